@@ -1,6 +1,7 @@
 """Cases and helpers that several test files share."""
 
 import csv
+import hashlib
 import json
 import os
 import subprocess
@@ -87,4 +88,41 @@ def wait_until(condition, seconds=180):
     while not (found := condition()):
         assert time.monotonic() < deadline, "it never happened"
         time.sleep(0.05)
+    return found
+
+
+def seeded_rollouts(env_id):
+    """Per face, a checksum of 210 steps' observations, and every tenth step's summed reward."""
+    import gymnasium as gym
+
+    from massive_mimo_env.multiagent import parallel_env
+
+    users, rng = TASKS[env_id].scenario.users, np.random.default_rng(0)
+    single, vector, team = gym.make(env_id), gym.make_vec(env_id, 3), parallel_env(env_id)
+
+    def step_team():
+        levels = np.split(rng.integers(20, size=users), len(team.agents))
+        seen, rewards, _, truncated, _ = team.step(dict(zip(team.agents, levels, strict=True)))
+        return np.concatenate(list(seen.values())), rewards["cell_0"], False, truncated["cell_0"]
+
+    def step_vector():
+        return *vector.step(rng.integers(20, size=(3, users)))[:2], False, False
+
+    faces = {
+        "single": (single, 1, lambda: single.step(rng.integers(20, size=users))),
+        "vector": (vector, 2, step_vector),
+        "vector, a seed each": (vector, [3, 4, 5], step_vector),
+        "per-cell": (team, 6, step_team),
+    }
+    found = {}
+    for name, (env, seed, step) in faces.items():
+        env.reset(seed=seed)
+        digest, rewards = hashlib.sha256(), []
+        for _ in range(210):
+            observation, reward, _, truncated, *_ = step()
+            digest.update(observation.astype("<i8").tobytes())
+            rewards.append(float(np.sum(reward)))
+            if truncated:
+                env.reset()
+        found[name] = {"observations": digest.hexdigest()[:16], "rewards": rewards[::10]}
     return found
