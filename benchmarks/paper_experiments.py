@@ -16,10 +16,10 @@ from scipy.optimize import minimize
 
 import solvers
 from massive_mimo_env import TASKS, Scenario, Task
-from massive_mimo_env.arrays import Floats, digits
-from massive_mimo_env.channels import Channel
-from solvers.progress import track
-from solvers.sampling import Mean, sample_slots
+from massive_mimo_env.inputs.arrays import Floats, digits
+from massive_mimo_env.simulation.channels import Channel
+from solvers.basics.progress import track
+from solvers.basics.sampling import Mean, sample_slots
 
 Row = dict[str, Any]
 BASE = TASKS["MassiveMIMO-v0"].scenario

@@ -12,8 +12,8 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from massive_mimo_env import Scenario
-from massive_mimo_env.arrays import Floats, Ints, digits
-from massive_mimo_env.model import link_model
+from massive_mimo_env.inputs.arrays import Floats, Ints, digits
+from massive_mimo_env.simulation.model import link_model
 from solvers.exact.factored import factored_model
 
 

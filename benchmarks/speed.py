@@ -23,7 +23,7 @@ from measuring import alone, duration, race, timed
 
 import solvers
 from massive_mimo_env import TASKS, Scenario
-from massive_mimo_env.model import link_model
+from massive_mimo_env.simulation.model import link_model
 from massive_mimo_env.tasks import DEFAULT_ID, stored_multipliers
 from solvers.exact.factored import factored_model
 from solvers.study.scheduling import local_cores

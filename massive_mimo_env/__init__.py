@@ -3,6 +3,7 @@
 import gymnasium as gym
 
 from massive_mimo_env.env import MassiveMIMOEnv
+from massive_mimo_env.inputs import moved
 from massive_mimo_env.scenario import Scenario
 from massive_mimo_env.tasks import EPISODE_STEPS, TASKS, Task
 from massive_mimo_env.vector import MassiveMIMOVectorEnv
@@ -27,3 +28,14 @@ for _env_id in TASKS:
         max_episode_steps=EPISODE_STEPS,
         kwargs={"env_id": _env_id},
     )
+
+moved.forward(
+    __name__,
+    {
+        **{name: f"inputs.{name}" for name in ("arrays", "checks", "files", "limits")},
+        **{name: f"simulation.{name}" for name in ("channels", "model")},
+        "core": "face",
+        "picture": "rendering.picture",
+        "render": "rendering.renderer",
+    },
+)

@@ -5,12 +5,12 @@ from typing import Any
 import gymnasium as gym
 from numpy.typing import ArrayLike
 
-from massive_mimo_env import core
-from massive_mimo_env.arrays import Ints
+from massive_mimo_env import face
+from massive_mimo_env.inputs.arrays import Ints
 from massive_mimo_env.tasks import DEFAULT_ID
 
 
-class MassiveMIMOEnv(core.Uplink, gym.Env[Ints, Ints]):
+class MassiveMIMOEnv(face.Uplink, gym.Env[Ints, Ints]):
     """Uplink power control in a multi-cell massive MIMO network with zero-forcing receivers.
 
     Observation: `MultiDiscrete`, one bin per link, 0 the weakest. Links are ordered by receiving
@@ -40,8 +40,8 @@ class MassiveMIMOEnv(core.Uplink, gym.Env[Ints, Ints]):
         **overrides: Any,
     ) -> None:
         super().__init__((), env_id, multipliers, render_mode, overrides)
-        self.observation_space = core.observation_space(self.scenario)
-        self.action_space = core.action_space(self.scenario)
+        self.observation_space = face.observation_space(self.scenario)
+        self.action_space = face.action_space(self.scenario)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Ints, dict[str, Any]]:
         if options:

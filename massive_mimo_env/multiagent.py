@@ -8,8 +8,9 @@ from gymnasium.error import ResetNeeded
 from gymnasium.spaces import MultiDiscrete
 from numpy.typing import ArrayLike
 
-from massive_mimo_env import checks, core
-from massive_mimo_env.arrays import Ints
+from massive_mimo_env import face
+from massive_mimo_env.inputs import checks
+from massive_mimo_env.inputs.arrays import Ints
 from massive_mimo_env.tasks import DEFAULT_ID, EPISODE_STEPS
 
 try:
@@ -20,7 +21,7 @@ except ImportError as error:
     ) from error
 
 
-class MassiveMIMOParallelEnv(core.Uplink, ParallelEnv):
+class MassiveMIMOParallelEnv(face.Uplink, ParallelEnv):
     """`MassiveMIMOEnv`, split among the agents "cell_0", "cell_1", ...
 
     Observation: the bins of the links into that cell's users, in the single env's order.
@@ -31,7 +32,7 @@ class MassiveMIMOParallelEnv(core.Uplink, ParallelEnv):
     `state()` is the single env's observation. Other keywords are those of `gym.make`.
     """
 
-    metadata = {**core.Uplink.metadata, "name": "massive_mimo_v0"}  # noqa: RUF012
+    metadata = {**face.Uplink.metadata, "name": "massive_mimo_v0"}  # noqa: RUF012
 
     def __init__(
         self,
@@ -44,16 +45,16 @@ class MassiveMIMOParallelEnv(core.Uplink, ParallelEnv):
         **overrides: Any,
     ) -> None:
         self._shared = checks.choice("reward", reward, ("shared", "own")) == "shared"
-        self.max_episode_steps = core.episode_limit(max_episode_steps)
+        self.max_episode_steps = face.episode_limit(max_episode_steps)
         super().__init__((), env_id, multipliers, render_mode, overrides)
         scenario = self.scenario
-        self.possible_agents = core.cell_names(scenario)
+        self.possible_agents = face.cell_names(scenario)
         self.agents: list[str] = []
         bins = np.full(scenario.links // scenario.cells, scenario.link_states)
         levels = np.full(scenario.users_per_cell, scenario.power_levels)
         self.observation_spaces = {agent: MultiDiscrete(bins) for agent in self.possible_agents}
         self.action_spaces = {agent: MultiDiscrete(levels) for agent in self.possible_agents}
-        self.state_space = core.observation_space(scenario)
+        self.state_space = face.observation_space(scenario)
         self._rng = np.random.default_rng()
         self._elapsed = 0
 

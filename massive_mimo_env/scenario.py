@@ -9,8 +9,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from massive_mimo_env import checks, files, limits
-from massive_mimo_env.arrays import Floats
+from massive_mimo_env.inputs import checks, files, limits
+from massive_mimo_env.inputs.arrays import Floats
 from massive_mimo_env.radio import chains, geometry
 
 DIRECT_LAWS = ("exponential", "gamma")

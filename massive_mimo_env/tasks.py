@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from massive_mimo_env import checks
-from massive_mimo_env.channels import CHANNELS
+from massive_mimo_env.inputs import checks
 from massive_mimo_env.scenario import Scenario
+from massive_mimo_env.simulation.channels import CHANNELS
 
 EPISODE_STEPS = 100
 DEFAULT_ID = "MassiveMIMO-v0"

@@ -10,12 +10,13 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike
 
-from massive_mimo_env import checks, core, limits
-from massive_mimo_env.arrays import Bools, Floats, Ints
+from massive_mimo_env import face
+from massive_mimo_env.inputs import checks, limits
+from massive_mimo_env.inputs.arrays import Bools, Floats, Ints
 from massive_mimo_env.tasks import DEFAULT_ID, EPISODE_STEPS
 
 
-class MassiveMIMOVectorEnv(core.Uplink, VectorEnv):
+class MassiveMIMOVectorEnv(face.Uplink, VectorEnv):
     """`num_envs` copies of `MassiveMIMOEnv`, with the timing, flags and info layout of `SyncVectorEnv`.
 
     All three autoreset modes work, as does `reset(options={"reset_mask": mask})`. In the default
@@ -24,7 +25,7 @@ class MassiveMIMOVectorEnv(core.Uplink, VectorEnv):
     `num_envs`.
     """
 
-    metadata = {**core.Uplink.metadata, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
+    metadata = {**face.Uplink.metadata, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
 
     def __init__(
         self,
@@ -38,15 +39,15 @@ class MassiveMIMOVectorEnv(core.Uplink, VectorEnv):
         **overrides: Any,
     ) -> None:
         self.num_envs = checks.integer("num_envs", num_envs, 1, limits.ENVS)
-        self.max_episode_steps = core.episode_limit(max_episode_steps)
+        self.max_episode_steps = face.episode_limit(max_episode_steps)
         if not isinstance(autoreset_mode, AutoresetMode):
             modes = [mode.value for mode in AutoresetMode]
             autoreset_mode = AutoresetMode(checks.choice("autoreset_mode", autoreset_mode, modes))
         super().__init__((self.num_envs,), env_id, multipliers, render_mode, overrides)
         self.autoreset_mode = autoreset_mode
         self.metadata = {**self.metadata, "autoreset_mode": autoreset_mode}
-        self.single_observation_space = core.observation_space(self.scenario)
-        self.single_action_space = core.action_space(self.scenario)
+        self.single_observation_space = face.observation_space(self.scenario)
+        self.single_action_space = face.action_space(self.scenario)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._elapsed = np.zeros(self.num_envs, dtype=np.int64)
@@ -127,5 +128,5 @@ class MassiveMIMOVectorEnv(core.Uplink, VectorEnv):
         return tuple(self._draw(row) for row in range(self.num_envs))
 
     def close(self, **kwargs: Any) -> None:
-        core.Uplink.close(self)
+        face.Uplink.close(self)
         VectorEnv.close(self, **kwargs)

@@ -7,8 +7,8 @@ import numpy as np
 from gymnasium.spaces import Discrete, MultiDiscrete
 from gymnasium.utils import RecordConstructorArgs
 
-from massive_mimo_env import checks, limits
-from massive_mimo_env.arrays import Ints, digits, strides
+from massive_mimo_env.inputs import checks, limits
+from massive_mimo_env.inputs.arrays import Ints, digits, strides
 
 
 class FlatIndex:

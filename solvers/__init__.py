@@ -4,7 +4,7 @@ Each function takes a `Scenario` or an env first. Learners are in `solvers.agent
 many runs in `solvers.study`.
 """
 
-from solvers.adapters import per_cell_policy
+from massive_mimo_env.inputs import moved
 from solvers.baselines import (
     best_constant_policy,
     best_response_policy,
@@ -13,14 +13,15 @@ from solvers.baselines import (
     full_power_policy,
     random_policy,
 )
-from solvers.errors import InfeasibleError, TooLargeError
-from solvers.evaluation import Evaluation, evaluate
-from solvers.exact.ergodic import ErgodicPolicy, ergodic_policy
+from solvers.baselines.ergodic import ErgodicPolicy, ergodic_policy
+from solvers.basics.errors import InfeasibleError, TooLargeError
 from solvers.exact.optimum import highest_common_rate, solve
-from solvers.exact.solution import Solution
 from solvers.exact.value_iteration import lagrangian_values, value_iteration
-from solvers.policies import Policy
-from solvers.table import TablePolicy
+from solvers.policies.base import Policy
+from solvers.policies.table import TablePolicy
+from solvers.programs.solution import Solution
+from solvers.scoring.adapters import per_cell_policy
+from solvers.scoring.evaluation import Evaluation, evaluate
 
 __all__ = [
     "ErgodicPolicy",
@@ -44,3 +45,17 @@ __all__ = [
     "solve",
     "value_iteration",
 ]
+
+moved.forward(
+    __name__,
+    {
+        **{name: f"basics.{name}" for name in ("errors", "progress", "sampling", "targets")},
+        **{name: f"scoring.{name}" for name in ("adapters", "evaluation")},
+        **{f"exact.{name}": f"programs.{name}" for name in ("cache", "simplex", "solution")},
+        "exact.ergodic": "baselines.ergodic",
+        "exact.programs": "programs.master",
+        "exact.size": "basics.size",
+        "table": "policies.table",
+        "yardstick": "exact.yardstick",
+    },
+)

@@ -9,14 +9,15 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from massive_mimo_env import Scenario, Task, checks
-from massive_mimo_env.arrays import Floats, Ints, digits
-from massive_mimo_env.files import PathLike, atomic_write
-from massive_mimo_env.model import link_model
-from solvers.adapters import as_policy
-from solvers.policies import Policy
-from solvers.sampling import sample_slots
-from solvers.targets import Target, as_scenario
+from massive_mimo_env import Scenario, Task
+from massive_mimo_env.inputs import checks
+from massive_mimo_env.inputs.arrays import Floats, Ints, digits
+from massive_mimo_env.inputs.files import PathLike, atomic_write
+from massive_mimo_env.simulation.model import link_model
+from solvers.basics.sampling import sample_slots
+from solvers.basics.targets import Target, as_scenario
+from solvers.policies.base import Policy
+from solvers.scoring.adapters import as_policy
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9")
 """Okabe and Ito's palette, which colour-blind readers can tell apart."""

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
-from massive_mimo_env.model import link_model
+from massive_mimo_env.simulation.model import link_model
 
 
 class Dense:

@@ -1,43 +1,63 @@
 """What is imported when, and what is refused before it is allocated."""
 
 import ast
+import graphlib
 import sys
 
 import pytest
 from support import DATA, ROOT, python
 
-# A part may import only the parts before it.
-ORDER = ["massive_mimo_env.radio", "massive_mimo_env", "solvers", "solvers.agents", "solvers.study", "solvers.cli"]
-EXCEPTIONS = {
-    ("solvers.adapters", "solvers.agents.adapter"),  # only once it has been handed an SB3 model
+# A part may import only those before it. Parts in one entry are independent of each other.
+ORDER = [
     *(
-        (f"massive_mimo_env.radio.{name}", "massive_mimo_env.arrays")
-        for name in ("chains", "geometry", "rates", "zero_forcing")
+        [f"massive_mimo_env.{name}" for name in names.split()]
+        for names in (
+            *("inputs", "radio", "scenario", "simulation", "tasks", "rendering", "face"),
+            *("env vector multiagent", "wrappers", "__init__"),
+        )
     ),
+    *(
+        [f"solvers.{name}" for name in names.split()]
+        for names in (
+            *("basics", "policies", "programs", "exact", "baselines", "scoring"),
+            *("agents plots __init__", "study", "cli"),
+        )
+    ),
+]
+FILES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts): path
+    for package in ("massive_mimo_env", "solvers")
+    for path in (ROOT / package).rglob("*.py")
 }
 
 
 def imports():
-    for package in ("massive_mimo_env", "solvers"):
-        for path in (ROOT / package).rglob("*.py"):
-            module = ".".join(path.relative_to(ROOT).with_suffix("").parts)
-            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-                if isinstance(node, ast.Import):
-                    yield from ((module, alias.name) for alias in node.names)
-                elif isinstance(node, ast.ImportFrom):
-                    yield module, node.module
+    """Pairs of a file and what it imports, inside functions too. Our own modules go by their files' names."""
+    for module, path in FILES.items():
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                for alias in node.names:
+                    names = [f"{node.module}.{alias.name}", node.module] if hasattr(node, "module") else [alias.name]
+                    ours = [file for name in names for file in (name, f"{name}.__init__") if file in FILES]
+                    yield module, (ours or names)[0]
 
 
-def test_imports_run_one_way():
-    def rank(module):
-        parts = [part for part in ORDER if f"{module}.".startswith(f"{part}.")]
-        return ORDER.index(max(parts, key=len)) if parts else -1
-
-    assert {pair for pair in imports() if rank(pair[0]) < rank(pair[1])} == EXCEPTIONS
+def test_imports_run_one_way_between_parts():
+    ranks = {part: rank for rank, parts in enumerate(ORDER) for part in parts}
+    pairs = {tuple(".".join(name.split(".")[:2]) for name in pair) for pair in imports()}
+    ours = {pair for pair in pairs if pair[1].split(".")[0] in ("massive_mimo_env", "solvers")}
+    assert not {(user, used) for user, used in ours if user != used and ranks[user] <= ranks[used]}
     scripts = {"benchmarks", "notebooks", "tests", *(path.stem for path in (ROOT / "benchmarks").glob("*.py"))}
-    assert not scripts & {imported.split(".")[0] for _, imported in imports()}
-    heavy = {module for module, imported in imports() if imported.split(".")[0] in ("torch", "stable_baselines3")}
-    assert all(module.startswith("solvers.agents.") for module in heavy)
+    assert not scripts & {used.split(".")[0] for _, used in pairs}
+    assert {user for user, used in pairs if used.split(".")[0] in ("torch", "stable_baselines3")} == {"solvers.agents"}
+
+
+def test_no_files_import_each_other_in_a_circle():
+    graph = graphlib.TopologicalSorter()
+    for user, used in imports():
+        graph.add(user, used)
+    order = list(graph.static_order())  # raises on a circle
+    assert order.index("solvers.policies.table") < order.index("solvers.exact.optimum")
 
 
 def test_using_the_env_loads_nothing_heavy():

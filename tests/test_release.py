@@ -63,3 +63,15 @@ def test_a_stored_study_resumes_without_training_and_its_models_load(cli, tmp_pa
     for row in rows[1:]:
         (model,) = folder.glob(f"runs/*/{row['policy']}-seed0/model.zip")
         assert json.loads(cli("evaluate", model, "--json")[1])["score"] == pytest.approx(float(row["score"]))
+
+
+def test_modules_import_under_their_old_names():
+    from massive_mimo_env.model import link_model
+    from solvers.errors import TooLargeError
+    from solvers.table import TablePolicy
+
+    from massive_mimo_env import files
+
+    assert (TablePolicy, TooLargeError) == (solvers.TablePolicy, solvers.TooLargeError)
+    assert link_model.__module__ == "massive_mimo_env.simulation.model"
+    assert files.__spec__.name == "massive_mimo_env.inputs.files"

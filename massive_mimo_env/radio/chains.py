@@ -8,7 +8,7 @@ import math
 import numpy as np
 from scipy.special import gammainc, gammaincc, gammainccinv, gammaincinv, gammaln, poch
 
-from massive_mimo_env.arrays import Floats, Ints
+from massive_mimo_env.inputs.arrays import Floats, Ints
 
 
 def bin_edges(shape: int, bins: int) -> Floats:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from massive_mimo_env.arrays import Floats, read_only
+from massive_mimo_env.inputs.arrays import Floats, read_only
 
 APOTHEM = math.sqrt(3) / 2  # centre to edge, in cell radii (centre to corner)
 _NEIGHBOURS = 2 * APOTHEM * np.exp(1j * np.pi / 3 * np.arange(6))

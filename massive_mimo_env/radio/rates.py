@@ -13,7 +13,7 @@ import math
 import numpy as np
 from scipy.special import gammainc
 
-from massive_mimo_env.arrays import Floats, Ints
+from massive_mimo_env.inputs.arrays import Floats, Ints
 from massive_mimo_env.radio.chains import bin_edges, bin_moments
 
 _STEP = 0.3  # in ln z; the error is near exp(−π²/step)

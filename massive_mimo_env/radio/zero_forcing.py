@@ -9,7 +9,7 @@ import math
 import numpy as np
 from scipy.special import j0
 
-from massive_mimo_env.arrays import Complexes, Floats
+from massive_mimo_env.inputs.arrays import Complexes, Floats
 
 
 def draw_fading(rng: np.random.Generator, shape: tuple[int, ...]) -> Complexes:

@@ -3,8 +3,8 @@
 import numpy as np
 from stable_baselines3.common.callbacks import BaseCallback
 
-from massive_mimo_env import checks
-from massive_mimo_env.arrays import Floats
+from massive_mimo_env.inputs import checks
+from massive_mimo_env.inputs.arrays import Floats
 from solvers.agents.dual import DualAscent
 
 

@@ -13,12 +13,12 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from massive_mimo_env import Task
-from massive_mimo_env.arrays import Floats
+from massive_mimo_env.inputs.arrays import Floats
 from massive_mimo_env.tasks import DEFAULT_ID
 from solvers.agents.callbacks import LagrangianCallback
 from solvers.agents.recipes import Recipe
-from solvers.agents.saved import SCENARIO_ATTRIBUTE
 from solvers.agents.vec_env import SB3VecEnv
+from solvers.scoring.models import SCENARIO_ATTRIBUTE
 
 
 class _TimedEnv(SB3VecEnv):

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from massive_mimo_env import checks
-from massive_mimo_env.arrays import Floats
+from massive_mimo_env.inputs import checks
+from massive_mimo_env.inputs.arrays import Floats
 
 
 class DualAscent:

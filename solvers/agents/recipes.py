@@ -9,7 +9,7 @@ from typing import Any
 
 from massive_mimo_env import Scenario
 from solvers.agents.tabular import why_no_table
-from solvers.errors import require_extra
+from solvers.basics.errors import require_extra
 
 _MAX_DQN_ACTIONS = 2**14
 _MAX_NETWORK_INPUTS = 2**16

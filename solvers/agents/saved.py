@@ -4,18 +4,8 @@ import json
 import zipfile
 from typing import Any
 
-from massive_mimo_env import Scenario
-from massive_mimo_env.files import PathLike
-from solvers.errors import require_extra
-
-SCENARIO_ATTRIBUTE = "massive_mimo_scenario"
-"""Where a model keeps its scenario, as JSON. Stable-Baselines3 saves a model's attributes with it."""
-
-
-def stored_scenario(model: Any) -> Scenario | None:
-    """The scenario that `train` left on a model."""
-    text = getattr(model, SCENARIO_ATTRIBUTE, None)
-    return None if text is None else Scenario(**json.loads(text))
+from massive_mimo_env.inputs.files import PathLike
+from solvers.basics.errors import require_extra
 
 
 def is_saved_model(path: PathLike) -> bool:

@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from massive_mimo_env import MassiveMIMOVectorEnv, Scenario, checks
-from massive_mimo_env.arrays import Floats, Ints, digits, strides
+from massive_mimo_env import MassiveMIMOVectorEnv, Scenario
+from massive_mimo_env.inputs import checks
+from massive_mimo_env.inputs.arrays import Floats, Ints, digits, strides
 from solvers.agents.dual import DualAscent
-from solvers.errors import TooLargeError
-from solvers.table import TablePolicy
-from solvers.targets import Target, as_task
+from solvers.basics.errors import TooLargeError
+from solvers.basics.targets import Target, as_task
+from solvers.policies.table import TablePolicy
 
 MAX_PAIRS = 2**20
 

@@ -6,14 +6,14 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from massive_mimo_env import checks
-from massive_mimo_env.arrays import Floats
+from massive_mimo_env.inputs import checks
+from massive_mimo_env.inputs.arrays import Floats
 from solvers.agents.recipes import RECIPES, Recipe
 from solvers.agents.tabular import PrimalDualQLearning
-from solvers.errors import TooLargeError
+from solvers.basics.errors import TooLargeError
+from solvers.basics.progress import track
+from solvers.basics.targets import Target, as_task
 from solvers.exact.optimum import solve
-from solvers.progress import track
-from solvers.targets import Target, as_task
 
 MAX_STEPS = 10**12
 MAX_SEED = 2**32 - 1  # Stable-Baselines3 seeds NumPy's legacy generator

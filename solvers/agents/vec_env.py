@@ -8,8 +8,9 @@ from gymnasium.vector import AutoresetMode
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
-from massive_mimo_env import MassiveMIMOVectorEnv, checks
-from massive_mimo_env.arrays import Ints
+from massive_mimo_env import MassiveMIMOVectorEnv
+from massive_mimo_env.inputs import checks
+from massive_mimo_env.inputs.arrays import Ints
 from massive_mimo_env.wrappers import FlatIndex
 
 

@@ -10,11 +10,12 @@ import typer
 import massive_mimo_env
 import solvers
 from massive_mimo_env import Scenario, Task
-from massive_mimo_env.channels import CHANNELS
+from massive_mimo_env.simulation.channels import CHANNELS
 from solvers.agents import RECIPES
-from solvers.agents.saved import is_saved_model, load_model, stored_scenario
+from solvers.agents.saved import is_saved_model, load_model
 from solvers.cli import options, output
-from solvers.evaluation import SAMPLES
+from solvers.scoring.evaluation import SAMPLES
+from solvers.scoring.models import stored_scenario
 from solvers.study import RunsFailedError, Study, run_study, write_report
 from solvers.study.references import REFERENCES, remarks
 

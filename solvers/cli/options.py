@@ -6,7 +6,8 @@ from typing import Annotated, Any
 
 import typer
 
-from massive_mimo_env import TASKS, Scenario, Task, checks
+from massive_mimo_env import TASKS, Scenario, Task
+from massive_mimo_env.inputs import checks
 from massive_mimo_env.scenario import FIELDS
 from massive_mimo_env.tasks import DEFAULT_ID
 from solvers.study.settings import changed_task, named_task

@@ -10,7 +10,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from solvers.exact.solution import Solution
+from solvers.programs.solution import Solution
 from solvers.study.report import COLUMNS, Report
 
 _HEADING_WIDTH = 11  # so that a report of one seed fits 80 columns

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from massive_mimo_env.arrays import Floats, Ints, digits, strides
+from massive_mimo_env.inputs.arrays import Floats, Ints, digits, strides
+from solvers.basics.progress import track
 from solvers.exact.factored import FactoredModel
-from solvers.policies import BlindPolicy, Policy
-from solvers.progress import track
-from solvers.table import TablePolicy
+from solvers.policies.base import BlindPolicy, Policy
+from solvers.policies.table import TablePolicy
 
 BATCH = 2**14
 _BATCH_ENTRIES = 2**23  # of probabilities over joint actions

@@ -12,10 +12,10 @@ from functools import cached_property, lru_cache, reduce
 import numpy as np
 
 from massive_mimo_env import Scenario
-from massive_mimo_env.arrays import Floats, Ints, digits, strides
-from massive_mimo_env.model import link_model
+from massive_mimo_env.inputs.arrays import Floats, Ints, digits, strides
+from massive_mimo_env.simulation.model import link_model
+from solvers.basics.size import require_listable
 from solvers.exact import kernels
-from solvers.exact.size import require_listable
 
 _GOLDEN = (5**0.5 - 1) / 2
 

@@ -12,7 +12,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 
-from massive_mimo_env.arrays import Floats, Ints
+from massive_mimo_env.inputs.arrays import Floats, Ints
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _LOWEST = -(2**63 - 1)

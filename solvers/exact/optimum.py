@@ -8,18 +8,19 @@ import warnings
 
 import numpy as np
 
-from massive_mimo_env import Scenario, checks
-from massive_mimo_env.arrays import Floats, Ints
-from solvers.errors import InfeasibleError
-from solvers.exact import cache, programs
+from massive_mimo_env import Scenario
+from massive_mimo_env.inputs import checks
+from massive_mimo_env.inputs.arrays import Floats, Ints
+from solvers.basics.errors import InfeasibleError
+from solvers.basics.progress import track
+from solvers.basics.size import require_listable
+from solvers.basics.targets import Target, as_scenario
 from solvers.exact.expectation import table_figures
 from solvers.exact.factored import FactoredModel, factored_model
 from solvers.exact.search import Search
-from solvers.exact.size import require_listable
-from solvers.exact.solution import CERTIFIED_GAP, Solution, meets_min_rate
-from solvers.progress import track
-from solvers.table import TablePolicy
-from solvers.targets import Target, as_scenario
+from solvers.policies.table import TablePolicy
+from solvers.programs import cache, master
+from solvers.programs.solution import CERTIFIED_GAP, Solution, meets_min_rate
 
 _GROUPS = 32
 _COMMON_RATE_GAP = 1e-8
@@ -103,7 +104,7 @@ def _solution(model: FactoredModel, search: Search, policy: TablePolicy) -> Solu
     )
 
 
-def _one_table(model: FactoredModel, search: Search, mixture: programs.Mixture, exact: bool) -> TablePolicy:
+def _one_table(model: FactoredModel, search: Search, mixture: master.Mixture, exact: bool) -> TablePolicy:
     """A policy as good as the mixture that randomises in at most U states.
 
     The states in which the mixed policies differ are cut into groups, and each group chooses its
@@ -131,7 +132,7 @@ def _one_table(model: FactoredModel, search: Search, mixture: programs.Mixture, 
         cut = [(part, shares) for group, shares in mixing for part in np.array_split(group, min(_GROUPS, len(group)))]
         figures = np.array([figures_of(group) for group, _ in cut])
         before = np.array([shares for _, shares in cut])
-        after = programs.reassign(figures, before, np.maximum(surplus, 0), exact)
+        after = master.reassign(figures, before, np.maximum(surplus, 0), exact)
         surplus += np.einsum("gp,gpu->u", after - before, figures[..., 1:])
         mixing = []
         for (group, _), shares in zip(cut, after, strict=True):

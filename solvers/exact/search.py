@@ -13,11 +13,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from massive_mimo_env.arrays import Floats, Ints
+from massive_mimo_env.inputs.arrays import Floats, Ints
+from solvers.basics.progress import Bar
 from solvers.exact.factored import FactoredModel, States
-from solvers.exact.programs import Master, Mixture
 from solvers.exact.sweep import NEAR_TIES, NearTies, Sweep, sweep
-from solvers.progress import Bar
+from solvers.programs.master import Master, Mixture
 
 MAX_SWEEPS = 2000
 _LARGE_PAIRS = 2**27  # states × actions from which a sweep costs more than many master programs

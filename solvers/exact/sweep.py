@@ -11,10 +11,10 @@ from itertools import pairwise
 import numba
 import numpy as np
 
-from massive_mimo_env.arrays import Floats, Ints
+from massive_mimo_env.inputs.arrays import Floats, Ints
+from solvers.basics.progress import track
 from solvers.exact import kernels
 from solvers.exact.factored import FactoredModel, States
-from solvers.progress import track
 
 SCORE_RANGE = 2.0**60  # the most that a state's scores add up to; differences then fit in int64
 _PIECES = 64

@@ -13,15 +13,15 @@ import warnings
 import numpy as np
 from numpy.typing import ArrayLike
 
-from massive_mimo_env import checks
-from massive_mimo_env.arrays import Floats, Ints
+from massive_mimo_env.inputs import checks
+from massive_mimo_env.inputs.arrays import Floats, Ints
+from solvers.basics.progress import track
+from solvers.basics.targets import Target, as_scenario
 from solvers.exact.factored import FactoredModel, factored_model
 from solvers.exact.optimum import solve
-from solvers.exact.solution import Solution
 from solvers.exact.sweep import sweep
-from solvers.progress import track
-from solvers.table import TablePolicy
-from solvers.targets import Target, as_scenario
+from solvers.policies.table import TablePolicy
+from solvers.programs.solution import Solution
 
 _BATCH = 2**18
 _VALUES_AT_EVERY_UPDATE = 2**12  # states

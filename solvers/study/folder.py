@@ -14,9 +14,9 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
-from massive_mimo_env import checks
-from massive_mimo_env.files import PathLike, atomic_write, write_text
-from massive_mimo_env.model import MODEL_VERSION
+from massive_mimo_env.inputs import checks
+from massive_mimo_env.inputs.files import PathLike, atomic_write, write_text
+from massive_mimo_env.simulation.model import MODEL_VERSION
 from solvers.study.records import Run
 from solvers.study.settings import FORMAT_VERSION, Study, require_readable
 

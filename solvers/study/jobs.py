@@ -10,15 +10,15 @@ from pathlib import Path
 from typing import Any
 
 from massive_mimo_env import Task
-from massive_mimo_env.arrays import Floats
-from massive_mimo_env.model import MODEL_VERSION
-from solvers.adapters import as_policy
+from massive_mimo_env.inputs.arrays import Floats
+from massive_mimo_env.simulation.model import MODEL_VERSION
 from solvers.agents.recipes import Recipe
 from solvers.agents.training import train
-from solvers.evaluation import SAMPLES, Evaluation, measure
+from solvers.exact.yardstick import Yardstick
+from solvers.scoring.adapters import as_policy
+from solvers.scoring.evaluation import SAMPLES, Evaluation, measure
 from solvers.study.records import Point, Run
 from solvers.study.references import REFERENCES, remarks
-from solvers.yardstick import Yardstick
 
 _CURVE_POINTS = 20
 _COSTLY_CURVE_POINTS = 4  # where each one sums over more than `_COSTLY_STATES`

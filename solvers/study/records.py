@@ -9,8 +9,8 @@ from importlib import metadata
 from typing import Any
 
 import massive_mimo_env
-from massive_mimo_env import checks
-from solvers.evaluation import Evaluation
+from massive_mimo_env.inputs import checks
+from solvers.scoring.evaluation import Evaluation
 
 _LIBRARIES = ("gymnasium", "numpy", "scipy", "numba", "stable-baselines3", "torch")
 _HUGE = 1e300

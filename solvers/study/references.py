@@ -7,10 +7,10 @@ from typing import Any
 
 from massive_mimo_env import Scenario
 from solvers import baselines
-from solvers.exact.ergodic import ErgodicPolicy, ergodic_policy
+from solvers.baselines.ergodic import ErgodicPolicy, ergodic_policy
 from solvers.exact.optimum import solve
-from solvers.exact.solution import Solution
 from solvers.exact.value_iteration import value_iteration
+from solvers.programs.solution import Solution
 
 
 @dataclass(frozen=True)

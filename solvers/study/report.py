@@ -7,7 +7,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from massive_mimo_env.files import PathLike, write_text
+from massive_mimo_env.inputs.files import PathLike, write_text
 from solvers.study.folder import REPORT_FILES, Folder, planned, read_runs
 from solvers.study.records import Run
 from solvers.study.statistics import Estimate, Summary

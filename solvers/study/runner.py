@@ -1,17 +1,18 @@
 """`run_study`: do the runs that a study's folder still lacks."""
 
-from massive_mimo_env import Task, checks
-from massive_mimo_env.files import PathLike, write_text
-from solvers.evaluation import yardstick_of
-from solvers.exact.size import why_too_large
-from solvers.progress import track
+from massive_mimo_env import Task
+from massive_mimo_env.inputs import checks
+from massive_mimo_env.inputs.files import PathLike, write_text
+from solvers.basics.progress import track
+from solvers.basics.size import why_too_large
+from solvers.exact.yardstick import Yardstick, yardstick
+from solvers.scoring.evaluation import yardstick_of
 from solvers.study import scheduling
 from solvers.study.folder import Folder, Key, planned
 from solvers.study.jobs import Finished, Job, run_reference
 from solvers.study.records import Run
 from solvers.study.report import Report, write_report
 from solvers.study.settings import Study
-from solvers.yardstick import Yardstick, yardstick
 
 
 class RunsFailedError(RuntimeError):

@@ -10,8 +10,8 @@ from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any
 
-from solvers.errors import require_extra
-from solvers.progress import track
+from solvers.basics.errors import require_extra
+from solvers.basics.progress import track
 from solvers.study.jobs import Finished, Job
 from solvers.study.records import Point
 from solvers.study.worker import RunError, run_in_process

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from massive_mimo_env import Scenario, Task, checks, files
+from massive_mimo_env import Scenario, Task
+from massive_mimo_env.inputs import checks, files
 from massive_mimo_env.tasks import DEFAULT_ID, task_of
 from solvers.agents.recipes import RECIPES, Recipe
 from solvers.agents.training import MAX_SEED, MAX_STEPS
+from solvers.basics.targets import as_task
 from solvers.study.references import REFERENCES
-from solvers.targets import as_task
 
 FORMAT_VERSION = 1
 """Of study files, and of the folder that a study writes."""

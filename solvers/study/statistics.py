@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from massive_mimo_env.arrays import Floats
+from massive_mimo_env.inputs.arrays import Floats
 from solvers.study.records import Run
 
 _RESAMPLES = 10_000

@@ -1,0 +1,154 @@
+"""Checks of users' values. Each error names the field, the value and what would be valid."""
+
+import difflib
+import math
+import numbers
+import reprlib
+from collections.abc import Collection, Iterable, Sequence
+from typing import Any, TypeGuard
+
+import numpy as np
+
+from massive_mimo_env.inputs.arrays import Floats, Ints
+
+
+class UnknownNameError(TypeError, ValueError):
+    """A misspelt keyword or key: a `TypeError` to a caller, a `ValueError` to the reader of a file."""
+
+
+def show(value: Any) -> str:
+    """A value as the user would have typed it, cut short if it is long."""
+    if isinstance(value, np.ndarray) and value.size > 100:
+        return f"<array of shape {value.shape}>"
+    if isinstance(value, int) and value.bit_length() > 128:
+        return f"about 10^{math.log10(abs(value)):.0f}"
+    return reprlib.repr(value.tolist() if isinstance(value, np.ndarray | np.generic) else value)
+
+
+def round_down(value: float, figures: int) -> str:
+    """A non-negative upper limit as text that is itself within the limit."""
+    if value <= 0:
+        return "0"
+    unit = 10.0 ** (math.floor(math.log10(value)) - figures + 1)
+    return f"{math.floor(value / unit) * unit:.{figures}g}"
+
+
+def _scalar(value: Any) -> Any:
+    return value.item() if isinstance(value, np.ndarray | np.generic) and value.ndim == 0 else value
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def _text_hint(value: Any) -> str:
+    return " Write it without quotes or units, with a decimal point." if isinstance(value, str) else ""
+
+
+def integer(name: str, value: Any, low: int, high: int) -> int:
+    """A whole number from `low` to `high`."""
+    value = _scalar(value)
+    if not (_is_number(value) and low <= value <= high and value == int(value)):
+        raise ValueError(
+            f"{name}={show(value)} is not valid: use a whole number from {low} to {high}.{_text_hint(value)}"
+        )
+    return int(value)
+
+
+def real(name: str, value: Any, low: float, high: float, *, below: bool = False) -> float:
+    """A finite number in [low, high], or in [low, high) with `below`."""
+    value = _scalar(value)
+    if not (_is_number(value) and low <= value <= high) or (below and value == high):
+        raise ValueError(
+            f"{name}={show(value)} is not valid: use a finite number in "
+            f"[{low:g}, {high:g}{')' if below else ']'}.{_text_hint(value)}"
+        )
+    return float(value) + 0.0  # -0.0 would give an equal scenario another cache key
+
+
+def is_list(value: Any) -> TypeGuard[Sequence[Any]]:
+    """Whether `value` is a list, a tuple or an array with at least one axis."""
+    return isinstance(value, list | tuple | range) or (isinstance(value, np.ndarray) and value.ndim > 0)
+
+
+def one_or_each(name: str, value: Any, count: int, owner: str, low: float, high: float) -> float | tuple[float, ...]:
+    """One number for all, or one for each of `count` owners."""
+    if not is_list(value):
+        return real(name, value, low, high)
+    if len(value) != count:
+        raise ValueError(
+            f"{name}={show(value)} has {len(value)} entries: give one number, "
+            f"or {count} (one per {owner}), with points for decimals."
+        )
+    return tuple(real(f"{name}[{index}]", entry, low, high) for index, entry in enumerate(value))
+
+
+def multipliers(values: Any, users: int, name: str = "multipliers") -> Floats:
+    """One Lagrange multiplier per user, from one number or from a list."""
+    return np.full(users, one_or_each(name, values, users, "user", 0.0, 1e30))
+
+
+def _nearest(word: Any, known: Collection[str]) -> str:
+    typed = str(word).lower()
+    longer = [name for name in known if typed and name.lower().startswith(typed)]
+    close = longer or difflib.get_close_matches(typed, known, n=1, cutoff=0.5)
+    return f" Did you mean {close[0]!r}?" if close else ""
+
+
+def choice(name: str, value: Any, options: Collection[str]) -> str:
+    """One of a few words."""
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(
+            f"{name}={show(value)} is not valid.{_nearest(value, options)} Use one of: {', '.join(options)}."
+        )
+    return str(value)
+
+
+def known_names(names: Iterable[str], known: Sequence[str], kind: str) -> None:
+    """Refuse a name outside `known`, and suggest the nearest."""
+    for name in names:
+        if name not in known:
+            raise UnknownNameError(
+                f"Unknown {kind} {show(name)}.{_nearest(name, known)} Valid names: {', '.join(known)}."
+            )
+
+
+def indices(name: str, value: Any, shape: tuple[int, ...], count: int, meaning: str) -> Ints:
+    """An int64 array of `shape` with entries in [0, count). It may be `value` itself.
+
+    Every env step calls this, so valid int64 arrays take the shortest path.
+    """
+    if type(value) is np.ndarray and value.dtype == _INT64 and value.shape == shape:
+        if value.ndim == 1 and value.size < 32:
+            for entry in value.tolist():
+                if not 0 <= entry < count:
+                    break
+            else:
+                return value
+        elif value.size and np.maximum.reduce(value.view(np.uint64), None) < count:  # negatives wrap to huge values
+            return value
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        array = None
+    if array is None or array.shape != shape:
+        fault = "is ragged" if array is None else f"has shape {array.shape}"
+    elif array.dtype.kind not in "iuf" or _holds_bool(value):
+        fault = "holds something other than numbers"
+    else:
+        wrong = ~((array >= 0) & (array < count) & (array == np.floor(array)))
+        if not wrong.any():
+            return array.astype(np.int64)
+        fault = f"holds {array[wrong][0]}"
+    raise ValueError(
+        f"{name}={show(value)} {fault}: give {meaning}, whole numbers from 0 to {count - 1} in shape {shape}."
+    )
+
+
+_INT64 = np.dtype(np.int64)
+
+
+def _holds_bool(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(_holds_bool, value))
+    return isinstance(value, bool | np.bool_)

@@ -1,0 +1,106 @@
+"""Reading TOML as people save it, and writing files atomically."""
+
+import codecs
+import os
+import re
+import secrets
+import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from massive_mimo_env.inputs import limits
+
+PathLike = str | os.PathLike[str]
+
+# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_HINTS = (
+    (r"=\s*[-+]?\d+,\d", "Write decimals with a point (0.9, not 0,9), and lists in square brackets."),
+    (r"[“”‘’]", 'Use straight quotes ("), not typographic ones.'),
+    (r"[−–]", "Use the plain minus sign (-)."),
+    (r"=\s*[-+]?\.\d|\d\.\s*$", "Write a digit on both sides of the decimal point."),
+    (r"=\s*[A-Za-z]", "Put text in double quotes; to leave a field unset, leave its line out."),
+)
+
+
+@contextmanager
+def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
+    """Open a binary file that replaces `path` only once it is complete."""
+    target = Path(os.path.realpath(path))
+    target.parent.mkdir(parents=True, exist_ok=True)
+    draft = target.with_name(f".{target.name[:64]}.{secrets.token_hex(4)}.tmp")
+    try:
+        with draft.open("xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(target)
+    except OSError as error:
+        if error.filename != str(draft):
+            raise
+        raise OSError(error.errno, error.strerror, os.fspath(path)) from None
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write_text(path: PathLike, text: str) -> None:
+    """Write UTF-8 text atomically."""
+    with atomic_write(path) as file:
+        file.write(text.encode())
+
+
+def read_toml(path: PathLike) -> dict[str, Any]:
+    """Read a TOML file in any Unicode encoding, with any line ends and any code page in its comments."""
+    with Path(path).open("rb") as file:
+        data = file.read(limits.TEXT_FILE_BYTES + 1)
+    if len(data) > limits.TEXT_FILE_BYTES:
+        raise ValueError(
+            f"{path} is larger than the limit of {limits.TEXT_FILE_BYTES // 2**20} MiB: "
+            "check that it is the TOML file you meant."
+        )
+    try:
+        text = _decode(data)
+    except UnicodeDecodeError as error:
+        raise ValueError(f"{path} is not valid {error.encoding} text: save it again as UTF-8.") from None
+    try:
+        table = tomllib.loads(text)
+    except RecursionError:
+        raise ValueError(f"{path} nests its lists too deeply: no field needs more than three levels.") from None
+    except ValueError as error:
+        raise ValueError(f"{path}: {_explain(error, text)}") from None
+    if not table:  # what a failed save leaves must not pass for the defaults
+        raise ValueError(f"{path} holds no keys: save it again, or write at least one `key = value` line.")
+    for key, value in table.items():
+        if "\\udc" in repr((key, value)):
+            raise ValueError(f"{path}: {key!r} holds text in an unknown code page. Save the file as UTF-8.")
+    return table
+
+
+def _decode(data: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if encoding is None and b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    # Bytes of a legacy code page become lone surrogates, which do no harm in a comment.
+    text = data.decode(encoding) if encoding else data.decode("utf-8", "surrogateescape")
+    text = re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+    # No-break spaces come with text pasted from a page; inside quotes they are the user's own.
+    return re.sub(r"""("[^"\n]*"|'[^'\n]*')|[\xa0\u202f]""", lambda match: match[1] or " ", text)
+
+
+def _explain(error: ValueError, text: str) -> str:
+    lines = text.rstrip("\n").split("\n")
+    place = re.search(r"at line (\d+)", str(error))
+    number = min(int(place[1]), len(lines)) if place else len(lines)
+    line = lines[number - 1].split("#")[0].strip()
+    reason = re.sub(r" \(at .*\)$", "", str(error))
+    hint = next((hint for pattern, hint in _HINTS if re.search(pattern, line)), None)
+    if hint is None or "overwrite" in reason:
+        hint = "Give each key once, as `key = value`, and close every bracket and quote."
+    return f"line {number}, {line[:80]!r}, is not valid TOML ({reason}). {hint}"

@@ -1,0 +1,1 @@
+"""A slot as text or as a picture."""

@@ -1,0 +1,148 @@
+"""The picture of one slot: the cells, the link states, the powers and the rates."""
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch, RegularPolygon
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import NDArray
+
+from massive_mimo_env.rendering.slot import Slot
+from massive_mimo_env.scenario import Scenario
+from massive_mimo_env.simulation.model import link_model
+
+_BLUE, _ORANGE = "#0072B2", "#E69F00"  # from Okabe and Ito's palette for colour-blind readers
+_MOST_LABELS = 8  # users; beyond it, a label on each would overlap
+
+
+class Picture:
+    """One figure, built once and updated for each slot. With `window`, it opens one if it can."""
+
+    def __init__(self, scenario: Scenario, window: bool) -> None:
+        self._scenario, self._model = scenario, link_model(scenario)
+        self._figure = Figure(figsize=(9.6, 7.2), dpi=100, layout="constrained")
+        self._canvas = FigureCanvasAgg(self._figure)
+        self._window = _Window() if window and _Window.possible() else None
+        (cells, links), (powers, rates) = self._figure.subplots(2, 2, height_ratios=[3, 2])
+        self._title = self._figure.suptitle("Energy efficiency")
+        self._draw_cells(cells)
+        self._draw_links(links)
+        self._draw_bars(powers, rates)
+        self._canvas.draw()
+        self._figure.set_layout_engine("none")  # so that nothing shifts between frames
+
+    @property
+    def has_window(self) -> bool:
+        return self._window is not None
+
+    def _draw_cells(self, axes: Axes) -> None:
+        scenario, drop = self._scenario, self._scenario.drop
+        if drop is None:
+            axes.set_axis_off()
+            axes.text(0.5, 0.5, "No positions:\nthis scenario gives gains_db", ha="center", va="center")
+            return
+        for (x, y), users in zip(drop.stations_m, drop.users_m, strict=True):
+            axes.add_patch(RegularPolygon((x, y), 6, radius=scenario.cell_radius_m, fc="0.96", ec="0.6"))
+            for user_x, user_y in users:
+                axes.plot([x, user_x], [y, user_y], color="0.7", linewidth=0.8)
+        places = drop.users_m.reshape(-1, 2)
+        axes.plot(*drop.stations_m.T, "k^", label="base station")
+        axes.plot(*places.T, "o", color=_BLUE, markersize=5, label="user")
+        for user, (x, y) in enumerate(places if len(places) <= _MOST_LABELS else []):
+            axes.annotate(str(user), (x, y), xytext=(3, 3), textcoords="offset points", fontsize=8)
+        axes.set(xlabel="x (m)", ylabel="y (m)")
+        axes.set_aspect("equal", adjustable="datalim")
+        axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
+
+    def _draw_links(self, axes: Axes) -> None:
+        users, bins = self._scenario.users, self._scenario.link_states
+        colours = matplotlib.colormaps["cividis"].resampled(max(bins, 2)).with_extremes(bad="white")
+        self._links = axes.imshow(np.zeros((users, users)), cmap=colours, vmin=-0.5, vmax=bins - 0.5)
+        bar = self._figure.colorbar(self._links, ax=axes, shrink=0.8, ticks=_whole_ticks())
+        bar.set_label("link state (0 is the weakest gain)")
+        axes.set(
+            title="Link states (direct links on the diagonal)",
+            xlabel="transmitting user" + ("; white links are nulled" if self._scenario.users_per_cell > 1 else ""),
+            ylabel="receiving user",
+        )
+        axes.xaxis.set_major_locator(_whole_ticks())
+        axes.yaxis.set_major_locator(_whole_ticks())
+        pairs = enumerate(self._model.transmitters if users <= _MOST_LABELS else [])
+        self._labels = [axes.text(v, u, "", ha="center", va="center") for u, senders in pairs for v in senders]
+
+    def _draw_bars(self, powers: Axes, rates: Axes) -> None:
+        scenario = self._scenario
+        users = np.arange(scenario.users)
+        self._powers = powers.bar(users, np.zeros(len(users)), color=_BLUE)
+        powers.set(xlabel="user", ylabel="transmit power (mW)", title="Powers")
+        powers.set_ylim(scenario.powers_mw[0] / 2, scenario.max_power_mw * 2)
+        powers.set_yscale("log")
+        self._rates = rates.bar(users, np.zeros(len(users)))
+        minimum = rates.hlines(scenario.min_rates, users - 0.48, users + 0.48, color="black", label="minimum")
+        peak_snr = np.diagonal(self._model.snr_per_mw).max() * scenario.array_gain * scenario.max_power_mw
+        top = max(np.log2(1 + 4 * peak_snr), 1.1 * scenario.min_rates.max())
+        rates.set(xlabel="user", ylabel="rate (bit/s/Hz)", ylim=(0, top))
+        keys = [Patch(color=_BLUE, label="rate met"), Patch(color=_ORANGE, label="rate below"), minimum]
+        rates.legend(handles=keys, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
+        for axes in (powers, rates):
+            axes.xaxis.set_major_locator(_whole_ticks())
+
+    def pixels(self, slot: Slot) -> NDArray[np.uint8]:
+        """Shape (height, width, 3)."""
+        scenario = self._scenario
+        self._title.set_text(slot.headline)
+        grid = np.full((scenario.users, scenario.users), np.nan)
+        np.put_along_axis(grid, self._model.transmitters, slot.bins.reshape(scenario.users, -1), axis=1)
+        self._links.set_data(grid)
+        for label, state in zip(self._labels, slot.bins, strict=False):
+            label.set(text=str(state), color="white" if state < scenario.link_states / 2 else "black")
+        for user, minimum in enumerate(scenario.min_rates):
+            rate = 0.0 if slot.rates is None else slot.rates[user]
+            self._powers[user].set_height(0.0 if slot.powers_mw is None else slot.powers_mw[user])
+            self._rates[user].set(height=rate, facecolor=_BLUE if rate >= minimum else _ORANGE)
+        self._canvas.draw()
+        return np.array(self._canvas.buffer_rgba())[..., :3].copy()
+
+    def show(self, slot: Slot, seconds: float) -> None:
+        if self._window is not None:
+            self._window.show(self.pixels(slot), seconds)
+
+    def close(self) -> None:
+        if self._window is not None:
+            self._window.close()
+
+
+def _whole_ticks() -> MaxNLocator:
+    return MaxNLocator(integer=True, min_n_ticks=1)
+
+
+class _Window:
+    """A pyplot window that shows frames."""
+
+    @staticmethod
+    def possible() -> bool:
+        from matplotlib import pyplot
+        from matplotlib.backends import BackendFilter, backend_registry
+
+        interactive = backend_registry.list_builtin(BackendFilter.INTERACTIVE)
+        return pyplot.get_backend().lower() in interactive
+
+    def __init__(self) -> None:
+        from matplotlib import pyplot
+
+        self._pyplot = pyplot
+        self._figure = pyplot.figure("massive-mimo-env", figsize=(9.6, 7.2))
+        axes = self._figure.add_axes((0, 0, 1, 1))
+        axes.set_axis_off()
+        self._image = axes.imshow(np.zeros((720, 960, 3)))
+        self._figure.show()
+
+    def show(self, pixels: NDArray[np.uint8], seconds: float) -> None:
+        self._image.set_data(pixels)
+        self._figure.canvas.draw_idle()
+        self._figure.canvas.start_event_loop(seconds)
+
+    def close(self) -> None:
+        self._pyplot.close(self._figure)

@@ -1,0 +1,21 @@
+"""What a frame shows."""
+
+from dataclasses import dataclass
+
+from massive_mimo_env.inputs.arrays import Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Slot:
+    """The link states of one slot and, once it has been played, what was sent and received in it."""
+
+    bins: Ints
+    powers_mw: Floats | None = None
+    rates: Floats | None = None
+    energy_efficiency: float | None = None
+
+    @property
+    def headline(self) -> str:
+        if self.energy_efficiency is None:
+            return "Start of the episode: no power chosen yet"
+        return f"Energy efficiency {self.energy_efficiency:.4f} bit/s/Hz per mW"

@@ -1,0 +1,1 @@
+"""The one batched core: the link model, the channels and the traffic."""

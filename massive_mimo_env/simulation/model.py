@@ -1,0 +1,184 @@
+"""The finite-state model of a scenario: its links, their chains, and what a slot pays.
+
+The env samples this model and the solvers read it, so the two cannot disagree.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property, lru_cache
+from operator import mul
+from typing import Any
+
+import numpy as np
+
+from massive_mimo_env.inputs.arrays import Floats, Ints, digits, read_only, strides
+from massive_mimo_env.radio import chains, rates
+from massive_mimo_env.scenario import Scenario
+
+MODEL_VERSION = 1
+"""Raised by any change to the numbers that a scenario gives. Stored optima and studies are keyed by it."""
+
+# Each stage of the computation is tabulated if its table has at most so many entries.
+_FACTOR_TABLE_ENTRIES = 2**24
+_RATE_TABLE_ENTRIES = 2**22
+_OUTCOME_TABLE_ENTRIES = 2**21
+_WORK_ENTRIES = 2**18  # per piece of a batch that is integrated directly
+
+
+class LinkModel:
+    """Get one from `link_model`. With U users and n links per user, the attributes are:
+
+    - `transmitters` (U, n): who transmits on each of a user's links; itself first.
+    - `snr_per_mw` (U, U): β/σ² from each transmitting user (column) at each receiving user (row).
+    - `gain_units` (U, n): the mean of a link's gain after combining, in units of β, over its shape m.
+    - `chains` (2, Q_S, Q_S): the transition matrices of a direct and of a cross link.
+    - `link_kinds` (U·n,): which of the two each link follows.
+    - `consumed_mw` (U, Q_A): transmit plus circuit power at each level.
+    """
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario = scenario
+        users, per_user = scenario.users, scenario.links_per_user
+        cell = np.arange(users) // scenario.users_per_cell
+        interferers = np.nonzero(cell[:, None] != cell)[1].reshape(users, per_user - 1)
+        self.transmitters = read_only(np.column_stack([np.arange(users), interferers]))
+        snr_db = scenario.large_scale_gains_db.reshape(scenario.cells, users) - scenario.noise_dbm
+        self.snr_per_mw = read_only(10 ** (snr_db[cell] / 10))
+        direct = np.broadcast_to(np.arange(per_user) == 0, (users, per_user))
+        self.gain_units = read_only(np.where(direct, scenario.array_gain / scenario.direct_shape, 1.0))
+        self.link_kinds = read_only(np.where(direct, 0, 1).ravel())
+        # One cell has no cross links, and its Doppler is not checked against their chain.
+        self.shapes = (scenario.direct_shape, 1 if per_user > 1 else scenario.direct_shape)
+        self.chains = read_only(
+            np.stack([chains.transition_matrix(m, scenario.link_states, scenario.doppler) for m in self.shapes])
+        )
+        self.powers_mw = read_only(scenario.powers_mw)
+        circuit_mw = np.full(scenario.cells, scenario.circuit_power_mw)[cell]
+        self.consumed_mw = read_only(self.powers_mw + circuit_mw[:, None])
+        self._min_rates = scenario.min_rates
+        self._link_snr = np.take_along_axis(self.snr_per_mw, self.transmitters, axis=1) * self.gain_units
+        self._nodes, self._weights = rates.quadrature(
+            self._link_snr.sum(axis=1).max() * scenario.direct_shape * scenario.max_power_mw
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return link_model, (self.scenario,)  # tables are rebuilt, not copied
+
+    def outcomes(self, bins: Ints, levels: Ints) -> Floats:
+        """What a slot pays, laid out as `pay` does, for bins (..., links) and levels (..., U)."""
+        if self._outcome_table is None:
+            return self.pay(self.rates(bins, levels), levels)
+        table, per_bin, per_level, places = self._outcome_table
+        if bins.ndim == 1:  # for a single slot, plain Python is faster than NumPy's calls
+            return table[sum(map(mul, bins.tolist() + levels.tolist(), places))].copy()
+        return table.take(bins @ per_bin + levels @ per_level, axis=0)
+
+    def efficiencies(self, user_rates: Floats, levels: Ints) -> Floats:
+        """Each user's term of EE: C_u / (p_u + circuit power)."""
+        return user_rates / self.consumed_mw[np.arange(self.scenario.users), levels]
+
+    def pay(self, user_rates: Floats, levels: Ints) -> Floats:
+        """Rows [EE, U rates, U powers, U costs]."""
+        efficiency = self.efficiencies(user_rates, levels).sum(axis=-1, keepdims=True)
+        columns = [efficiency, user_rates, self.powers_mw[levels], self._min_rates - user_rates]
+        return np.concatenate(columns, axis=-1)
+
+    def rates(self, bins: Ints, levels: Ints) -> Floats:
+        """Mean rates (..., U) in bit/s/Hz, for bins (..., links) and levels (..., U)."""
+        heard = levels[..., self.transmitters]
+        if self._small_rate_tables is not None:
+            return self._small_rate_tables[self._table_place(bins, heard)]
+        result = np.empty(levels.size)
+        for rows, place in self._pieces(bins, heard):
+            result[rows] = np.einsum("rn,n->r", self._factors_at(*place).prod(axis=1), self._weights)
+        return result.reshape(levels.shape)
+
+    def rates_at_every_level(self, bins: Ints, levels: Ints) -> Floats:
+        """Shape (..., U, Q_A): each user's rate at each of its own levels, while the others keep theirs."""
+        heard, own = levels[..., self.transmitters], np.arange(self.scenario.power_levels)
+        if self._small_rate_tables is not None:
+            heard[..., 0] = 0
+            user, action, state = (index[..., None] for index in self._table_place(bins, heard))
+            return self._small_rate_tables[user, action + own * len(own) ** (heard.shape[-1] - 1), state]
+        result = np.empty((levels.size, len(own)))
+        for rows, (user, link, level, state) in self._pieces(bins, heard, len(own)):
+            interference = self._factors_at(user, link, level, state)[:, 1:].prod(axis=1)
+            signal = self._factors_at(user[:, None], link[:1], own[:, None], state[:, None, :1])[:, :, 0]
+            result[rows] = np.einsum("ran,rn->ra", signal, interference * self._weights)
+        return result.reshape(*levels.shape, -1)
+
+    def _table_place(self, bins: Ints, heard: Ints) -> tuple[Ints, Ints, Ints]:
+        """Indices into `rate_tables`. `heard` (..., U, n) is the level on each of a user's links."""
+        users, per_user = self.transmitters.shape
+        action = heard @ strides(self.scenario.power_levels, per_user)
+        return np.arange(users), action, bins.reshape(heard.shape) @ strides(self.scenario.link_states, per_user)
+
+    def _pieces(self, bins: Ints, heard: Ints, spare: int = 0) -> Iterator[tuple[Ints, tuple[Ints, ...]]]:
+        """A batch's users in rows, few at a time, with their indices for `_factors`.
+
+        A piece leaves room for `spare` more factors per row.
+        """
+        users, per_user = self.transmitters.shape
+        bins, heard = bins.reshape(-1, per_user), heard.reshape(-1, per_user)
+        size = max(1, _WORK_ENTRIES // ((per_user + spare) * len(self._nodes)))
+        for start in range(0, len(bins), size):
+            rows = np.arange(start, min(start + size, len(bins)))
+            yield rows, ((rows % users)[:, None], np.arange(per_user), heard[rows], bins[rows])
+
+    def _factors_at(self, *place: Ints) -> Floats:
+        return self._factors(*place) if self._factor_table is None else self._factor_table[place]
+
+    def rate_tables(self) -> Floats:
+        """Each user's rate by the levels and bins of its own links, shape (U, Q_A^n, Q_S^n)."""
+        scenario, per_user = self.scenario, self.scenario.links_per_user
+        tables = np.empty((scenario.users, scenario.power_levels**per_user, scenario.link_states**per_user))
+        for user, table in enumerate(tables):
+            table[:] = rates.rate_table(self._user_factors(user), self._weights)
+        return tables
+
+    def _factors(self, user: Ints, link: Ints, level: Ints, state: Ints) -> Floats:
+        """The integrand's factors, shape (..., n, nodes). The indices broadcast to (..., n)."""
+        t = (self._link_snr[user, link] * self.powers_mw[level])[..., None] * self._nodes
+        bins, state = self.scenario.link_states, state[..., None]
+        signal = rates.signal_factor(t[..., :1, :], state[..., :1, :], bins, self.scenario.direct_shape)
+        state = np.broadcast_to(state, (*state.shape[:-2], t.shape[-2], 1))
+        return np.concatenate([signal, rates.interference_factor(t[..., 1:, :], state[..., 1:, :], bins)], axis=-2)
+
+    def _user_factors(self, user: int) -> Floats:
+        """Shape (n, Q_A, Q_S, nodes)."""
+        scenario = self.scenario
+        level, state, link = np.ogrid[: scenario.power_levels, : scenario.link_states, : scenario.links_per_user]
+        return np.moveaxis(self._factors(np.array(user), link, level, state), 2, 0)
+
+    @cached_property
+    def _factor_table(self) -> Floats | None:
+        scenario = self.scenario
+        per_link = scenario.power_levels * scenario.link_states * len(self._nodes)
+        if scenario.links * per_link > _FACTOR_TABLE_ENTRIES:
+            return None
+        return np.ascontiguousarray([self._user_factors(user) for user in range(scenario.users)])
+
+    @cached_property
+    def _small_rate_tables(self) -> Floats | None:
+        scenario = self.scenario
+        per_user = (scenario.power_levels * scenario.link_states) ** scenario.links_per_user
+        return self.rate_tables() if scenario.users * per_user <= _RATE_TABLE_ENTRIES else None
+
+    @cached_property
+    def _outcome_table(self) -> tuple[Floats, Ints, Ints, list[int]] | None:
+        """Every outcome of a small task, and its strides in that table: of bins, of levels, and of both."""
+        scenario = self.scenario
+        pairs = scenario.state_count * scenario.action_count
+        if pairs * (1 + 3 * scenario.users + scenario.links) > _OUTCOME_TABLE_ENTRIES:
+            return None
+        state, action = np.divmod(np.arange(pairs), scenario.action_count)
+        levels = digits(action, scenario.power_levels, scenario.users)
+        table = self.pay(self.rates(digits(state, scenario.link_states, scenario.links), levels), levels)
+        per_bin = strides(scenario.link_states, scenario.links) * scenario.action_count
+        per_level = strides(scenario.power_levels, scenario.users)
+        return table, per_bin, per_level, per_bin.tolist() + per_level.tolist()
+
+
+@lru_cache(maxsize=4)
+def link_model(scenario: Scenario) -> LinkModel:
+    """The model of a scenario. Envs of one scenario share it, and with it its tables."""
+    return LinkModel(scenario)

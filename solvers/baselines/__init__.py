@@ -1,0 +1,14 @@
+"""Policies that are computed, not learned: those an agent should beat, and those that reviewers expect."""
+
+from solvers.baselines.best_response import best_response_policy
+from solvers.baselines.blind import best_constant_policy, constant_policy, full_power_policy, random_policy
+from solvers.baselines.fractional import fractional_power_policy
+
+__all__ = [
+    "best_constant_policy",
+    "best_response_policy",
+    "constant_policy",
+    "fractional_power_policy",
+    "full_power_policy",
+    "random_policy",
+]

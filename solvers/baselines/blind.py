@@ -1,0 +1,50 @@
+"""The policies that ignore the channel."""
+
+import numpy as np
+
+from massive_mimo_env.inputs import checks
+from massive_mimo_env.inputs.arrays import Ints, digits
+from solvers.basics.targets import Target, as_scenario
+from solvers.exact.factored import factored_model
+from solvers.exact.yardstick import yardstick
+from solvers.policies.base import BlindPolicy, Policy
+from solvers.programs.solution import RATE_TOLERANCE
+
+
+def random_policy(scenario: Target) -> Policy:
+    """Every user draws its level uniformly, in every slot."""
+    scenario = as_scenario(scenario)
+    return BlindPolicy(scenario, np.full((scenario.users, scenario.power_levels), 1 / scenario.power_levels))
+
+
+def constant_policy(scenario: Target, levels: Ints | list[int]) -> Policy:
+    """Every user keeps to its own entry of `levels`."""
+    scenario = as_scenario(scenario)
+    levels = checks.indices("levels", levels, (scenario.users,), scenario.power_levels, "a power level per user")
+    return BlindPolicy(scenario, np.eye(scenario.power_levels)[levels])
+
+
+def full_power_policy(scenario: Target) -> Policy:
+    """Every user transmits at `max_power_mw`."""
+    scenario = as_scenario(scenario)
+    return constant_policy(scenario, [scenario.power_levels - 1] * scenario.users)
+
+
+def best_constant_policy(scenario: Target, *, feasible: bool = False) -> Policy:
+    """The constant powers that score 0: the best at the optimal multipliers. They may miss `min_rate`.
+
+    With `feasible`, instead the best EE among the constants that meet it; `ValueError` if none does.
+    """
+    scenario = as_scenario(scenario)
+    if feasible:
+        figures = factored_model(scenario).constant_figures
+        meets = (figures[:, 1:] >= scenario.min_rates * (1 - RATE_TOLERANCE)).all(axis=1)
+        if not meets.any():
+            raise ValueError(
+                f"No constant power meets min_rate={checks.show(scenario.min_rate)}: the most that one gives "
+                f"all users is {checks.round_down(figures[:, 1:].min(axis=1).max(), 7)} bit/s/Hz."
+            )
+        action = int(np.where(meets, figures[:, 0], -1).argmax())
+    else:
+        action = yardstick(scenario).blind_action
+    return constant_policy(scenario, digits(action, scenario.power_levels, scenario.users))

@@ -1,0 +1,70 @@
+"""Fractional power control, as cellular uplinks use it."""
+
+import numpy as np
+
+from massive_mimo_env import Scenario, Task
+from massive_mimo_env.inputs import checks
+from massive_mimo_env.inputs.arrays import Ints, digits
+from massive_mimo_env.radio.chains import bin_moments
+from massive_mimo_env.simulation.model import link_model
+from solvers.basics.progress import track
+from solvers.basics.sampling import sample_slots
+from solvers.basics.targets import Target, as_scenario
+from solvers.exact.factored import factored_model
+from solvers.policies.base import Policy, RulePolicy
+
+_TUNING_STATES = 2**12  # tuning is exact up to here, and beyond it uses a sample
+_TUNING_LINKS = 2**17  # states × links in that sample
+
+
+def fractional_power_policy(
+    scenario: Target, reference_dbm: float | None = None, compensation: float | None = None
+) -> Policy:
+    """Fractional power control: p_u in dBm is `reference_dbm` − `compensation`·(G_u − Ḡ), to the nearest level.
+
+    G_u is the mean gain in dB of user u's direct link in its present bin, path loss included, and Ḡ
+    the average over users and bins. A parameter left out is tuned on a grid: the least worst
+    shortfall wins, then the best EE. `parameters` holds the result.
+    """
+    scenario = as_scenario(scenario)
+    model = link_model(scenario)
+    path = np.diagonal(model.snr_per_mw)[:, None]
+    gains_db = 10 * np.log10(path * bin_moments(scenario.direct_shape, scenario.link_states, 1))
+    gains_db -= gains_db.mean()
+    levels_dbm = 10 * np.log10(model.powers_mw)
+    references = np.linspace(levels_dbm[0], levels_dbm[-1], 81).tolist()
+    compensations = np.linspace(0, 1, 11).tolist()
+    if reference_dbm is not None:
+        references = [checks.real("reference_dbm", reference_dbm, -300, 300)]
+    if compensation is not None:
+        compensations = [checks.real("compensation", compensation, 0, 1)]
+    candidates: dict[bytes, Policy] = {}
+    for share in compensations:
+        for reference in references:
+            by_bin = np.abs((reference - share * gains_db)[..., None] - levels_dbm).argmin(axis=-1)
+            policy = candidates.setdefault(by_bin.tobytes(), _by_direct_bin(scenario, by_bin))
+            policy.parameters = policy.parameters or {"reference_dbm": reference, "compensation": share}
+    return _best_of(scenario, list(candidates.values()))
+
+
+def _by_direct_bin(scenario: Scenario, levels: Ints) -> Policy:
+    return RulePolicy(scenario, lambda bins: levels[np.arange(scenario.users), bins[:, :: scenario.links_per_user]])
+
+
+def _best_of(scenario: Scenario, policies: list[Policy]) -> Policy:
+    if len(policies) == 1:
+        return policies[0]
+    if scenario.state_count <= _TUNING_STATES:
+        bins = digits(np.arange(scenario.state_count), scenario.link_states, scenario.links)
+        weights = factored_model(scenario).states.dense_weights.ravel() if scenario.initial_state else None
+    else:
+        samples = max(8, _TUNING_LINKS // scenario.links)
+        bins = np.vstack([slots.bins for slots in sample_slots(Task(scenario), samples, np.random.default_rng(1))])
+        weights = None
+    ranks = []
+    with track("Tuning fractional power control", len(policies)) as bar:
+        for policy in policies:
+            means = np.average(link_model(scenario).outcomes(bins, policy.act(bins)), axis=0, weights=weights)
+            ranks.append((max(means[-scenario.users :].max(), 0), -means[0]))
+            bar.update(1)
+    return policies[ranks.index(min(ranks))]

@@ -1,0 +1,37 @@
+"""How large a problem the exact methods take on."""
+
+from massive_mimo_env import Scenario
+from solvers.basics.errors import TooLargeError
+
+MAX_STATES = 2**28
+MAX_ACTIONS = 2**22
+MAX_TABLE_ENTRIES = 2**26  # U·(Q_S·Q_A)^n, for n links per user
+
+
+def _count(base: int, exponent: int) -> str:
+    return f"{base**exponent:,}" if base ** min(exponent, 64) < 10**15 else f"{base}^{exponent}"
+
+
+def why_too_large(scenario: Scenario) -> str | None:
+    """The reason why the states cannot be listed, or `None` if they can."""
+    bins, levels = scenario.link_states, scenario.power_levels
+    size = f"{_count(bins, scenario.links)} states and {_count(levels, scenario.users)} actions"
+    if scenario.state_count > MAX_STATES:
+        limit, fields = f"{MAX_STATES:,} states", "link_states"
+    elif scenario.action_count > MAX_ACTIONS:
+        limit, fields = f"{MAX_ACTIONS:,} actions", "power_levels"
+    elif scenario.users * (bins * levels) ** scenario.links_per_user > MAX_TABLE_ENTRIES:
+        limit, fields = (
+            f"{MAX_TABLE_ENTRIES:,} entries in the users' rate tables",
+            "link_states, power_levels",
+        )
+    else:
+        return None
+    return f"This scenario has {size}, and exact methods stop at {limit}: reduce {fields}, cells or users_per_cell."
+
+
+def require_listable(scenario: Scenario) -> None:
+    """Raise `TooLargeError`, before anything is allocated, if the states cannot be listed."""
+    reason = why_too_large(scenario)
+    if reason is not None:
+        raise TooLargeError(reason)

@@ -1,0 +1,99 @@
+"""Policies: maps from link states to power levels, with the `predict` of Stable-Baselines3."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from massive_mimo_env import Scenario
+from massive_mimo_env.inputs import checks
+from massive_mimo_env.inputs.arrays import Floats, Ints, draw
+
+_PROBE_STATES = 4096
+
+
+class Policy(ABC):
+    """A stationary policy for `scenario`. `parameters` names whatever was tuned to make it."""
+
+    joint_head = False
+    """Whether `probabilities` is over joint actions rather than over each user's levels."""
+    greedy_by_default = False
+    """Whether `evaluate` takes its likeliest action unless told otherwise."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario = scenario
+        self.parameters: dict[str, float] = {}
+        self._rng = np.random.default_rng()
+
+    @abstractmethod
+    def act(self, bins: Ints, rng: np.random.Generator | None = None) -> Ints:
+        """Levels (n, U) for valid bins (n, links): drawn with `rng`, or without it the likeliest."""
+
+    def probabilities(self, bins: Ints) -> Floats | None:
+        """Shape (n, U, Q_A), or (n, actions) with `joint_head`; `None` if `act` says it all."""
+        return None
+
+    def repeats_itself(self) -> bool:
+        """Whether `act` and `probabilities` describe it fully, with no randomness of its own."""
+        return True
+
+    def seed(self, seed: int | None) -> None:
+        """Make the draws of `predict` repeatable."""
+        self._rng = np.random.default_rng(seed)
+
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = False,
+    ) -> tuple[Ints, Any]:
+        """The action for one observation, or the actions for a batch, and `state` unchanged."""
+        scenario = self.scenario
+        batched = checks.is_list(observation) and len(observation) and checks.is_list(observation[0])
+        shape = (len(observation), scenario.links) if batched else (scenario.links,)
+        bins = checks.indices("observation", observation, shape, scenario.link_states, "one bin per link")
+        levels = self.act(bins.reshape(-1, scenario.links), None if deterministic else self._rng)
+        return (levels if batched else levels[0]), state
+
+
+class BlindPolicy(Policy):
+    """Each user draws its level from its own row of `chances` (U, Q_A), whatever the channel."""
+
+    def __init__(self, scenario: Scenario, chances: Floats) -> None:
+        super().__init__(scenario)
+        self.chances = chances
+
+    def act(self, bins: Ints, rng: np.random.Generator | None = None) -> Ints:
+        if rng is None:
+            return np.tile(self.chances.argmax(axis=-1), (len(bins), 1))
+        return draw(np.broadcast_to(self.chances, (len(bins), *self.chances.shape)), rng)
+
+    def joint_probabilities(self, deterministic: bool) -> Floats:
+        """The chance of each joint action."""
+        likeliest = np.eye(self.scenario.power_levels)[self.chances.argmax(axis=-1)]
+        return reduce(np.kron, likeliest if deterministic else self.chances)
+
+
+class RulePolicy(Policy):
+    """A function from a batch of observations to a batch of levels. Its answers are checked."""
+
+    def __init__(self, scenario: Scenario, rule: Callable[[Ints], ArrayLike]) -> None:
+        super().__init__(scenario)
+        self._rule = rule
+
+    def act(self, bins: Ints, rng: np.random.Generator | None = None) -> Ints:
+        shape = (len(bins), self.scenario.users)
+        meaning = "for each observation of the batch, one power level per user"
+        return checks.indices(
+            "the policy's actions", self._rule(bins.copy()), shape, self.scenario.power_levels, meaning
+        )
+
+    def repeats_itself(self) -> bool:
+        """Ask twice about the same states, in two orders. Very rare randomness can pass unnoticed."""
+        size = (_PROBE_STATES, self.scenario.links)
+        bins = np.random.default_rng(0).integers(self.scenario.link_states, size=size)
+        return np.array_equal(self.act(bins), self.act(bins[::-1])[::-1])

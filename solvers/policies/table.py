@@ -1,0 +1,185 @@
+"""`TablePolicy`: the paper's look-up table, and its two file formats."""
+
+import json
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from tokenize import TokenError
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from massive_mimo_env import Scenario
+from massive_mimo_env.inputs import checks
+from massive_mimo_env.inputs.arrays import Ints, digits, strides
+from massive_mimo_env.inputs.files import PathLike, atomic_write
+from massive_mimo_env.simulation.model import link_model
+from solvers.basics.progress import track
+from solvers.basics.size import MAX_STATES, require_listable
+from solvers.policies.base import Policy
+
+FORMAT_VERSION = 1
+_CSV_ROWS = 2**16
+
+
+class TablePolicy(Policy):
+    """One flat joint action per flat state.
+
+    `randomised` maps the few states in which it mixes to {action: probability}. There, `actions`
+    holds the likeliest, which `predict(deterministic=True)` plays.
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        actions: ArrayLike,
+        randomised: Mapping[int, Mapping[int, float]] | None = None,
+    ) -> None:
+        require_listable(scenario)
+        super().__init__(scenario)
+        states, count = scenario.state_count, scenario.action_count
+        # Skip the general check where it would only copy a huge table that is valid as it stands.
+        plain = isinstance(actions, np.ndarray) and actions.dtype == np.int32 and actions.shape == (states,)
+        if not (plain and np.min(actions) >= 0 and np.max(actions) < count):
+            actions = checks.indices("actions", actions, (states,), count, "one flat action per flat state")
+        self.actions = np.array(actions, dtype=np.int32)
+        self.randomised: dict[int, dict[int, float]] = {}
+        for state, chances in (randomised or {}).items():
+            name = f"randomised[{checks.integer('a randomised state', state, 0, states - 1)}]"
+            mix = {
+                checks.integer(f"an action of {name}", action, 0, count - 1): checks.real(name, chance, 0, 1 + 1e-9)
+                for action, chance in chances.items()
+            }
+            if abs(sum(mix.values()) - 1) > 1e-9:
+                raise ValueError(f"{name}={checks.show(mix)} is not valid: its probabilities must add up to 1.")
+            self.randomised[int(state)] = mix
+            self.actions[int(state)] = max(mix, key=mix.__getitem__)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {len(self.actions):,} states, {len(self.randomised)} of them randomised>"
+
+    def act(self, bins: Ints, rng: np.random.Generator | None = None) -> Ints:
+        scenario = self.scenario
+        states = bins @ strides(scenario.link_states, scenario.links)
+        actions = self.actions[states]
+        if rng is not None:
+            for row in np.flatnonzero(np.isin(states, list(self.randomised))):
+                chances = self.randomised[states[row]]
+                actions[row] = rng.choice(list(chances), p=list(chances.values()))
+        return digits(actions, scenario.power_levels, scenario.users)
+
+    def save(self, path: PathLike) -> None:
+        """Write an npz archive with the scenario and a format version, at exactly `path`."""
+        write_archive(path, self)
+
+    @staticmethod
+    def load(path: PathLike) -> "TablePolicy":
+        """Read what `save` wrote. It runs no pickle."""
+        return read_archive(path)[0]
+
+    def to_csv(self, path: PathLike) -> None:
+        """Write a row per state and action played: the bins, the probability, the levels and the powers."""
+        scenario = self.scenario
+        links = [
+            f"bin_u{user}_direct" if sender == user else f"bin_u{user}_from_u{sender}"
+            for user, senders in enumerate(link_model(scenario).transmitters)
+            for sender in senders
+        ]
+        choices = [f"{column}_u{user}" for column in ("level", "power_mw") for user in range(scenario.users)]
+        powers, used = scenario.powers_mw, np.unique(self.actions).tolist()
+        used += [action for chances in self.randomised.values() for action in chances]
+        played = {
+            action: ",".join([*map(str, levels), *(f"{power:.10g}" for power in powers[levels])])
+            for action, levels in zip(used, digits(used, scenario.power_levels, scenario.users), strict=True)
+        }
+        with atomic_write(path) as file, track("Writing the table", len(self.actions)) as bar:
+            file.write((",".join(["state", *links, "probability", *choices]) + "\n").encode())
+            for start in range(0, len(self.actions), _CSV_ROWS):
+                states = np.arange(start, min(start + _CSV_ROWS, len(self.actions)))
+                bins = digits(states, scenario.link_states, scenario.links).tolist()
+                lines = [
+                    f"{state},{','.join(map(str, row))},{chance!r},{played[action]}\n"
+                    for state, row, only in zip(states.tolist(), bins, self.actions[states].tolist(), strict=True)
+                    for action, chance in self.randomised.get(state, {only: 1.0}).items()
+                ]
+                file.write("".join(lines).encode())
+                bar.update(len(states))
+
+
+def write_archive(path: PathLike, policy: TablePolicy, **extra: np.ndarray) -> None:
+    """Save a policy, with `extra` arrays beside it."""
+    mixes = [(state, *entry) for state, chances in policy.randomised.items() for entry in chances.items()]
+    arrays = {
+        "format_version": np.array(FORMAT_VERSION),
+        "scenario": np.array(json.dumps(policy.scenario.to_dict())),
+        "actions": policy.actions,
+        "randomised_states": np.array([mix[0] for mix in mixes], dtype=np.int64),
+        "randomised_actions": np.array([mix[1] for mix in mixes], dtype=np.int64),
+        "randomised_probabilities": np.array([mix[2] for mix in mixes], dtype=float),
+        **extra,
+    }
+    # As `np.savez_compressed`, at the fastest compression.
+    with (
+        atomic_write(path) as file,
+        zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+    ):
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+
+
+def read_archive(path: PathLike) -> tuple[TablePolicy, dict[str, Any]]:
+    """A saved policy, and all the arrays of its archive."""
+    with Path(path).open("rb") as file:
+        try:
+            arrays = _read_arrays(file)
+            version = int(arrays["format_version"])
+            if version <= FORMAT_VERSION:
+                randomised: dict[int, dict[int, float]] = {}
+                columns = (arrays[f"randomised_{name}"].tolist() for name in ("states", "actions", "probabilities"))
+                for state, action, chance in zip(*columns, strict=True):
+                    randomised.setdefault(state, {})[action] = chance
+                scenario = Scenario(**json.loads(str(arrays["scenario"])))
+                return TablePolicy(scenario, arrays["actions"], randomised), arrays
+        except _DAMAGE as error:
+            fault = f"it has no {error} entry" if isinstance(error, KeyError) else str(error).rstrip(".")
+            raise ValueError(
+                f"{path} is truncated, damaged or not a saved TablePolicy ({fault}). Save or copy it again."
+            ) from None
+    raise ValueError(
+        f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}: upgrade massive-mimo-env."
+    )
+
+
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    TokenError,
+    EOFError,
+    OSError,
+    LookupError,
+    ValueError,
+    TypeError,
+    RuntimeError,
+)
+
+
+def _read_arrays(file: Any) -> dict[str, Any]:
+    arrays = {}
+    with zipfile.ZipFile(file) as archive:
+        if sum(entry.file_size for entry in archive.infolist()) > 8 * MAX_STATES + 2**24:
+            raise ValueError("it unpacks to more than the largest table")
+        for entry in archive.infolist():
+            if not entry.filename.endswith(".npy"):
+                continue
+            with archive.open(entry) as member:
+                np.lib.format.read_magic(member)
+                shape, _, dtype = np.lib.format.read_array_header_1_0(member)
+                # Equal sizes also mean that the entry is read to its end, where its checksum is tested.
+                if member.tell() + np.prod(shape, dtype=float) * dtype.itemsize != entry.file_size:
+                    raise ValueError(f"{entry.filename} does not have the size that it declares")
+                member.seek(0)
+                arrays[entry.filename.removesuffix(".npy")] = np.lib.format.read_array(member, allow_pickle=False)
+    return arrays

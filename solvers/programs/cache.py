@@ -1,0 +1,50 @@
+"""Solved optima in the user's cache folder, keyed by scenario and model version.
+
+MASSIVE_MIMO_CACHE_DIR moves the folder, and MASSIVE_MIMO_NO_CACHE=1 switches the cache off.
+The cache only saves time, so none of its failures is an error.
+"""
+
+import hashlib
+import json
+import os
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+from platformdirs import user_cache_path
+
+from massive_mimo_env import Scenario
+from massive_mimo_env.simulation.model import MODEL_VERSION
+from solvers.policies import table
+from solvers.programs.solution import Solution
+
+
+def _entry(scenario: Scenario) -> Path | None:
+    if os.environ.get("MASSIVE_MIMO_NO_CACHE", "0") not in ("", "0"):
+        return None
+    folder = Path(os.environ.get("MASSIVE_MIMO_CACHE_DIR") or user_cache_path("massive-mimo-env"))
+    key = json.dumps([MODEL_VERSION, scenario.to_dict()], sort_keys=True)
+    return folder / f"{hashlib.sha256(key.encode()).hexdigest()[:32]}.npz"
+
+
+def read(scenario: Scenario) -> Solution | None:
+    """The stored optimum, unless it is missing or damaged. The archive's checksums reveal damage."""
+    path = _entry(scenario)
+    if path is None:
+        return None
+    with suppress(OSError, ValueError, KeyError):
+        policy, extra = table.read_archive(path)
+        if policy.scenario == scenario:
+            efficiency, bound, sweeps = extra["summary"].tolist()
+            return Solution(policy, efficiency, extra["rates"], extra["multipliers"], bound, True, int(sweeps))
+    return None
+
+
+def write(solution: Solution) -> None:
+    path = _entry(solution.policy.scenario)
+    if path is not None:
+        summary = np.array([solution.energy_efficiency, solution.upper_bound, solution.iterations])
+        with suppress(OSError):
+            table.write_archive(
+                path, solution.policy, summary=summary, rates=solution.rates, multipliers=solution.multipliers
+            )

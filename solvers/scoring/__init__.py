@@ -1,0 +1,1 @@
+"""Judging a policy: by an exact sum, or by play."""
