@@ -2,13 +2,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-largest test-oldest lint check-wheel speed figures leaderboard notebooks
+.PHONY: demo test test-clients test-largest test-oldest lint check-wheel speed figures leaderboard notebooks
 
 demo: .venv/.rl
 	$(BIN)/massive-mimo compare
 
 test: .venv/.dev
 	$(BIN)/pytest -n auto --dist worksteal
+
+test-clients: .venv/.dev build/clients/current/.done build/clients/safe/.done
+	$(BIN)/pytest -m clients -n auto --dist worksteal -rP
 
 test-largest: .venv/.dev
 	$(BIN)/pytest -m largest
@@ -50,3 +53,14 @@ $(BIN)/python:
 .venv/.dev: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/pip install --quiet -c constraints.txt -e ".[rl,multiagent,cluster,dev]"
 	touch $@ .venv/.rl
+
+build/clients/current/.done: pyproject.toml constraints.txt tests/clients/current.txt
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet -c constraints.txt -e ".[rl,multiagent]" -r tests/clients/current.txt
+	touch $@
+
+build/clients/safe/.done: pyproject.toml tests/clients/safe.txt
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/pip install --quiet -e . -r tests/clients/safe.txt
+	$(@D)/bin/pip install --quiet --no-deps fast-safe-rl==0.1.0 omnisafe==0.5.0
+	touch $@

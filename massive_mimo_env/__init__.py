@@ -7,15 +7,18 @@ from massive_mimo_env.inputs import moved
 from massive_mimo_env.scenario import Scenario
 from massive_mimo_env.tasks import EPISODE_STEPS, TASKS, Task
 from massive_mimo_env.vector import MassiveMIMOVectorEnv
-from massive_mimo_env.wrappers import FlatAction, FlatObservation
+from massive_mimo_env.wrappers import BoxAction, BoxObservation, FlatAction, FlatObservation, ScalarCost
 
 __version__ = "1.0.0"
 __all__ = [
     "TASKS",
+    "BoxAction",
+    "BoxObservation",
     "FlatAction",
     "FlatObservation",
     "MassiveMIMOEnv",
     "MassiveMIMOVectorEnv",
+    "ScalarCost",
     "Scenario",
     "Task",
 ]

@@ -3,14 +3,14 @@
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 from numpy.typing import ArrayLike
 
 from massive_mimo_env import face
-from massive_mimo_env.inputs.arrays import Ints
 from massive_mimo_env.tasks import DEFAULT_ID
 
 
-class MassiveMIMOEnv(face.Uplink, gym.Env[Ints, Ints]):
+class MassiveMIMOEnv(face.Uplink, gym.Env[Any, Any]):
     """Uplink power control in a multi-cell massive MIMO network with zero-forcing receivers.
 
     Observation: `MultiDiscrete`, one bin per link, 0 the weakest. Links are ordered by receiving
@@ -29,6 +29,8 @@ class MassiveMIMOEnv(face.Uplink, gym.Env[Ints, Ints]):
         multipliers: ρ. The default is the stored optimum of a registered task, and otherwise zero.
         render_mode: "rgb_array", "human" or "ansi".
         **overrides: a whole `scenario`, a `channel` ("fsmc" or "rayleigh"), and any `Scenario` field.
+            `box_action=True` and `box_observation=True` give the spaces of `BoxAction` and `BoxObservation`.
+            `pad_reset_info=True` gives the info of `reset` the keys of a step's, filled with NaN.
     """
 
     def __init__(
@@ -40,23 +42,22 @@ class MassiveMIMOEnv(face.Uplink, gym.Env[Ints, Ints]):
         **overrides: Any,
     ) -> None:
         super().__init__((), env_id, multipliers, render_mode, overrides)
-        self.observation_space = face.observation_space(self.scenario)
-        self.action_space = face.action_space(self.scenario)
+        self.observation_space, self.action_space = self._own_spaces()
 
-    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Ints, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         if options:
             raise ValueError(f"options={options!r}: reset takes none. Set initial_state= when making the env.")
         super().reset(seed=seed)
         self._restart(self.np_random)
         if self.render_mode == "human":
             self.render()
-        return self._channel.bins.copy(), {}
+        return self._observation(), self._info(np.float64(np.nan), self._no_outcomes()) if self._pad else {}
 
-    def step(self, action: Any) -> tuple[Ints, float, bool, bool, dict[str, Any]]:
-        reward, outcomes = self._play(action, self.np_random)
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        reward, outcomes = self._play(action)
         if self.render_mode == "human":
             self.render()
-        return self._channel.bins.copy(), float(reward), False, False, self._info(outcomes.item(0), outcomes)
+        return self._observation(), float(reward), False, False, self._info(outcomes[0], outcomes)
 
     def render(self) -> Any:
         return self._draw()

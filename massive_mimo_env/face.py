@@ -1,39 +1,29 @@
 """What the single, vector and multi-agent envs share: their keywords, reward, info and rendering."""
 
-import dataclasses
 import warnings
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.error import ResetNeeded
-from gymnasium.spaces import MultiDiscrete
 from numpy.typing import ArrayLike
 
 from massive_mimo_env.inputs import checks
-from massive_mimo_env.inputs.arrays import Bools, Floats, Ints
+from massive_mimo_env.inputs.arrays import Bools, Floats
 from massive_mimo_env.rendering.renderer import RENDER_FPS, RENDER_MODES, Renderer
 from massive_mimo_env.rendering.slot import Slot
 from massive_mimo_env.scenario import FIELDS, Scenario
-from massive_mimo_env.simulation.channels import CHANNELS
-from massive_mimo_env.tasks import stored_multipliers, task_of
+from massive_mimo_env.simulation.core import Simulator
+from massive_mimo_env.simulation.recording import Slots, Tape
+from massive_mimo_env.spaces import UnitBox, action_space, cell_names, observation_space
+from massive_mimo_env.specs import SpecFamily
+from massive_mimo_env.tasks import Task, stored_multipliers, task_of
 
-_KEYWORDS = (*FIELDS, "scenario", "channel", "multipliers", "render_mode", "max_episode_steps")
+__all__ = ["Uplink", "action_space", "cell_names", "episode_limit", "observation_space"]
 
-
-def observation_space(scenario: Scenario) -> MultiDiscrete:
-    """A bin per link."""
-    return MultiDiscrete(np.full(scenario.links, scenario.link_states))
-
-
-def action_space(scenario: Scenario) -> MultiDiscrete:
-    """A power level per user."""
-    return MultiDiscrete(np.full(scenario.users, scenario.power_levels))
-
-
-def cell_names(scenario: Scenario) -> list[str]:
-    """The agents of the multi-agent env."""
-    return [f"cell_{cell}" for cell in range(scenario.cells)]
+_FLAGS = ("box_action", "box_observation", "pad_reset_info")
+_KEYWORDS = (*FIELDS, "scenario", "channel", "multipliers", "render_mode", "max_episode_steps", *_FLAGS)
 
 
 def episode_limit(max_episode_steps: int | None) -> int | None:
@@ -43,10 +33,22 @@ def episode_limit(max_episode_steps: int | None) -> int | None:
     return checks.integer("max_episode_steps", max_episode_steps, 1, 2**62)
 
 
+def _fixed(name: str) -> Any:
+    """A part of the task, as an attribute that cannot be set: the simulator would not follow."""
+
+    def refuse(_: Any, value: Any) -> None:
+        raise AttributeError(f"An env's {name} is fixed when it is made: make a new one with {name}=.")
+
+    return property(lambda env: getattr(env.massive_mimo_task, name), refuse)
+
+
 class Uplink:
-    """A batch of uplinks, of shape () or (envs,). Each env class adds its own API's conventions."""
+    """A `Simulator` behind the keywords of `gym.make`. Each env class adds its own API's conventions."""
 
     metadata: dict[str, Any] = {"render_modes": list(RENDER_MODES), "render_fps": RENDER_FPS}  # noqa: RUF012
+    scenario: Scenario = _fixed("scenario")
+    channel: str = _fixed("channel")
+    _np_random: Any = None
 
     def __init__(
         self,
@@ -54,62 +56,92 @@ class Uplink:
         env_id: str,
         multipliers: ArrayLike | None,
         render_mode: str | None,
-        overrides: dict[str, Any],
+        keywords: dict[str, Any],
     ) -> None:
-        checks.known_names(overrides, _KEYWORDS, "keyword")
-        task = task_of(env_id).replace(**overrides)
-        self.scenario, self.channel = task.scenario, task.channel
+        checks.known_names(keywords, _KEYWORDS, "keyword")
+        box_action, box_observation, self._pad = (checks.flag(name, keywords.pop(name, False)) for name in _FLAGS)
+        self._task = task = task_of(env_id).replace(**keywords)
+        scenario, users = task.scenario, task.scenario.users
         self.render_mode = None if render_mode is None else checks.choice("render_mode", render_mode, RENDER_MODES)
-        self._channel = CHANNELS[task.channel](task.scenario, batch)
-        users = task.scenario.users
-        self._action_shape = (*batch, users)
+        self._batch = batch
+        self._simulator: Any = Simulator(scenario, task.channel, batch)
+        self._actions = UnitBox(action_space(scenario), "action") if box_action else None
+        self._observations = UnitBox(observation_space(scenario), "observation") if box_observation else None
+        self._action_shape, self._power_levels = (*batch, users), scenario.power_levels
         self._rates, self._powers, self._costs = (
             (..., slice(1 + part * users, 1 + (part + 1) * users)) for part in range(3)
         )
-        self.set_multipliers(_default_multipliers(task.scenario) if multipliers is None else multipliers)
-        self._started = False
-        self._last: tuple[Ints, Floats] | None = None
-        self._renderer = Renderer(task.scenario)
+        self._specs = SpecFamily()  # before `_spec`, so that a deep copy meets it first
         self._spec: EnvSpec | None = None
+        self.set_multipliers(_default_multipliers(scenario) if multipliers is None else multipliers)
+        self._started = False
+        self._last: Slots | None = None
+        self._renderer = Renderer(scenario)
+        self.tapes: list[Tape] = []
+
+    @property
+    def massive_mimo_task(self) -> Task:
+        """The scenario and the channel, under a name that no wrapper has."""
+        return self._task
+
+    def _own_spaces(self) -> tuple[gym.Space[Any], gym.Space[Any]]:
+        """The observations and the actions of one env, as its keywords write them."""
+        return (
+            self._observations.space if self._observations else observation_space(self.scenario),
+            self._actions.space if self._actions else action_space(self.scenario),
+        )
 
     @property
     def multipliers(self) -> Floats:
         """The weight ρ_u of each user's rate in the reward, in 1/mW."""
-        return self._reward_weights[self._rates].copy()
+        return self._multipliers.copy()
 
     def set_multipliers(self, values: ArrayLike) -> None:
         """Set ρ from the next step on: one number for all users or one each, none negative."""
         users = self.scenario.users
-        self._reward_weights = np.concatenate([[1.0], checks.multipliers(values, users), np.zeros(2 * users)])
+        self._multipliers = checks.multipliers(values, users)
+        self._reward_weights = np.concatenate([[1.0], self._multipliers, np.zeros(2 * users)])
+        self._specs.update(multipliers=self._multipliers.tolist())
 
     @property
     def spec(self) -> Any:
-        """Gymnasium's record of how the env was made."""
+        """Gymnasium's record of how to make the env again, with its present multipliers."""
         return self._spec
 
     @spec.setter
     def spec(self, spec: EnvSpec | None) -> None:
-        # NumPy values among the keywords would break `spec.to_json()`.
-        self._spec = spec and dataclasses.replace(spec, kwargs={k: _plain(v) for k, v in spec.kwargs.items()})
+        self._spec = spec and self._specs.adopt(spec)
 
     def _restart(self, rng: np.random.Generator, mask: Bools | None = None) -> None:
-        if mask is not None and not self._started:
-            raise ResetNeeded("Call reset() without a reset_mask first.")
-        self._channel.reset(rng, mask)
+        self._simulator.reset(rng, mask)
         self._started, self._last = True, None
 
-    def _play(self, action: Any, rng: np.random.Generator) -> tuple[Any, Floats]:
-        """Pay for the state last observed, then move it. Returns the reward and the outcome rows."""
+    def _observation(self) -> Any:
+        state = self._simulator.state
+        return state.copy() if self._observations is None else self._observations.encode(state)
+
+    def _play(self, action: Any, played: Bools | None = None) -> tuple[Any, Floats]:
+        """Pay for the state last observed, then move it. Returns the reward and the outcome rows.
+
+        `played` leaves out of any record the envs whose step only resets them.
+        """
         if not self._started:
             raise ResetNeeded("Call reset() before step().")
-        levels = checks.indices(
-            "action", action, self._action_shape, self.scenario.power_levels, "one power level per user"
-        )
-        channel = self._channel
-        outcomes = channel.outcomes(levels)
-        if self.render_mode is not None:
-            self._last = channel.bins, outcomes.copy()
-        channel.advance(rng)
+        if self._actions is None:
+            levels = checks.indices(
+                "action", action, self._action_shape, self._power_levels, "one power level per user"
+            )
+        else:
+            levels = self._actions.decode(action, self._batch)
+        simulator = self._simulator
+        if self.render_mode is None and not self.tapes:
+            outcomes = simulator.play(levels, self._np_random)
+        else:
+            before = simulator.state, simulator.gains, simulator.episodes, simulator.ages
+            outcomes = simulator.play(levels, self._np_random)
+            self._last = Slots(*before, levels.copy(), outcomes.copy())
+            for tape in self.tapes:
+                tape.add(self._last, played)
         return outcomes.dot(self._reward_weights), outcomes
 
     def _info(self, efficiency: Any, outcomes: Floats) -> dict[str, Any]:
@@ -120,6 +152,31 @@ class Uplink:
             "costs": outcomes[self._costs],
         }
 
+    def _no_outcomes(self) -> Floats:
+        """What `pad_reset_info` reports. Zeros would pass for figures, and bias averages."""
+        return np.full((*self._batch, len(self._reward_weights)), np.nan)
+
+    def begin_rehearsal(self, seed: int | None) -> None:
+        """Put the present episode aside, and record whatever is played until `end_rehearsal`.
+
+        It, `rehearsed_slots` and `end_rehearsal` are methods, so that scoring can reach an env in another process.
+        """
+        self._put_aside = dict(vars(self))
+        self._simulator = Simulator(self.scenario, self.channel, self._batch)
+        self._np_random, self._started, self.tapes = np.random.default_rng(seed), False, [Tape()]
+        self.render_mode = None if self.render_mode == "human" else self.render_mode
+
+    @property
+    def rehearsing(self) -> bool:
+        return "_put_aside" in vars(self)
+
+    def rehearsed_slots(self) -> Slots | None:
+        """What has been played since the last call."""
+        return self.tapes[0].take()
+
+    def end_rehearsal(self) -> None:
+        self.__dict__ = self._put_aside
+
     def _draw(self, row: int | tuple[()] = ()) -> Any:
         """Render the slot last played in one env of the batch, or after a reset its first state."""
         if self.render_mode is None:
@@ -127,22 +184,18 @@ class Uplink:
             return None
         if not self._started:
             raise ResetNeeded("Call reset() before render().")
+        return self._renderer.draw(self.render_mode, self._slot(row))
+
+    def _slot(self, row: int | tuple[()]) -> Slot:
         if self._last is None:
-            return self._renderer.draw(self.render_mode, Slot(self._channel.bins[row]))
-        bins, outcomes = self._last[0][row], self._last[1][row]
-        slot = Slot(bins, outcomes[self._powers], outcomes[self._rates], float(outcomes[0]))
-        return self._renderer.draw(self.render_mode, slot)
+            return Slot(self._simulator.state[row])
+        outcomes = self._last.outcomes[row]
+        return Slot(self._last.states[row], outcomes[self._powers], outcomes[self._rates], float(outcomes[0]))
 
     def close(self) -> None:
         """Close the window, if rendering opened one."""
         if hasattr(self, "_renderer"):  # Gymnasium 1.1 also closes an env whose arguments were refused
             self._renderer.close()
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    return [_plain(entry) for entry in value] if isinstance(value, list | tuple | range) else value
 
 
 def _default_multipliers(scenario: Scenario) -> ArrayLike:

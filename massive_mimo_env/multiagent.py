@@ -3,18 +3,21 @@
 from collections.abc import Mapping
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 from gymnasium.error import ResetNeeded
-from gymnasium.spaces import MultiDiscrete
 from numpy.typing import ArrayLike
 
 from massive_mimo_env import face
 from massive_mimo_env.inputs import checks
-from massive_mimo_env.inputs.arrays import Ints
+from massive_mimo_env.inputs.arrays import Floats, Ints
+from massive_mimo_env.simulation.model import link_model
+from massive_mimo_env.spaces import Encoding, UnitBox, cell_names, cell_spaces
 from massive_mimo_env.tasks import DEFAULT_ID, EPISODE_STEPS
 
 try:
     from pettingzoo import ParallelEnv
+    from pettingzoo.utils.wrappers import BaseParallelWrapper
 except ImportError as error:
     raise ImportError(
         'The multi-agent env needs pettingzoo: in the massive-mimo-env folder, run pip install ".[multiagent]".'
@@ -48,56 +51,61 @@ class MassiveMIMOParallelEnv(face.Uplink, ParallelEnv):
         self.max_episode_steps = face.episode_limit(max_episode_steps)
         super().__init__((), env_id, multipliers, render_mode, overrides)
         scenario = self.scenario
-        self.possible_agents = face.cell_names(scenario)
+        self.possible_agents = cell_names(scenario)
         self.agents: list[str] = []
-        bins = np.full(scenario.links // scenario.cells, scenario.link_states)
-        levels = np.full(scenario.users_per_cell, scenario.power_levels)
-        self.observation_spaces = {agent: MultiDiscrete(bins) for agent in self.possible_agents}
-        self.action_spaces = {agent: MultiDiscrete(levels) for agent in self.possible_agents}
-        self.state_space = face.observation_space(scenario)
-        self._rng = np.random.default_rng()
-        self._elapsed = 0
+        self.state_space = self._own_spaces()[0]
+        self.observation_spaces, self.action_spaces = {}, {}
+        for agent in self.possible_agents:
+            seen, levels = cell_spaces(scenario)
+            self.observation_spaces[agent] = UnitBox(seen, "observation").space if self._observations else seen
+            self._cell_actions = (UnitBox if self._actions else Encoding)(levels, "action")
+            self.action_spaces[agent] = self._cell_actions.space
+        self._actions = None  # each cell's action is read on its own
+        self._entries, self._model = scenario.cell_entries, link_model(scenario)
+        self._seeded = False
 
-    def observation_space(self, agent: str) -> MultiDiscrete:
+    def observation_space(self, agent: str) -> gym.Space[Any]:
         return self.observation_spaces[agent]
 
-    def action_space(self, agent: str) -> MultiDiscrete:
+    def action_space(self, agent: str) -> gym.Space[Any]:
         return self.action_spaces[agent]
 
-    def state(self) -> Ints:
-        return self._channel.bins.copy()
+    def state(self) -> Any:
+        return self._observation()
 
     def reset(
         self, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[dict[str, Ints], dict[str, dict[str, Any]]]:
         """`options` has no effect: PettingZoo requires that any be accepted."""
-        if seed is not None:
-            self._rng = np.random.default_rng(seed)
-        self._restart(self._rng)
-        self.agents, self._elapsed = list(self.possible_agents), 0
-        return self._observe(), {agent: {} for agent in self.agents}
+        # Until it is seeded, each episode takes new entropy. Otherwise the clones that SuperSuit makes
+        # by pickle would all draw the same channels.
+        if seed is not None or not self._seeded:
+            self._np_random, self._seeded = np.random.default_rng(seed), seed is not None
+        self._restart(self._np_random)
+        self.agents = list(self.possible_agents)
+        nothing = self._no_outcomes()
+        infos = self._cell_infos(nothing[self._rates], nothing) if self._pad else {agent: {} for agent in self.agents}
+        return self._observe(), infos
 
     def step(self, actions: Mapping[str, Any]) -> tuple[dict[str, Any], ...]:
-        agents, scenario = self.agents, self.scenario
+        agents = self.agents
         if not agents:
             raise ResetNeeded("No episode is running: call reset().")
         if not isinstance(actions, Mapping) or set(actions) != set(agents):
             raise ValueError(f"actions={checks.show(actions)} is not valid: give a dict with the keys {agents}.")
-        shape, count = (scenario.users_per_cell,), scenario.power_levels
-        levels = np.concatenate(
-            [checks.indices(f"{agent}'s action", actions[agent], shape, count, "a level per user") for agent in agents]
-        )
-        total, outcomes = self._play(levels, self._rng)
-        shares = self._channel.model.efficiencies(outcomes[self._rates], levels)
+        levels = np.concatenate([self._cell_actions.decode(actions[name], (), f"{name}'s action") for name in agents])
+        total, outcomes = self._play(levels)
+        shares = self._model.efficiencies(outcomes[self._rates], levels)
         own = self._by_cell(shares + self.multipliers * outcomes[self._rates]).sum(axis=1)
         rewards = {agent: float(total if self._shared else own[cell]) for cell, agent in enumerate(agents)}
-        info = {key: self._by_cell(values) for key, values in self._info(shares, outcomes).items()}
-        info["energy_efficiency"] = info["energy_efficiency"].sum(axis=1).tolist()
-        infos = {agent: {key: values[cell] for key, values in info.items()} for cell, agent in enumerate(agents)}
-        self._elapsed += 1
-        ended = self._elapsed == self.max_episode_steps
+        infos, ended = self._cell_infos(shares, outcomes), self._simulator.ages == self.max_episode_steps
         self.agents = [] if ended else agents
         return self._observe(), rewards, dict.fromkeys(agents, False), dict.fromkeys(agents, ended), infos
+
+    def _cell_infos(self, shares: Floats, outcomes: Floats) -> dict[str, dict[str, Any]]:
+        info = {key: self._by_cell(values) for key, values in self._info(shares, outcomes).items()}
+        info["energy_efficiency"] = info["energy_efficiency"].sum(axis=1)
+        return {agent: {key: values[cell] for key, values in info.items()} for cell, agent in enumerate(self.agents)}
 
     def _by_cell(self, values: np.ndarray) -> Any:
         return values.reshape(self.scenario.cells, -1)
@@ -105,10 +113,53 @@ class MassiveMIMOParallelEnv(face.Uplink, ParallelEnv):
     def _observe(self) -> dict[str, Ints]:
         if self.render_mode == "human":
             self.render()
-        return dict(zip(self.possible_agents, self._by_cell(self.state()), strict=True))
+        return dict(zip(self.possible_agents, self.state()[self._entries], strict=True))
 
     def render(self) -> Any:
         return self._draw()
+
+
+class ParallelBoxAction(BaseParallelWrapper):
+    """What `BoxAction` gives for a per-cell env."""
+
+    def __init__(self, env: Any) -> None:
+        super().__init__(env)
+        self._boxes = {agent: UnitBox(env.action_space(agent), "action") for agent in env.possible_agents}
+        self.action_spaces = {agent: box.space for agent, box in self._boxes.items()}
+
+    def action_space(self, agent: str) -> gym.Space[Any]:
+        return self.action_spaces[agent]
+
+    def step(self, actions: Any) -> Any:
+        if isinstance(actions, Mapping) and set(actions) <= set(self._boxes):  # the env names any other fault
+            actions = {name: self._boxes[name].decode(each, (), f"{name}'s action") for name, each in actions.items()}
+        return self.env.step(actions)
+
+
+class ParallelBoxObservation(BaseParallelWrapper):
+    """What `BoxObservation` gives for a per-cell env."""
+
+    def __init__(self, env: Any) -> None:
+        super().__init__(env)
+        self._boxes = {agent: UnitBox(env.observation_space(agent), "observation") for agent in env.possible_agents}
+        self.observation_spaces = {agent: box.space for agent, box in self._boxes.items()}
+        self._whole = UnitBox(env.state_space, "observation")
+        self.state_space = self._whole.space
+
+    def observation_space(self, agent: str) -> gym.Space[Any]:
+        return self.observation_spaces[agent]
+
+    def state(self) -> Any:
+        return self._whole.encode(self.env.state())
+
+    def _encoded(self, observations: Mapping[str, Ints], *rest: Any) -> Any:
+        return {agent: self._boxes[agent].encode(seen) for agent, seen in observations.items()}, *rest
+
+    def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
+        return self._encoded(*self.env.reset(seed=seed, options=options))
+
+    def step(self, actions: Any) -> Any:
+        return self._encoded(*self.env.step(actions))
 
 
 parallel_env = MassiveMIMOParallelEnv  # PettingZoo's customary name

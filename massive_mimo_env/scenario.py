@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from massive_mimo_env.inputs import checks, files, limits
-from massive_mimo_env.inputs.arrays import Floats
+from massive_mimo_env.inputs.arrays import Floats, Ints
 from massive_mimo_env.radio import chains, geometry
 
 DIRECT_LAWS = ("exponential", "gamma")
@@ -151,6 +151,21 @@ class Scenario:
     def links(self) -> int:
         """The length of an observation."""
         return self.users * self.links_per_user
+
+    @property
+    def state_sizes(self) -> Ints:
+        """How many values each entry of an observation takes."""
+        return np.full(self.links, self.link_states)
+
+    @property
+    def cell_entries(self) -> Ints:
+        """A row per cell: which entries of an observation that cell sees."""
+        return np.arange(self.links).reshape(self.cells, -1)
+
+    @property
+    def cost_offsets(self) -> Floats:
+        """The constant in each cost, which the reward leaves out: it is EE − multipliers·(costs − these)."""
+        return self.min_rates
 
     @property
     def state_count(self) -> int:

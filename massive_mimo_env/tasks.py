@@ -20,7 +20,7 @@ class Task:
     channel: str = "fsmc"
 
     def __post_init__(self) -> None:
-        checks.choice("channel", self.channel, CHANNELS)
+        object.__setattr__(self, "channel", checks.choice("channel", self.channel, CHANNELS))
 
     def replace(
         self,
@@ -63,10 +63,14 @@ _REGISTERED: dict[str, tuple[Task, tuple[float, ...]]] = {
 TASKS: Mapping[str, Task] = {env_id: task for env_id, (task, _) in _REGISTERED.items()}
 
 
+def registered_id(env_id: str) -> str:
+    """An id as it is registered, without a module prefix."""
+    return checks.choice("env", env_id.removeprefix("massive_mimo_env:") if isinstance(env_id, str) else env_id, TASKS)
+
+
 def task_of(env_id: str) -> Task:
     """The task behind a registered id."""
-    name = env_id.removeprefix("massive_mimo_env:") if isinstance(env_id, str) else env_id
-    return TASKS[checks.choice("env", name, TASKS)]
+    return TASKS[registered_id(env_id)]
 
 
 def stored_multipliers(scenario: Scenario) -> tuple[float, ...] | None:

@@ -12,7 +12,10 @@ from numpy.typing import ArrayLike
 
 from massive_mimo_env import face
 from massive_mimo_env.inputs import checks, limits
-from massive_mimo_env.inputs.arrays import Bools, Floats, Ints
+from massive_mimo_env.inputs.arrays import Bools, Floats
+from massive_mimo_env.rendering.renderer import RENDER_MODES
+from massive_mimo_env.rendering.slot import Slot
+from massive_mimo_env.simulation.core import Simulator, SplitSimulator
 from massive_mimo_env.tasks import DEFAULT_ID, EPISODE_STEPS
 
 
@@ -22,7 +25,8 @@ class MassiveMIMOVectorEnv(face.Uplink, VectorEnv):
     All three autoreset modes work, as does `reset(options={"reset_mask": mask})`. In the default
     next-step mode, the step after a truncation only resets: its reward is 0 and its info is masked,
     so leave it out of averages. One generator serves the whole batch, so an env's draws depend on
-    `num_envs`.
+    `num_envs`. Seeds that it cannot honour (repeated, or for some envs only) give those envs generators
+    of their own, until the whole batch is seeded again.
     """
 
     metadata = {**face.Uplink.metadata, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
@@ -36,6 +40,7 @@ class MassiveMIMOVectorEnv(face.Uplink, VectorEnv):
         env_id: str = DEFAULT_ID,
         multipliers: ArrayLike | None = None,
         render_mode: str | None = None,
+        disable_env_checker: bool | None = None,  # as for `gym.make`; there is no checker to disable
         **overrides: Any,
     ) -> None:
         self.num_envs = checks.integer("num_envs", num_envs, 1, limits.ENVS)
@@ -43,61 +48,95 @@ class MassiveMIMOVectorEnv(face.Uplink, VectorEnv):
         if not isinstance(autoreset_mode, AutoresetMode):
             modes = [mode.value for mode in AutoresetMode]
             autoreset_mode = AutoresetMode(checks.choice("autoreset_mode", autoreset_mode, modes))
-        super().__init__((self.num_envs,), env_id, multipliers, render_mode, overrides)
+        mode = render_mode and checks.choice("render_mode", render_mode, (*RENDER_MODES, "rgb_array_list", "ansi_list"))
+        super().__init__((self.num_envs,), env_id, multipliers, mode and mode.removesuffix("_list"), overrides)
+        self.render_mode = mode
+        self._frames: list[list[Slot]] = [[] for _ in range(self.num_envs)] if mode and mode.endswith("_list") else []
         self.autoreset_mode = autoreset_mode
         self.metadata = {**self.metadata, "autoreset_mode": autoreset_mode}
-        self.single_observation_space = face.observation_space(self.scenario)
-        self.single_action_space = face.action_space(self.scenario)
+        self.single_observation_space, self.single_action_space = self._own_spaces()
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
-        self._elapsed = np.zeros(self.num_envs, dtype=np.int64)
         self._ended = np.zeros(self.num_envs, dtype=bool)
 
     def reset(
-        self, *, seed: int | Sequence[int] | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Ints, dict[str, Any]]:
+        self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
         checks.known_names(options or {}, ["reset_mask"], "reset option")
         mask = np.asarray(options["reset_mask"]) if options else None
         if mask is not None and (mask.dtype != bool or mask.shape != (self.num_envs,)):
             raise ValueError(f"reset_mask={checks.show(mask)} is not valid: give {self.num_envs} booleans.")
-        if checks.is_list(seed):  # one per env, as SyncVectorEnv takes them: together they seed the batch
-            seeds = checks.indices("seed", seed, (self.num_envs,), 2**62, "one seed per env")
-            seed = int(np.random.SeedSequence(seeds.tolist()).generate_state(1, np.uint64)[0])
+        if mask is not None and not self._started:
+            raise ResetNeeded("Call reset() without a reset_mask first.")
+        chosen = np.ones(self.num_envs, dtype=bool) if mask is None else mask
         if seed is not None:
-            self._np_random, self._np_random_seed = seeding.np_random(seed)  # type: ignore[arg-type]
-        self._begin(mask)
-        return self._observe(), {}
+            self._seed(seed, chosen)
+        self._begin(None if chosen.all() else chosen)
+        return self._observe(), self._masked_info(self._no_outcomes(), chosen) if self._pad else {}
+
+    def _seed(self, seed: Any, chosen: Bools) -> None:
+        """As `SyncVectorEnv` reads a seed: a list has one for each env, or `None` to leave that one alone."""
+        rows = np.flatnonzero(chosen).tolist()
+        if not checks.is_list(seed):
+            first = checks.integer("seed", seed, 0, 2**128)
+            if chosen.all():
+                return self._seed_batch(first)
+            seeds = {row: first + row for row in rows}
+        else:
+            numbers = [0 if entry is None else entry for entry in seed]
+            numbers = checks.indices("seed", numbers, (self.num_envs,), 2**62, "one seed or None per env").tolist()
+            seeds = {row: numbers[row] for row in rows if seed[row] is not None}
+            if len(set(seeds.values())) == self.num_envs:
+                return self._seed_batch(int(np.random.SeedSequence(numbers).generate_state(1, np.uint64)[0]))
+        if seeds:
+            if not isinstance(self._simulator, SplitSimulator):
+                self._simulator = SplitSimulator(self._simulator)
+            self._simulator.detach(seeds)
+
+    def _seed_batch(self, seed: int) -> None:
+        self._np_random, self._np_random_seed = seeding.np_random(seed)
+        if isinstance(self._simulator, SplitSimulator):
+            self._simulator = Simulator(self.scenario, self.channel, self._batch)
 
     def _begin(self, mask: Bools | None) -> None:
         self._restart(self.np_random, mask)
-        rows = ... if mask is None else mask
-        self._elapsed[rows] = 0
-        self._ended[rows] = False
+        self._ended = np.zeros(self.num_envs, dtype=bool) if mask is None else self._ended & ~mask
+        if self._frames:
+            self._frames = [
+                [self._slot(row)] if mask is None or mask[row] else kept for row, kept in enumerate(self._frames)
+            ]
 
-    def _observe(self) -> Ints:
+    def _observe(self) -> Any:
         if self.render_mode == "human":
             self._draw(0)
-        return self._channel.bins.copy()
+        return self._observation()
 
-    def step(self, actions: Any) -> tuple[Ints, Floats, Bools, Bools, dict[str, Any]]:
+    def step(self, actions: Any) -> tuple[Any, Floats, Bools, Bools, dict[str, Any]]:
         resetting = np.count_nonzero(self._ended)  # faster than any()
         if resetting and self.autoreset_mode is AutoresetMode.DISABLED:
             raise ResetNeeded('Some episodes have ended: call reset(options={"reset_mask": truncated}).')
-        rewards, outcomes = self._play(actions, self.np_random)
-        self._elapsed += 1
         played = ~self._ended
+        rewards, outcomes = self._play(actions, played)
+        for row, frames in enumerate(self._frames):
+            frames.append(self._slot(row))
         if resetting:
             rewards[self._ended] = 0.0
             self._begin(~played)
         if self.max_episode_steps is not None:
-            self._ended = self._elapsed >= self.max_episode_steps
+            self._ended = self._simulator.ages >= self.max_episode_steps
         truncated = self._ended.copy()
         if self.autoreset_mode is AutoresetMode.SAME_STEP and truncated.any():
-            info = {**self._masked_info(outcomes, ~truncated), **self._final_info(outcomes, truncated)}
+            info = {**self._step_info(outcomes, ~truncated), **self._final_info(outcomes, truncated)}
             self._begin(truncated)
         else:
-            info = self._masked_info(outcomes, played)
+            info = self._step_info(outcomes, played)
         return self._observe(), rewards, np.zeros(self.num_envs, dtype=bool), truncated, info
+
+    def _step_info(self, outcomes: Floats, played: Bools) -> dict[str, Any]:
+        """The envs that have not `played` report their reset."""
+        if self._pad:
+            return self._masked_info(np.where(played[:, None], outcomes, np.nan), np.ones_like(played))
+        return self._masked_info(outcomes, played)
 
     def _masked_info(self, outcomes: Floats, mask: Bools) -> dict[str, Any]:
         shown = np.count_nonzero(mask)
@@ -111,9 +150,9 @@ class MassiveMIMOVectorEnv(face.Uplink, VectorEnv):
         return info
 
     def _final_info(self, outcomes: Floats, ended: Bools) -> dict[str, Any]:
-        observations = np.full(self.num_envs, None, dtype=object)
+        observations, last = np.full(self.num_envs, None, dtype=object), self._observation()
         for row in np.flatnonzero(ended):
-            observations[row] = self._channel.bins[row].copy()
+            observations[row] = last[row]
         return {
             "final_obs": observations,
             "_final_obs": ended.copy(),
@@ -122,7 +161,11 @@ class MassiveMIMOVectorEnv(face.Uplink, VectorEnv):
         }
 
     def render(self) -> tuple[Any, ...] | None:
-        """One frame per env. "human" shows the first env alone."""
+        """One frame per env or, in a list mode, those since its reset or the last call. "human" shows the first env."""
+        if self._frames:
+            kept, self._frames = self._frames, [[] for _ in self._frames]
+            mode = str(self.render_mode).removesuffix("_list")
+            return tuple([self._renderer.draw(mode, slot) for slot in slots] for slots in kept)
         if self.render_mode in ("human", None):
             return self._draw(0)
         return tuple(self._draw(row) for row in range(self.num_envs))

@@ -1,60 +1,165 @@
-"""Flat `Discrete` views of the env. Flat indices are row-major: the first entry changes slowest."""
+"""Views of the env for libraries that need other spaces, or a single cost."""
 
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.spaces import Discrete, MultiDiscrete
 from gymnasium.utils import RecordConstructorArgs
+from gymnasium.vector import VectorEnv, VectorWrapper
+from gymnasium.vector.utils import batch_space
+from numpy.typing import ArrayLike
 
-from massive_mimo_env.inputs import checks, limits
-from massive_mimo_env.inputs.arrays import Ints, digits, strides
-
-
-class FlatIndex:
-    """Numbers the points of one of the env's `MultiDiscrete` spaces."""
-
-    def __init__(self, space: gym.Space[Any], name: str) -> None:
-        if not isinstance(space, MultiDiscrete) or space.nvec.ndim != 1 or np.ptp(space.nvec):
-            raise ValueError(f"The {name} space {space} is not the env's own: wrap a single env, and only once.")
-        self._name, self._base, self._length = name, int(space.nvec[0]), len(space.nvec)
-        if self._base**self._length > limits.FLAT_SPACE:
-            raise ValueError(
-                f"{self._base}^{self._length} {name}s are too many for a Discrete space: "
-                "keep the MultiDiscrete one, or reduce cells or users_per_cell."
-            )
-        self.space: Discrete = Discrete(self._base**self._length)
-        self._strides = strides(self._base, self._length)
-
-    def flatten(self, points: Ints) -> Any:
-        return points @ self._strides
-
-    def unflatten(self, index: Any, batch: tuple[int, ...] = ()) -> Ints:
-        checked = checks.indices(self._name, index, batch, int(self.space.n), "a flat index")
-        return digits(checked, self._base, self._length)
+from massive_mimo_env.inputs import checks
+from massive_mimo_env.inputs.arrays import Ints
+from massive_mimo_env.spaces import Encoding, FlatIndex, UnitBox
+from massive_mimo_env.tasks import stored_multipliers
 
 
-class FlatAction(gym.ActionWrapper, RecordConstructorArgs):
-    """One `Discrete` action for all users' levels together, as DQN needs."""
+class _EncodedAction(gym.ActionWrapper, RecordConstructorArgs):
+    _kind: type[Encoding]
 
     def __init__(self, env: gym.Env[Any, Any]) -> None:
         RecordConstructorArgs.__init__(self)
         gym.ActionWrapper.__init__(self, env)
-        self._index = FlatIndex(env.action_space, "action")
-        self.action_space = self._index.space
+        self._encoding = self._kind(env.action_space, "action")
+        self.action_space = self._encoding.space
 
     def action(self, action: Any) -> Ints:
-        return self._index.unflatten(action)
+        return self._encoding.decode(action)
 
 
-class FlatObservation(gym.ObservationWrapper, RecordConstructorArgs):
-    """One `Discrete` observation for all links' bins together, as tabular agents need."""
+class _EncodedObservation(gym.ObservationWrapper, RecordConstructorArgs):
+    _kind: type[Encoding]
 
     def __init__(self, env: gym.Env[Any, Any]) -> None:
         RecordConstructorArgs.__init__(self)
         gym.ObservationWrapper.__init__(self, env)
-        self._index = FlatIndex(env.observation_space, "observation")
-        self.observation_space = self._index.space
+        self._encoding = self._kind(env.observation_space, "observation")
+        self.observation_space = self._encoding.space
 
     def observation(self, observation: Ints) -> Any:
-        return self._index.flatten(observation)
+        return self._encoding.encode(observation)
+
+
+class FlatAction(_EncodedAction):
+    """One `Discrete` action for all users' levels together, as DQN needs. The first user changes slowest."""
+
+    _kind = FlatIndex
+
+
+class FlatObservation(_EncodedObservation):
+    """One `Discrete` observation for the whole state, as tabular agents need. The first entry changes slowest."""
+
+    _kind = FlatIndex
+
+
+def _for_other_faces(env: Any, vector: type, name: str) -> Any:
+    """The wrapper of a vector or a per-cell env; `None` for a single one, or for none, as when unpickling."""
+    if env is None or isinstance(env, gym.Env):
+        return None
+    if isinstance(env, VectorEnv):
+        return vector(env)
+    if hasattr(env, "possible_agents"):
+        from massive_mimo_env import multiagent
+
+        return getattr(multiagent, f"ParallelBox{name.title()}")(env)
+    raise ValueError(
+        f"env={checks.show(env)} is not a single, vector or per-cell env: pass box_{name}=True when you make it."
+    )
+
+
+class BoxAction(_EncodedAction):
+    """A float32 `Box(-1, 1)` entry per user, from its lowest level to its highest, as SAC needs.
+
+    Actions are clipped, then rounded to the nearest level. It wraps single, vector and per-cell envs.
+    """
+
+    _kind = UnitBox
+
+    def __new__(cls, env: Any = None, *_: Any, **__: Any) -> Any:
+        return _for_other_faces(env, VectorBoxAction, "action") or super().__new__(cls)
+
+
+class BoxObservation(_EncodedObservation):
+    """The observation as a 1-D float32 `Box`, each entry from −1 at its lowest to 1 at its highest.
+
+    It wraps single, vector and per-cell envs.
+    """
+
+    _kind = UnitBox
+
+    def __new__(cls, env: Any = None, *_: Any, **__: Any) -> Any:
+        return _for_other_faces(env, VectorBoxObservation, "observation") or super().__new__(cls)
+
+
+class VectorBoxAction(VectorWrapper):
+    """What `BoxAction` gives for a vector env."""
+
+    def __init__(self, env: VectorEnv) -> None:
+        super().__init__(env)
+        self._box = UnitBox(env.single_action_space, "action")
+        self.single_action_space, self.action_space = self._box.space, batch_space(self._box.space, env.num_envs)
+
+    def step(self, actions: Any) -> Any:
+        return self.env.step(self._box.decode(actions, (self.num_envs,)))
+
+
+class VectorBoxObservation(VectorWrapper):
+    """What `BoxObservation` gives for a vector env, in any autoreset mode."""
+
+    def __init__(self, env: VectorEnv) -> None:
+        super().__init__(env)
+        self._box = UnitBox(env.single_observation_space, "observation")
+        self.single_observation_space = self._box.space
+        self.observation_space = batch_space(self._box.space, env.num_envs)
+
+    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> Any:
+        observations, info = self.env.reset(seed=seed, options=options)
+        return self._box.encode(observations), info
+
+    def step(self, actions: Any) -> Any:
+        observations, rewards, terminated, truncated, info = self.env.step(actions)
+        for row in np.flatnonzero(info.get("_final_obs", ())):
+            info["final_obs"][row] = self._box.encode(info["final_obs"][row])
+        return self._box.encode(observations), rewards, terminated, truncated, info
+
+
+class ScalarCost(gym.Wrapper, RecordConstructorArgs):
+    """The problem as safe-RL libraries take it: the reward is plain EE, and `info["cost"]` is one number.
+
+    That cost is a weighted mean of `info["costs"]`, and its limit is 0. One constraint in place of
+    several lets users trade rate, so in general it changes the optimum. With the optimal multipliers as
+    weights it does not, but then the agent is told their ratios, and learns only their scale.
+
+    Args:
+        weights: one per cost, none negative. By default the stored multipliers of a registered task,
+            and otherwise the env's own, which should be those of `solvers.solve`.
+    """
+
+    def __init__(self, env: gym.Env[Any, Any], weights: ArrayLike | None = None) -> None:
+        if not isinstance(env, gym.Env):
+            raise ValueError(f"env={checks.show(env)} is not a single env: wrap each env before you batch them.")
+        own = env.get_wrapper_attr("multipliers")
+        if weights is None:
+            stored = stored_multipliers(env.get_wrapper_attr("massive_mimo_task").scenario)
+            weights = stored if stored and any(stored) else own
+        shares = checks.multipliers(weights, len(own), "weights")
+        if not shares.any():
+            raise ValueError(
+                "ScalarCost has no positive weights: pass weights=solvers.solve(env).multipliers, which keep "
+                "the optimum, or weights=1 for the plain mean, which lets users trade rate."
+            )
+        RecordConstructorArgs.__init__(self, weights=shares.tolist())
+        gym.Wrapper.__init__(self, env)
+        self.weights = shares / shares.sum()
+
+    def _with_cost(self, info: dict[str, Any]) -> dict[str, Any]:
+        return {**info, "cost": self.weights @ info["costs"]} if "costs" in info else info
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
+        observation, info = self.env.reset(seed=seed, options=options)
+        return observation, self._with_cost(info)
+
+    def step(self, action: Any) -> Any:
+        observation, _, terminated, truncated, info = self.env.step(action)
+        return observation, float(info["energy_efficiency"]), terminated, truncated, self._with_cost(info)

@@ -15,19 +15,23 @@ from solvers.baselines import (
 )
 from solvers.baselines.ergodic import ErgodicPolicy, ergodic_policy
 from solvers.basics.errors import InfeasibleError, TooLargeError
-from solvers.exact.optimum import highest_common_rate, solve
+from solvers.exact.optimum import highest_common_rate
 from solvers.exact.value_iteration import lagrangian_values, value_iteration
+from solvers.optima import solve
 from solvers.policies.base import Policy
 from solvers.policies.table import TablePolicy
+from solvers.policies.teams import per_cell_policy
 from solvers.programs.solution import Solution
-from solvers.scoring.adapters import per_cell_policy
-from solvers.scoring.evaluation import Evaluation, evaluate
+from solvers.scoring.evaluation import evaluate
+from solvers.scoring.result import Evaluation
+from solvers.scoring.scorecard import Scorecard
 
 __all__ = [
     "ErgodicPolicy",
     "Evaluation",
     "InfeasibleError",
     "Policy",
+    "Scorecard",
     "Solution",
     "TablePolicy",
     "TooLargeError",
@@ -50,12 +54,13 @@ moved.forward(
     __name__,
     {
         **{name: f"basics.{name}" for name in ("errors", "progress", "sampling", "targets")},
-        **{name: f"scoring.{name}" for name in ("adapters", "evaluation")},
+        "adapters": "policies.teams",
+        "evaluation": "scoring.evaluation",
         **{f"exact.{name}": f"programs.{name}" for name in ("cache", "simplex", "solution")},
         "exact.ergodic": "baselines.ergodic",
         "exact.programs": "programs.master",
         "exact.size": "basics.size",
         "table": "policies.table",
-        "yardstick": "exact.yardstick",
+        "yardstick": "programs.yardstick",
     },
 )

@@ -17,7 +17,7 @@ from massive_mimo_env.simulation.model import link_model
 from solvers.basics.sampling import sample_slots
 from solvers.basics.targets import Target, as_scenario
 from solvers.policies.base import Policy
-from solvers.scoring.adapters import as_policy
+from solvers.scoring.evaluation import as_policy
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9")
 """Okabe and Ito's palette, which colour-blind readers can tell apart."""

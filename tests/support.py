@@ -79,6 +79,12 @@ def figures(result):
     return np.append(result.energy_efficiency, result.rates)
 
 
+def holds(result, score):
+    """Whether a sampled result is within twice its interval of the true score."""
+    low, high = result.score_interval
+    return not result.exact and abs(result.score - score) <= high - low < 0.25 * max(1, abs(score))
+
+
 def read_csv(path):
     return list(csv.DictReader(path.read_text().splitlines()))
 

@@ -12,7 +12,8 @@ from support import ROOT
 
 from massive_mimo_env import TASKS
 from solvers.study import Report, Study
-from solvers.study.folder import Folder, planned
+from solvers.study.folder import Folder
+from solvers.study.plan import planned
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))

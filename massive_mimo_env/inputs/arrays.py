@@ -32,3 +32,8 @@ def read_only(array: _Array) -> _Array:
     """Lock an array that several owners share."""
     array.setflags(write=False)
     return array
+
+
+def places(sizes: Ints) -> Ints:
+    """As `strides`, where each digit has its own base in `sizes`."""
+    return np.append(np.cumprod(sizes[:0:-1], dtype=np.int64)[::-1], 1)

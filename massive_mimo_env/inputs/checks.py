@@ -4,7 +4,8 @@ import difflib
 import math
 import numbers
 import reprlib
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from enum import Enum
 from typing import Any, TypeGuard
 
 import numpy as np
@@ -67,8 +68,28 @@ def real(name: str, value: Any, low: float, high: float, *, below: bool = False)
 
 
 def is_list(value: Any) -> TypeGuard[Sequence[Any]]:
-    """Whether `value` is a list, a tuple or an array with at least one axis."""
-    return isinstance(value, list | tuple | range) or (isinstance(value, np.ndarray) and value.ndim > 0)
+    """Whether `value` is an array with at least one axis, or a sequence other than text, such as OmegaConf's."""
+    if isinstance(value, np.ndarray):
+        return value.ndim > 0
+    return isinstance(value, Sequence) and not isinstance(value, str | bytes | bytearray)
+
+
+def plain(value: Any) -> Any:
+    """`value` in Python's own lists, dicts and numbers, as JSON takes it."""
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, Enum):
+        return value.value
+    if isinstance(value, Mapping):
+        return {key: plain(entry) for key, entry in value.items()}
+    return [plain(entry) for entry in value] if is_list(value) else value
+
+
+def flag(name: str, value: Any) -> bool:
+    """True or false."""
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name}={show(value)} is not valid: use True or False, without quotes.")
+    return bool(value)
 
 
 def one_or_each(name: str, value: Any, count: int, owner: str, low: float, high: float) -> float | tuple[float, ...]:
@@ -96,21 +117,22 @@ def _nearest(word: Any, known: Collection[str]) -> str:
 
 
 def choice(name: str, value: Any, options: Collection[str]) -> str:
-    """One of a few words."""
-    if not isinstance(value, str) or value not in options:
+    """One of a few words, in any letter case. It is returned as `options` spells it."""
+    matches = [word for word in options if isinstance(value, str) and word.casefold() == value.casefold()]
+    if not matches:
         raise ValueError(
             f"{name}={show(value)} is not valid.{_nearest(value, options)} Use one of: {', '.join(options)}."
         )
-    return str(value)
+    return str(value) if value in matches else matches[0]
 
 
 def known_names(names: Iterable[str], known: Sequence[str], kind: str) -> None:
     """Refuse a name outside `known`, and suggest the nearest."""
     for name in names:
         if name not in known:
-            raise UnknownNameError(
-                f"Unknown {kind} {show(name)}.{_nearest(name, known)} Valid names: {', '.join(known)}."
-            )
+            # Libraries that try a keyword of their own, as TorchRL does, look for Python's wording.
+            fault = "Got an unexpected keyword argument" if kind == "keyword" else f"Unknown {kind}"
+            raise UnknownNameError(f"{fault} {show(name)}.{_nearest(name, known)} Valid names: {', '.join(known)}.")
 
 
 def indices(name: str, value: Any, shape: tuple[int, ...], count: int, meaning: str) -> Ints:
@@ -149,6 +171,15 @@ _INT64 = np.dtype(np.int64)
 
 
 def _holds_bool(value: Any) -> bool:
-    if isinstance(value, list | tuple):
+    if is_list(value) and not isinstance(value, np.ndarray):
         return any(map(_holds_bool, value))
     return isinstance(value, bool | np.bool_)
+
+
+def points(name: str, value: Any, batch: tuple[int, ...], sizes: Ints, meaning: str) -> Ints:
+    """As `indices`, where each entry of the last axis has its own count in `sizes`."""
+    array = indices(name, value, (*batch, len(sizes)), int(sizes.max()), meaning)
+    if sizes.min() < sizes.max() and (array >= sizes).any():
+        entry = int(np.nonzero(array >= sizes)[-1][0])
+        raise ValueError(f"{name}={show(value)} is not valid: give {meaning}, entry {entry} below {sizes[entry]}.")
+    return array

@@ -1,12 +1,13 @@
 """Reading TOML as people save it, and writing files atomically."""
 
 import codecs
+import errno
 import os
 import re
 import secrets
 import tomllib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -43,11 +44,18 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
             os.fsync(file.fileno())
         draft.replace(target)
     except OSError as error:
-        if error.filename != str(draft):
+        if error.errno is None or error.filename not in (None, str(draft)):
             raise
         raise OSError(error.errno, error.strerror, os.fspath(path)) from None
     finally:
-        draft.unlink(missing_ok=True)
+        with suppress(OSError):  # a folder that cannot be written must not hide the first error
+            draft.unlink()
+
+
+def explain(error: OSError) -> str:
+    """The file, the cause and the fix."""
+    fix = "Free some space" if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) else "Check the path"
+    return f"{error.filename}: {error.strerror}. {fix}." if error.filename else str(error)
 
 
 def write_text(path: PathLike, text: str) -> None:

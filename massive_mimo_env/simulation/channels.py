@@ -5,6 +5,7 @@ A batch has shape () in the single env and (envs,) elsewhere. No action ever mov
 
 import math
 from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from massive_mimo_env.inputs import limits
 from massive_mimo_env.inputs.arrays import Bools, Complexes, Floats, Ints, draw
 from massive_mimo_env.radio import chains, zero_forcing
 from massive_mimo_env.scenario import Scenario
-from massive_mimo_env.simulation.model import link_model
+from massive_mimo_env.simulation.model import LinkModel, link_model
 
 # A small batch draws several slots at once, to spread the cost of each call.
 _DRAWS_AHEAD = 2**15
@@ -57,9 +58,19 @@ class Channel(ABC):
     def skip(self, rng: np.random.Generator, slots: Ints) -> None:
         """Move each env by its own number of slots, in one draw."""
 
+    @property
     @abstractmethod
+    def gains(self) -> np.ndarray:
+        """All that this slot's rates depend on, which may be more than `bins` shows. It is never edited."""
+
+    @staticmethod
+    @abstractmethod
+    def pay(model: LinkModel, gains: Any, levels: Ints) -> Floats:
+        """What slots with these `gains` pay at these power levels, laid out as in `LinkModel.pay`."""
+
     def outcomes(self, levels: Ints) -> Floats:
-        """What this slot pays at these power levels, laid out as in `LinkModel.pay`."""
+        """What this slot pays."""
+        return self.pay(self.model, self.gains, levels)
 
 
 class MarkovChannel(Channel):
@@ -124,8 +135,14 @@ class MarkovChannel(Channel):
             bins[..., link] = draw(chains.after_slots(self.model.chains[kind], bins[..., link], slots), rng)
         self.bins = bins
 
+    @property
+    def gains(self) -> Ints:
+        return self.bins
+
+    pay = staticmethod(LinkModel.outcomes)  # type: ignore[assignment]
+
     def outcomes(self, levels: Ints) -> Floats:
-        return self.model.outcomes(self.bins, levels)
+        return self.model.outcomes(self.bins, levels)  # as inherited, with two calls fewer in each step
 
 
 class RayleighChannel(Channel):
@@ -191,9 +208,14 @@ class RayleighChannel(Channel):
         bins[..., 0] = self._edges[0, 1:-1].searchsorted(scaled[..., 0], side="right")
         self.bins = bins.reshape(self.bins.shape).astype(np.int64, copy=False)
 
-    def outcomes(self, levels: Ints) -> Floats:
-        sinr = zero_forcing.sinr(self.snr_per_mw, self.model.powers_mw[levels])
-        return self.model.pay(np.log1p(sinr) / math.log(2), levels)
+    @property
+    def gains(self) -> Floats:
+        return self.snr_per_mw
+
+    @staticmethod
+    def pay(model: LinkModel, gains: Any, levels: Ints) -> Floats:
+        sinr = zero_forcing.sinr(gains, model.powers_mw[levels])
+        return model.pay(np.log1p(sinr) / math.log(2), levels)
 
 
 CHANNELS: dict[str, type[Channel]] = {"fsmc": MarkovChannel, "rayleigh": RayleighChannel}

@@ -1,24 +1,35 @@
 """`LagrangianCallback`: learn the multipliers while any Stable-Baselines3 model trains."""
 
+import json
+import warnings
+from typing import Any
+
 import numpy as np
+from numpy.typing import ArrayLike
 from stable_baselines3.common.callbacks import BaseCallback
 
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats
 from solvers.agents.dual import DualAscent
+from solvers.agents.judging import Judge, judges_beside
+
+_STATE = "massive_mimo_dual"  # Stable-Baselines3 saves a model's attributes with it
 
 
 class LagrangianCallback(BaseCallback):
-    """Learns one multiplier per user from `info["costs"]`, starting at zero. It never calls a solver.
+    """Learns one multiplier per entry of `info["costs"]`. It never calls a solver.
 
     It sets them through the envs' `set_multipliers`, so it works on any `VecEnv` and under
     `VecNormalize`. An update comes at the end of a rollout, so an on-policy batch has one reward
-    function. A later `learn` with the same callback carries on from the multipliers reached.
+    function. They are kept on the model and saved with it, so a later `learn` carries on from them,
+    with this callback or a new one. An `EvalCallback` beside it judges at the multipliers reached.
 
     Args:
         integral_gain, proportional_gain, derivative_gain: see `DualAscent`; in 1/mW per bit/s/Hz.
         margin: aim this far above `min_rate`, in bit/s/Hz.
         min_samples: the fewest steps, over all envs, that one update averages.
+        initial_multipliers: where to start; by default the model's, or else zero. A model that resumes
+            with `reset_num_timesteps=False` keeps its own.
 
     `multipliers` holds the present values and `history` each update's (steps, multipliers, mean costs).
     """
@@ -31,33 +42,64 @@ class LagrangianCallback(BaseCallback):
         *,
         margin: float = 0.0,
         min_samples: int = 2048,
+        initial_multipliers: ArrayLike | None = None,
     ) -> None:
         super().__init__()
         self._ascent = DualAscent(integral_gain, proportional_gain, derivative_gain, margin)
         self._min_samples = checks.integer("min_samples", min_samples, 1, 2**40)
         self._cost_sum: Floats | float = 0.0
-        self._samples = 0
+        self._samples, self._initial = 0, initial_multipliers
+        self._judges: list[Judge] = []
         self.multipliers: Floats = np.zeros(0)
         self.history: list[tuple[int, Floats, Floats]] = []
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the model and the frames of `learn`, which the next `learn` sets again."""
+        kept = {name: value for name, value in vars(self).items() if name != "model"}
+        return kept | {"locals": {}, "globals": {}, "parent": None, "_judges": []}
+
     def _on_training_start(self) -> None:
-        if not self.history:
-            self.multipliers = np.zeros_like(self.training_env.get_attr("multipliers", 0)[0])
+        before, count = self.multipliers, len(self.training_env.get_attr("multipliers", 0)[0])
+        saved, asked = getattr(self.model, _STATE, None), self._initial is not None and not len(before)
+        if saved is not None and (self.model.num_timesteps or not asked):
+            multipliers, state = json.loads(saved)
+            self.multipliers = checks.multipliers(multipliers, count, "the model's multipliers")
+            self._ascent.restart(*state)
+        elif not len(before):
+            self.multipliers = checks.multipliers(self._initial if asked else 0, count, "initial_multipliers")
+            self._ascent.restart(self.multipliers)
+            if not asked and self.model._n_updates:
+                warnings.warn(
+                    "This model has been trained, but holds no learned multipliers, so they start at zero. "
+                    "Pass initial_multipliers= to start from those that it was trained with.",
+                    stacklevel=2,
+                )
+        self._judges = judges_beside(self.locals.get("callback"), self.training_env, (before, self.multipliers))
+        self._publish()
+
+    def _publish(self) -> None:
         self.training_env.env_method("set_multipliers", self.multipliers)
+        setattr(self.model, _STATE, json.dumps([self.multipliers.tolist(), self._ascent.state]))
+        for judge in self._judges:
+            judge.follow(self.multipliers)
 
     def _on_step(self) -> bool:
         infos = self.locals["infos"]
         self._cost_sum = self._cost_sum + np.array([info["costs"] for info in infos]).sum(axis=0)
         self._samples += len(infos)
+        for judge in self._judges:
+            judge.review()
         return True
 
     def _on_rollout_end(self) -> None:
+        for judge in self._judges:
+            judge.review()
         if self._samples < self._min_samples:
             return
         costs = np.asarray(self._cost_sum) / self._samples
         self._cost_sum, self._samples = 0.0, 0
         self.multipliers = self._ascent.update(costs)
-        self.training_env.env_method("set_multipliers", self.multipliers)
+        self._publish()
         self.history.append((self.num_timesteps, self.multipliers, costs))
         for user, (multiplier, cost) in enumerate(zip(self.multipliers, costs, strict=True)):
             self.logger.record(f"lagrangian/multiplier_{user}", multiplier)

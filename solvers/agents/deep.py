@@ -18,7 +18,7 @@ from massive_mimo_env.tasks import DEFAULT_ID
 from solvers.agents.callbacks import LagrangianCallback
 from solvers.agents.recipes import Recipe
 from solvers.agents.vec_env import SB3VecEnv
-from solvers.scoring.models import SCENARIO_ATTRIBUTE
+from solvers.policies.models import SCENARIO_ATTRIBUTE
 
 
 class _TimedEnv(SB3VecEnv):

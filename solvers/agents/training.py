@@ -13,7 +13,7 @@ from solvers.agents.tabular import PrimalDualQLearning
 from solvers.basics.errors import TooLargeError
 from solvers.basics.progress import track
 from solvers.basics.targets import Target, as_task
-from solvers.exact.optimum import solve
+from solvers.optima import solve
 
 MAX_STEPS = 10**12
 MAX_SEED = 2**32 - 1  # Stable-Baselines3 seeds NumPy's legacy generator

@@ -11,7 +11,7 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvS
 from massive_mimo_env import MassiveMIMOVectorEnv
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Ints
-from massive_mimo_env.wrappers import FlatIndex
+from massive_mimo_env.spaces import FlatIndex
 
 
 class SB3VecEnv(VecEnv):
@@ -23,11 +23,13 @@ class SB3VecEnv(VecEnv):
 
     def __init__(self, id: str, num_envs: int, *, flat_actions: bool = False, **kwargs: Any) -> None:
         self.batch = MassiveMIMOVectorEnv(num_envs, env_id=id, autoreset_mode=AutoresetMode.DISABLED, **kwargs)
-        self.scenario, self.channel = self.batch.scenario, self.batch.channel
         self._flat = FlatIndex(self.batch.single_action_space, "action") if flat_actions else None
         actions = self.batch.single_action_space if self._flat is None else self._flat.space
         super().__init__(self.batch.num_envs, self.batch.single_observation_space, actions)
         self._actions: Any = None
+
+    scenario = property(lambda self: self.batch.scenario)
+    channel = property(lambda self: self.batch.channel)
 
     def reset(self) -> Ints:
         observations, _ = self.batch.reset(seed=self._seeds[0], options=self._options[0])
@@ -36,27 +38,13 @@ class SB3VecEnv(VecEnv):
         return observations
 
     def step_async(self, actions: np.ndarray) -> None:
-        self._actions = actions if self._flat is None else self._flat.unflatten(actions, (self.num_envs,))
+        self._actions = actions if self._flat is None else self._flat.decode(actions, (self.num_envs,))
 
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, _, truncated, info = self.batch.step(self._actions)
-        columns = (
-            info["energy_efficiency"].tolist(),
-            info["rates"],
-            info["powers_mw"],
-            info["costs"],
-            truncated.tolist(),
-        )
-        infos = [
-            {
-                "energy_efficiency": efficiency,
-                "rates": rates,
-                "powers_mw": powers,
-                "costs": costs,
-                "TimeLimit.truncated": ended,
-            }
-            for efficiency, rates, powers, costs, ended in zip(*columns, strict=True)
-        ]
+        info["TimeLimit.truncated"] = truncated.tolist()
+        keys = [key for key in info if not key.startswith("_")]
+        infos = [dict(zip(keys, row, strict=False)) for row in zip(*(info[key] for key in keys), strict=True)]
         if truncated.any():
             for row in np.flatnonzero(truncated):
                 infos[row]["terminal_observation"] = observations[row]
@@ -70,7 +58,8 @@ class SB3VecEnv(VecEnv):
         return list(self.batch.render() or ())
 
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
-        return [getattr(self.batch, attr_name) for _ in self._get_indices(indices)]
+        owner = self if attr_name in ("observation_space", "action_space") else self.batch  # one env's spaces
+        return [getattr(owner, attr_name) for _ in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
         self._require_all(indices)

@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from massive_mimo_env import Task
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Ints, digits
 from solvers.basics.targets import Target, as_scenario
 from solvers.exact.factored import factored_model
-from solvers.exact.yardstick import yardstick
+from solvers.optima import method_for
 from solvers.policies.base import BlindPolicy, Policy
 from solvers.programs.solution import RATE_TOLERANCE
 
@@ -45,6 +46,5 @@ def best_constant_policy(scenario: Target, *, feasible: bool = False) -> Policy:
                 f"all users is {checks.round_down(figures[:, 1:].min(axis=1).max(), 7)} bit/s/Hz."
             )
         action = int(np.where(meets, figures[:, 0], -1).argmax())
-    else:
-        action = yardstick(scenario).blind_action
-    return constant_policy(scenario, digits(action, scenario.power_levels, scenario.users))
+        return constant_policy(scenario, digits(action, scenario.power_levels, scenario.users))
+    return constant_policy(scenario, method_for(scenario).yardstick(Task(scenario)).blind_levels)

@@ -8,13 +8,16 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskID, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
+from solvers.basics import streams
+
 _FIRST_BAR_SECONDS = 1.0
 _LINE_SECONDS = 10.0
+_BROKEN = (OSError, ValueError)  # from a terminal that has gone
 
 
 class Bar:
@@ -31,7 +34,8 @@ class Bar:
             self.done += advance
             self.detail = self.detail if detail is None else detail
             if time.monotonic() - _display.began > _FIRST_BAR_SECONDS:
-                _display.refresh()
+                with suppress(*_BROKEN):
+                    _display.refresh()
 
     def line(self) -> str:
         share = f"{self.done / self.total:.0%}" if self.total else ""
@@ -56,10 +60,10 @@ class _Display:
         if os.environ.get("MASSIVE_MIMO_NO_PROGRESS", "0") not in ("", "0") or not self.bars:
             return
         now = time.monotonic()
-        if not (sys.stderr and sys.stderr.isatty()):
+        if not streams.is_terminal(sys.stderr):
             if now - self.printed > _LINE_SECONDS:
                 self.printed = now
-                print(f"[{now - self.began:.0f} s]", "; ".join(bar.line() for bar in self.bars), file=sys.stderr)
+                streams.mention(f"[{now - self.began:.0f} s] " + "; ".join(bar.line() for bar in self.bars))
             return
         if self.live is None:
             self.live = Progress(
@@ -84,8 +88,8 @@ class _Display:
         if self.live is not None and bar.task is not None:
             self.live.remove_task(bar.task)
         if self.live is not None and not self.bars:
-            self.live.stop()
-            self.live = None
+            live, self.live = self.live, None
+            live.stop()
 
 
 _display = _Display()
@@ -100,5 +104,5 @@ def track(title: str, total: float | None = None) -> Iterator[Bar]:
     try:
         yield bar
     finally:
-        with _display.lock:
+        with _display.lock, suppress(*_BROKEN):
             _display.close(bar)

@@ -10,6 +10,23 @@ Target: TypeAlias = Any
 """A `Scenario`, a `Task`, a registered id, or an env of any kind: single, vector, SB3 or PettingZoo."""
 
 
+def call_each(envs: Any, method: str, *arguments: Any) -> list[Any]:
+    """Call a method of each env in a vector env of Gymnasium or Stable-Baselines3, in whichever process it is."""
+    return list((envs.env_method if hasattr(envs, "env_method") else envs.call)(method, *arguments))
+
+
+def all_have(envs: Any, name: str) -> bool:
+    """Whether this is an open vector env whose envs have an attribute. Just asking for it would kill a worker."""
+    if not hasattr(envs, "get_attr") or getattr(envs, "closed", False):
+        return False
+    try:
+        return bool(
+            envs.has_attr(name) if hasattr(envs, "has_attr") else all(call_each(envs, "has_wrapper_attr", name))
+        )
+    except (AttributeError, NotImplementedError):
+        return False
+
+
 def as_task(target: Target) -> Task:
     """The scenario and channel of a target. A bare scenario means the finite-state channel."""
     if isinstance(target, Task):
@@ -21,11 +38,7 @@ def as_task(target: Target) -> Task:
     env: Any = getattr(target, "unwrapped", target)
     if isinstance(getattr(env, "scenario", None), Scenario):
         return Task(env.scenario, env.channel)
-    gather = getattr(env, "get_attr", None)  # vector envs that hold separate envs
-    try:
-        tasks = set(map(Task, gather("scenario"), gather("channel"))) if gather else set()
-    except AttributeError:
-        tasks = set()
+    tasks = set(env.get_attr("massive_mimo_task")) if all_have(env, "massive_mimo_task") else set()
     if len(tasks) != 1:
         raise ValueError(
             f"{checks.show(target)} does not hold one massive MIMO task: "

@@ -3,6 +3,7 @@
 import warnings
 from typing import Any
 
+from massive_mimo_env.inputs.files import explain
 from solvers.cli.commands import app
 from solvers.cli.output import complain
 from solvers.study import RunsFailedError
@@ -19,7 +20,7 @@ def main(arguments: list[str] | None = None) -> None:
             warnings.showwarning = notice
             app(arguments, prog_name="massive-mimo")
     except OSError as error:
-        message = f"{error.filename}: {error.strerror}. Check the path." if error.filename else str(error)
+        message = explain(error)
     except MemoryError:
         message = "Out of memory: reduce cells, users_per_cell, link_states or power_levels."
     except (ValueError, ImportError, ArithmeticError, RunsFailedError) as error:

@@ -1,5 +1,6 @@
 """The commands: solve, evaluate, compare and report."""
 
+import dataclasses
 import json
 import warnings
 from pathlib import Path
@@ -9,13 +10,13 @@ import typer
 
 import massive_mimo_env
 import solvers
-from massive_mimo_env import Scenario, Task
+from massive_mimo_env import Scenario
 from massive_mimo_env.simulation.channels import CHANNELS
 from solvers.agents import RECIPES
-from solvers.agents.saved import is_saved_model, load_model
+from solvers.agents.saved import behind_normaliser, is_saved_model, load_model
+from solvers.basics.targets import Target
 from solvers.cli import options, output
-from solvers.scoring.evaluation import SAMPLES
-from solvers.scoring.models import stored_scenario
+from solvers.policies.models import is_sb3, stored_scenario
 from solvers.study import RunsFailedError, Study, run_study, write_report
 from solvers.study.references import REFERENCES, remarks
 
@@ -24,7 +25,7 @@ app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_
 
 def _print_version(wanted: bool) -> None:
     if wanted:
-        print(massive_mimo_env.__version__)
+        output.say(massive_mimo_env.__version__)
         raise typer.Exit
 
 
@@ -50,7 +51,7 @@ def solve(
     name, task = options.one_task(env, scenario, changes)
     solution = solvers.solve(task, use_cache=cache)
     if as_json:
-        print(json.dumps(solution.to_dict(), indent=2))
+        output.say(json.dumps(solution.to_dict(), indent=2))
     else:
         output.print_solution(name, solution)
     if not CHANNELS[task.channel].follows_model(task.scenario):
@@ -68,8 +69,8 @@ def evaluate(
         str,
         typer.Argument(
             metavar="POLICY",
-            help="A saved table; a saved PPO, A2C or DQN model, whose loading runs pickle, so it must be one "
-            f"you trust; or one of: {', '.join(REFERENCES)}.",
+            help="A saved table; a saved model of Stable-Baselines3 or sb3-contrib, whose loading runs pickle, so it "
+            f"must be one you trust; or one of: {', '.join(REFERENCES)}.",
         ),
     ],
     env: options.Env = None,
@@ -84,9 +85,14 @@ def evaluate(
             show_default=False,
         ),
     ] = None,
-    samples: Annotated[int, typer.Option(help="Slots to draw, where the figures cannot be exact.")] = SAMPLES,
+    samples: Annotated[
+        int | None, typer.Option(help="Slots to play, where the figures cannot be exact. By default, enough.")
+    ] = None,
     seed: Annotated[int, typer.Option(help="For those draws.")] = 0,
     plot: options.Plot = None,
+    normalizer: Annotated[
+        Path | None, typer.Option(metavar="FILE.pkl", help="The saved VecNormalize that a model was trained behind.")
+    ] = None,
 ) -> None:
     """Score a policy against the optimum: on the task given, else its own, else MassiveMIMO-v0."""
     named = policy in REFERENCES and not Path(policy).is_file()
@@ -94,11 +100,20 @@ def evaluate(
     name, task = options.one_task(env, scenario, changes, made_for)
     if named:
         loaded = REFERENCES[policy].make(task.scenario)
+    if normalizer is not None and (named or not is_sb3(loaded)):
+        raise ValueError(f"--normalizer {normalizer} is for saved models, and {policy} is none: leave it out.")
+    target = task if normalizer is None else behind_normaliser(task, loaded, normalizer)
     with warnings.catch_warnings():  # the result's notes say it
-        warnings.filterwarnings("ignore", "This policy was made for another scenario")
-        result = solvers.evaluate(task, loaded, deterministic=deterministic, samples=samples, seed=seed)
+        warnings.filterwarnings("ignore", "This policy was made for|The model |This env has no action_masks")
+        result = solvers.evaluate(target, loaded, deterministic=deterministic, samples=samples, seed=seed)
+    if not named and made_for is None and env is None and scenario is None:
+        assumed = (
+            f"This model does not record its task, so {name} was assumed. If it was trained on another, or with "
+            "keywords such as antennas=64, give --env, --scenario or --set."
+        )
+        result = dataclasses.replace(result, notes=(*result.notes, assumed))
     if as_json:
-        print(json.dumps(result.to_dict(), indent=2))
+        output.say(json.dumps(result.to_dict(), indent=2))
     else:
         kind = "Exact figure" if result.exact else "Sampled figure"
         output.print_table(f"{policy} on {name}", (kind, "Policy", "Optimum", "Minimum"), result.rows())
@@ -106,7 +121,7 @@ def evaluate(
         (output.complain if as_json else output.say)(note)
     if plot is not None:
         optimum = {} if result.optimal_rates is None else {"exact": solvers.solve(task)}
-        _draw(task, {**optimum, Path(policy).name: loaded}, plot)
+        _draw(target, {**optimum, Path(policy).name: loaded}, plot)
 
 
 def _load(path: Path) -> tuple[Any, Scenario | None]:
@@ -120,7 +135,7 @@ def _load(path: Path) -> tuple[Any, Scenario | None]:
     return table, table.scenario
 
 
-def _draw(task: Task, policies: dict[str, Any], path: Path | None) -> None:
+def _draw(task: Target, policies: dict[str, Any], path: Path | None) -> None:
     if path is not None:
         from solvers import plots
 
@@ -152,7 +167,7 @@ def compare(
     workers: Annotated[int | None, typer.Option(metavar="N", help="Runs at once. By default, one per core.")] = None,
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")] = None,
 ) -> None:
-    """Train agents and place them against the optimum. The same command resumes an interrupted study."""
+    """Train agents and place them against the optimum. A later command resumes the study, or adds to it."""
     base = Study() if study_file is None else Study.from_toml(study_file)
     chosen_agents, chosen_references = (
         options.split_names(agents, RECIPES),

@@ -1,6 +1,5 @@
 """What the commands print. Results go to standard output, and all else to standard error."""
 
-import re
 import sys
 import textwrap
 from collections.abc import Iterable, Sequence
@@ -10,24 +9,13 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from solvers.basics.streams import complain, is_terminal, printable, say, write_output
 from solvers.programs.solution import Solution
 from solvers.study.report import COLUMNS, Report
 
+__all__ = ["complain", "print_report", "print_solution", "print_table", "say"]
+
 _HEADING_WIDTH = 11  # so that a report of one seed fits 80 columns
-
-
-def _safe(text: str) -> str:
-    """Without control characters, and in what the terminal's encoding can show."""
-    encoding = sys.stdout.encoding or "ascii"
-    return re.sub(r"[\0-\t\v-\x1f\x7f-\x9f]", "?", text).encode(encoding, "replace").decode(encoding)
-
-
-def say(text: str) -> None:
-    print(_safe(text))
-
-
-def complain(text: str) -> None:
-    print(_safe(text), file=sys.stderr)
 
 
 def print_table(title: str, columns: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
@@ -36,9 +24,12 @@ def print_table(title: str, columns: Sequence[str], rows: Iterable[Sequence[str]
         outer = index in (0, len(columns) - 1)  # in a narrow terminal, the figures between them wrap
         table.add_column(column, justify="right" if index else "left", no_wrap=outer, overflow="fold")
     for row in rows:
-        table.add_row(*(Text(_safe(cell)) for cell in row))
+        table.add_row(*(Text(printable(cell)) for cell in row))
     say(f"{title}\n")
-    Console(width=None if sys.stdout.isatty() else 160).print(table)
+    console = Console(width=None if is_terminal(sys.stdout) else 160)
+    with console.capture() as drawn:
+        console.print(table)
+    write_output(drawn.get())
     say("")
 
 

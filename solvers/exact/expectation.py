@@ -21,7 +21,8 @@ def exact_figures(model: FactoredModel, policy: Policy, deterministic: bool) -> 
         return policy.joint_probabilities(deterministic) @ model.constant_figures
     figures = np.zeros(1 + scenario.users)
     place = strides(scenario.power_levels, scenario.users)
-    size = min(BATCH, _BATCH_ENTRIES // scenario.action_count) if policy.joint_head else BATCH
+    first = None if deterministic else policy.probabilities(np.zeros((1, scenario.links), dtype=np.int64))
+    size = BATCH if first is None else min(BATCH, _BATCH_ENTRIES // first.size)
     with track("Evaluating", scenario.state_count) as bar:
         for states, bins, weights in model.batches(size):
             chances = None if deterministic else policy.probabilities(bins)

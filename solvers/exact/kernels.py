@@ -6,26 +6,15 @@ fixes all of them but the last user's, so flat state = block·(local states) + l
 sums are exact, so ties are real ties, and their maxima vectorise.
 """
 
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
-
-import numba
 import numpy as np
 
 from massive_mimo_env.inputs.arrays import Floats, Ints
+from solvers.basics.compiling import compiled
 
-_Function = TypeVar("_Function", bound=Callable[..., Any])
 _LOWEST = -(2**63 - 1)
 
 
-def _compiled(function: _Function) -> _Function:
-    try:
-        return cast(_Function, numba.njit(nogil=True, cache=True)(function))
-    except RuntimeError:  # no writable folder for the machine code: compile in each process
-        return cast(_Function, numba.njit(nogil=True)(function))
-
-
-@_compiled
+@compiled
 def prune(
     scores: Ints,
     means: Ints,
@@ -83,7 +72,7 @@ def prune(
     return kept
 
 
-@_compiled
+@compiled
 def descend(
     scores: Ints,
     means: Ints,
@@ -165,7 +154,7 @@ def descend(
     return found
 
 
-@_compiled
+@compiled
 def _halve(near: Ints, urgency: Floats) -> tuple[float, int]:
     """Lower the cutoff until at most half of the runners-up pass it, and move those to the front."""
     cutoff, kept = 0.0, len(near)
@@ -180,7 +169,7 @@ def _halve(near: Ints, urgency: Floats) -> tuple[float, int]:
     return cutoff, kept
 
 
-@_compiled
+@compiled
 def totals(rates: Floats, per_mw: Floats, local: Ints, blocks: Ints, weights: Floats, best: Ints) -> Floats:
     """The weighted sum of (EE, each user's rate) over the states of `blocks`, playing `best`."""
     users, _, width = rates.shape
@@ -201,7 +190,7 @@ def totals(rates: Floats, per_mw: Floats, local: Ints, blocks: Ints, weights: Fl
     return result
 
 
-@_compiled
+@compiled
 def figures_at(rates: Floats, per_mw: Floats, local: Ints, states: Ints, actions: Ints) -> Floats:
     """(EE, each user's rate) for each pair of a flat state and a joint action."""
     users, _, width = rates.shape
@@ -216,7 +205,7 @@ def figures_at(rates: Floats, per_mw: Floats, local: Ints, states: Ints, actions
     return result
 
 
-@_compiled
+@compiled
 def choose(starts: Ints, gains: Floats, prices: Floats, chosen: Ints) -> Floats:
     """In each group of rows of `gains`, pick the one worth most at `prices`, or -1 if none gains.
 
@@ -237,7 +226,7 @@ def choose(starts: Ints, gains: Floats, prices: Floats, chosen: Ints) -> Floats:
     return result
 
 
-@_compiled
+@compiled
 def along_link(matrix: Floats, reach: int, source: Floats, target: Floats, stride: int) -> None:
     """Apply one link's matrix, zero beyond `reach` of its diagonal, to a vector over flat states."""
     bins = len(matrix)

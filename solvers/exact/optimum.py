@@ -27,15 +27,7 @@ _COMMON_RATE_GAP = 1e-8
 
 
 def solve(scenario: Target, *, use_cache: bool = True) -> Solution:
-    """The optimum of the finite-state model, certified to a relative 1e-6 by `upper_bound`.
-
-    The policy randomises in at most as many states as there are users. With `use_cache`, optima are
-    read from and kept in the user's cache folder.
-
-    Raises:
-        InfeasibleError: no policy meets `min_rate`.
-        TooLargeError: the states cannot be listed.
-    """
+    """The certified optimum of a scenario without queues."""
     scenario = as_scenario(scenario)
     require_listable(scenario)
     solution = cache.read(scenario) if use_cache else None

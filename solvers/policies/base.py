@@ -12,8 +12,6 @@ from massive_mimo_env import Scenario
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats, Ints, draw
 
-_PROBE_STATES = 4096
-
 
 class Policy(ABC):
     """A stationary policy for `scenario`. `parameters` names whatever was tuned to make it."""
@@ -37,7 +35,7 @@ class Policy(ABC):
         return None
 
     def repeats_itself(self) -> bool:
-        """Whether `act` and `probabilities` describe it fully, with no randomness of its own."""
+        """Whether `act` and `probabilities` describe it fully, with no memory and no randomness of its own."""
         return True
 
     def seed(self, seed: int | None) -> None:
@@ -54,9 +52,9 @@ class Policy(ABC):
         """The action for one observation, or the actions for a batch, and `state` unchanged."""
         scenario = self.scenario
         batched = checks.is_list(observation) and len(observation) and checks.is_list(observation[0])
-        shape = (len(observation), scenario.links) if batched else (scenario.links,)
-        bins = checks.indices("observation", observation, shape, scenario.link_states, "one bin per link")
-        levels = self.act(bins.reshape(-1, scenario.links), None if deterministic else self._rng)
+        batch = (len(observation),) if batched else ()
+        states = checks.points("observation", observation, batch, scenario.state_sizes, "one bin per link")
+        levels = self.act(np.atleast_2d(states), None if deterministic else self._rng)
         return (levels if batched else levels[0]), state
 
 
@@ -83,17 +81,11 @@ class RulePolicy(Policy):
 
     def __init__(self, scenario: Scenario, rule: Callable[[Ints], ArrayLike]) -> None:
         super().__init__(scenario)
-        self._rule = rule
+        self.rule = rule
 
     def act(self, bins: Ints, rng: np.random.Generator | None = None) -> Ints:
         shape = (len(bins), self.scenario.users)
         meaning = "for each observation of the batch, one power level per user"
         return checks.indices(
-            "the policy's actions", self._rule(bins.copy()), shape, self.scenario.power_levels, meaning
+            "the policy's actions", self.rule(bins.copy()), shape, self.scenario.power_levels, meaning
         )
-
-    def repeats_itself(self) -> bool:
-        """Ask twice about the same states, in two orders. Very rare randomness can pass unnoticed."""
-        size = (_PROBE_STATES, self.scenario.links)
-        bins = np.random.default_rng(0).integers(self.scenario.link_states, size=size)
-        return np.array_equal(self.act(bins), self.act(bins[::-1])[::-1])

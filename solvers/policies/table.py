@@ -6,7 +6,7 @@ import zlib
 from collections.abc import Mapping
 from pathlib import Path
 from tokenize import TokenError
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -110,6 +110,11 @@ class TablePolicy(Policy):
 
 def write_archive(path: PathLike, policy: TablePolicy, **extra: np.ndarray) -> None:
     """Save a policy, with `extra` arrays beside it."""
+    with atomic_write(path) as file:
+        pack(file, policy, **extra)
+
+
+def pack(file: BinaryIO, policy: TablePolicy, **extra: np.ndarray) -> None:
     mixes = [(state, *entry) for state, chances in policy.randomised.items() for entry in chances.items()]
     arrays = {
         "format_version": np.array(FORMAT_VERSION),
@@ -121,10 +126,7 @@ def write_archive(path: PathLike, policy: TablePolicy, **extra: np.ndarray) -> N
         **extra,
     }
     # As `np.savez_compressed`, at the fastest compression.
-    with (
-        atomic_write(path) as file,
-        zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
-    ):
+    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, array, allow_pickle=False)

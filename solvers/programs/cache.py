@@ -19,12 +19,15 @@ from solvers.policies import table
 from solvers.programs.solution import Solution
 
 
+def folder() -> Path:
+    return Path(os.environ.get("MASSIVE_MIMO_CACHE_DIR") or user_cache_path("massive-mimo-env"))
+
+
 def _entry(scenario: Scenario) -> Path | None:
     if os.environ.get("MASSIVE_MIMO_NO_CACHE", "0") not in ("", "0"):
         return None
-    folder = Path(os.environ.get("MASSIVE_MIMO_CACHE_DIR") or user_cache_path("massive-mimo-env"))
     key = json.dumps([MODEL_VERSION, scenario.to_dict()], sort_keys=True)
-    return folder / f"{hashlib.sha256(key.encode()).hexdigest()[:32]}.npz"
+    return folder() / f"{hashlib.sha256(key.encode()).hexdigest()[:32]}.npz"
 
 
 def read(scenario: Scenario) -> Solution | None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from massive_mimo_env import Scenario
-from massive_mimo_env.inputs.arrays import Floats
+from massive_mimo_env.inputs.arrays import Floats, Ints
 from solvers.policies.table import TablePolicy
 
 CERTIFIED_GAP = 1e-6
@@ -61,6 +61,12 @@ class Solution:
     def gap(self) -> float:
         """The share of `upper_bound` that the policy misses. Only an infeasible one makes it negative."""
         return 1 - self.energy_efficiency / self.upper_bound
+
+    def predict(
+        self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = False
+    ) -> tuple[Ints, Any]:
+        """That of `policy`."""
+        return self.policy.predict(observation, state, episode_start, deterministic)
 
     def to_dict(self) -> dict[str, Any]:
         """The figures, ready for JSON."""

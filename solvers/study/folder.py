@@ -2,6 +2,7 @@
 
     study.json                            the format version and the settings
     runs/<task>/<policy>[-seed<n>]/       run.json; an agent's model.zip or model.npz; error.log
+    .lock                                 held by the one command that is running
 
 Every file is written atomically, and run.json last: a run is finished exactly when that exists.
 """
@@ -10,28 +11,24 @@ import dataclasses
 import hashlib
 import json
 import re
-from collections.abc import Callable, Iterator
+import zipfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
+from filelock import BaseFileLock, FileLock, Timeout
+
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.files import PathLike, atomic_write, write_text
-from massive_mimo_env.simulation.model import MODEL_VERSION
+from solvers.basics.streams import mention
+from solvers.study.plan import Key, conflict, joined, planned, settings_of
 from solvers.study.records import Run
 from solvers.study.settings import FORMAT_VERSION, Study, require_readable
 
-Key = tuple[str, str, int | None]
-"""(task, policy, seed)"""
 REPORT_FILES = ("results.csv", "summary.csv", "report.md", "learning_curves.png", "efficiency_shortfall.png")
 
+_MODELS = ("model.zip", "model.npz")
 _Parsed = TypeVar("_Parsed")
-
-
-def planned(settings: dict[str, Any]) -> list[Key]:
-    """Every run of a study, in the order of its report."""
-    policies = [(name, None) for name in settings["references"]]
-    policies += [(name, seed) for name in settings["agents"] for seed in settings["seeds"]]
-    return [(task, name, seed) for task in settings["tasks"] for name, seed in policies]
 
 
 class Folder:
@@ -40,18 +37,18 @@ class Folder:
     def __init__(self, path: PathLike) -> None:
         self.path = Path(path)
         self._index = self.path / "study.json"
+        self._lock: BaseFileLock | None = None
 
     def require_free_for(self, study: Study) -> None:
-        """Refuse a folder that holds another study, or files that this one would overwrite."""
+        """Refuse a folder whose study this one cannot join, or with files that this one would overwrite."""
         if self.path.exists() and not self.path.is_dir():
             raise ValueError(f"{self.path} is a file, and a study needs a folder: choose another --out.")
         if self._index.exists():
-            stored, wanted = self.settings(), json.loads(json.dumps(_settings(study)))
-            difference = next(_differences("", stored, wanted), None)
+            difference = conflict(self.settings(), settings_of(study))
             if difference is not None:
                 raise ValueError(
                     f"{self.path} holds a study with other settings ({difference}). "
-                    "Choose another --out, or repeat the stored settings to resume it."
+                    "Choose another --out, or repeat the stored settings: seeds, agents and references can be added."
                 )
             return
         for name in ("runs", *REPORT_FILES):
@@ -60,10 +57,39 @@ class Folder:
                     f"{self.path} is not a study's folder, and its {name} would be overwritten: choose another --out."
                 )
 
+    def lock(self) -> None:
+        """Keep other studies out until `unlock`, or until this process ends."""
+        if self._lock is None:
+            self.path.mkdir(parents=True, exist_ok=True)
+            lock = FileLock(self.path / ".lock", timeout=0)
+            try:
+                lock.acquire()
+            except Timeout:
+                raise ValueError(
+                    f"Another study is running in {self.path}: wait for it to end, or choose another --out."
+                ) from None
+            except NotImplementedError:
+                mention(f"Notice: the file system of {self.path} has no locks, so start no other study there.")
+            self._lock = lock
+
+    def unlock(self) -> None:
+        if self._lock is not None:
+            self._lock.release()
+            self._lock = None
+
+    @property
+    def started(self) -> bool:
+        return self._index.exists()
+
     def start(self, study: Study) -> None:
+        """Lock the folder, and add the study's runs to those that it plans."""
+        self.lock()
         self.require_free_for(study)
-        if not self._index.exists():
-            _write(self._index, _settings(study))
+        stored, wanted = self.settings() if self.started else None, settings_of(study)
+        settings = wanted if stored is None else joined(stored, wanted)
+        if settings != stored:
+            _write(self._index, settings)
+        _probe(self.path)
 
     def settings(self) -> dict[str, Any]:
         if not self._index.exists():
@@ -71,6 +97,7 @@ class Folder:
 
         def checked(settings: dict[str, Any]) -> dict[str, Any]:
             planned(settings)
+            conflict(settings, settings)
             return settings
 
         return _read(self._index, checked, "Restore it, or run the study again in another folder.")
@@ -78,7 +105,15 @@ class Folder:
     def place(self, key: Key) -> Path:
         """The folder of one run."""
         task, policy, seed = key
-        return self.path / "runs" / _file_name(task) / _file_name(policy if seed is None else f"{policy}-seed{seed}")
+        return _inside(_inside(self.path / "runs", task), policy if seed is None else f"{policy}-seed{seed}")
+
+    def probe(self, key: Key) -> None:
+        """Raise `OSError` now, if a run could not be stored."""
+        _probe(self.place(key))
+
+    def models(self, key: Key) -> dict[Path, bool]:
+        """A run's model files, and whether each is whole."""
+        return {path: _is_whole(path) for name in _MODELS if (path := self.place(key) / name).exists()}
 
     def read(self, key: Key) -> Run | None:
         """The run, if it has finished."""
@@ -94,6 +129,7 @@ class Folder:
 
     def write(self, run: Run, attachments: dict[str, bytes] | None = None) -> None:
         place = self.place((run.task, run.policy, run.seed))
+        (place / "run.json").unlink(missing_ok=True)  # an earlier row must not pass for the new model's
         for name, content in (attachments or {}).items():
             with atomic_write(place / name) as file:
                 file.write(content)
@@ -107,27 +143,27 @@ def read_runs(path: PathLike) -> list[Run]:
     return [run for key in planned(folder.settings()) if (run := folder.read(key)) is not None]
 
 
-def _settings(study: Study) -> dict[str, Any]:
-    return {"model_version": MODEL_VERSION, **study.to_dict()}
-
-
-def _differences(name: str, stored: Any, wanted: Any) -> Iterator[str]:
-    if isinstance(stored, dict) and isinstance(wanted, dict):
-        if stored.keys() == wanted.keys():
-            for key in stored:
-                yield from _differences(f"{name} {key}".strip(), stored[key], wanted[key])
-        else:
-            yield f"{name or 'keys'}: {', '.join(stored) or 'none'} there, {', '.join(wanted) or 'none'} here"
-    elif stored != wanted and not (name in ("seeds", "references") and sorted(stored) == sorted(wanted)):
-        yield f"{name}: {checks.show(stored)} there, {checks.show(wanted)} here"
-
-
-def _file_name(name: str) -> str:
-    """Safe on any file system, and distinct for distinct names."""
-    if re.fullmatch(r"[a-z][a-z0-9-]{0,59}|MassiveMIMO(-[A-Za-z]+)?-v\d+", name):
-        return name
+def _inside(parent: Path, name: str) -> Path:
+    """A folder whose name is safe on any file system, and distinct for distinct names."""
+    plain = re.fullmatch(r"[a-z][a-z0-9-]{0,59}|MassiveMIMO(-[A-Za-z]+)?-v\d+", name)
+    device = re.fullmatch(r"con|prn|aux|nul|(com|lpt)\d", name)  # of Windows; release 1.0.0 made them elsewhere
+    if plain and (not device or (parent / name).is_dir()):
+        return parent / name
     digest = hashlib.sha256(name.encode(errors="backslashreplace")).hexdigest()[:8]
-    return f"{re.sub(r'[^A-Za-z0-9]+', '_', name)[:40]}-{digest}"
+    return parent / f"{re.sub(r'[^A-Za-z0-9]+', '_', name)[:40]}-{digest}"
+
+
+def _probe(place: Path) -> None:
+    write_text(place / ".probe", "\n")
+    (place / ".probe").unlink()
+
+
+def _is_whole(archive: Path) -> bool:
+    try:
+        with zipfile.ZipFile(archive) as opened:
+            return opened.testzip() is None
+    except Exception:  # each kind of damage has an error of its own
+        return False
 
 
 def _write(path: Path, fields: dict[str, Any]) -> None:

@@ -1,12 +1,11 @@
 """One run: training an agent, or building a reference, and measuring it."""
 
 import dataclasses
-import tempfile
+import io
 import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 from massive_mimo_env import Task
@@ -14,9 +13,10 @@ from massive_mimo_env.inputs.arrays import Floats
 from massive_mimo_env.simulation.model import MODEL_VERSION
 from solvers.agents.recipes import Recipe
 from solvers.agents.training import train
-from solvers.exact.yardstick import Yardstick
-from solvers.scoring.adapters import as_policy
-from solvers.scoring.evaluation import SAMPLES, Evaluation, measure
+from solvers.policies import table
+from solvers.programs.yardstick import Yardstick
+from solvers.scoring.evaluation import measure
+from solvers.scoring.result import Evaluation
 from solvers.study.records import Point, Run
 from solvers.study.references import REFERENCES, remarks
 
@@ -47,6 +47,8 @@ class Job:
 
 Finished = tuple[Run, dict[str, bytes]]
 """A run, and its model's file by name."""
+Collect = Callable[[Job, Finished | Exception], None]
+"""Takes each job's outcome as soon as there is one. Any thread may call it."""
 
 
 def run_agent(job: Job, on_point: Callable[[Point], None]) -> Finished:
@@ -61,8 +63,8 @@ def run_agent(job: Job, on_point: Callable[[Point], None]) -> Finished:
     interval = recipe.steps / (_COSTLY_CURVE_POINTS if costly else _CURVE_POINTS)
     curve: list[Point] = []
 
-    def measured(model: Any, samples: int) -> Evaluation:
-        return measure(job.task, as_policy(job.task, model), job.scale, samples=samples)
+    def measured(model: Any, samples: int | None) -> Evaluation:
+        return measure(job.task, model, job.scale, samples=samples)
 
     def watch(steps: int, model: Any) -> None:
         if steps < recipe.steps and (not curve or steps // interval > curve[-1].steps // interval):
@@ -80,11 +82,13 @@ def run_agent(job: Job, on_point: Callable[[Point], None]) -> Finished:
         notes=["Trained on plain EE, since the optimal multipliers are not known."] if unaware else [],
         settings=dataclasses.asdict(recipe),
         env_seconds=trained.env_seconds,
-    ).finished(measured(trained.model, SAMPLES), trained.steps, seconds=time.perf_counter() - began)
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "model.npz" if recipe.tabular else "model.zip")
-        trained.model.save(path)
-        return run, {path.name: path.read_bytes()}
+    ).finished(measured(trained.model, None), trained.steps, seconds=time.perf_counter() - began)
+    saved = io.BytesIO()  # a worker's disk may be full
+    if recipe.tabular:
+        table.pack(saved, trained.model)
+    else:
+        trained.model.save(saved)
+    return run, {"model.npz" if recipe.tabular else "model.zip": saved.getvalue()}
 
 
 def run_reference(task_name: str, task: Task, name: str, scale: Yardstick | str) -> Run:
@@ -97,4 +101,4 @@ def run_reference(task_name: str, task: Task, name: str, scale: Yardstick | str)
     except ValueError as error:
         return Run(task_name, name, None, skipped=str(error))
     run = Run(task_name, name, None, given_multipliers=reference.given_multipliers, notes=remarks(made))
-    return run.finished(measure(task, as_policy(task, made), scale), seconds=time.perf_counter() - began)
+    return run.finished(measure(task, made, scale), seconds=time.perf_counter() - began)

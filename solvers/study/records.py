@@ -10,10 +10,37 @@ from typing import Any
 
 import massive_mimo_env
 from massive_mimo_env.inputs import checks
-from solvers.scoring.evaluation import Evaluation
+from solvers.scoring.result import Evaluation
 
 _LIBRARIES = ("gymnasium", "numpy", "scipy", "numba", "stable-baselines3", "torch")
 _HUGE = 1e300
+_LATER = ("score_interval",)
+# What each stored field may hold: a type, a [list of], a {dict of}, or one of a (tuple of) those.
+_NUMBER, _NONE = (int, float), type(None)
+_KINDS: dict[str, Any] = {
+    **dict.fromkeys(("task", "policy"), str),
+    **dict.fromkeys(("given_multipliers", "feasible"), bool),
+    **dict.fromkeys(("rates", "multipliers"), [_NUMBER]),  # noqa: RUF024
+    **dict.fromkeys(("confidence_interval", "score_interval"), ([_NUMBER], _NONE)),
+    "seed": (int, _NONE),
+    "skipped": (str, _NONE),
+    "curve": [dict],
+    "notes": [str],
+    "settings": dict,
+    "versions": {str},
+    "seconds": _NUMBER,
+    "env_seconds": (_NUMBER, _NONE),
+}
+
+
+def _fits(value: Any, kind: Any) -> bool:
+    if isinstance(kind, tuple):
+        return any(_fits(value, each) for each in kind)
+    if isinstance(kind, list):
+        return isinstance(value, list | tuple) and all(_fits(entry, *kind) for entry in value)
+    if isinstance(kind, set):
+        return isinstance(value, dict) and _fits(list(value.values()), list(kind))
+    return isinstance(value, kind)
 
 
 def versions() -> dict[str, str]:
@@ -68,6 +95,8 @@ class Run:
     versions: Mapping[str, str] = field(default_factory=versions)
     seconds: float = 0.0
     env_seconds: float | None = None
+    score_interval: Sequence[float] | None = None
+    """That of the final score, if it was sampled."""
 
     @property
     def result(self) -> Point:
@@ -81,15 +110,20 @@ class Run:
             rates=result.rates.tolist(),
             feasible=result.feasible,
             confidence_interval=result.confidence_interval and list(result.confidence_interval),
+            score_interval=result.score_interval and list(result.score_interval),
             notes=[*self.notes, *result.notes],
             **fields,
         )
 
     @classmethod
     def from_dict(cls, fields: Mapping[str, Any]) -> "Run":
-        """The inverse of `dataclasses.asdict`. No field may be missing."""
-        known = {entry.name: fields[entry.name] for entry in dataclasses.fields(cls)}
+        """The inverse of `dataclasses.asdict`. Only the fields that release 1.0.0 lacked may be missing."""
+        names = [entry.name for entry in dataclasses.fields(cls)]
+        known = {name: fields[name] for name in names if name in fields or name not in _LATER}
+        for name, value in known.items():
+            if not _fits(value, _KINDS[name]):
+                raise ValueError(f"{name}={checks.show(value)} is not valid")
         run = cls(**{**known, "curve": [Point(**point) for point in known["curve"]]})
-        if run.skipped is None and not run.curve:
+        if run.skipped is None and not (run.curve and run.rates):
             raise ValueError("it holds no result")
         return run

@@ -8,8 +8,8 @@ from typing import Any
 from massive_mimo_env import Scenario
 from solvers import baselines
 from solvers.baselines.ergodic import ErgodicPolicy, ergodic_policy
-from solvers.exact.optimum import solve
 from solvers.exact.value_iteration import value_iteration
+from solvers.optima import solve
 from solvers.programs.solution import Solution
 
 

@@ -8,7 +8,8 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from massive_mimo_env.inputs.files import PathLike, write_text
-from solvers.study.folder import REPORT_FILES, Folder, planned, read_runs
+from solvers.study.folder import REPORT_FILES, Folder, read_runs
+from solvers.study.plan import planned
 from solvers.study.records import Run
 from solvers.study.statistics import Estimate, Summary
 
@@ -20,6 +21,7 @@ COLUMNS = (
     "Feasible runs",
     "Given the multipliers",
 )
+_LEGENDS = {"95% interval": "[bootstrap 95% interval]", "range": "(range, with fewer than five seeds)"}
 
 
 class Report:
@@ -61,19 +63,24 @@ class Report:
         for policy, count in unfinished.items():
             said[f"Unfinished runs: {count}. Repeat the study's command to finish them."][policy] = None
         everyone = {summary.policy for summary in self.summaries[task]}
-        return [
+        notes = [
             note if set(who) == everyone and len(who) > 1 else f"{', '.join(who)}: {note}" for note, who in said.items()
         ]
+        for library in dict.fromkeys(library for run in runs for library in run.versions):
+            used = sorted({run.versions[library] for run in runs if library in run.versions})
+            notes += [f"The runs used different versions of {library}: {', '.join(used)}."] * (len(used) > 1)
+        return notes
 
     @property
     def legend(self) -> str:
         """How to read the tables."""
-        several = any(len(summary.runs) > 1 for each in self.summaries.values() for summary in each)
+        kinds = {_spread(summary) for each in self.summaries.values() for summary in each}
+        spreads = " or ".join(_LEGENDS[kind] for kind in _LEGENDS if kind in kinds)
         return (
             "The optimum scores 1 and the best constant power 0. The score charges for missed rate at the "
             "optimal multipliers, so read it with the shortfall. A policy that is given the multipliers "
             "has the optimal ones from the exact solver."
-            + (" Over seeds: the interquartile mean [bootstrap 95% interval]." if several else "")
+            + (f" Over seeds: the interquartile mean {spreads}." if spreads else "")
         )
 
     def table(self, task: str) -> str:
@@ -145,10 +152,17 @@ def _rank(summary: Summary) -> tuple[float, ...]:
     return summary.policy != "exact", -summary.score.value
 
 
+def _spread(summary: Summary) -> str:
+    """What the low and the high ends of its estimates are."""
+    estimate = summary.energy_efficiency
+    return "" if estimate.interval is None else "range" if estimate.is_range else "95% interval"
+
+
 def _text(estimate: Estimate | None, style: str) -> str:
     if estimate is None:
         return "none"
-    interval = estimate.interval and " [{}, {}]".format(*(format(end, style) for end in estimate.interval))
+    pattern = " ({} to {})" if estimate.is_range else " [{}, {}]"
+    interval = estimate.interval and pattern.format(*(format(end, style) for end in estimate.interval))
     return f"{estimate.value:{style}}{interval or ''}"
 
 
@@ -160,7 +174,7 @@ _ESTIMATES = ("score", "energy_efficiency", "worst_shortfall")
 _SUMMARY_COLUMNS = (
     *("task", "policy", "runs"),
     *(f"{name}{end}" for name in _ESTIMATES for end in ("", "_low", "_high")),
-    *("largest_shortfall", "feasible_share", "given_multipliers"),
+    *("largest_shortfall", "feasible_share", "given_multipliers", "low_and_high"),
 )
 
 
@@ -176,4 +190,4 @@ def _summary_row(summary: Summary) -> list[Any]:
     row: list[Any] = [first.task, first.policy, count]
     for estimate in (getattr(summary, name) for name in _ESTIMATES):
         row += [estimate.value, *(estimate.interval or (None, None))] if estimate else [None] * 3
-    return [*row, summary.largest_shortfall, summary.feasible_runs / count, first.given_multipliers]
+    return [*row, summary.largest_shortfall, summary.feasible_runs / count, first.given_multipliers, _spread(summary)]

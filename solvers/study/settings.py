@@ -8,7 +8,7 @@ from typing import Any
 
 from massive_mimo_env import Scenario, Task
 from massive_mimo_env.inputs import checks, files
-from massive_mimo_env.tasks import DEFAULT_ID, task_of
+from massive_mimo_env.tasks import DEFAULT_ID, registered_id, task_of
 from solvers.agents.recipes import RECIPES, Recipe
 from solvers.agents.training import MAX_SEED, MAX_STEPS
 from solvers.basics.targets import as_task
@@ -106,7 +106,7 @@ def named_task(source: Any, overrides: Mapping[str, Any]) -> tuple[str, Task]:
     if _is_file(source):
         return changed_task(Path(source).name, Task(Scenario.from_toml(source)), overrides)
     task = task_of(source)
-    return changed_task(source.removeprefix("massive_mimo_env:"), task, overrides)
+    return changed_task(registered_id(source), task, overrides)
 
 
 def changed_task(name: str, task: Task, overrides: Mapping[str, Any]) -> tuple[str, Task]:

@@ -1,4 +1,4 @@
-"""Summaries over seeds: the interquartile mean, and its bootstrap interval."""
+"""Summaries over seeds: the interquartile mean, and its bootstrap interval or its range."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike
 from massive_mimo_env.inputs.arrays import Floats
 from solvers.study.records import Run
 
+FEWEST_FOR_INTERVAL = 5
+"""With 2 seeds a bootstrap's "95%" interval holds the true value half the time, and with 3 three times in four."""
 _RESAMPLES = 10_000
 _RESAMPLES_AT_ONCE = 500
 
@@ -22,16 +24,19 @@ def interquartile_mean(values: ArrayLike) -> Floats:
 
 @dataclass(frozen=True)
 class Estimate:
-    """An interquartile mean and its 95% percentile-bootstrap interval. One value has no interval."""
+    """An interquartile mean and its 95% percentile-bootstrap interval. A few values have their range, and one none."""
 
     value: float
     interval: tuple[float, float] | None
+    is_range: bool = False
 
     @classmethod
     def of(cls, values: Sequence[float]) -> "Estimate":
         value = float(interquartile_mean(values))
         if len(values) == 1:
             return cls(value, None)
+        if len(values) < FEWEST_FOR_INTERVAL:
+            return cls(value, (float(min(values)), float(max(values))), is_range=True)
         rng, size = np.random.default_rng(0), (_RESAMPLES_AT_ONCE, len(values))
         means = [interquartile_mean(rng.choice(np.sort(values), size)) for _ in range(_RESAMPLES // size[0])]
         low, high = np.quantile(means, [0.025, 0.975])

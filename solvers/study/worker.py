@@ -2,15 +2,16 @@
 
 So a seed gives the same result wherever it runs, although Stable-Baselines3 seeds global generators,
 and a crash takes no other run with it. The parent sends a pickled `Job`; the child answers with
-`Point`s and then its result, and exits as soon as its input closes.
+`Point`s and then its result. In between it sends a pulse, and exits as soon as no one takes that.
 """
 
 import os
 import pickle
 import subprocess
 import sys
-import tempfile
 import threading
+import time
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -20,6 +21,9 @@ from solvers.study.records import Point
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
 _POLL_SECONDS = 0.25
+_LOG_LINES = 1000
+# In a group of its own, a child does not get the terminal's Ctrl-C, which would pass for a failure.
+_OWN_GROUP: dict[str, Any] = {"creationflags": 0x200} if sys.platform == "win32" else {"process_group": 0}
 
 
 class RunError(RuntimeError):
@@ -32,52 +36,72 @@ def run_in_process(job: Job, on_point: Callable[[Point], None], stopped: Callabl
     command = [sys.executable, "-P", "-c", f"from {__name__} import _serve; _serve()"]
     variables = {**os.environ, **_ONE_THREAD, "MASSIVE_MIMO_NO_PROGRESS": "1"}
     pipe, ended = subprocess.PIPE, threading.Event()
-    with tempfile.TemporaryFile() as log:
-        child: Any = subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=log, env=variables)
+    child: Any = subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=pipe, env=variables, **_OWN_GROUP)
+    log: deque[bytes] = deque(maxlen=_LOG_LINES)
 
-        def guard() -> None:
-            while not ended.wait(_POLL_SECONDS):
-                if stopped():
-                    child.kill()
+    def guard() -> None:
+        while not ended.wait(_POLL_SECONDS):
+            if stopped():
+                child.kill()
 
-        threading.Thread(target=guard, daemon=True).start()
-        try:
-            with suppress(EOFError, BrokenPipeError, pickle.UnpicklingError):
-                pickle.dump(job, child.stdin)
-                child.stdin.flush()
-                while isinstance(message := pickle.load(child.stdout), Point):
-                    on_point(message)
+    def keep_log() -> None:
+        with child.stderr:
+            for line in child.stderr:
+                log.append(line)
+
+    threading.Thread(target=guard, daemon=True).start()
+    logging = threading.Thread(target=keep_log, daemon=True)
+    logging.start()
+    try:
+        with suppress(OSError), child.stdin:  # it has died already, and its log says why
+            pickle.dump(job, child.stdin)
+        while (message := _receive(child.stdout)) is not None:
+            if isinstance(message, tuple):
                 return message
-            code = child.wait()
-        finally:
-            ended.set()
-            child.kill()
-            child.wait()
-            child.stdout.close()
-            with suppress(BrokenPipeError):
-                child.stdin.close()
-        log.seek(0)
-        text = log.read().decode(errors="replace").rstrip()
+            if isinstance(message, Point):
+                on_point(message)
+        with suppress(subprocess.TimeoutExpired):
+            child.wait(30)
+    finally:
+        ended.set()
+        child.kill()
+        code = child.wait()
+        child.stdout.close()
+    logging.join(5)
+    text = b"".join(list(log)).decode(errors="replace").rstrip()
     raise RunError(text if code == 1 and text else f"{text}\nIts process ended with code {code}.".lstrip())
 
 
+def _receive(answers: Any) -> Any:
+    try:
+        return pickle.load(answers)
+    except (EOFError, OSError, pickle.UnpicklingError):
+        return None
+
+
 def _serve() -> None:
-    answers = os.fdopen(os.dup(1), "wb")
+    answers, turn = os.fdopen(os.dup(1), "wb"), threading.Lock()
     os.dup2(2, 1)  # whatever a library prints goes to the log
     job: Job = pickle.load(sys.stdin.buffer)
 
-    def leave_with_parent() -> None:
-        os.read(0, 1)
-        os._exit(1)
+    def send(message: Point | Finished | str) -> None:
+        try:
+            with turn:
+                pickle.dump(message, answers)
+                answers.flush()
+        except OSError:  # the parent has gone
+            os._exit(1)
 
-    def send(message: Point | Finished) -> None:
-        pickle.dump(message, answers)
-        answers.flush()
+    def beat() -> None:
+        # Waiting on standard input instead can hang the import of native modules on Windows.
+        while True:
+            send("pulse")
+            time.sleep(_POLL_SECONDS)
 
+    threading.Thread(target=beat, daemon=True).start()
     job.recipe.require_libraries(job.agent)
     if not job.recipe.tabular:
         from solvers.agents.deep import skip_distribution_checks
 
         skip_distribution_checks()
-    threading.Thread(target=leave_with_parent, daemon=True).start()
     send(run_agent(job, send))

@@ -66,3 +66,38 @@ def test_a_bad_batch_changes_nothing_and_a_masked_reset_spares_the_others(env_id
 def test_stepping_needs_a_reset():
     with pytest.raises(ResetNeeded):
         gym.make_vec(ID, 1).step([[0, 0]])
+
+
+def observed(envs, steps=30):
+    return np.array([envs.step(np.zeros((envs.num_envs, 2), dtype=int))[0] for _ in range(steps)])
+
+
+@pytest.mark.parametrize(("seed", "rows"), [([7, 7, 7], [0, 1, 2]), ([1, None, 2], [0, 2])])
+def test_repeated_and_partial_seeds_play_as_in_a_sync_env(seed, rows):
+    ours, theirs = gym.make_vec(ID, 3, doppler=0.1), gym.make_vec(ID, 3, "sync", doppler=0.1)
+    np.testing.assert_equal(*(envs.reset(seed=seed)[0][rows] for envs in (ours, theirs)))
+    np.testing.assert_equal(*(observed(envs, 150)[:, rows] for envs in (ours, theirs)))
+
+
+def test_a_masked_reset_seeds_its_own_envs_alone():
+    def after(first_seed, second_seed):
+        envs = gym.make_vec(ID, 2, doppler=0.1)
+        envs.reset(seed=first_seed)
+        envs.reset(seed=second_seed, options={"reset_mask": np.array([True, False])})
+        return observed(envs)
+
+    np.testing.assert_equal(after(0, 5)[:, 0], after(1, 5)[:, 0])
+    np.testing.assert_equal(after(0, 5)[:, 1], after(0, 6)[:, 1])
+
+
+def test_the_keywords_of_a_sync_env_work_and_its_spec_is_stored():
+    envs = gym.make_vec(ID, 2, autoreset_mode=gym.vector.AutoresetMode.SAME_STEP, disable_env_checker=True)
+    again = gym.make_vec(gym.envs.registration.EnvSpec.from_json(envs.spec.to_json()))
+    assert again.autoreset_mode is gym.vector.AutoresetMode.SAME_STEP
+    shapes = []
+    for mode in ("vector_entry_point", "sync"):
+        envs = gym.make_vec(ID, 2, mode, render_mode="rgb_array_list")
+        envs.reset(seed=0)
+        observed(envs, 1)
+        shapes.append([np.shape(envs.render()) for _ in range(2)])
+    assert shapes[0] == shapes[1]

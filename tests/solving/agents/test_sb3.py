@@ -32,6 +32,7 @@ def test_the_vec_env_matches_dummy_vec_env():
     frozen = {"doppler": 0, "initial_state": [0, 3, 2, 1], "multipliers": 0.3, "max_episode_steps": 3}
     ours, theirs = SB3VecEnv(ID, 2, **frozen), DummyVecEnv([lambda: gym.make(ID, **frozen)] * 2)
     np.testing.assert_equal(ours.reset(), theirs.reset())
+    assert all(ours.get_attr(name) == theirs.get_attr(name) for name in ("action_space", "observation_space"))
     for step in range(7):
         actions = np.array([[step, 3], [19, step]])
         (*parts, infos), (*expected, expected_infos) = ours.step(actions), theirs.step(actions)

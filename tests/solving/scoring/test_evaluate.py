@@ -104,9 +104,3 @@ def test_a_policy_of_another_scenario_is_scored_with_a_notice_if_it_fits():
 def test_what_is_not_a_policy_is_refused(policy):
     with pytest.raises(ValueError, match="policy"):
         solvers.evaluate(ID, policy)
-
-
-def test_an_env_that_transforms_actions_is_refused():
-    env = gym.make(ID)
-    with pytest.raises(ValueError, match="TransformAction"):
-        solvers.evaluate(gym.wrappers.TransformAction(env, lambda action: 19 - action, env.action_space), rule)

@@ -2,46 +2,60 @@
 
 import importlib.util
 import json
+import os
 import socket
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from support import DEFAULT, wait_until
+from support import COMMAND, DEFAULT, wait_until
 
-from solvers.study import Study, run_study
+from solvers.study import RunsFailedError, Study, run_study
 
 distributed = pytest.importorskip("distributed")
+OURS = ("solvers", "massive_mimo_env")
 
 
 @pytest.fixture
 def cluster(tmp_path):
-    """The scheduler's address, and the workers by name. Each runs in a folder of its own."""
+    """The scheduler's address, the processes by name, and how to add a worker. Each has a folder of its own.
+
+    The scheduler cannot import this project, and gives a run up at its first lost worker.
+    """
     processes = {}
 
-    def start(name, kind, *arguments):
+    def start(name, kind, *arguments, hidden=()):
         (tmp_path / name).mkdir()
-        command = [sys.executable, "-m", f"distributed.cli.dask_{kind}", "--host=127.0.0.1", "--no-dashboard"]
-        command += ["--dashboard-address=127.0.0.1:0", *arguments]
-        processes[name] = subprocess.Popen(command, cwd=tmp_path / name, stderr=subprocess.DEVNULL)
+        code = f"import sys; sys.modules.update(dict.fromkeys({hidden})); import distributed.cli.dask_{kind} as c; c.main()"
+        command = [sys.executable, "-c", code, "--host=127.0.0.1", "--no-dashboard", "--dashboard-address=127.0.0.1:0"]
+        variables = os.environ | {"DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES": "0"}
+        processes[name] = subprocess.Popen(
+            [*command, *arguments], cwd=tmp_path / name, env=variables, stderr=subprocess.DEVNULL
+        )
+
+    def add(name, **keywords):
+        start(name, "worker", address, "--nthreads=1", "--no-nanny", f"--name={name}", **keywords)
 
     try:
-        start("scheduler", "scheduler", "--port=0", "--scheduler-file=address.json")
+        start("scheduler", "scheduler", "--port=0", "--scheduler-file=address.json", hidden=OURS)
         file = tmp_path / "scheduler" / "address.json"
         address = json.loads(wait_until(lambda: file.exists() and file.read_text()))["address"]
-        for name in ("one", "two"):
-            start(name, "worker", address, "--nthreads=1", "--no-nanny", f"--name={name}")
-        yield address, processes
+        yield address, processes, add
     finally:
         for process in processes.values():
             process.kill()
             process.wait()
 
 
-def test_a_cluster_gives_the_local_rows_though_a_worker_is_killed(cluster, tmp_path):
-    address, processes = cluster
-    agents = ["q-learning", *(["ppo-lagrangian"] if importlib.util.find_spec("stable_baselines3") else [])]
+@pytest.mark.parametrize("blow", ["kill", "terminate"])
+def test_a_cluster_gives_the_local_rows_though_a_worker_is_lost(blow, cluster, tmp_path):
+    address, processes, add = cluster
+    add("one"), add("two")
+    agents = [
+        "q-learning",
+        *(["ppo-lagrangian"] if blow == "kill" and importlib.util.find_spec("stable_baselines3") else []),
+    ]
     DEFAULT.replace(antennas=200).to_toml(tmp_path / "mine.toml")
     study = Study(tmp_path / "mine.toml", agents, seeds=2, steps=8000, references="exact")
     (tmp_path / "mine.toml").unlink()  # no worker can have read it
@@ -50,7 +64,7 @@ def test_a_cluster_gives_the_local_rows_though_a_worker_is_killed(cluster, tmp_p
         running = pool.submit(run_study, study, tmp_path / "remote", scheduler=address)
         wait_until(lambda: all(client.processing().values()) or running.done())
         assert not running.done(), running.result()
-        processes["two"].kill()
+        getattr(processes["two"], blow)()
         remote = running.result(timeout=300)
     local = run_study(study, tmp_path / "local")
     assert (tmp_path / "remote" / "results.csv").read_text() == (tmp_path / "local" / "results.csv").read_text()
@@ -59,8 +73,28 @@ def test_a_cluster_gives_the_local_rows_though_a_worker_is_killed(cluster, tmp_p
     assert not list((tmp_path / "one").iterdir())
 
 
+def test_a_worker_without_the_package_is_named_as_the_cause(cluster, tmp_path):
+    address, _, add = cluster
+    add("bare", hidden=OURS)
+    with pytest.raises(RunsFailedError, match="massive-mimo-env on every worker"):
+        run_study(Study(agents="q-learning", references=[]), tmp_path / "out", scheduler=address)
+
+
+def test_a_lost_scheduler_ends_the_command_with_one_message(cluster, tmp_path):
+    address, processes, _ = cluster
+    command = [*COMMAND, "compare", "--agents=q-learning", "--references=exact", f"--scheduler={address}"]
+    process = subprocess.Popen(command, cwd=tmp_path, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
+    with distributed.Client(address, set_as_default=False) as client:
+        wait_until(lambda: client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)))
+    processes["scheduler"].kill()
+    errors = process.communicate(timeout=120)[1]
+    assert (process.returncode, errors.count("\n")) == (1, 2), errors
+    assert errors.startswith("Error: The Dask scheduler was lost")
+    assert "exact" in (tmp_path / "results" / "results.csv").read_text()
+
+
 def test_a_scheduler_that_does_not_answer(tmp_path, monkeypatch):
-    monkeypatch.setattr("solvers.study.scheduling._CONNECT_SECONDS", 0.3)
+    monkeypatch.setattr("solvers.study.cluster._CONNECT_SECONDS", 0.3)
     with socket.socket() as silent:
         silent.bind(("127.0.0.1", 0))
         with pytest.raises(ConnectionError, match="No Dask scheduler answers"):

@@ -40,6 +40,7 @@ def test_the_interquartile_mean_and_its_interval():
     assert estimate.value == pytest.approx(stats.trim_mean(values, 0.25))
     assert estimate.interval == pytest.approx(tuple(peer.confidence_interval), rel=0.05)
     assert Estimate.of([3.0]) == Estimate(3.0, None)
+    assert Estimate.of([4, 1, 2, 9]) == Estimate(3, (1, 9), is_range=True)
 
 
 def test_a_run_stores_its_settings_versions_model_and_curve_and_a_seed_repeats(tmp_path):
@@ -76,12 +77,39 @@ def test_the_stored_study_still_opens_and_its_report_needs_only_the_rows(stored,
     assert (stored / "learning_curves.png").stat().st_size > 10_000
 
 
-@pytest.mark.parametrize("change", [{"steps": 5}, {"seeds": 3}, {"agents": []}, {"overrides": {"antennas": 200}}])
+@pytest.mark.parametrize("change", [{"steps": 5}, {"overrides": {"antennas": 200}}])
 def test_a_folder_with_other_settings_is_refused_untouched(stored, change):
     before = contents(stored)
     with pytest.raises(ValueError, match=f"other settings.*{next(iter(change)).replace('overrides', 'antennas')}"):
         run_study(Study(**{**SMALL, **change}), stored)
     assert contents(stored) == before
+
+
+def test_a_study_takes_more_seeds_agents_and_references(stored, monkeypatch, capsys):
+    def run(**change):
+        report = run_study(Study(**{**SMALL, **change}), stored)
+        assert "Unfinished" not in report.markdown()
+        return [(run.policy, run.seed) for run in report.runs]
+
+    before = contents(stored / "runs")
+    monkeypatch.setitem(RECIPES, "other", RECIPES["q-learning"])
+    run(seeds=3)
+    everything = run(agents="other", seeds=1, steps=2000, references="full-power")
+    assert everything[2:] == [("full-power", None), *(("q-learning", seed) for seed in range(3)), ("other", 0)]
+    monkeypatch.setattr("solvers.study.scheduling.run_in_process", None)
+    assert run() == everything
+    assert before.items() < contents(stored / "runs").items()
+    assert "(range, with fewer than five seeds)" in (stored / "report.md").read_text()
+    assert {row["low_and_high"] for row in read_csv(stored / "summary.csv")} == {"", "range"}
+
+
+@pytest.mark.parametrize("name", ["aux", "nul", "com1"])
+def test_no_folder_is_named_after_a_windows_device(name, tmp_path):
+    run_study(Study({name: DEFAULT}, agents=[], references="exact"), tmp_path)
+    (folder,) = (tmp_path / "runs").iterdir()
+    assert folder.name != name
+    folder.rename(folder.with_name(name))  # as release 1.0.0 named it
+    assert len(read_runs(tmp_path)) == 1
 
 
 def test_a_users_own_files_are_not_overwritten(tmp_path):
@@ -95,6 +123,10 @@ def test_a_users_own_files_are_not_overwritten(tmp_path):
 def test_truncated_and_newer_files_give_a_clear_error(stored, name):
     text = (stored / name).read_text()
     newer, hollow = json.dumps({**json.loads(text), "format_version": 2}), '{"format_version": 1}'
+    for key in json.loads(text).keys() - {"seed", "skipped", "confidence_interval", "env_seconds", "model_version"}:
+        (stored / name).write_text(json.dumps({**json.loads(text), key: None}))
+        with pytest.raises(ValueError, match=f"{name}.*damaged"):
+            Report(stored)
     for content, message in [(text[:-30], "truncated"), (hollow, "damaged"), (newer, "format version 2.*upgrade")]:
         (stored / name).write_text(content)
         with pytest.raises(ValueError, match=f"{name}.*{message}"):

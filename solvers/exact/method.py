@@ -1,0 +1,76 @@
+"""The method for tasks without queues whose states can be listed."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from massive_mimo_env import Scenario, Task
+from massive_mimo_env.inputs.arrays import Floats, Ints, digits
+from massive_mimo_env.simulation.channels import CHANNELS
+from massive_mimo_env.simulation.model import link_model
+from massive_mimo_env.tasks import EPISODE_STEPS
+from solvers.basics.size import why_too_large
+from solvers.exact.expectation import exact_figures
+from solvers.exact.factored import factored_model
+from solvers.exact.optimum import solve
+from solvers.policies.base import Policy
+from solvers.programs.method import Horizon, Method, channel_memory
+from solvers.programs.solution import Solution
+from solvers.programs.yardstick import Yardstick, value
+
+
+@lru_cache(maxsize=1)
+def _optimal_policy(scenario: Scenario) -> Policy:
+    return solve(scenario).policy
+
+
+class ListedYardstick(Yardstick):
+    """No action moves the state, so a slot's regret is in that slot's Lagrangian alone."""
+
+    def regret(self, states: Ints, gains: np.ndarray, levels: Ints) -> Floats:
+        scenario, pay = self.task.scenario, CHANNELS[self.task.channel].pay
+        # Both meet the real gains, of which a policy with memory may know more than the bins show.
+        best, own = (pay(link_model(scenario), gains, each) for each in (_optimal_policy(scenario).act(states), levels))
+        return (best - own)[:, : 1 + scenario.users] @ np.append(1.0, self.multipliers)
+
+
+@lru_cache(maxsize=64)
+def yardstick(task: Task) -> Yardstick:
+    scenario = task.scenario
+    optimum = solve(scenario)
+    values = value(scenario, factored_model(scenario).constant_figures, optimum.multipliers)
+    return ListedYardstick(
+        task=task,
+        multipliers=optimum.multipliers.copy(),
+        figures=np.append(optimum.energy_efficiency, optimum.rates),
+        blind_levels=digits(values.argmax(), scenario.power_levels, scenario.users),
+        blind_value=float(values.max()),
+        certified=optimum.converged,
+    )
+
+
+class Listing(Method):
+    independent_slots = True
+
+    def covers(self, scenario: Scenario) -> bool:
+        return True
+
+    def horizon(self, scenario: Scenario) -> Horizon:
+        # From a stationary start every slot has the same law, so all count alike.
+        discount = 1.0 if scenario.initial_state is None else scenario.discount
+        return Horizon(EPISODE_STEPS, channel_memory(scenario), discount)
+
+    def why_too_large(self, scenario: Scenario) -> str | None:
+        return why_too_large(scenario)
+
+    def follows_model(self, task: Task) -> bool:
+        return CHANNELS[task.channel].follows_model(task.scenario)
+
+    def solve(self, scenario: Scenario, use_cache: bool) -> Solution:
+        return solve(scenario, use_cache=use_cache)
+
+    def yardstick(self, task: Task) -> Yardstick:
+        return yardstick(task)
+
+    def figures(self, scenario: Scenario, policy: Policy, greedy: bool) -> Floats:
+        return exact_figures(factored_model(scenario), policy, greedy)

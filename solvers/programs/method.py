@@ -1,0 +1,77 @@
+"""`Method`: how one kind of task is solved and summed. Nothing above `solvers.optima` knows the kinds."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from massive_mimo_env import Scenario, Task
+from massive_mimo_env.inputs.arrays import Floats, Ints
+from massive_mimo_env.simulation.model import link_model
+from solvers.policies.base import Policy
+from solvers.programs.solution import Solution
+from solvers.programs.yardstick import Yardstick
+
+_LEFT_OUT = 1e-4  # of the weight of all slots, beyond the end of an episode
+_RELAXATIONS = 50  # in a stretch of slots that counts as independent of the next
+
+
+@dataclass(frozen=True)
+class Horizon:
+    """How the slots of an episode add up to a task's figures."""
+
+    steps: int
+    """The length of the task's own episodes."""
+    independent_after: int
+    """A stretch of so many slots says next to nothing about the next."""
+    discount: float = 1.0
+    warm_up: int = 0
+    """So many first slots do not count."""
+
+    def weights(self, ages: Ints) -> Floats:
+        return np.where(ages >= self.warm_up, self.discount ** ages.astype(float), 0.0)
+
+    @property
+    def shortest(self) -> int:
+        """The fewest slots of an episode that give the right figures."""
+        if self.discount == 1:
+            return self.warm_up + 1
+        return int(np.ceil(np.log(_LEFT_OUT) / np.log(max(self.discount, _LEFT_OUT))))
+
+
+def channel_memory(scenario: Scenario) -> int:
+    """After how many slots the slowest link has all but forgotten its state."""
+    second = np.sort(np.abs(np.linalg.eigvalsh(link_model(scenario).chains)))[:, :-1].max(initial=0)
+    return int(_RELAXATIONS / max(1 - second, 1e-15))
+
+
+class Method(ABC):
+    """A task's figures are its means per slot: EE, then each user's rate."""
+
+    independent_slots: bool
+    """Whether no action moves the state, so that a policy without memory can be judged slot by slot."""
+
+    @abstractmethod
+    def covers(self, scenario: Scenario) -> bool: ...
+
+    @abstractmethod
+    def horizon(self, scenario: Scenario) -> Horizon: ...
+
+    @abstractmethod
+    def why_too_large(self, scenario: Scenario) -> str | None:
+        """The reason why the scenario's states cannot be listed, if they cannot."""
+
+    @abstractmethod
+    def follows_model(self, task: Task) -> bool:
+        """Whether the finite-state figures are the true ones on the task's channel."""
+
+    @abstractmethod
+    def solve(self, scenario: Scenario, use_cache: bool) -> Solution: ...
+
+    @abstractmethod
+    def yardstick(self, task: Task) -> Yardstick:
+        """That of the task's finite-state model. Raises what `solve` raises."""
+
+    @abstractmethod
+    def figures(self, scenario: Scenario, policy: Policy, greedy: bool) -> Floats:
+        """The exact figures of a policy without memory."""

@@ -1,0 +1,133 @@
+"""Scoring by play: whole episodes, or independent slots where those will do."""
+
+from collections.abc import Callable, Generator
+from contextlib import closing
+from typing import Any
+
+import numpy as np
+
+from massive_mimo_env import Task
+from massive_mimo_env.inputs import limits
+from massive_mimo_env.simulation.channels import CHANNELS
+from massive_mimo_env.simulation.recording import Slots
+from solvers.basics.progress import track
+from solvers.basics.sampling import Mean, sample_slots
+from solvers.policies.adapters import USE_A_SCORECARD
+from solvers.policies.base import Policy
+from solvers.policies.players import Habit, Player, Turn
+from solvers.programs.yardstick import Yardstick
+from solvers.scoring.layers import Stack
+from solvers.scoring.rehearsal import rehearsal
+from solvers.scoring.result import Estimate, scorer
+from solvers.scoring.stages import stage_for
+from solvers.scoring.tally import Tally
+
+SAMPLES = 50_000
+"""The default number of slots, before any that a narrow interval needs."""
+_FEWEST_EPISODES, _FEWEST_SLOTS = 50, 20_000
+_MOST_SLOTS = 2_000_000
+_HALF_WIDTH = 0.009  # of a score from 0.9 up; below that, in proportion to its distance from 1
+_ENVS = 500
+_LONGEST = 10  # an episode is cut at so many times the task's own length
+_REMEMBERED_ANSWERS = 2**16
+_TAPE_SLOTS = 2**14
+
+
+def _slots_wanted(found: Estimate, scale: Yardstick | str) -> int:
+    """How many slots in all would make the score's interval narrow enough."""
+    scoring = scorer(scale)
+    if scoring is None or found.half_widths is None:
+        return 0
+    excess = found.half_widths[-1] / (_HALF_WIDTH * max(scoring.span, 10 * found.means[-1]))
+    return 0 if excess <= 1 else min(int(1.2 * excess**2 * found.slots), _MOST_SLOTS)
+
+
+def sample(
+    task: Task, scale: Yardstick | str, policy: Policy, greedy: bool, samples: int | None, rng: np.random.Generator
+) -> Estimate:
+    """A policy without memory, on independent slots of a task whose state no action moves."""
+    scoring, means, done, wanted = scorer(scale), Mean(), 0, samples or SAMPLES
+    while done < wanted:
+        for channel in sample_slots(task, wanted - done, rng):
+            levels = policy.act(channel.bins, None if greedy else rng)
+            regret = scoring.regret(channel.bins, channel.gains, levels) if scoring else np.zeros(len(levels))
+            means.add(np.column_stack([channel.outcomes(levels)[:, : 1 + task.scenario.users], regret]))
+        found = Estimate(means.value, means.half_width, wanted)
+        done, wanted = wanted, samples or _slots_wanted(found, scale)
+    return found
+
+
+def own_batch(tally: Tally, steps: int | None, samples: int | None) -> tuple[int, int]:
+    """How many bare envs to play at once, and their episodes' length: `steps`, if that suits the task."""
+    task, horizon = tally.task, tally.horizon
+    steps = max(min(steps or horizon.steps, _LONGEST * horizon.steps), horizon.shortest, 2 * horizon.warm_up)
+    room = limits.BATCH_ENTRIES // 32 // CHANNELS[task.channel].entries_per_env(task.scenario)
+    return max(1, min(_ENVS, room, max(2, -(-samples // steps)) if samples else _ENVS)), steps
+
+
+def episodes(
+    stack: Stack, player: Player, greedy: bool, longest: int, rng: np.random.Generator
+) -> Generator[Any, None, None]:
+    """Plays round after round, each from a reset until every env has ended an episode.
+
+    Yields recorded `Slots` now and then, and after each round the number of its episodes.
+    """
+    stage = stage_for(stack.env)
+    if stage is None or not (stack.faces or stack.remotes):
+        raise ValueError(
+            f"{', '.join(stack.unknown) or 'This env'} may change what the policy sees or does, "
+            f"and cannot be played from here. {USE_A_SCORECARD}"
+        )
+    fixed = stage.count == 1 and player.trusted and player.habit(greedy) is Habit.FIXED
+    answer = _remembering(player.answer) if fixed else player.answer
+    with rehearsal(stack, rng) as recorded:
+        while True:
+            observations, starts = stage.reset(int(rng.integers(2**31))), np.ones(stage.count, dtype=bool)
+            playing = starts.copy()
+            for step in range(1, longest + 1):
+                masks = stage.masks() if player.takes_masks and stack.masks else None
+                observations, ended, starts = stage.step(answer(observations, Turn(greedy, rng, starts, masks)))
+                playing &= ~ended
+                if not playing.any():
+                    break
+                if step % max(1, _TAPE_SLOTS // stage.count) == 0:
+                    yield from recorded()
+            yield from recorded()
+            yield stage.count
+
+
+def _remembering(answer: Callable[[Any, Turn], Any]) -> Callable[[Any, Turn], Any]:
+    """A network takes far longer for one observation than the env does, and small tasks repeat them."""
+    answers: dict[tuple[bytes, bytes], Any] = {}
+
+    def remembered(observations: Any, turn: Turn) -> Any:
+        if not isinstance(observations, np.ndarray) or len(answers) >= _REMEMBERED_ANSWERS:
+            return answer(observations, turn)
+        key = observations.tobytes(), b"" if turn.masks is None else turn.masks.tobytes()
+        if key not in answers:
+            answers[key] = answer(observations, turn)
+        return np.array(answers[key])
+
+    return remembered
+
+
+def play(
+    tally: Tally, stack: Stack, player: Player, greedy: bool, samples: int | None, rng: np.random.Generator
+) -> None:
+    """Add episodes to the tally: `samples` slots or, by default, as many as a narrow interval needs."""
+    horizon = tally.horizon
+    fewest, wanted = (2, samples) if samples else (_FEWEST_EPISODES, _FEWEST_SLOTS)
+    longest, played = max(_LONGEST * horizon.steps, horizon.shortest), 0
+    with track("Playing") as bar, closing(episodes(stack, player, greedy, longest, rng)) as rounds:
+        for event in rounds:
+            if isinstance(event, Slots | None):
+                tally.add(event)
+                continue
+            played += event
+            bar.update(detail=f"{tally.slots:,} slots")
+            if not tally.slots:
+                raise ValueError(f"No step reached the env through {', '.join(stack.unknown)}. {USE_A_SCORECARD}")
+            if tally.slots >= wanted and played >= fewest:
+                wanted = samples or _slots_wanted(tally.estimate(), tally.scale)
+                if tally.slots >= wanted:
+                    return

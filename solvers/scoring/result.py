@@ -1,0 +1,132 @@
+"""`Evaluation`: how good a policy is, beside the optimum."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from massive_mimo_env import Scenario
+from massive_mimo_env.inputs.arrays import Floats
+from solvers.programs.solution import meets_min_rate, worst_shortfall
+from solvers.programs.yardstick import Yardstick
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """A policy's figures per slot: EE in bit/s/Hz per mW, rates in bit/s/Hz."""
+
+    energy_efficiency: float
+    rates: Floats
+    min_rates: Floats
+    worst_shortfall: float
+    feasible: bool
+    score: float | None = None
+    """1 at the optimum and 0 at the best constant power. Where it is `None`, `notes` says why."""
+    optimal_energy_efficiency: float | None = None
+    optimal_rates: Floats | None = None
+    samples: int | None = None
+    """How many slots were drawn; `None` for exact figures."""
+    confidence_interval: tuple[float, float] | None = None
+    """The 95% interval of a sampled `energy_efficiency`."""
+    rate_intervals: Floats | None = None
+    """Those of sampled rates, shape (U, 2)."""
+    notes: tuple[str, ...] = ()
+    score_interval: tuple[float, float] | None = None
+    """The 95% interval of a sampled `score`."""
+    proved_share: float | None = None
+    """The share of slots whose optimum is proved. Below 1, the score may be too high."""
+
+    @property
+    def exact(self) -> bool:
+        return self.samples is None
+
+    def to_dict(self) -> dict[str, Any]:
+        """Every field, ready for JSON."""
+        fields = {**dataclasses.asdict(self), "exact": self.exact}
+        return {key: value.tolist() if isinstance(value, np.ndarray) else value for key, value in fields.items()}
+
+    def rows(self) -> list[tuple[str, str, str, str]]:
+        """The figures as text: (name and unit, the policy's, the optimum's, the minimum)."""
+
+        def spread(interval: Any) -> str:
+            return "" if interval is None else f" ± {(interval[1] - interval[0]) / 2:.2g}"
+
+        def figure(value: float | None, interval: Any = None) -> str:
+            return "-" if value is None else f"{value:.6g}{spread(interval)}"
+
+        efficiency = figure(self.energy_efficiency, self.confidence_interval)
+        rows = [("Energy efficiency (bit/s/Hz per mW)", efficiency, figure(self.optimal_energy_efficiency), "")]
+        for user, rate in enumerate(self.rates):
+            own = figure(rate, None if self.rate_intervals is None else self.rate_intervals[user])
+            best = figure(None if self.optimal_rates is None else self.optimal_rates[user])
+            rows.append((f"Rate of user {user} (bit/s/Hz)", own, best, figure(self.min_rates[user])))
+        solved, scored = self.optimal_rates is not None, self.score is not None
+        return [
+            *rows,
+            ("Worst shortfall (bit/s/Hz)", f"{self.worst_shortfall:.4g}", "0" if solved else "-", ""),
+            ("Feasible", "yes" if self.feasible else "no", "yes" if solved else "-", ""),
+            (
+                "Score",
+                f"{self.score:z.4f}{spread(self.score_interval)}" if scored else "none",
+                "1" if scored else "-",
+                "",
+            ),
+        ]
+
+    def __str__(self) -> str:
+        rows = [("Exact" if self.exact else "Sampled", "policy", "optimum", "minimum"), *self.rows()]
+        lines = [f"{name:36}{own:>20}{best:>12}{least:>10}".rstrip() for name, own, best, least in rows]
+        return "\n".join([*lines, *self.notes])
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """The sampled means of the figures and, last, of the regret. `half_widths` are those of their 95% intervals."""
+
+    means: Floats
+    half_widths: Floats | None
+    slots: int
+
+
+def scorer(scale: Yardstick | str) -> Yardstick | None:
+    """The yardstick, if it gives scores."""
+    return scale if isinstance(scale, Yardstick) and not scale.why_no_score else None
+
+
+def evaluation(
+    scenario: Scenario, scale: Yardstick | str, found: Floats | Estimate, notes: Sequence[str] = ()
+) -> Evaluation:
+    """Set exact figures, or an estimate, beside the optimum. `scale` may be the reason why none is known."""
+    known, scoring = scale if isinstance(scale, Yardstick) else None, scorer(scale)
+    no_score = scale if known is None else known.why_no_score
+    if isinstance(found, Estimate):
+        figures, details = found.means[:-1], _sampled(found, scoring)
+    else:
+        figures, details = found, {"score": scoring and scoring.score(found)}
+    return Evaluation(
+        energy_efficiency=float(figures[0]),
+        rates=figures[1:],
+        min_rates=scenario.min_rates,
+        worst_shortfall=worst_shortfall(scenario, figures[1:]),
+        feasible=meets_min_rate(scenario, figures[1:]),
+        optimal_energy_efficiency=float(known.figures[0]) if known else None,
+        optimal_rates=known.figures[1:].copy() if known else None,
+        proved_share=scoring.proved_share if scoring else None,
+        notes=(*notes, *([f"No score: {no_score}."] if no_score else [])),
+        **details,
+    )
+
+
+def _sampled(found: Estimate, scoring: Yardstick | None) -> dict[str, Any]:
+    details: dict[str, Any] = {"samples": found.slots}
+    if found.half_widths is not None:
+        intervals = found.means[:-1, None] + found.half_widths[:-1, None] * [-1, 1]
+        details |= {"confidence_interval": tuple(intervals[0].tolist()), "rate_intervals": intervals[1:]}
+    if scoring:
+        score = 1 - float(found.means[-1]) / scoring.span
+        half = np.inf if found.half_widths is None else float(found.half_widths[-1]) / scoring.span + scoring.doubt
+        details["score"] = score if score - half > 1 else min(score, 1.0)  # noise is no lead over the optimum
+        details["score_interval"] = None if found.half_widths is None else (score - half, score + half)
+    return details

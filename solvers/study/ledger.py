@@ -1,0 +1,121 @@
+"""What becomes of each run's outcome. A finished run is kept somewhere, and a failure hides no other."""
+
+import hashlib
+import json
+import shutil
+import tempfile
+import threading
+from contextlib import suppress
+from pathlib import Path
+
+from massive_mimo_env.inputs.files import explain, write_text
+from solvers.basics.streams import mention
+from solvers.programs import cache
+from solvers.study.folder import Folder
+from solvers.study.jobs import Finished
+from solvers.study.plan import Key, settings_of
+from solvers.study.records import Run, versions
+from solvers.study.settings import Study
+
+
+def _name(key: Key) -> str:
+    task, policy, seed = key
+    return f"{policy} on {task}" if seed is None else f"{policy}, seed {seed}, on {task}"
+
+
+class Ledger:
+    """Stores a study's runs in its folder. `failures` has a line for each that is not there."""
+
+    def __init__(self, folder: Folder, study: Study) -> None:
+        self._folder, self._settings = folder, settings_of(study)
+        self._unstored: dict[Key, tuple[Finished, str]] = {}
+        self._turn = threading.Lock()
+        self.failures: list[str] = []
+
+    def missing(self, keys: list[Key]) -> list[Key]:
+        """Those of these runs that are still to do. It says what is amiss with the others."""
+        todo, now, changes, bare = [], versions(), set(), 0
+        for key in keys:
+            run = self._folder.read(key) or self._recover(key)
+            models = self._folder.models(key) if run else {}
+            for path in (path for path, whole in models.items() if not whole):
+                mention(f"Notice: {path} is truncated or damaged, so its run is trained again.")
+            if run is None or not all(models.values()):
+                todo.append(key)
+                continue
+            bare += run.seed is not None and run.skipped is None and not models
+            changes |= {f"{n} was {v} and is {now[n]}" for n, v in run.versions.items() if now.get(n, v) != v}
+        if bare:
+            mention(f"Notice: {bare} finished runs have no model. Delete a run's folder to train it again.")
+        if changes:
+            mention(f"Notice: the finished runs used other versions: {'; '.join(sorted(changes))}.")
+        return todo
+
+    def has_room(self, key: Key) -> bool:
+        """Whether a run is worth starting."""
+        try:
+            self._folder.probe(key)
+        except OSError as error:
+            self.failures.append(f"{_name(key)} was not started. {explain(error)}")
+            return False
+        return True
+
+    def enter(self, key: Key, outcome: Finished | Exception) -> None:
+        with self._turn:
+            if isinstance(outcome, Exception):
+                self._fail(key, outcome)
+                return
+            try:
+                self._folder.write(*outcome)
+            except OSError as error:
+                self._unstored[key] = outcome, f"{_name(key)} could not be stored. {explain(error)} "
+                self._unstored[key] = outcome, self._unstored[key][1] + self._rescue(key, outcome)
+                mention(self._unstored[key][1])
+
+    def close(self) -> None:
+        """Try once more to store what could not be."""
+        for key, (outcome, text) in self._unstored.items():
+            try:
+                self._folder.write(*outcome)
+                shutil.rmtree(self._refuge(key).path, ignore_errors=True)
+            except OSError:
+                self.failures.append(text)
+
+    def _fail(self, key: Key, error: Exception) -> None:
+        task, policy, seed = key
+        log, text = self._folder.place(key) / "error.log", str(error).strip() or type(error).__name__
+        which = policy if seed is None else f"{policy}, seed {seed},"
+        self.failures.append(f"{which} failed on {task}: {text.splitlines()[-1]}")
+        with suppress(OSError):
+            write_text(log, text + "\n")
+            self.failures[-1] += f" See {log}."
+
+    def _refuge(self, key: Key) -> Folder:
+        """A place in the cache folder for this very run, of this very study."""
+        settings, (task, policy, _) = self._settings, key
+        facts = [settings["model_version"], settings["tasks"][task], settings["agents"].get(policy)]
+        digest = hashlib.sha256(json.dumps([str(self._folder.path.resolve()), key, facts]).encode()).hexdigest()
+        return Folder(cache.folder() / "rescued" / digest[:32])
+
+    def _rescue(self, key: Key, outcome: Finished) -> str:
+        with suppress(OSError):
+            self._refuge(key).write(*outcome)
+            return f"It is kept in {self._refuge(key).path}, from where the same command takes it."
+        with suppress(OSError):
+            spare = Folder(Path(tempfile.mkdtemp(prefix="massive-mimo-")))
+            spare.write(*outcome)
+            return f"It is kept in {spare.place(key)}: copy that to {self._folder.place(key)}."
+        return f"No other folder had room for it. It ended with {outcome[0].curve[-1:]}."
+
+    def _recover(self, key: Key) -> Run | None:
+        refuge = self._refuge(key)
+        try:
+            run = refuge.read(key)
+            files = {path.name: path.read_bytes() for path in refuge.models(key)}
+        except (OSError, ValueError):
+            return None
+        if run is not None:
+            self.enter(key, (run, files))
+            if key not in self._unstored:
+                shutil.rmtree(refuge.path, ignore_errors=True)
+        return run

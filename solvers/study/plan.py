@@ -1,0 +1,78 @@
+"""A study's stored settings: which runs they plan, and what a later command may add to them."""
+
+import dataclasses
+import json
+from collections.abc import Iterator
+from typing import Any
+
+from massive_mimo_env import Scenario
+from massive_mimo_env.inputs import checks
+from massive_mimo_env.simulation.model import MODEL_VERSION
+from solvers.agents.recipes import Recipe
+from solvers.study.settings import Study
+
+Key = tuple[str, str, int | None]
+"""(task, policy, seed)"""
+Settings = dict[str, Any]
+"""The content of study.json. `seeds_of` names the seeds of each agent that does not have them all."""
+
+
+def settings_of(study: Study) -> Settings:
+    return json.loads(json.dumps({"model_version": MODEL_VERSION, **study.to_dict()}))
+
+
+def _seeds_of(settings: Settings, agent: str) -> list[int]:
+    return settings.get("seeds_of", {}).get(agent, settings["seeds"]) if agent in settings["agents"] else []
+
+
+def planned(settings: Settings) -> list[Key]:
+    """Every run of a study, in the order of its report."""
+    policies: list[tuple[str, int | None]] = [(name, None) for name in settings["references"]]
+    policies += [(name, seed) for name in settings["agents"] for seed in _seeds_of(settings, name)]
+    return [(task, name, seed) for task in settings["tasks"] for name, seed in policies]
+
+
+def conflict(stored: Settings, wanted: Settings) -> str | None:
+    """What would make their runs incomparable: another model, other tasks, or another recipe for an agent."""
+    shared = [agent for agent in stored["agents"] if agent in wanted["agents"]]
+
+    def essentials(settings: Settings) -> Settings:
+        return {
+            "model_version": settings["model_version"],
+            "tasks": {name: _completed(Scenario, fields) for name, fields in settings["tasks"].items()},
+            "agents": {agent: _completed(Recipe, settings["agents"][agent]) for agent in shared},
+        }
+
+    return next(_differences("", essentials(stored), essentials(wanted)), None)
+
+
+def joined(stored: Settings, wanted: Settings) -> Settings:
+    """The settings that plan the runs of both."""
+
+    def union(first: Any, second: Any) -> list[Any]:
+        return list(dict.fromkeys([*first, *second]))
+
+    both = {name: value for name, value in stored.items() if name != "seeds_of"}
+    both["agents"] = stored["agents"] | {a: r for a, r in wanted["agents"].items() if a not in stored["agents"]}
+    both["references"] = union(stored["references"], wanted["references"])
+    each = {agent: union(_seeds_of(stored, agent), _seeds_of(wanted, agent)) for agent in both["agents"]}
+    both["seeds"] = union(stored["seeds"], (seed for seeds in each.values() for seed in seeds))
+    fewer = {agent: seeds for agent, seeds in each.items() if len(seeds) < len(both["seeds"])}
+    return both | ({"seeds_of": fewer} if fewer else {})
+
+
+def _completed(kind: Any, fields: Settings) -> Settings:
+    """With the defaults of any fields that were added after these were stored."""
+    defaults = {field.name: field.default for field in dataclasses.fields(kind)}
+    return {name: value for name, value in defaults.items() if value is not dataclasses.MISSING} | fields
+
+
+def _differences(name: str, stored: Any, wanted: Any) -> Iterator[str]:
+    if isinstance(stored, dict) and isinstance(wanted, dict):
+        if stored.keys() == wanted.keys():
+            for key in stored:
+                yield from _differences(f"{name} {key}".strip(), stored[key], wanted[key])
+        else:
+            yield f"{name}: {', '.join(stored) or 'none'} there, {', '.join(wanted) or 'none'} here"
+    elif stored != wanted:
+        yield f"{name}: {checks.show(stored)} there, {checks.show(wanted)} here"
