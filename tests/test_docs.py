@@ -1,4 +1,7 @@
-"""Every code block and notebook is executed, at a small budget, and the docs' tables match the stored rows."""
+"""Every code block and notebook is executed, at a small budget, and the docs' tables match the stored rows.
+
+The libraries' recipes are run by `clients/`.
+"""
 
 import os
 import re
@@ -56,7 +59,7 @@ def run_command(line, cli):
         assert done.returncode == 0 and "does not provide the extra" not in done.stderr, done.stderr
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=name)
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page) and page.stem != "libraries"], ids=name)
 def test_code_blocks_run(page, cli):
     if page.stem != "solvers":
         pytest.importorskip("stable_baselines3")

@@ -23,9 +23,11 @@ class Tally:
     def __init__(self, task: Task, scale: Yardstick | str) -> None:
         self.task, self.scale = task, scale
         self.horizon = method_for(task.scenario).horizon(task.scenario)
+        self._settling = self.horizon.steps // 5
         # By (episode, stretch): the weight of its slots, their weighted figures, and their weighted regret.
         self._sums: dict[tuple[int, int], Floats] = {}
         self._lengths: dict[int, int] = {}
+        self._settled = np.zeros(2)  # the slots past the start of their episodes, and their regret
         self.slots = 0
 
     def add(self, slots: Slots | None) -> None:
@@ -43,6 +45,7 @@ class Tally:
         sums, oldest = np.add.reduceat(rows[order], firsts), np.maximum.reduceat(ages, firsts)
         for (episode, stretch), total, age in zip(keys[firsts].tolist(), sums, oldest.tolist(), strict=True):
             self._merge((episode, stretch), total, age + 1)
+        self._settled += rows[slots.ages >= self._settling][:, [0, -1]].sum(axis=0)
         self.slots += len(rows)
 
     def _merge(self, key: tuple[int, int], total: Floats, length: int) -> None:
@@ -52,6 +55,7 @@ class Tally:
     def absorb(self, other: "Tally") -> None:
         for key, total in other._sums.items():
             self._merge(key, total, other._lengths[key[0]])
+        self._settled += other._settled
         self.slots += other.slots
 
     def _units(self) -> Floats:
@@ -91,4 +95,15 @@ class Tally:
             notes = [f"Sampled from {counted}, with 95% confidence intervals, {reason}."]
             if len(self._units()) < _FEW_EPISODES:
                 notes.append(f"With fewer than {_FEW_EPISODES} episodes, the intervals are rough.")
+            notes += self._about_the_start(found.means[-1], found.half_widths[-1])
         return evaluation(self.task.scenario, self.scale, found, notes)
+
+    def _about_the_start(self, regret: float, half_width: float) -> list[str]:
+        """A delay or a memory starts each episode empty, which can cost more than all its later slots."""
+        scoring, (count, total) = scorer(self.scale), self._settled
+        if scoring is None or self.horizon.discount < 1 or count < self.slots / 2:
+            return []
+        if abs(total / count - regret) <= half_width + 0.005 * scoring.span:
+            return []
+        later = 1 - total / count / scoring.span
+        return [f"Without the first {self._settling} slots of each episode, the score would be about {later:.2f}."]

@@ -74,14 +74,17 @@ def observed(envs, steps=30):
 
 @pytest.mark.parametrize(("seed", "rows"), [([7, 7, 7], [0, 1, 2]), ([1, None, 2], [0, 2])])
 def test_repeated_and_partial_seeds_play_as_in_a_sync_env(seed, rows):
-    ours, theirs = gym.make_vec(ID, 3, doppler=0.1), gym.make_vec(ID, 3, "sync", doppler=0.1)
+    ours, theirs = (
+        gym.make_vec(ID, 3, doppler=0.1, multipliers=0),
+        gym.make_vec(ID, 3, "sync", doppler=0.1, multipliers=0),
+    )
     np.testing.assert_equal(*(envs.reset(seed=seed)[0][rows] for envs in (ours, theirs)))
     np.testing.assert_equal(*(observed(envs, 150)[:, rows] for envs in (ours, theirs)))
 
 
 def test_a_masked_reset_seeds_its_own_envs_alone():
     def after(first_seed, second_seed):
-        envs = gym.make_vec(ID, 2, doppler=0.1)
+        envs = gym.make_vec(ID, 2, doppler=0.1, multipliers=0)
         envs.reset(seed=first_seed)
         envs.reset(seed=second_seed, options={"reset_mask": np.array([True, False])})
         return observed(envs)

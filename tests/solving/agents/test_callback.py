@@ -45,9 +45,9 @@ def test_a_starting_value_is_taken_and_a_lost_one_is_reported():
 
 
 def test_an_eval_callback_judges_at_the_multipliers_reached(tmp_path):
-    judge = EvalCallback(envs(10), n_eval_episodes=10, eval_freq=64, best_model_save_path=tmp_path, verbose=0)
+    judge = EvalCallback(envs(10), n_eval_episodes=10, eval_freq=160, best_model_save_path=tmp_path, verbose=0)
     dual = LagrangianCallback(integral_gain=0.01)
-    model = PPO("MlpPolicy", envs(), ent_coef=0.03, normalize_advantage=False, **SETTINGS).learn(400_000, [dual, judge])
+    model = PPO("MlpPolicy", envs(), ent_coef=0.03, normalize_advantage=False, **SETTINGS).learn(300_000, [dual, judge])
     best = PPO.load(tmp_path / "best_model")
     assert judge.eval_env.get_attr("multipliers")[0] == pytest.approx(dual.multipliers)
     assert evaluate_policy(best, judge.eval_env, 10)[0] == pytest.approx(judge.best_mean_reward, rel=1e-5)

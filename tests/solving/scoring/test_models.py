@@ -143,7 +143,7 @@ def test_a_memory_is_played_as_the_library_plays_it(memory):
     result = solvers.evaluate(model.get_env(), opinionated(model))
     mean, deviation = evaluate_policy(model, model.get_env(), 400)
     assert not result.exact
-    assert result.energy_efficiency == pytest.approx(mean / 100, abs=6 * deviation / 100 / 400**0.5)
+    assert result.energy_efficiency == pytest.approx(mean / 100, abs=6 * float(deviation) / 100 / 400**0.5)
 
 
 def test_a_subclass_is_scored_through_its_own_predict():

@@ -1,6 +1,7 @@
 """Whatever lies between a policy and the env is played, and the intervals hold the truth."""
 
 import pickle
+import re
 from functools import cache, partial
 
 import gymnasium as gym
@@ -39,13 +40,13 @@ class AtLeast12(gym.Wrapper):
         return self.env.step(np.maximum(action, 12))
 
 
-def late_score(delay, scenario=DEFAULT):
+def late_score(delay, scenario=DEFAULT, steps=100):
     """The dense sum for `greedy` on observations `delay` slots old, which are zeros at first."""
     dense, optimum = Dense(scenario), solvers.solve(scenario)
     worth = dense.efficiency + (dense.rates - scenario.min_rate) @ optimum.multipliers
     actions = greedy(dense.states) @ [20, 1]
     late = np.einsum("ij,ji->", np.linalg.matrix_power(dense.moves, delay), worth[:, actions]) / len(worth)
-    value, blind = (delay * worth[:, actions[0]].mean() + (100 - delay) * late) / 100, worth.mean(axis=0).max()
+    value, blind = (delay * worth[:, actions[0]].mean() + (steps - delay) * late) / steps, worth.mean(axis=0).max()
     return (value - blind) / (optimum.energy_efficiency - blind)
 
 
@@ -65,7 +66,8 @@ def test_raised_levels_are_scored_as_raised():
 def test_delayed_observations_are_played():
     result = solvers.evaluate(wrappers.DelayObservation(gym.make(ID), 10), solvers.solve(ID))
     assert holds(result, late_score(10))
-    assert late_score(10) == pytest.approx(0.16, abs=0.03)
+    settled = re.search(r"Without the first 20 slots.* about (.*)\.", result.notes[-1])[1]
+    assert float(settled) == pytest.approx(late_score(10, steps=10**9), abs=0.1)
 
 
 def test_a_known_class_is_not_trusted_once_it_is_changed():
@@ -147,7 +149,7 @@ def test_a_function_that_hides_a_memory_is_found_out():
 
     result = solvers.evaluate(ID, late)
     assert not result.exact
-    assert result.score == pytest.approx(late_score(1), abs=0.06)
+    assert result.score == pytest.approx(late_score(1, steps=10**9), abs=0.03)
 
 
 def nudged(bins):
@@ -157,7 +159,7 @@ def nudged(bins):
 @pytest.mark.parametrize("memory", [False, True])
 def test_the_default_interval_is_narrow_and_covers_95_times_in_100(memory):
     if memory:
-        slow = DEFAULT.replace(doppler=0.004)
+        slow = DEFAULT.replace(doppler=0.002)
         policy, truth = Late(1), late_score(1, slow)
         env = gym.make_vec(ID, 1, scenario=slow, multipliers=0)
     else:

@@ -27,7 +27,8 @@ def cluster(tmp_path):
 
     def start(name, kind, *arguments, hidden=()):
         (tmp_path / name).mkdir()
-        code = f"import sys; sys.modules.update(dict.fromkeys({hidden})); import distributed.cli.dask_{kind} as c; c.main()"
+        code = f"import sys; sys.modules.update(dict.fromkeys({hidden}))\n"
+        code += f"from distributed.cli.dask_{kind} import main; main()"
         command = [sys.executable, "-c", code, "--host=127.0.0.1", "--no-dashboard", "--dashboard-address=127.0.0.1:0"]
         variables = os.environ | {"DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES": "0"}
         processes[name] = subprocess.Popen(
