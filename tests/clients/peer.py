@@ -3,13 +3,13 @@
 import gymnasium as gym
 import numpy as np
 from dense import Dense
-from support import DEFAULT, ID, REFERENCE
+from support import DEFAULT, ID
 
-DENSE, OPTIMUM = Dense(DEFAULT), REFERENCE["optima"]["binding"]["optimum"]
+DENSE = Dense(DEFAULT)
 STATES = DENSE.states
-WORTH = DENSE.efficiency + (DENSE.rates - DEFAULT.min_rate) @ OPTIMUM["multipliers"]
+WORTH = DENSE.efficiency + (DENSE.rates - DEFAULT.min_rate) @ gym.make(ID).unwrapped.multipliers
 BLIND = WORTH.mean(axis=0).max()
-SPAN = OPTIMUM["energy_efficiency"] - BLIND
+SPAN = WORTH.max(axis=1).mean() - BLIND
 LEARNED = -2  # a random policy scores -25.7
 
 

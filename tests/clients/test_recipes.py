@@ -90,7 +90,7 @@ def run(code, kind, folder):
     done = subprocess.run(
         [programs / "python", "recipe.py"], cwd=folder, env=os.environ | variables, capture_output=True, text=True
     )
-    assert done.returncode == 0, done.stderr[-3000:]
+    assert done.returncode == 0, done.stderr[-2000:] + done.stdout[-300:]
     return done.stdout
 
 
