@@ -135,10 +135,10 @@ class Uplink:
             levels = self._actions.decode(action, self._batch)
         simulator = self._simulator
         if self.render_mode is None and not self.tapes:
-            outcomes = simulator.play(levels, self._np_random)
+            outcomes = simulator.play(levels, self._np_random, played)
         else:
             before = simulator.state, simulator.gains, simulator.episodes, simulator.ages
-            outcomes = simulator.play(levels, self._np_random)
+            outcomes = simulator.play(levels, self._np_random, played)
             self._last = Slots(*before, levels.copy(), outcomes.copy())
             for tape in self.tapes:
                 tape.add(self._last, played)

@@ -1,5 +1,6 @@
 """The native Gymnasium vector env: every env of the batch moves in one NumPy call."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -57,7 +58,8 @@ class MassiveMIMOVectorEnv(face.Uplink, VectorEnv):
         self.single_observation_space, self.single_action_space = self._own_spaces()
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
-        self._ended = np.zeros(self.num_envs, dtype=bool)
+        self._ended, self._any_ended = np.zeros(self.num_envs, dtype=bool), False
+        self._steps_left = math.inf  # until the next episode ends
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
@@ -101,6 +103,8 @@ class MassiveMIMOVectorEnv(face.Uplink, VectorEnv):
     def _begin(self, mask: Bools | None) -> None:
         self._restart(self.np_random, mask)
         self._ended = np.zeros(self.num_envs, dtype=bool) if mask is None else self._ended & ~mask
+        self._any_ended = bool(self._ended.any())
+        self._steps_left = (self.max_episode_steps or math.inf) - int(self._simulator.ages.max())
         if self._frames:
             self._frames = [
                 [self._slot(row)] if mask is None or mask[row] else kept for row, kept in enumerate(self._frames)
@@ -112,20 +116,20 @@ class MassiveMIMOVectorEnv(face.Uplink, VectorEnv):
         return self._observation()
 
     def step(self, actions: Any) -> tuple[Any, Floats, Bools, Bools, dict[str, Any]]:
-        resetting = np.count_nonzero(self._ended)  # faster than any()
+        resetting, played = self._any_ended, ~self._ended
         if resetting and self.autoreset_mode is AutoresetMode.DISABLED:
             raise ResetNeeded('Some episodes have ended: call reset(options={"reset_mask": truncated}).')
-        played = ~self._ended
         rewards, outcomes = self._play(actions, played)
         for row, frames in enumerate(self._frames):
             frames.append(self._slot(row))
+        self._steps_left -= 1
         if resetting:
             rewards[self._ended] = 0.0
             self._begin(~played)
-        if self.max_episode_steps is not None:
-            self._ended = self._simulator.ages >= self.max_episode_steps
+        if self._steps_left <= 0:
+            self._ended, self._any_ended = self._simulator.ages >= self.max_episode_steps, True
         truncated = self._ended.copy()
-        if self.autoreset_mode is AutoresetMode.SAME_STEP and truncated.any():
+        if self.autoreset_mode is AutoresetMode.SAME_STEP and self._any_ended:
             info = {**self._step_info(outcomes, ~truncated), **self._final_info(outcomes, truncated)}
             self._begin(truncated)
         else:

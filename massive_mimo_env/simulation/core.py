@@ -15,8 +15,8 @@ from massive_mimo_env.simulation.channels import CHANNELS
 class Simulator:
     """A batch of uplinks, of shape () or (envs,). Its arrays are replaced, never edited.
 
-    `episodes` names the episode that each env is in. Episodes that begin from the same random state,
-    as after the same seed, repeat each other and so share a name.
+    `state` is what an agent observes. `episodes` names the episode that each env is in. Episodes that
+    begin from the same random state, as after the same seed, repeat each other and so share a name.
     """
 
     def __init__(self, scenario: Scenario, channel: str, batch: tuple[int, ...]) -> None:
@@ -26,11 +26,7 @@ class Simulator:
         self._clock = 0
         self._began: Any = self._rows * 0
         self.episodes: Any = self._rows
-
-    @property
-    def state(self) -> Ints:
-        """What an agent observes."""
-        return self._channel.bins
+        self.state = self._channel.bins
 
     @property
     def gains(self) -> np.ndarray:
@@ -45,15 +41,20 @@ class Simulator:
         """Start all envs afresh, or those in `mask`."""
         names = zlib.crc32(repr(rng.bit_generator.state["state"]).encode()) * limits.ENVS + self._rows
         self._channel.reset(rng, mask)
+        self.state = self._channel.bins
         if mask is None:
             self.episodes, self._began = names, self._rows * 0 + self._clock
         else:
             self.episodes, self._began = np.where(mask, names, self.episodes), np.where(mask, self._clock, self._began)
 
-    def play(self, levels: Ints, rng: np.random.Generator) -> Floats:
-        """Pay for the present state, then move it. The rows are laid out as in `LinkModel.pay`."""
+    def play(self, levels: Ints, rng: np.random.Generator, played: Bools | None = None) -> Floats:
+        """Pay for the present state, then move it. The rows are laid out as in `LinkModel.pay`.
+
+        The envs outside `played` are about to be reset, so what becomes of them does not matter.
+        """
         outcomes = self._channel.outcomes(levels)
         self._channel.advance(rng)
+        self.state = self._channel.bins
         self._clock += 1
         return outcomes
 
@@ -94,8 +95,9 @@ class SplitSimulator:
             if mask is None or mask[row]:
                 single.reset(own)
 
-    def play(self, levels: Ints, rng: np.random.Generator) -> Floats:
+    def play(self, levels: Ints, rng: np.random.Generator, played: Bools | None = None) -> Floats:
         outcomes = self._shared.play(levels, rng)
         for row, (single, own) in self._own.items():
-            outcomes[row] = single.play(levels[row], own)
+            if played is None or played[row]:
+                outcomes[row] = single.play(levels[row], own)
         return outcomes
