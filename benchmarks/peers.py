@@ -13,8 +13,10 @@ from scipy.optimize import linprog
 
 from massive_mimo_env import Scenario
 from massive_mimo_env.inputs.arrays import Floats, Ints, digits
+from massive_mimo_env.simulation.columns import mean_costs
 from massive_mimo_env.simulation.model import link_model
 from solvers.exact.factored import factored_model
+from solvers.queues.model import queue_model
 
 
 def _dense_figures(scenario: Scenario) -> Floats:
@@ -31,6 +33,32 @@ def linear_program(scenario: Scenario) -> Callable[[str], float]:
     sums = sparse.kron(sparse.eye(states), np.ones((1, actions)), format="csr")
     rates, floors = sparse.csr_array(-rows[1:]), -scenario.min_rates * states
     return lambda method: -linprog(-rows[0], rates, floors, sums, np.ones(states), method=method).fun / states
+
+
+def queue_program(scenario: Scenario) -> Callable[[str], float]:
+    """HiGHS on the stationary law of state and action. It takes the method's name.
+
+    The law after each factor of a step has variables of its own, which keeps the matrix sparse.
+    """
+    model, states = queue_model(scenario), scenario.state_count
+    state, action = np.divmod(np.arange(states * scenario.action_count), scenario.action_count)
+    means, drain = model.service(state, action[:, None], np.ones((len(state), 1)))
+    figures = np.vstack([means[:1], scenario.packet_size * means[1:], model.lengths[:, state % model.shape[1]]])
+    steps, before = [drain.T], 1
+    for factor in model.factors:
+        after = states // before // len(factor)
+        steps.append(sparse.kron(sparse.kron(sparse.eye(before), factor.T), sparse.eye(after)))
+        before *= len(factor)
+    totals = sparse.kron(sparse.eye(states), np.ones((1, scenario.action_count)))
+    blocks: list[list[Any]] = [[None] * len(steps) for _ in steps]
+    for index, step in enumerate(steps):
+        blocks[index][index] = step
+        blocks[index][(index + 1) % len(steps)] = -(sparse.eye(states) if index + 1 < len(steps) else totals)
+    spare = np.zeros(states * (len(steps) - 1))
+    equal = sparse.vstack([np.append(np.ones(len(state)), spare), sparse.bmat(blocks, format="csr")[1:]], format="csr")
+    costs = sparse.csr_array([np.append(row, spare) for row in mean_costs(scenario, figures.T).T])
+    gains, targets = np.append(figures[0], spare), states * (np.arange(equal.shape[0]) == 0)
+    return lambda method: -linprog(-gains, costs, np.zeros(costs.shape[0]), equal, targets, method=method).fun / states
 
 
 def dynamic_programs(scenario: Scenario, multipliers: Floats) -> dict[str, Callable[[], Any]]:

@@ -5,7 +5,7 @@ import gymnasium as gym
 from massive_mimo_env.env import MassiveMIMOEnv
 from massive_mimo_env.inputs import moved
 from massive_mimo_env.scenario import Scenario
-from massive_mimo_env.tasks import EPISODE_STEPS, TASKS, Task
+from massive_mimo_env.tasks import TASKS, Task, episode_steps
 from massive_mimo_env.vector import MassiveMIMOVectorEnv
 from massive_mimo_env.wrappers import BoxAction, BoxObservation, FlatAction, FlatObservation, ScalarCost
 
@@ -23,12 +23,12 @@ __all__ = [
     "Task",
 ]
 
-for _env_id in TASKS:
+for _env_id, _task in TASKS.items():
     gym.register(
         _env_id,
         entry_point="massive_mimo_env.env:MassiveMIMOEnv",
         vector_entry_point="massive_mimo_env.vector:MassiveMIMOVectorEnv",
-        max_episode_steps=EPISODE_STEPS,
+        max_episode_steps=episode_steps(_task.scenario),
         kwargs={"env_id": _env_id},
     )
 

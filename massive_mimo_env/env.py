@@ -14,19 +14,23 @@ class MassiveMIMOEnv(face.Uplink, gym.Env[Any, Any]):
     """Uplink power control in a multi-cell massive MIMO network with zero-forcing receivers.
 
     Observation: `MultiDiscrete`, one bin per link, 0 the weakest. Links are ordered by receiving
-        user: first its direct link, then the users of the other cells in ascending order.
+        user: first its direct link, then the users of the other cells in ascending order. With a `load`,
+        each user's queue length follows.
     Action: `MultiDiscrete`, one level of `scenario.powers_mw` per user. A bad action raises
         `ValueError` and leaves the env as it was.
     Reward: EE + Σ_u ρ_u·C_u for the state last observed, where C_u is user u's rate, ρ_u its
         multiplier and EE = Σ_u C_u / (p_u + circuit power). The state then moves, whatever the action.
-    Start: the stationary law, or `scenario.initial_state`.
-    Episode end: never terminated; `gym.make` truncates at 100 steps.
+        With a `load`, C_u counts the packets sent, the queues move with them, and a delay limit D adds
+        −μ_u·(queue − D·packets sent).
+    Start: the stationary law, or `scenario.initial_state`. Queues start empty.
+    Episode end: never terminated; `gym.make` truncates at 100 steps, and the id with queues at 1,000.
     Info: `energy_efficiency` (bit/s/Hz per mW), and per user `rates` (bit/s/Hz), `powers_mw` and
         `costs` (`min_rate` − rate; the constraint is a mean cost <= 0). `reset` gives an empty info.
+        With a `load`, also `queues` (as last observed) and `dropped`, in packets; delay costs follow the rates'.
 
     Args:
         env_id: the registered task to start from.
-        multipliers: ρ. The default is the stored optimum of a registered task, and otherwise zero.
+        multipliers: ρ, then any μ. The default is the stored optimum of a registered task, and otherwise zero.
         render_mode: "rgb_array", "human" or "ansi".
         **overrides: a whole `scenario`, a `channel` ("fsmc" or "rayleigh"), and any `Scenario` field.
             `box_action=True` and `box_observation=True` give the spaces of `BoxAction` and `BoxObservation`.
@@ -57,7 +61,8 @@ class MassiveMIMOEnv(face.Uplink, gym.Env[Any, Any]):
         reward, outcomes = self._play(action)
         if self.render_mode == "human":
             self.render()
-        return self._observation(), float(reward), False, False, self._info(outcomes[0], outcomes)
+        observation = self._observation() if self._observations else self._simulator.state.copy()  # a call fewer
+        return observation, float(reward), False, False, self._info(outcomes[0], outcomes)
 
     def render(self) -> Any:
         return self._draw()

@@ -14,11 +14,12 @@ from massive_mimo_env.inputs.arrays import Bools, Floats
 from massive_mimo_env.rendering.renderer import RENDER_FPS, RENDER_MODES, Renderer
 from massive_mimo_env.rendering.slot import Slot
 from massive_mimo_env.scenario import FIELDS, Scenario
+from massive_mimo_env.simulation.columns import Columns
 from massive_mimo_env.simulation.core import Simulator
 from massive_mimo_env.simulation.recording import Slots, Tape
 from massive_mimo_env.spaces import UnitBox, action_space, cell_names, observation_space
 from massive_mimo_env.specs import SpecFamily
-from massive_mimo_env.tasks import Task, stored_multipliers, task_of
+from massive_mimo_env.tasks import Task, episode_steps, stored_multipliers, task_of
 
 __all__ = ["Uplink", "action_space", "cell_names", "episode_limit", "observation_space"]
 
@@ -26,8 +27,10 @@ _FLAGS = ("box_action", "box_observation", "pad_reset_info")
 _KEYWORDS = (*FIELDS, "scenario", "channel", "multipliers", "render_mode", "max_episode_steps", *_FLAGS)
 
 
-def episode_limit(max_episode_steps: int | None) -> int | None:
-    """The checked length of an episode; Gymnasium spells "no limit" as `None` or -1."""
+def episode_limit(max_episode_steps: Any, scenario: Scenario) -> int | None:
+    """The checked length of an episode; `...` is the task's own. Gymnasium spells "no limit" as `None` or -1."""
+    if max_episode_steps is ...:
+        return episode_steps(scenario)
     if max_episode_steps is None or max_episode_steps == -1:
         return None
     return checks.integer("max_episode_steps", max_episode_steps, 1, 2**62)
@@ -68,9 +71,8 @@ class Uplink:
         self._actions = UnitBox(action_space(scenario), "action") if box_action else None
         self._observations = UnitBox(observation_space(scenario), "observation") if box_observation else None
         self._action_shape, self._power_levels = (*batch, users), scenario.power_levels
-        self._rates, self._powers, self._costs = (
-            (..., slice(1 + part * users, 1 + (part + 1) * users)) for part in range(3)
-        )
+        self._columns = Columns(scenario)
+        self._parts = {name: (slice(None), part) if batch else part for name, part in self._columns.parts.items()}
         self._specs = SpecFamily()  # before `_spec`, so that a deep copy meets it first
         self._spec: EnvSpec | None = None
         self.set_multipliers(_default_multipliers(scenario) if multipliers is None else multipliers)
@@ -93,14 +95,13 @@ class Uplink:
 
     @property
     def multipliers(self) -> Floats:
-        """The weight ρ_u of each user's rate in the reward, in 1/mW."""
+        """The price of each cost in the reward: ρ_u of each user's rate, then μ_u of each delay limit."""
         return self._multipliers.copy()
 
     def set_multipliers(self, values: ArrayLike) -> None:
-        """Set ρ from the next step on: one number for all users or one each, none negative."""
-        users = self.scenario.users
-        self._multipliers = checks.multipliers(values, users)
-        self._reward_weights = np.concatenate([[1.0], self._multipliers, np.zeros(2 * users)])
+        """Set them from the next step on: one number for all costs or one each, none negative."""
+        self._multipliers = checks.multipliers(values, len(self.scenario.cost_offsets))
+        self._reward_weights = self._columns.reward_weights(self._multipliers)
         self._specs.update(multipliers=self._multipliers.tolist())
 
     @property
@@ -145,12 +146,10 @@ class Uplink:
         return outcomes.dot(self._reward_weights), outcomes
 
     def _info(self, efficiency: Any, outcomes: Floats) -> dict[str, Any]:
-        return {
-            "energy_efficiency": efficiency,
-            "rates": outcomes[self._rates],
-            "powers_mw": outcomes[self._powers],
-            "costs": outcomes[self._costs],
-        }
+        info = {"energy_efficiency": efficiency}
+        for name, part in self._parts.items():
+            info[name] = outcomes[part]
+        return info
 
     def _no_outcomes(self) -> Floats:
         """What `pad_reset_info` reports. Zeros would pass for figures, and bias averages."""
@@ -187,10 +186,13 @@ class Uplink:
         return self._renderer.draw(self.render_mode, self._slot(row))
 
     def _slot(self, row: int | tuple[()]) -> Slot:
+        state = (self._simulator.state if self._last is None else self._last.states)[row]
+        bins, queues = np.split(state, [self.scenario.links])
         if self._last is None:
-            return Slot(self._simulator.state[row])
+            return Slot(bins, queues=queues)
         outcomes = self._last.outcomes[row]
-        return Slot(self._last.states[row], outcomes[self._powers], outcomes[self._rates], float(outcomes[0]))
+        parts = {name: outcomes[part] for name, part in self._columns.parts.items()}
+        return Slot(bins, parts["powers_mw"], parts["rates"], float(outcomes[0]), queues, parts.get("dropped"))
 
     def close(self) -> None:
         """Close the window, if rendering opened one."""
@@ -202,9 +204,10 @@ def _default_multipliers(scenario: Scenario) -> ArrayLike:
     stored = stored_multipliers(scenario)
     if stored is not None:
         return stored
-    if scenario.min_rates.any():
+    if scenario.constrained:
         warnings.warn(
-            "This scenario has a min_rate but no stored multipliers, so the reward is plain energy efficiency "
+            f"This scenario has a {'min_rate' if scenario.min_rates.any() else 'max_delay_slots'} but no stored "
+            "multipliers, so the reward is plain energy efficiency "
             "and ignores it. For the optimal ones, call "
             "env.unwrapped.set_multipliers(solvers.solve(env).multipliers). "
             "Pass multipliers=0 if plain energy efficiency is what you want.",

@@ -1,6 +1,7 @@
 """The PettingZoo parallel env: one agent per cell, as the paper's base stations do not cooperate."""
 
 from collections.abc import Mapping
+from types import EllipsisType
 from typing import Any
 
 import gymnasium as gym
@@ -13,7 +14,7 @@ from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats, Ints
 from massive_mimo_env.simulation.model import link_model
 from massive_mimo_env.spaces import Encoding, UnitBox, cell_names, cell_spaces
-from massive_mimo_env.tasks import DEFAULT_ID, EPISODE_STEPS
+from massive_mimo_env.tasks import DEFAULT_ID
 
 try:
     from pettingzoo import ParallelEnv
@@ -27,11 +28,11 @@ except ImportError as error:
 class MassiveMIMOParallelEnv(face.Uplink, ParallelEnv):
     """`MassiveMIMOEnv`, split among the agents "cell_0", "cell_1", ...
 
-    Observation: the bins of the links into that cell's users, in the single env's order.
+    Observation: the bins of the links into that cell's users, then their queues, in the single env's order.
     Action: a power level for each of the cell's users.
     Reward: with `reward="shared"`, the single env's reward for everyone, so that the team's goal is
         the central one. With "own", the terms of the cell's own users; they add up to that reward.
-    Info: the cell's share of `energy_efficiency`, and its users' `rates`, `powers_mw` and `costs`.
+    Info: the cell's share of `energy_efficiency`, and its users' entries of the single env's other keys.
     `state()` is the single env's observation. Other keywords are those of `gym.make`.
     """
 
@@ -42,15 +43,15 @@ class MassiveMIMOParallelEnv(face.Uplink, ParallelEnv):
         env_id: str = DEFAULT_ID,
         *,
         reward: str = "shared",
-        max_episode_steps: int | None = EPISODE_STEPS,
+        max_episode_steps: int | EllipsisType | None = ...,
         multipliers: ArrayLike | None = None,
         render_mode: str | None = None,
         **overrides: Any,
     ) -> None:
         self._shared = checks.choice("reward", reward, ("shared", "own")) == "shared"
-        self.max_episode_steps = face.episode_limit(max_episode_steps)
         super().__init__((), env_id, multipliers, render_mode, overrides)
         scenario = self.scenario
+        self.max_episode_steps = face.episode_limit(max_episode_steps, scenario)
         self.possible_agents = cell_names(scenario)
         self.agents: list[str] = []
         self.state_space = self._own_spaces()[0]
@@ -84,7 +85,11 @@ class MassiveMIMOParallelEnv(face.Uplink, ParallelEnv):
         self._restart(self._np_random)
         self.agents = list(self.possible_agents)
         nothing = self._no_outcomes()
-        infos = self._cell_infos(nothing[self._rates], nothing) if self._pad else {agent: {} for agent in self.agents}
+        infos = (
+            self._cell_infos(nothing[self._parts["rates"]], nothing)
+            if self._pad
+            else {agent: {} for agent in self.agents}
+        )
         return self._observe(), infos
 
     def step(self, actions: Mapping[str, Any]) -> tuple[dict[str, Any], ...]:
@@ -95,8 +100,8 @@ class MassiveMIMOParallelEnv(face.Uplink, ParallelEnv):
             raise ValueError(f"actions={checks.show(actions)} is not valid: give a dict with the keys {agents}.")
         levels = np.concatenate([self._cell_actions.decode(actions[name], (), f"{name}'s action") for name in agents])
         total, outcomes = self._play(levels)
-        shares = self._model.efficiencies(outcomes[self._rates], levels)
-        own = self._by_cell(shares + self.multipliers * outcomes[self._rates]).sum(axis=1)
+        shares = self._model.efficiencies(outcomes[self._parts["rates"]], levels)
+        own = self._by_cell(np.append(shares, (self._reward_weights * outcomes)[1:])).sum(axis=1)
         rewards = {agent: float(total if self._shared else own[cell]) for cell, agent in enumerate(agents)}
         infos, ended = self._cell_infos(shares, outcomes), self._simulator.ages == self.max_episode_steps
         self.agents = [] if ended else agents
@@ -108,7 +113,9 @@ class MassiveMIMOParallelEnv(face.Uplink, ParallelEnv):
         return {agent: {key: values[cell] for key, values in info.items()} for cell, agent in enumerate(self.agents)}
 
     def _by_cell(self, values: np.ndarray) -> Any:
-        return values.reshape(self.scenario.cells, -1)
+        """A row per cell, from blocks of one value per user."""
+        cells = self.scenario.cells
+        return values.reshape(-1, cells, self.scenario.users_per_cell).swapaxes(0, 1).reshape(cells, -1)
 
     def _observe(self) -> dict[str, Ints]:
         if self.render_mode == "human":

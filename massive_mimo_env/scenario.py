@@ -21,11 +21,13 @@ _WHOLE_RANGES = {
     "antennas": (1, limits.ANTENNAS),
     "link_states": (1, limits.LINK_STATES),
     "power_levels": (1, limits.POWER_LEVELS),
+    "buffer_packets": (1, limits.BUFFER_PACKETS),
     "drop_seed": (0, 2**63 - 1),
 }
 _REAL_RANGES = {
     "min_power_mw": (1e-15, 1e15),
     "max_power_mw": (1e-15, 1e15),
+    "packet_size": (1e-6, 1e6),
     "noise_dbm": (-300.0, 100.0),
     "path_gain": (1e-30, 1e6),
     "path_loss_exponent": (0.0, 10.0),
@@ -74,6 +76,13 @@ class Scenario:
     direct_law: str = "exponential"
     initial_state: Sequence[int] | None = None
     """One bin per link; `None` starts from the stationary law."""
+    load: float | Sequence[float] | Floats | None = None
+    """Mean arrivals in bit/s/Hz per slot: one number, or one per user. `None` always has something to send."""
+    packet_size: float = 4.0
+    """In bit/s/Hz × slots."""
+    buffer_packets: int = 15
+    max_delay_slots: float | Sequence[float] | Floats | None = None
+    """The limit on the mean delay: one number, or one per user."""
 
     def __new__(cls, *args: Any, **fields: Any) -> Self:
         checks.known_names(fields, FIELDS, "scenario field")
@@ -101,6 +110,35 @@ class Scenario:
                 "initial_state", self.initial_state, (self.links,), self.link_states, "one bin per link"
             )
             store("initial_state", tuple(start.tolist()))
+        for name, low, high in (("load", 1e-9, 1e6), ("max_delay_slots", 1, 1e9)):
+            if getattr(self, name) is not None:
+                store(name, checks.one_or_each(name, getattr(self, name), self.users, "user", low, high))
+        self._check_traffic()
+
+    def _check_traffic(self) -> None:
+        if self.load is None:
+            for name in ("packet_size", "buffer_packets", "max_delay_slots"):
+                if getattr(self, name) != getattr(Scenario, name):
+                    raise ValueError(
+                        f"{name}={checks.show(getattr(self, name))} has no effect without queues: "
+                        f"set load too, or put {name} back to {getattr(Scenario, name)}."
+                    )
+            return
+        if self.doppler == 0 and self.link_states > 1:
+            raise ValueError(
+                "doppler=0 freezes the links, so with queues the long run would depend on the start: "
+                "use a doppler above 0, or link_states=1."
+            )
+        if (self.min_rates > self.loads).any():
+            raise ValueError(
+                f"min_rate={checks.show(self.min_rate)} is above load={checks.show(self.load)}, and no user can "
+                "send more than arrives: lower min_rate to below the load."
+            )
+        if self.loads.max() > limits.ARRIVALS * self.packet_size:
+            raise ValueError(
+                f"load={checks.show(self.load)} with packet_size={self.packet_size:g} is more than "
+                f"{limits.ARRIVALS:,} packets a slot: raise packet_size, or lower load."
+            )
 
     def _check_relations(self) -> None:
         if self.antennas < self.users_per_cell:
@@ -149,27 +187,46 @@ class Scenario:
 
     @property
     def links(self) -> int:
-        """The length of an observation."""
         return self.users * self.links_per_user
 
     @property
+    def queues(self) -> int:
+        """One per user with a `load`, and otherwise none."""
+        return 0 if self.load is None else self.users
+
+    @property
+    def loads(self) -> Floats:
+        """`load` for each queue."""
+        return np.full(self.queues, self.load or 0.0)
+
+    @property
+    def max_delays(self) -> Floats:
+        """`max_delay_slots` for each user; empty where it is not set."""
+        return np.zeros(0) if self.max_delay_slots is None else np.full(self.users, self.max_delay_slots)
+
+    @property
     def state_sizes(self) -> Ints:
-        """How many values each entry of an observation takes."""
-        return np.full(self.links, self.link_states)
+        """How many values each entry of an observation takes: the links' bins, then the queues' lengths."""
+        return np.repeat([self.link_states, self.buffer_packets + 1], [self.links, self.queues])
 
     @property
     def cell_entries(self) -> Ints:
         """A row per cell: which entries of an observation that cell sees."""
-        return np.arange(self.links).reshape(self.cells, -1)
+        parts = np.split(np.arange(self.links + self.queues), [self.links])
+        return np.hstack([part.reshape(self.cells, -1) for part in parts])
+
+    @property
+    def constrained(self) -> bool:
+        return bool(self.min_rates.any()) or self.max_delay_slots is not None
 
     @property
     def cost_offsets(self) -> Floats:
         """The constant in each cost, which the reward leaves out: it is EE − multipliers·(costs − these)."""
-        return self.min_rates
+        return np.append(self.min_rates, 0 * self.max_delays)
 
     @property
     def state_count(self) -> int:
-        return self.link_states**self.links
+        return self.link_states**self.links * (self.buffer_packets + 1) ** self.queues
 
     @property
     def action_count(self) -> int:

@@ -11,11 +11,11 @@ from massive_mimo_env.inputs import checks, limits
 from massive_mimo_env.inputs.arrays import Ints, places
 from massive_mimo_env.scenario import Scenario
 
-_MEANINGS = {"action": "one power level per user", "observation": "one bin per link"}
+_MEANINGS = {"action": "one power level per user", "observation": "one bin per link, then any queue lengths"}
 
 
 def observation_space(scenario: Scenario) -> MultiDiscrete:
-    """A bin per link."""
+    """A bin per link, then a length per queue."""
     return MultiDiscrete(scenario.state_sizes)
 
 

@@ -9,6 +9,7 @@ from massive_mimo_env.scenario import Scenario
 from massive_mimo_env.simulation.channels import CHANNELS
 
 EPISODE_STEPS = 100
+_QUEUE_EPISODE_STEPS = 1000
 DEFAULT_ID = "MassiveMIMO-v0"
 
 
@@ -54,6 +55,10 @@ _REGISTERED: dict[str, tuple[Task, tuple[float, ...]]] = {
         Task(Scenario(direct_law="gamma", drop_seed=19, min_rate=10.25), "rayleigh"),
         (0.1674370565, 0.2095433600),
     ),
+    "MassiveMIMO-Queue-v0": (
+        Task(Scenario(drop_seed=19, load=8.0, max_delay_slots=2.5, min_rate=7.96)),
+        (0.25603, 0.26081, 0.029640, 0.033727),
+    ),
     # Too large to solve, so its optimal multipliers are unknown: its reward is plain EE.
     "MassiveMIMO-SevenCell-v0": (
         Task(Scenario(cells=7, users_per_cell=4, drop_seed=19, min_rate=5.0)),
@@ -71,6 +76,11 @@ def registered_id(env_id: str) -> str:
 def task_of(env_id: str) -> Task:
     """The task behind a registered id."""
     return TASKS[registered_id(env_id)]
+
+
+def episode_steps(scenario: Scenario) -> int:
+    """After how many steps an episode is truncated. Queues need time to fill."""
+    return _QUEUE_EPISODE_STEPS if scenario.queues else EPISODE_STEPS
 
 
 def stored_multipliers(scenario: Scenario) -> tuple[float, ...] | None:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from types import EllipsisType
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from massive_mimo_env.inputs.arrays import Bools, Floats
 from massive_mimo_env.rendering.renderer import RENDER_MODES
 from massive_mimo_env.rendering.slot import Slot
 from massive_mimo_env.simulation.core import Simulator, SplitSimulator
-from massive_mimo_env.tasks import DEFAULT_ID, EPISODE_STEPS
+from massive_mimo_env.tasks import DEFAULT_ID
 
 
 class MassiveMIMOVectorEnv(face.Uplink, VectorEnv):
@@ -36,7 +37,7 @@ class MassiveMIMOVectorEnv(face.Uplink, VectorEnv):
         self,
         num_envs: int = 1,
         *,
-        max_episode_steps: int | None = EPISODE_STEPS,
+        max_episode_steps: int | EllipsisType | None = ...,
         autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
         env_id: str = DEFAULT_ID,
         multipliers: ArrayLike | None = None,
@@ -45,13 +46,12 @@ class MassiveMIMOVectorEnv(face.Uplink, VectorEnv):
         **overrides: Any,
     ) -> None:
         self.num_envs = checks.integer("num_envs", num_envs, 1, limits.ENVS)
-        self.max_episode_steps = face.episode_limit(max_episode_steps)
         if not isinstance(autoreset_mode, AutoresetMode):
             modes = [mode.value for mode in AutoresetMode]
             autoreset_mode = AutoresetMode(checks.choice("autoreset_mode", autoreset_mode, modes))
         mode = render_mode and checks.choice("render_mode", render_mode, (*RENDER_MODES, "rgb_array_list", "ansi_list"))
         super().__init__((self.num_envs,), env_id, multipliers, mode and mode.removesuffix("_list"), overrides)
-        self.render_mode = mode
+        self.render_mode, self.max_episode_steps = mode, face.episode_limit(max_episode_steps, self.scenario)
         self._frames: list[list[Slot]] = [[] for _ in range(self.num_envs)] if mode and mode.endswith("_list") else []
         self.autoreset_mode = autoreset_mode
         self.metadata = {**self.metadata, "autoreset_mode": autoreset_mode}

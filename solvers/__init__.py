@@ -11,13 +11,14 @@ from solvers.baselines import (
     constant_policy,
     fractional_power_policy,
     full_power_policy,
+    max_weight_policy,
+    myopic_policy,
     random_policy,
 )
 from solvers.baselines.ergodic import ErgodicPolicy, ergodic_policy
 from solvers.basics.errors import InfeasibleError, TooLargeError
-from solvers.exact.optimum import highest_common_rate
 from solvers.exact.value_iteration import lagrangian_values, value_iteration
-from solvers.optima import solve
+from solvers.optima import highest_common_rate, solve
 from solvers.policies.base import Policy
 from solvers.policies.table import TablePolicy
 from solvers.policies.teams import per_cell_policy
@@ -44,6 +45,8 @@ __all__ = [
     "full_power_policy",
     "highest_common_rate",
     "lagrangian_values",
+    "max_weight_policy",
+    "myopic_policy",
     "per_cell_policy",
     "random_policy",
     "solve",

@@ -7,8 +7,9 @@ from solvers.exact.method import Listing
 from solvers.programs.method import Method
 from solvers.programs.solution import Solution
 from solvers.programs.yardstick import Yardstick
+from solvers.queues.method import Queueing
 
-METHODS: tuple[Method, ...] = (Listing(),)
+METHODS: tuple[Method, ...] = (Listing(), Queueing())
 
 
 def method_for(scenario: Scenario) -> Method:
@@ -18,15 +19,21 @@ def method_for(scenario: Scenario) -> Method:
 def solve(scenario: Target, *, use_cache: bool = True) -> Solution:
     """The optimum of the finite-state model, certified to a relative 1e-6 by `upper_bound`.
 
-    The policy randomises in at most as many states as there are users. With `use_cache`, optima are
-    read from and kept in the user's cache folder.
+    Without queues, the policy randomises in at most as many states as there are users. With `use_cache`,
+    optima are read from and kept in the user's cache folder.
 
     Raises:
-        InfeasibleError: no policy meets `min_rate`.
+        InfeasibleError: no policy meets `min_rate` and `max_delay_slots`.
         TooLargeError: the states cannot be listed.
     """
     scenario = as_scenario(scenario)
     return method_for(scenario).solve(scenario, use_cache)
+
+
+def highest_common_rate(scenario: Target) -> float:
+    """The largest `min_rate` that can be met for all users at once, within any delay limits, in bit/s/Hz."""
+    scenario = as_scenario(scenario)
+    return method_for(scenario).highest_common_rate(scenario)
 
 
 def why_not_summed(task: Task) -> str | None:

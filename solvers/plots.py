@@ -5,21 +5,22 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import matplotlib
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from massive_mimo_env import Scenario, Task
+from massive_mimo_env import Scenario
 from massive_mimo_env.inputs import checks
-from massive_mimo_env.inputs.arrays import Floats, Ints, digits
+from massive_mimo_env.inputs.arrays import Floats, Ints, places
 from massive_mimo_env.inputs.files import PathLike, atomic_write
 from massive_mimo_env.simulation.model import link_model
-from solvers.basics.sampling import sample_slots
 from solvers.basics.targets import Target, as_scenario
 from solvers.policies.base import Policy
 from solvers.scoring.evaluation import as_policy
 
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9")
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#999999")
 """Okabe and Ito's palette, which colour-blind readers can tell apart."""
 EFFICIENCY = "energy efficiency (bit/s/Hz per mW)"
 
@@ -55,18 +56,16 @@ def literal(text: str) -> str:
 
 
 def plot_policies(scenario: Target, policies: Mapping[str, Any], users: list[int] | None = None) -> Figure:
-    """Each user's power against the states of its direct link and of its strongest cross links.
+    """Each user's power against the states of its direct link, any queue, and its strongest cross links.
 
-    A point is the geometric mean of the power over the other links' states, all equally likely, with
+    A point is the geometric mean of the power over the rest of the state, all equally likely, with
     each policy playing its likeliest action. `policies` maps labels to anything that `evaluate` takes.
     `users` defaults to the first four.
     """
     target, scenario = scenario, as_scenario(scenario)
     if not isinstance(policies, Mapping) or not policies:
         raise ValueError(f'policies={checks.show(policies)} is not valid: give a dict, such as {{"mine": agent}}.')
-    shown = range(min(scenario.users, _MOST_USERS)) if users is None else users
-    shown = [checks.integer("users", user, 0, scenario.users - 1) for user in shown]
-    bins = _some_states(scenario)
+    shown, bins = _users(scenario, users), _some_states(scenario)
     powers = {label: _log_powers(as_policy(target, policy), scenario, bins) for label, policy in policies.items()}
     links = [_links_of(scenario, user) for user in shown]
     figure = new_figure(3.6 * len(links[0]) + 1, 2.6 * len(shown) + 0.7)
@@ -79,28 +78,64 @@ def plot_policies(scenario: Target, policies: Mapping[str, Any], users: list[int
                 means = np.exp(np.bincount(which, log_powers[:, user]) / counts)
                 style = {"color": COLOURS[index % len(COLOURS)], "markersize": size, "fillstyle": "none"}
                 axes.plot(states, means, line + marker, label=literal(str(label)), **style)
-            axes.set(xlabel=f"state of {name}", yscale="log")
+            axes.set(xlabel=f"{'state of' if link < scenario.links else 'packets in'} {name}", yscale="log")
             axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
             axes.grid(alpha=0.25)
-        low, high = row[0].get_ylim()
-        row[0].set(ylabel=f"power of user {user} (mW)", ylim=(low / 1.1, high * 1.1))
-        ticks = (1, 2, 3, 5, 7) if high < 30 * low else (1, 2, 5) if high < 1000 * low else (1,)
-        row[0].yaxis.set_major_locator(LogLocator(subs=ticks))
-        row[0].yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.3g}"))
-        row[0].yaxis.set_minor_formatter(NullFormatter())
+        _power_axis(row[0], f"power of user {user} (mW)")
     figure.legend(handles=list(grid[0, 0].lines), loc="outside upper center", ncols=4, frameon=False)
-    figure.supxlabel("Each point is a geometric mean over the other links.\nState 0 is the weakest gain.", fontsize=9)
+    figure.supxlabel(
+        "Each point is a geometric mean over the rest of the state.\nState 0 is the weakest gain.", fontsize=9
+    )
     return figure
 
 
-def _some_states(scenario: Scenario) -> Ints:
-    if scenario.state_count <= _STATES:
-        return digits(np.arange(scenario.state_count), scenario.link_states, scenario.links)
-    stationary, count = (
-        Task(scenario.replace(initial_state=None)),
-        min(_STATES, 64 * _STATES // scenario.links),
+def plot_power_by_queue(scenario: Target, policy: Any, users: list[int] | None = None) -> Figure:
+    """Each user's power against its queue length, with a line for each state of its direct link.
+
+    Points are geometric means, as in `plot_policies`. An empty queue is left out: it has nothing to send.
+    """
+    target, scenario = scenario, as_scenario(scenario)
+    if not scenario.queues:
+        raise ValueError("plot_power_by_queue needs queues, and this scenario has load=None: use plot_policies.")
+    shown, states = _users(scenario, users), _some_states(scenario)
+    powers, figure = _log_powers(as_policy(target, policy), scenario, states), new_figure(4.2 * len(shown) + 1.5, 3.8)
+    colours = matplotlib.colormaps["cividis"](np.linspace(0, 0.9, scenario.link_states))
+    for user, axes in zip(shown, figure.subplots(1, len(shown), squeeze=False, sharey=True)[0], strict=True):
+        queues, direct = states[:, scenario.links + user], states[:, user * scenario.links_per_user]
+        for state, colour in enumerate(colours):
+            rows = (direct == state) & (queues > 0)
+            lengths, which, counts = np.unique(queues[rows], return_inverse=True, return_counts=True)
+            means = np.exp(np.bincount(which, powers[rows, user]) / counts)
+            axes.plot(lengths, means, "-o", color=colour, markersize=4, label=str(state))
+        axes.set(xlabel="queue (packets)", title=f"user {user}", yscale="log")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        axes.grid(alpha=0.25)
+    _power_axis(figure.axes[0], "power (mW)")
+    figure.legend(
+        handles=list(axes.lines), title="direct link\n(0 is weakest)", loc="outside right center", frameon=False
     )
-    return np.vstack([slots.bins for slots in sample_slots(stationary, count, np.random.default_rng(0))])
+    return figure
+
+
+def _users(scenario: Scenario, users: list[int] | None) -> list[int]:
+    shown = range(min(scenario.users, _MOST_USERS)) if users is None else users
+    return [checks.integer("users", user, 0, scenario.users - 1) for user in shown]
+
+
+def _power_axis(axes: Axes, label: str) -> None:
+    low, high = axes.get_ylim()
+    axes.set(ylabel=label, ylim=(low / 1.1, high * 1.1))
+    ticks = (1, 2, 3, 5, 7) if high < 30 * low else (1, 2, 5) if high < 1000 * low else (1,)
+    axes.yaxis.set_major_locator(LogLocator(subs=ticks))
+    axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.3g}"))
+    axes.yaxis.set_minor_formatter(NullFormatter())
+
+
+def _some_states(scenario: Scenario) -> Ints:
+    sizes = scenario.state_sizes
+    if scenario.state_count <= _STATES:
+        return np.arange(scenario.state_count)[:, None] // places(sizes) % sizes
+    return np.random.default_rng(0).integers(sizes, size=(min(_STATES, 64 * _STATES // len(sizes)), len(sizes)))
 
 
 def _log_powers(policy: Policy, scenario: Scenario, bins: Ints) -> Floats:
@@ -110,7 +145,7 @@ def _log_powers(policy: Policy, scenario: Scenario, bins: Ints) -> Floats:
 def _links_of(scenario: Scenario, user: int) -> dict[str, int]:
     """Where in an observation are the user's direct link, and its strongest links in and out."""
     model, per_user = link_model(scenario), scenario.links_per_user
-    links = {"its direct link": user * per_user}
+    links = {"its direct link": user * per_user} | ({"its queue": scenario.links + user} if scenario.queues else {})
     others = model.transmitters[user, 1:]
     if len(others):
         loudest = int(model.snr_per_mw[user, others].argmax())

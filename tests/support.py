@@ -16,13 +16,18 @@ from massive_mimo_env import TASKS, Scenario
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
 REFERENCE = json.loads((DATA / "reference_values.json").read_text())
-ID = "MassiveMIMO-v0"
+QUEUE_CASES = json.loads((DATA / "reference_queues.json").read_text())["cases"]
+ID, QUEUE_ID = "MassiveMIMO-v0", "MassiveMIMO-Queue-v0"
 DEFAULT = TASKS[ID].scenario
 COMMAND = [sys.executable, "-P", "-c", "from solvers.cli import main; main()"]
 
 
 def reference(name):
     return Scenario(**REFERENCE["optima"][name]["scenario"])
+
+
+def queued(name="two-users"):
+    return Scenario(**QUEUE_CASES[name]["scenario"])
 
 
 def random_scenario(seed):

@@ -104,9 +104,9 @@ def one_or_each(name: str, value: Any, count: int, owner: str, low: float, high:
     return tuple(real(f"{name}[{index}]", entry, low, high) for index, entry in enumerate(value))
 
 
-def multipliers(values: Any, users: int, name: str = "multipliers") -> Floats:
-    """One Lagrange multiplier per user, from one number or from a list."""
-    return np.full(users, one_or_each(name, values, users, "user", 0.0, 1e30))
+def multipliers(values: Any, costs: int, name: str = "multipliers") -> Floats:
+    """One Lagrange multiplier per cost, from one number or from a list."""
+    return np.full(costs, one_or_each(name, values, costs, "user, then one per delay limit", 0.0, 1e30))
 
 
 def _nearest(word: Any, known: Collection[str]) -> str:

@@ -1,4 +1,6 @@
-"""The picture of one slot: the cells, the link states, the powers and the rates."""
+"""The picture of one slot: the cells, the link states, the powers, the rates and any queues."""
+
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -14,6 +16,7 @@ from massive_mimo_env.scenario import Scenario
 from massive_mimo_env.simulation.model import link_model
 
 _BLUE, _ORANGE = "#0072B2", "#E69F00"  # from Okabe and Ito's palette for colour-blind readers
+_TIGHT: dict[str, Any] = {"fontsize": 9, "handlelength": 1, "columnspacing": 1, "handletextpad": 0.4}
 _MOST_LABELS = 8  # users; beyond it, a label on each would overlap
 
 
@@ -25,11 +28,16 @@ class Picture:
         self._figure = Figure(figsize=(9.6, 7.2), dpi=100, layout="constrained")
         self._canvas = FigureCanvasAgg(self._figure)
         self._window = _Window() if window and _Window.possible() else None
-        (cells, links), (powers, rates) = self._figure.subplots(2, 2, height_ratios=[3, 2])
+        grid = self._figure.add_gridspec(2, 2, height_ratios=[3, 2])
+        cells, links = (self._figure.add_subplot(grid[0, column]) for column in range(2))
+        below: Any = grid[1, :].subgridspec(1, 3) if scenario.queues else [grid[1, 0], grid[1, 1]]
+        powers, rates, *queues = map(self._figure.add_subplot, below)
         self._title = self._figure.suptitle("Energy efficiency")
         self._draw_cells(cells)
         self._draw_links(links)
         self._draw_bars(powers, rates)
+        for axes in queues:
+            self._draw_queues(axes)
         self._canvas.draw()
         self._figure.set_layout_engine("none")  # so that nothing shifts between frames
 
@@ -85,9 +93,19 @@ class Picture:
         top = max(np.log2(1 + 4 * peak_snr), 1.1 * scenario.min_rates.max())
         rates.set(xlabel="user", ylabel="rate (bit/s/Hz)", ylim=(0, top))
         keys = [Patch(color=_BLUE, label="rate met"), Patch(color=_ORANGE, label="rate below"), minimum]
-        rates.legend(handles=keys, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
+        rates.legend(handles=keys, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, **_TIGHT)
         for axes in (powers, rates):
             axes.xaxis.set_major_locator(_whole_ticks())
+
+    def _draw_queues(self, axes: Axes) -> None:
+        users, room = np.arange(self._scenario.users), self._scenario.buffer_packets
+        self._queues = axes.bar(users, np.zeros(len(users)), color=_BLUE, label="waiting")
+        self._dropped = axes.bar(users, np.zeros(len(users)), bottom=room, color=_ORANGE, label="dropped")
+        axes.axhline(room, color="black", label="buffer")
+        axes.set(xlabel="user", ylabel="queue (packets)", ylim=(0, 1.3 * room + 1))
+        axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, **_TIGHT)
+        axes.xaxis.set_major_locator(_whole_ticks())
+        axes.yaxis.set_major_locator(_whole_ticks())
 
     def pixels(self, slot: Slot) -> NDArray[np.uint8]:
         """Shape (height, width, 3)."""
@@ -102,6 +120,9 @@ class Picture:
             rate = 0.0 if slot.rates is None else slot.rates[user]
             self._powers[user].set_height(0.0 if slot.powers_mw is None else slot.powers_mw[user])
             self._rates[user].set(height=rate, facecolor=_BLUE if rate >= minimum else _ORANGE)
+        for user, queue in enumerate(slot.queues):
+            self._queues[user].set_height(queue)
+            self._dropped[user].set_height(0.0 if slot.dropped is None else slot.dropped[user])
         self._canvas.draw()
         return np.array(self._canvas.buffer_rgba())[..., :3].copy()
 

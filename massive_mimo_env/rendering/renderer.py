@@ -60,4 +60,7 @@ class Renderer:
                 f"{user:4} {user // scenario.users_per_cell:4}  {power:>10}  {rate:>15}  {minimum:7.3f} {mark:5}  "
                 f"{bins[0]} | {' '.join(map(str, bins[1:]))}"
             )
+        for user, queue in enumerate(slot.queues):
+            lost = "" if slot.dropped is None else f", then {slot.dropped[user]:.0f} dropped"
+            lines.append(f"queue of user {user}: {queue} of {scenario.buffer_packets} packets{lost}")
         return "\n".join(lines) + "\n"

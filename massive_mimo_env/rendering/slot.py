@@ -7,12 +7,15 @@ from massive_mimo_env.inputs.arrays import Floats, Ints
 
 @dataclass(frozen=True, eq=False)
 class Slot:
-    """The link states of one slot and, once it has been played, what was sent and received in it."""
+    """The state of one slot and, once it has been played, what was sent and received in it."""
 
     bins: Ints
     powers_mw: Floats | None = None
     rates: Floats | None = None
     energy_efficiency: float | None = None
+    queues: Ints | tuple[()] = ()
+    """As they were before it was played, in packets."""
+    dropped: Floats | None = None
 
     @property
     def headline(self) -> str:

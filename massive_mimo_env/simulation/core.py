@@ -12,6 +12,15 @@ from massive_mimo_env.scenario import Scenario
 from massive_mimo_env.simulation.channels import CHANNELS
 
 
+def _traffic(scenario: Scenario, batch: tuple[int, ...]) -> Any:
+    """`None` where there is always something to send."""
+    if not scenario.queues:
+        return None
+    from massive_mimo_env.simulation.traffic import Queues
+
+    return Queues(scenario, batch)
+
+
 class Simulator:
     """A batch of uplinks, of shape () or (envs,). Its arrays are replaced, never edited.
 
@@ -22,11 +31,12 @@ class Simulator:
     def __init__(self, scenario: Scenario, channel: str, batch: tuple[int, ...]) -> None:
         self.scenario, self.channel_name, self.batch = scenario, channel, batch
         self._channel = CHANNELS[channel](scenario, batch)
+        self._traffic = _traffic(scenario, batch)
         self._rows = np.arange(batch[0]) if batch else 0
         self._clock = 0
         self._began: Any = self._rows * 0
         self.episodes: Any = self._rows
-        self.state = self._channel.bins
+        self.state: Ints = np.zeros((*batch, scenario.links + scenario.queues), dtype=np.int64)
 
     @property
     def gains(self) -> np.ndarray:
@@ -41,20 +51,25 @@ class Simulator:
         """Start all envs afresh, or those in `mask`."""
         names = zlib.crc32(repr(rng.bit_generator.state["state"]).encode()) * limits.ENVS + self._rows
         self._channel.reset(rng, mask)
-        self.state = self._channel.bins
+        bins = self._channel.bins
+        self.state = bins if self._traffic is None else self._traffic.start(self.state, bins, mask)
         if mask is None:
             self.episodes, self._began = names, self._rows * 0 + self._clock
         else:
             self.episodes, self._began = np.where(mask, names, self.episodes), np.where(mask, self._clock, self._began)
 
     def play(self, levels: Ints, rng: np.random.Generator, played: Bools | None = None) -> Floats:
-        """Pay for the present state, then move it. The rows are laid out as in `LinkModel.pay`.
+        """Pay for the present state, then move it. The rows are laid out as in `Columns`.
 
         The envs outside `played` are about to be reset, so what becomes of them does not matter.
         """
-        outcomes = self._channel.outcomes(levels)
-        self._channel.advance(rng)
-        self.state = self._channel.bins
+        channel = self._channel
+        outcomes = channel.outcomes(levels)
+        channel.advance(rng)
+        if self._traffic is None:
+            self.state = channel.bins
+        else:
+            outcomes, self.state = self._traffic.serve(outcomes, levels, self.state, channel.bins, rng)
         self._clock += 1
         return outcomes
 

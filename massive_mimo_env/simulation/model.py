@@ -135,6 +135,13 @@ class LinkModel:
             table[:] = rates.rate_table(self._user_factors(user), self._weights)
         return tables
 
+    def local_actions(self) -> Ints:
+        """Shape (U, actions): the row of each user's rate table that each joint action selects."""
+        scenario = self.scenario
+        levels = digits(np.arange(scenario.action_count), scenario.power_levels, scenario.users)
+        place = strides(scenario.power_levels, scenario.links_per_user)
+        return np.array([levels[:, heard] @ place for heard in self.transmitters], dtype=np.int32)
+
     def _factors(self, user: Ints, link: Ints, level: Ints, state: Ints) -> Floats:
         """The integrand's factors, shape (..., n, nodes). The indices broadcast to (..., n)."""
         t = (self._link_snr[user, link] * self.powers_mw[level])[..., None] * self._nodes
@@ -167,7 +174,7 @@ class LinkModel:
     def _outcome_table(self) -> tuple[Floats, Ints, Ints, list[int]] | None:
         """Every outcome of a small task, and its strides in that table: of bins, of levels, and of both."""
         scenario = self.scenario
-        pairs = scenario.state_count * scenario.action_count
+        pairs = scenario.link_states**scenario.links * scenario.action_count
         if pairs * (1 + 3 * scenario.users + scenario.links) > _OUTCOME_TABLE_ENTRIES:
             return None
         state, action = np.divmod(np.arange(pairs), scenario.action_count)

@@ -26,7 +26,7 @@ class LagrangianCallback(BaseCallback):
 
     Args:
         integral_gain, proportional_gain, derivative_gain: see `DualAscent`; in 1/mW per bit/s/Hz.
-        margin: aim this far above `min_rate`, in bit/s/Hz.
+        margin: aim this far inside each limit. It and the gains are one number, or one per cost.
         min_samples: the fewest steps, over all envs, that one update averages.
         initial_multipliers: where to start; by default the model's, or else zero. A model that resumes
             with `reset_num_timesteps=False` keeps its own.
@@ -36,11 +36,11 @@ class LagrangianCallback(BaseCallback):
 
     def __init__(
         self,
-        integral_gain: float = 0.003,
-        proportional_gain: float = 0.0,
-        derivative_gain: float = 0.0,
+        integral_gain: ArrayLike = 0.003,
+        proportional_gain: ArrayLike = 0.0,
+        derivative_gain: ArrayLike = 0.0,
         *,
-        margin: float = 0.0,
+        margin: ArrayLike = 0.0,
         min_samples: int = 2048,
         initial_multipliers: ArrayLike | None = None,
     ) -> None:
@@ -83,10 +83,17 @@ class LagrangianCallback(BaseCallback):
         for judge in self._judges:
             judge.follow(self.multipliers)
 
+    def _summed_costs(self) -> Floats:
+        """Of the step just taken, over all envs."""
+        return np.array([info["costs"] for info in self.locals["infos"]]).sum(axis=0)
+
+    def _scaled(self, costs: Floats) -> Floats:
+        """What the ascent sees of an update's mean costs."""
+        return costs
+
     def _on_step(self) -> bool:
-        infos = self.locals["infos"]
-        self._cost_sum = self._cost_sum + np.array([info["costs"] for info in infos]).sum(axis=0)
-        self._samples += len(infos)
+        self._cost_sum = self._cost_sum + self._summed_costs()
+        self._samples += self.training_env.num_envs
         for judge in self._judges:
             judge.review()
         return True
@@ -98,7 +105,7 @@ class LagrangianCallback(BaseCallback):
             return
         costs = np.asarray(self._cost_sum) / self._samples
         self._cost_sum, self._samples = 0.0, 0
-        self.multipliers = self._ascent.update(costs)
+        self.multipliers = self._ascent.update(self._scaled(costs))
         self._publish()
         self.history.append((self.num_timesteps, self.multipliers, costs))
         for user, (multiplier, cost) in enumerate(zip(self.multipliers, costs, strict=True)):

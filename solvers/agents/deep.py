@@ -1,5 +1,6 @@
 """Training a recipe with Stable-Baselines3."""
 
+import copy
 import json
 import time
 from collections.abc import Callable
@@ -15,7 +16,9 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 from massive_mimo_env import Task
 from massive_mimo_env.inputs.arrays import Floats
 from massive_mimo_env.tasks import DEFAULT_ID
+from solvers.agents.afterstates import AfterstateCritic, QueueDual
 from solvers.agents.callbacks import LagrangianCallback
+from solvers.agents.networks import OrderedFeatures, OrderedPolicy
 from solvers.agents.recipes import Recipe
 from solvers.agents.vec_env import SB3VecEnv
 from solvers.policies.models import SCENARIO_ATTRIBUTE
@@ -29,6 +32,13 @@ class _TimedEnv(SB3VecEnv):
         result = super().step(actions)
         self.seconds += time.perf_counter() - began
         return result
+
+
+class _EndlessEnv(_TimedEnv):
+    """For callbacks that read `latest_info`, which spares a dict for each env and step."""
+
+    def _split(self, info: dict[str, Any]) -> list[dict[str, Any]]:
+        return [{}] * self.num_envs
 
 
 class _Schedule(BaseCallback):
@@ -65,20 +75,31 @@ def train_network(
     report: Callable[[int, Any], None],
 ) -> tuple[Any, int, Floats, float]:
     """The model, the steps taken, the final multipliers and the seconds spent in the env."""
-    env = _TimedEnv(
+    env = (_EndlessEnv if recipe.afterstates else _TimedEnv)(
         DEFAULT_ID,
         recipe.num_envs,
         flat_actions=recipe.algorithm == "DQN",
         scenario=task.scenario,
         channel=task.channel,
         multipliers=multipliers,
+        max_episode_steps=None if recipe.afterstates else ...,
     )
-    model = getattr(sb3, recipe.algorithm)("MlpPolicy", env, seed=seed, device="cpu", **recipe.settings)
+    policy: Any = "MlpPolicy"
+    settings = copy.deepcopy(dict(recipe.settings))  # the algorithms add to `policy_kwargs`
+    if recipe.ordered and recipe.algorithm == "DQN":
+        settings.setdefault("policy_kwargs", {})["features_extractor_class"] = OrderedFeatures
+    elif recipe.ordered:
+        policy = OrderedPolicy
+    model = getattr(sb3, recipe.algorithm)(policy, env, seed=seed, device="cpu", **settings)
     model.set_logger(Logger(None, []))  # the default one leaves a temporary folder behind
     setattr(model, SCENARIO_ATTRIBUTE, json.dumps(task.scenario.to_dict()))
     callbacks: list[BaseCallback] = [_Schedule(recipe, steps, report)]
+    if recipe.afterstates:
+        callbacks.append(AfterstateCritic())
     if recipe.dual is not None:
-        callbacks.append(LagrangianCallback(**recipe.dual))
+        callbacks.append(
+            QueueDual(task.scenario, **recipe.dual) if recipe.afterstates else LagrangianCallback(**recipe.dual)
+        )
     model.learn(steps, callbacks)
     return model, model.num_timesteps, env.batch.multipliers, env.seconds
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from massive_mimo_env import MassiveMIMOVectorEnv, Scenario
 from massive_mimo_env.inputs import checks
-from massive_mimo_env.inputs.arrays import Floats, Ints, digits, strides
+from massive_mimo_env.inputs.arrays import Floats, Ints, digits, places
 from solvers.agents.dual import DualAscent
 from solvers.basics.errors import TooLargeError
 from solvers.basics.targets import Target, as_task
@@ -22,18 +22,20 @@ def why_no_table(scenario: Scenario) -> str | None:
         return None
     return (
         f"its table would have {scenario.link_states}^{scenario.links} states × "
-        f"{scenario.power_levels}^{scenario.users} actions, and the limit is {MAX_PAIRS:,} pairs"
+        + f"{scenario.buffer_packets + 1}^{scenario.queues} queue states × " * (scenario.queues > 0)
+        + f"{scenario.power_levels}^{scenario.users} actions, and the limit is {MAX_PAIRS:,} pairs"
     )
 
 
 class PrimalDualQLearning:
     """ε-greedy Q-learning, with dual ascent from zero on the costs of its greedy steps.
 
-    It keeps one table for EE and one per user's rate, so that Q = Q_EE + ρ·Q_rates never goes stale
-    when ρ moves. Each entry is the mean of its targets; an untried action is tried first.
+    It keeps one table for EE and one per constraint, so that Q = Q_EE + ρ·Q_rates never goes stale
+    when ρ moves. Each entry is the mean of its targets, the later ones weighing more if gamma > 0;
+    an untried action is tried first.
 
     Args:
-        gamma: the discount of the targets. No action moves the channel, so 0 has the same best policy.
+        gamma: the discount of the targets. Without queues no action moves the state, so 0 has the same best policy.
         exploration: ε.
         integral_gain: of the dual ascent; it falls linearly to zero over a `learn` call.
         margin: aim this far above `min_rate`, in bit/s/Hz.
@@ -62,11 +64,11 @@ class PrimalDualQLearning:
             num_envs, scenario=task.scenario, channel=task.channel, multipliers=0, autoreset_mode="SameStep"
         )
         self._rng = np.random.default_rng(seed)
-        self._strides = strides(self.scenario.link_states, self.scenario.links)
+        self._strides, self._offsets = places(self.scenario.state_sizes), self.scenario.cost_offsets
         self._states = self.env.reset(seed=int(self._rng.integers(2**62)))[0] @ self._strides
         pairs = (self.scenario.state_count, self.scenario.action_count)
-        self.tables: Floats = np.zeros((*pairs, 1 + self.scenario.users))
-        self.multipliers: Floats = np.zeros(self.scenario.users)
+        self.tables: Floats = np.zeros((*pairs, 1 + len(self._offsets)))
+        self.multipliers: Floats = np.zeros(len(self._offsets))
         self.num_timesteps = 0
         self._visits = np.zeros(pairs, dtype=np.int64)
 
@@ -88,6 +90,16 @@ class PrimalDualQLearning:
                 callback(self.num_timesteps)
         return self
 
+    def _counts(self, states: Ints, actions: Ints) -> Floats:
+        """What each error is divided by. Early targets rest on wrong values, so they are forgotten sooner."""
+        visits = self._visits[states, actions, None].astype(float)
+        if not self._gamma:
+            return visits
+        _, which, repeats = np.unique(
+            states * self.scenario.action_count + actions, return_inverse=True, return_counts=True
+        )
+        return np.maximum(1 + (1 - self._gamma) * (visits - 1), repeats[which, None])
+
     def _step(self, gain: float) -> None:
         scenario, states, greedy = self.scenario, self._states, self._greedy()
         # The least tried action, from a random offset so that envs in one state try different ones.
@@ -103,11 +115,11 @@ class PrimalDualQLearning:
         seen: dict[str, Any] = info
         if truncated.any():  # all envs end together, and their last slot is reported apart
             seen, following = info["final_info"], np.stack(info["final_obs"]) @ self._strides
-        targets = np.column_stack([seen["energy_efficiency"], seen["rates"]])
+        targets = np.column_stack([seen["energy_efficiency"], seen["rates"], -seen["costs"][:, scenario.users :]])
         targets += self._gamma * self.tables[following, greedy[following]]
         np.add.at(self._visits, (states, actions), 1)
         errors = targets - self.tables[states, actions]
-        np.add.at(self.tables, (states, actions), errors / self._visits[states, actions, None])
+        np.add.at(self.tables, (states, actions), errors / self._counts(states, actions))
         if exploits.any():
             self.multipliers = self._ascent.update(seen["costs"][exploits].mean(axis=0), gain * exploits.mean())
         self.num_timesteps += len(states)

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats
-from solvers.agents.recipes import RECIPES, Recipe
+from solvers.agents.recipes import RECIPES, Recipe, recipe_for
 from solvers.agents.tabular import PrimalDualQLearning
 from solvers.basics.errors import TooLargeError
 from solvers.basics.progress import track
@@ -49,7 +49,7 @@ def train(
     Stable-Baselines3 seeds the global generators of Python, NumPy and torch.
     """
     task = as_task(scenario)
-    recipe = agent if isinstance(agent, Recipe) else RECIPES[checks.choice("agent", agent, RECIPES)]
+    recipe = agent if isinstance(agent, Recipe) else recipe_for(checks.choice("agent", agent, RECIPES), task.scenario)
     name = agent if isinstance(agent, str) else recipe.algorithm
     seed = checks.integer("seed", seed, 0, MAX_SEED)
     steps = checks.integer("steps", recipe.steps if steps is None else steps, 1, MAX_STEPS)
@@ -60,7 +60,7 @@ def train(
     if recipe.dual is not None and multipliers is not None:
         raise ValueError(f"multipliers={checks.show(multipliers)}: {name} learns its own, so leave them out.")
     if multipliers is None:
-        needed = recipe.dual is None and task.scenario.min_rates.any()
+        needed = recipe.dual is None and task.scenario.constrained
         multipliers = solve(task).multipliers if needed else 0.0
 
     with track(f"Training {name}", steps) as bar:

@@ -27,6 +27,7 @@ class SB3VecEnv(VecEnv):
         actions = self.batch.single_action_space if self._flat is None else self._flat.space
         super().__init__(self.batch.num_envs, self.batch.single_observation_space, actions)
         self._actions: Any = None
+        self.latest_info: dict[str, Any] = {}  # of the last step, for the whole batch
 
     scenario = property(lambda self: self.batch.scenario)
     channel = property(lambda self: self.batch.channel)
@@ -42,14 +43,17 @@ class SB3VecEnv(VecEnv):
 
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, _, truncated, info = self.batch.step(self._actions)
-        info["TimeLimit.truncated"] = truncated.tolist()
-        keys = [key for key in info if not key.startswith("_")]
-        infos = [dict(zip(keys, row, strict=False)) for row in zip(*(info[key] for key in keys), strict=True)]
+        self.latest_info = info
+        infos = self._split({**info, "TimeLimit.truncated": truncated.tolist()})
         if truncated.any():
             for row in np.flatnonzero(truncated):
                 infos[row]["terminal_observation"] = observations[row]
             observations, _ = self.batch.reset(options={"reset_mask": truncated})
         return observations, rewards.astype(np.float32), truncated, infos
+
+    def _split(self, info: dict[str, Any]) -> list[dict[str, Any]]:
+        keys = [key for key in info if not key.startswith("_")]
+        return [dict(zip(keys, row, strict=False)) for row in zip(*(info[key] for key in keys), strict=True)]
 
     def close(self) -> None:
         self.batch.close()

@@ -3,6 +3,7 @@
 from solvers.baselines.best_response import best_response_policy
 from solvers.baselines.blind import best_constant_policy, constant_policy, full_power_policy, random_policy
 from solvers.baselines.fractional import fractional_power_policy
+from solvers.baselines.queueing import max_weight_policy, myopic_policy
 
 __all__ = [
     "best_constant_policy",
@@ -10,5 +11,7 @@ __all__ = [
     "constant_policy",
     "fractional_power_policy",
     "full_power_policy",
+    "max_weight_policy",
+    "myopic_policy",
     "random_policy",
 ]

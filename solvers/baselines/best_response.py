@@ -4,7 +4,7 @@ import numpy as np
 
 from massive_mimo_env.inputs.arrays import Ints
 from massive_mimo_env.simulation.model import link_model
-from solvers.basics.targets import Target, as_scenario
+from solvers.basics.targets import Target, without_queues
 from solvers.policies.base import Policy, RulePolicy
 
 _BEST_RESPONSE_ROUNDS = 50
@@ -17,7 +17,7 @@ def best_response_policy(scenario: Target) -> Policy:
     All start from the lowest level and respond at once, until no one moves: a Nash equilibrium. A
     state that has not settled after 50 rounds keeps its last levels.
     """
-    scenario = as_scenario(scenario)
+    scenario = without_queues(scenario, "A best response")
     model = link_model(scenario)
 
     def respond(bins: Ints, levels: Ints) -> Ints:

@@ -6,10 +6,9 @@ from massive_mimo_env import Task
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Ints, digits
 from solvers.basics.targets import Target, as_scenario
-from solvers.exact.factored import factored_model
 from solvers.optima import method_for
 from solvers.policies.base import BlindPolicy, Policy
-from solvers.programs.solution import RATE_TOLERANCE
+from solvers.programs.solution import delays_of, meets_limits
 
 
 def random_policy(scenario: Target) -> Policy:
@@ -32,19 +31,21 @@ def full_power_policy(scenario: Target) -> Policy:
 
 
 def best_constant_policy(scenario: Target, *, feasible: bool = False) -> Policy:
-    """The constant powers that score 0: the best at the optimal multipliers. They may miss `min_rate`.
+    """The constant powers that score 0: the best at the optimal multipliers. They may miss a limit.
 
-    With `feasible`, instead the best EE among the constants that meet it; `ValueError` if none does.
+    With `feasible`, instead the best EE among the constants that meet them all; `ValueError` if none does.
     """
     scenario = as_scenario(scenario)
     if feasible:
-        figures = factored_model(scenario).constant_figures
-        meets = (figures[:, 1:] >= scenario.min_rates * (1 - RATE_TOLERANCE)).all(axis=1)
+        figures = method_for(scenario).constant_figures(scenario)
+        meets = meets_limits(scenario, figures)
         if not meets.any():
-            raise ValueError(
-                f"No constant power meets min_rate={checks.show(scenario.min_rate)}: the most that one gives "
-                f"all users is {checks.round_down(figures[:, 1:].min(axis=1).max(), 7)} bit/s/Hz."
-            )
+            rate = checks.round_down(figures[:, 1 : 1 + scenario.users].min(axis=1).max(), 7)
+            asked, most = f"min_rate={checks.show(scenario.min_rate)}", f"{rate} bit/s/Hz"
+            if len(scenario.max_delays):
+                asked += f" with max_delay_slots={checks.show(scenario.max_delay_slots)}"
+                most += f", and the least delay {delays_of(scenario, figures).max(axis=1).min():.5g} slots"
+            raise ValueError(f"No constant power meets {asked}: the most that one gives all users is {most}.")
         action = int(np.where(meets, figures[:, 0], -1).argmax())
         return constant_policy(scenario, digits(action, scenario.power_levels, scenario.users))
     return constant_policy(scenario, method_for(scenario).yardstick(Task(scenario)).blind_levels)

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from massive_mimo_env import Scenario
-from solvers.basics.targets import Target, as_scenario
+from solvers.basics.targets import Target, without_queues
 from solvers.exact.expectation import BATCH
 from solvers.exact.factored import factored_model
 from solvers.exact.sweep import SCORE_RANGE, sweep, sweep_scores
@@ -24,7 +24,7 @@ def ergodic_policy(scenario: Target) -> ErgodicPolicy:
 
     Where none does, it takes the least total shortfall, then the best EE.
     """
-    scenario = as_scenario(scenario)
+    scenario = without_queues(scenario, "The ergodic policy")
     model, floors = factored_model(scenario), scenario.min_rates
     if not floors.any():
         return ErgodicPolicy(scenario, sweep(model, model.states, np.append(1.0, floors)).actions, 0.0)

@@ -9,7 +9,7 @@ from massive_mimo_env.radio.chains import bin_moments
 from massive_mimo_env.simulation.model import link_model
 from solvers.basics.progress import track
 from solvers.basics.sampling import sample_slots
-from solvers.basics.targets import Target, as_scenario
+from solvers.basics.targets import Target, without_queues
 from solvers.exact.factored import factored_model
 from solvers.policies.base import Policy, RulePolicy
 
@@ -26,7 +26,7 @@ def fractional_power_policy(
     the average over users and bins. A parameter left out is tuned on a grid: the least worst
     shortfall wins, then the best EE. `parameters` holds the result.
     """
-    scenario = as_scenario(scenario)
+    scenario = without_queues(scenario, "Fractional power control")
     model = link_model(scenario)
     path = np.diagonal(model.snr_per_mw)[:, None]
     gains_db = 10 * np.log10(path * bin_moments(scenario.direct_shape, scenario.link_states, 1))

@@ -5,14 +5,18 @@ from typing import Any
 
 
 class InfeasibleError(ValueError):
-    """No policy meets `min_rate`. `highest_rate` is the most that all users can have at once."""
+    """No policy meets `min_rate` and `max_delay_slots`.
 
-    def __init__(self, message: str, highest_rate: float) -> None:
+    `highest_rate` is the most that all users can have at once: within the delay limits, unless those cannot be
+    met at any rate. `lowest_delay` is the least that all can have at `min_rate`, or at the rate that the message names.
+    """
+
+    def __init__(self, message: str, highest_rate: float, lowest_delay: float | None = None) -> None:
         super().__init__(message)
-        self.highest_rate = highest_rate
+        self.highest_rate, self.lowest_delay = highest_rate, lowest_delay
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return InfeasibleError, (str(self), self.highest_rate)
+        return InfeasibleError, (str(self), self.highest_rate, self.lowest_delay)
 
 
 class TooLargeError(ValueError):

@@ -6,6 +6,10 @@ from solvers.basics.errors import TooLargeError
 MAX_STATES = 2**28
 MAX_ACTIONS = 2**22
 MAX_TABLE_ENTRIES = 2**26  # U·(Q_S·Q_A)^n, for n links per user
+MAX_QUEUE_STATES = 2**23
+MAX_QUEUE_PAIRS = 2**34  # states × actions
+MAX_QUEUE_MOVES = 2**27  # states × the ways in which one slot can drain the queues
+MAX_SOLVED_BUFFER = 1023
 
 
 def _count(base: int, exponent: int) -> str:
@@ -16,7 +20,11 @@ def why_too_large(scenario: Scenario) -> str | None:
     """The reason why the states cannot be listed, or `None` if they can."""
     bins, levels = scenario.link_states, scenario.power_levels
     size = f"{_count(bins, scenario.links)} states and {_count(levels, scenario.users)} actions"
-    if scenario.state_count > MAX_STATES:
+    if scenario.queues:
+        size = f"{_count(scenario.buffer_packets + 1, scenario.users)} queue states × {size}"
+    if scenario.queues and (excess := _excess_with_queues(scenario)):
+        limit, fields = f"{excess} where there are queues", "buffer_packets, link_states, power_levels"
+    elif scenario.state_count > MAX_STATES:
         limit, fields = f"{MAX_STATES:,} states", "link_states"
     elif scenario.action_count > MAX_ACTIONS:
         limit, fields = f"{MAX_ACTIONS:,} actions", "power_levels"
@@ -28,6 +36,19 @@ def why_too_large(scenario: Scenario) -> str | None:
     else:
         return None
     return f"This scenario has {size}, and exact methods stop at {limit}: reduce {fields}, cells or users_per_cell."
+
+
+def _excess_with_queues(scenario: Scenario) -> str | None:
+    states = scenario.state_count
+    for size, limit, what in (
+        (states, MAX_QUEUE_STATES, "states"),
+        (states * scenario.action_count, MAX_QUEUE_PAIRS, "pairs of a state and an action"),
+        (states * 2**scenario.users, MAX_QUEUE_MOVES, "states times 2^users"),
+        (scenario.buffer_packets, MAX_SOLVED_BUFFER, "packets in a buffer"),
+    ):
+        if size > limit:
+            return f"{limit:,} {what}"
+    return None
 
 
 def require_listable(scenario: Scenario) -> None:

@@ -49,3 +49,14 @@ def as_task(target: Target) -> Task:
 
 def as_scenario(target: Target) -> Scenario:
     return as_task(target).scenario
+
+
+def without_queues(target: Target, what: str) -> Scenario:
+    """The scenario, for work that takes each slot by itself."""
+    scenario = as_scenario(target)
+    if scenario.queues:
+        raise ValueError(
+            f"{what} has no meaning with queues, and this scenario has load={checks.show(scenario.load)}: "
+            "use solve, max_weight_policy or myopic_policy, or leave load unset."
+        )
+    return scenario

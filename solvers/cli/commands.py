@@ -11,11 +11,12 @@ import typer
 import massive_mimo_env
 import solvers
 from massive_mimo_env import Scenario
-from massive_mimo_env.simulation.channels import CHANNELS
+from massive_mimo_env.inputs.files import read_toml
 from solvers.agents import RECIPES
 from solvers.agents.saved import behind_normaliser, is_saved_model, load_model
 from solvers.basics.targets import Target
 from solvers.cli import options, output
+from solvers.optima import method_for
 from solvers.policies.models import is_sb3, stored_scenario
 from solvers.study import RunsFailedError, Study, run_study, write_report
 from solvers.study.references import REFERENCES, remarks
@@ -54,7 +55,7 @@ def solve(
         output.say(json.dumps(solution.to_dict(), indent=2))
     else:
         output.print_solution(name, solution)
-    if not CHANNELS[task.channel].follows_model(task.scenario):
+    if not method_for(task.scenario).follows_model(task):
         output.complain(f"Notice: these are the finite-state model's figures, not the {task.channel} channel's.")
     if save is not None:
         solution.policy.save(save)
@@ -116,7 +117,7 @@ def evaluate(
         output.say(json.dumps(result.to_dict(), indent=2))
     else:
         kind = "Exact figure" if result.exact else "Sampled figure"
-        output.print_table(f"{policy} on {name}", (kind, "Policy", "Optimum", "Minimum"), result.rows())
+        output.print_table(f"{policy} on {name}", (kind, "Policy", "Optimum", "Limit"), result.rows())
     for note in [*(remarks(loaded) if named else ()), *result.notes]:
         (output.complain if as_json else output.say)(note)
     if plot is not None:
@@ -157,7 +158,7 @@ def compare(
     ] = None,
     references: Annotated[
         list[str] | None,
-        typer.Option(metavar="A,B", help=f"From: {', '.join(REFERENCES)}; or none. By default, all."),
+        typer.Option(metavar="A,B", help=f"From: {', '.join(REFERENCES)}; or none. By default, all that suit."),
     ] = None,
     study_file: Annotated[
         Path | None,
@@ -173,12 +174,14 @@ def compare(
         options.split_names(agents, RECIPES),
         options.split_names(references, REFERENCES),
     )
+    # The default references depend on the tasks, which the options may change.
+    base_references = base.references if study_file and "references" in read_toml(study_file) else None
     study = Study(
         tasks=[*(envs or ()), *(scenarios or ())] or base.tasks,
         agents=base.agents if chosen_agents is None else chosen_agents,
         seeds=base.seeds if seeds is None else seeds,
         steps=base.steps if steps is None else steps,
-        references=base.references if chosen_references is None else chosen_references,
+        references=base_references if chosen_references is None else chosen_references,
         overrides=options.parse_changes(changes),
     )
     try:

@@ -4,6 +4,7 @@ import sys
 import textwrap
 from collections.abc import Iterable, Sequence
 
+import numpy as np
 from rich import box
 from rich.console import Console
 from rich.table import Table
@@ -11,7 +12,7 @@ from rich.text import Text
 
 from solvers.basics.streams import complain, is_terminal, printable, say, write_output
 from solvers.programs.solution import Solution
-from solvers.study.report import COLUMNS, Report
+from solvers.study.report import Report
 
 __all__ = ["complain", "print_report", "print_solution", "print_table", "say"]
 
@@ -26,7 +27,7 @@ def print_table(title: str, columns: Sequence[str], rows: Iterable[Sequence[str]
     for row in rows:
         table.add_row(*(Text(printable(cell)) for cell in row))
     say(f"{title}\n")
-    console = Console(width=None if is_terminal(sys.stdout) else 160)
+    console = Console(width=None if is_terminal(sys.stdout) else 240)
     with console.capture() as drawn:
         console.print(table)
     write_output(drawn.get())
@@ -34,25 +35,35 @@ def print_table(title: str, columns: Sequence[str], rows: Iterable[Sequence[str]
 
 
 def print_solution(name: str, solution: Solution) -> None:
-    scenario = solution.policy.scenario
+    scenario, discounted = solution.policy.scenario, solution.discounted_return
     size = f"{scenario.state_count:,} states, {scenario.action_count:,} actions"
     rows = [
         ("Energy efficiency (bit/s/Hz per mW)", f"{solution.energy_efficiency:#.9g}"),
         ("Upper bound (bit/s/Hz per mW)", f"{solution.upper_bound:#.9g}"),
         ("Relative gap", f"{solution.gap:.1e}"),
         ("Certified to 1e-6", "yes" if solution.converged else "NO"),
-        ("Discounted return (bit/s/Hz per mW)", f"{solution.discounted_return:#.9g}"),
+        *([] if discounted is None else [("Discounted return (bit/s/Hz per mW)", f"{discounted:#.9g}")]),
         ("States in which it randomises", str(len(solution.policy.randomised))),
     ]
     print_table(f"The exact optimum of {name} ({size})", ("Figure", "Value"), rows)
-    users = enumerate(zip(solution.rates, scenario.min_rates, solution.multipliers, strict=True))
-    columns = ("User", "Rate (bit/s/Hz)", "Minimum (bit/s/Hz)", "Multiplier (1/mW)")
-    print_table("Per user", columns, ((str(user), *(f"{x:.7g}" for x in figures)) for user, figures in users))
+    rate_prices, delay_prices = np.split(solution.multipliers, [scenario.users])
+    columns = {
+        "Rate (bit/s/Hz)": solution.rates,
+        "Minimum (bit/s/Hz)": scenario.min_rates,
+        "Multiplier (1/mW)": rate_prices,
+        "Share lost": solution.losses,
+        "Delay (slots)": solution.delays_slots,
+        "Limit (slots)": scenario.max_delays,
+        "Its multiplier": delay_prices,
+    }
+    shown = {name: values for name, values in columns.items() if values is not None and len(values)}
+    users = enumerate(zip(*shown.values(), strict=True))
+    print_table("Per user", ("User", *shown), ((str(user), *(f"{x:.7g}" for x in figures)) for user, figures in users))
 
 
 def print_report(report: Report) -> None:
-    columns = [textwrap.fill(column, _HEADING_WIDTH) for column in COLUMNS]
     for task in report.summaries:
+        columns = [textwrap.fill(column, _HEADING_WIDTH) for column in report.columns(task)]
         print_table(task, columns, report.rows(task))
         for note in report.notes(task):
             say(f"- {note}")

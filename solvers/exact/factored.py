@@ -12,9 +12,10 @@ from functools import cached_property, lru_cache, reduce
 import numpy as np
 
 from massive_mimo_env import Scenario
-from massive_mimo_env.inputs.arrays import Floats, Ints, digits, strides
+from massive_mimo_env.inputs.arrays import Floats, Ints, digits
 from massive_mimo_env.simulation.model import link_model
 from solvers.basics.size import require_listable
+from solvers.basics.targets import without_queues
 from solvers.exact import kernels
 
 _GOLDEN = (5**0.5 - 1) / 2
@@ -60,15 +61,14 @@ class FactoredModel:
     """
 
     def __init__(self, scenario: Scenario) -> None:
+        without_queues(scenario, "Summing slot by slot")
         require_listable(scenario)
         self.scenario = scenario
         self.links = link_model(scenario)
         self.rates = self.links.rate_tables()
         self.width = self.rates.shape[2]
         self.per_mw = np.repeat(1 / self.links.consumed_mw, self.rates.shape[1] // scenario.power_levels, axis=1)
-        levels = digits(np.arange(scenario.action_count), scenario.power_levels, scenario.users)
-        place = strides(scenario.power_levels, scenario.links_per_user)
-        self.local = np.array([levels[:, heard] @ place for heard in self.links.transmitters], dtype=np.int32)
+        self.local = self.links.local_actions()
 
     @cached_property
     def states(self) -> States:

@@ -8,8 +8,8 @@ sums are exact, so ties are real ties, and their maxima vectorise.
 
 import numpy as np
 
+from massive_mimo_env.compiling import compiled
 from massive_mimo_env.inputs.arrays import Floats, Ints
-from solvers.basics.compiling import compiled
 
 _LOWEST = -(2**63 - 1)
 

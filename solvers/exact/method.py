@@ -5,18 +5,18 @@ from functools import lru_cache
 import numpy as np
 
 from massive_mimo_env import Scenario, Task
-from massive_mimo_env.inputs.arrays import Floats, Ints, digits
+from massive_mimo_env.inputs.arrays import Floats, Ints
 from massive_mimo_env.simulation.channels import CHANNELS
 from massive_mimo_env.simulation.model import link_model
 from massive_mimo_env.tasks import EPISODE_STEPS
-from solvers.basics.size import why_too_large
+from solvers.exact import optimum
 from solvers.exact.expectation import exact_figures
 from solvers.exact.factored import factored_model
 from solvers.exact.optimum import solve
 from solvers.policies.base import Policy
 from solvers.programs.method import Horizon, Method, channel_memory
 from solvers.programs.solution import Solution
-from solvers.programs.yardstick import Yardstick, value
+from solvers.programs.yardstick import Yardstick
 
 
 @lru_cache(maxsize=1)
@@ -36,38 +36,31 @@ class ListedYardstick(Yardstick):
 
 @lru_cache(maxsize=64)
 def yardstick(task: Task) -> Yardstick:
-    scenario = task.scenario
-    optimum = solve(scenario)
-    values = value(scenario, factored_model(scenario).constant_figures, optimum.multipliers)
-    return ListedYardstick(
-        task=task,
-        multipliers=optimum.multipliers.copy(),
-        figures=np.append(optimum.energy_efficiency, optimum.rates),
-        blind_levels=digits(values.argmax(), scenario.power_levels, scenario.users),
-        blind_value=float(values.max()),
-        certified=optimum.converged,
-    )
+    return ListedYardstick.of(task, solve(task.scenario), factored_model(task.scenario).constant_figures)
 
 
 class Listing(Method):
     independent_slots = True
 
     def covers(self, scenario: Scenario) -> bool:
-        return True
+        return not scenario.queues
 
     def horizon(self, scenario: Scenario) -> Horizon:
         # From a stationary start every slot has the same law, so all count alike.
         discount = 1.0 if scenario.initial_state is None else scenario.discount
         return Horizon(EPISODE_STEPS, channel_memory(scenario), discount)
 
-    def why_too_large(self, scenario: Scenario) -> str | None:
-        return why_too_large(scenario)
-
     def follows_model(self, task: Task) -> bool:
         return CHANNELS[task.channel].follows_model(task.scenario)
 
     def solve(self, scenario: Scenario, use_cache: bool) -> Solution:
         return solve(scenario, use_cache=use_cache)
+
+    def highest_common_rate(self, scenario: Scenario) -> float:
+        return optimum.highest_common_rate(scenario)
+
+    def constant_figures(self, scenario: Scenario) -> Floats:
+        return factored_model(scenario).constant_figures
 
     def yardstick(self, task: Task) -> Yardstick:
         return yardstick(task)

@@ -4,8 +4,6 @@ It is a linear program with U coupling rows. `search` finds the optimal mixture 
 policies with its certificate; this module turns the mixture into one table.
 """
 
-import warnings
-
 import numpy as np
 
 from massive_mimo_env import Scenario
@@ -13,14 +11,13 @@ from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats, Ints
 from solvers.basics.errors import InfeasibleError
 from solvers.basics.progress import track
-from solvers.basics.size import require_listable
 from solvers.basics.targets import Target, as_scenario
 from solvers.exact.expectation import table_figures
 from solvers.exact.factored import FactoredModel, factored_model
 from solvers.exact.search import Search
 from solvers.policies.table import TablePolicy
 from solvers.programs import cache, master
-from solvers.programs.solution import CERTIFIED_GAP, Solution, meets_min_rate
+from solvers.programs.solution import Solution, certified
 
 _GROUPS = 32
 _COMMON_RATE_GAP = 1e-8
@@ -28,20 +25,7 @@ _COMMON_RATE_GAP = 1e-8
 
 def solve(scenario: Target, *, use_cache: bool = True) -> Solution:
     """The certified optimum of a scenario without queues."""
-    scenario = as_scenario(scenario)
-    require_listable(scenario)
-    solution = cache.read(scenario) if use_cache else None
-    if solution is None:
-        solution = _solve(scenario)
-        if not solution.converged:
-            warnings.warn(
-                f"The optimum is certified only to a relative {solution.gap:.1e} after {solution.iterations} "
-                "sweeps. If min_rate is at the edge of feasibility, lower it a little.",
-                stacklevel=2,
-            )
-        elif use_cache:
-            cache.write(solution)
-    return solution
+    return cache.solved(as_scenario(scenario), _solve, use_cache)
 
 
 def highest_common_rate(scenario: Target) -> float:
@@ -81,19 +65,7 @@ def _solve(scenario: Scenario) -> Solution:
 
 
 def _solution(model: FactoredModel, search: Search, policy: TablePolicy) -> Solution:
-    scenario = model.scenario
-    figures = table_figures(model, policy)
-    bound = max(search.bound, figures[0])  # they can cross by rounding
-    certified = bound - figures[0] <= CERTIFIED_GAP * figures[0] and meets_min_rate(scenario, figures[1:])
-    return Solution(
-        policy=policy,
-        energy_efficiency=float(figures[0]),
-        rates=figures[1:],
-        multipliers=search.multipliers,
-        upper_bound=float(bound),
-        converged=bool(certified),
-        iterations=search.sweeps,
-    )
+    return certified(policy, table_figures(model, policy), search.multipliers, search.bound, search.sweeps)
 
 
 def _one_table(model: FactoredModel, search: Search, mixture: master.Mixture, exact: bool) -> TablePolicy:

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats, Ints
 from solvers.basics.progress import track
-from solvers.basics.targets import Target, as_scenario
+from solvers.basics.targets import Target, without_queues
 from solvers.exact.factored import FactoredModel, factored_model
 from solvers.exact.optimum import solve
 from solvers.exact.sweep import sweep
@@ -39,7 +39,7 @@ def value_iteration(
     The stop rule can fire early: read `gap` and `feasible`, which are measured against `solve`.
     Reaching `max_updates` warns and leaves `converged` false. Raises what `solve` raises.
     """
-    scenario = as_scenario(scenario)
+    scenario = without_queues(scenario, "Algorithm 1")
     multipliers = checks.multipliers(initial_multipliers, scenario.users, "initial_multipliers")
     epsilon = checks.real("epsilon", epsilon, 1e-300, 1e6)
     max_updates = checks.integer("max_updates", max_updates, 1, 10**9)
@@ -82,7 +82,7 @@ def value_iteration(
 
 def lagrangian_values(scenario: Target, multipliers: ArrayLike, epsilon: float = 1e-4) -> tuple[TablePolicy, Floats]:
     """The inner loop alone: the best policy at fixed multipliers, and its values to within `epsilon`."""
-    scenario = as_scenario(scenario)
+    scenario = without_queues(scenario, "Algorithm 1")
     prices = checks.multipliers(multipliers, scenario.users)
     epsilon = checks.real("epsilon", epsilon, 1e-300, 1e6)
     model = factored_model(scenario)

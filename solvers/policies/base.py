@@ -53,7 +53,9 @@ class Policy(ABC):
         scenario = self.scenario
         batched = checks.is_list(observation) and len(observation) and checks.is_list(observation[0])
         batch = (len(observation),) if batched else ()
-        states = checks.points("observation", observation, batch, scenario.state_sizes, "one bin per link")
+        states = checks.points(
+            "observation", observation, batch, scenario.state_sizes, "one bin per link, then any queue lengths"
+        )
         levels = self.act(np.atleast_2d(states), None if deterministic else self._rng)
         return (levels if batched else levels[0]), state
 

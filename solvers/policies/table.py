@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from massive_mimo_env import Scenario
 from massive_mimo_env.inputs import checks
-from massive_mimo_env.inputs.arrays import Ints, digits, strides
+from massive_mimo_env.inputs.arrays import Ints, digits, places
 from massive_mimo_env.inputs.files import PathLike, atomic_write
 from massive_mimo_env.simulation.model import link_model
 from solvers.basics.progress import track
@@ -62,10 +62,10 @@ class TablePolicy(Policy):
 
     def act(self, bins: Ints, rng: np.random.Generator | None = None) -> Ints:
         scenario = self.scenario
-        states = bins @ strides(scenario.link_states, scenario.links)
+        states = bins @ places(scenario.state_sizes)
         actions = self.actions[states]
         if rng is not None:
-            for row in np.flatnonzero(np.isin(states, list(self.randomised))):
+            for row in (row for row, state in enumerate(states.tolist()) if state in self.randomised):
                 chances = self.randomised[states[row]]
                 actions[row] = rng.choice(list(chances), p=list(chances.values()))
         return digits(actions, scenario.power_levels, scenario.users)
@@ -80,13 +80,14 @@ class TablePolicy(Policy):
         return read_archive(path)[0]
 
     def to_csv(self, path: PathLike) -> None:
-        """Write a row per state and action played: the bins, the probability, the levels and the powers."""
+        """Write a row per state and action played: the state, the probability, the levels and the powers."""
         scenario = self.scenario
         links = [
             f"bin_u{user}_direct" if sender == user else f"bin_u{user}_from_u{sender}"
             for user, senders in enumerate(link_model(scenario).transmitters)
             for sender in senders
         ]
+        links += [f"queue_u{user}" for user in range(scenario.queues)]
         choices = [f"{column}_u{user}" for column in ("level", "power_mw") for user in range(scenario.users)]
         powers, used = scenario.powers_mw, np.unique(self.actions).tolist()
         used += [action for chances in self.randomised.values() for action in chances]
@@ -98,7 +99,7 @@ class TablePolicy(Policy):
             file.write((",".join(["state", *links, "probability", *choices]) + "\n").encode())
             for start in range(0, len(self.actions), _CSV_ROWS):
                 states = np.arange(start, min(start + _CSV_ROWS, len(self.actions)))
-                bins = digits(states, scenario.link_states, scenario.links).tolist()
+                bins = (states[:, None] // places(scenario.state_sizes) % scenario.state_sizes).tolist()
                 lines = [
                     f"{state},{','.join(map(str, row))},{chance!r},{played[action]}\n"
                     for state, row, only in zip(states.tolist(), bins, self.actions[states].tolist(), strict=True)

@@ -7,6 +7,8 @@ The cache only saves time, so none of its failures is an error.
 import hashlib
 import json
 import os
+import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
@@ -15,8 +17,9 @@ from platformdirs import user_cache_path
 
 from massive_mimo_env import Scenario
 from massive_mimo_env.simulation.model import MODEL_VERSION
+from solvers.basics.size import require_listable
 from solvers.policies import table
-from solvers.programs.solution import Solution
+from solvers.programs.solution import Solution, certified
 
 
 def folder() -> Path:
@@ -30,6 +33,23 @@ def _entry(scenario: Scenario) -> Path | None:
     return folder() / f"{hashlib.sha256(key.encode()).hexdigest()[:32]}.npz"
 
 
+def solved(scenario: Scenario, solve: Callable[[Scenario], Solution], use_cache: bool) -> Solution:
+    """The stored optimum, or else that of `solve`, which is stored if it is certified."""
+    require_listable(scenario)
+    solution = read(scenario) if use_cache else None
+    if solution is None:
+        solution = solve(scenario)
+        if not solution.converged:
+            warnings.warn(
+                f"The optimum is certified only to a relative {solution.gap:.1e} after {solution.iterations} "
+                "sweeps. If min_rate or max_delay_slots is at the edge of feasibility, loosen it a little.",
+                stacklevel=4,
+            )
+        elif use_cache:
+            write(solution)
+    return solution
+
+
 def read(scenario: Scenario) -> Solution | None:
     """The stored optimum, unless it is missing or damaged. The archive's checksums reveal damage."""
     path = _entry(scenario)
@@ -38,16 +58,16 @@ def read(scenario: Scenario) -> Solution | None:
     with suppress(OSError, ValueError, KeyError):
         policy, extra = table.read_archive(path)
         if policy.scenario == scenario:
-            efficiency, bound, sweeps = extra["summary"].tolist()
-            return Solution(policy, efficiency, extra["rates"], extra["multipliers"], bound, True, int(sweeps))
+            bound, iterations = extra["summary"].tolist()
+            return certified(policy, extra["figures"], extra["multipliers"], bound, int(iterations))
     return None
 
 
 def write(solution: Solution) -> None:
     path = _entry(solution.policy.scenario)
     if path is not None:
-        summary = np.array([solution.energy_efficiency, solution.upper_bound, solution.iterations])
+        summary = np.array([solution.upper_bound, solution.iterations])
         with suppress(OSError):
             table.write_archive(
-                path, solution.policy, summary=summary, rates=solution.rates, multipliers=solution.multipliers
+                path, solution.policy, summary=summary, figures=solution.figures, multipliers=solution.multipliers
             )

@@ -1,4 +1,4 @@
-"""The two small linear programs behind the optimum, solved by HiGHS's simplex method."""
+"""The small linear programs behind the optimum, solved by HiGHS's simplex method."""
 
 from dataclasses import dataclass
 
@@ -97,6 +97,18 @@ class Master:
         x, prices = self._program.maximise(np.concatenate([-high * per_price, low * per_price, [self._common], gains]))
         shares = x[-len(gains) :] / x[-len(gains) :].sum()
         return Mixture(shares, shares @ self._figures, np.clip(prices[:-1] / per_price, low, high))
+
+
+def widest_margin(slacks: Floats, weights: Floats) -> tuple[float, Floats, Floats]:
+    """The largest t at which a mixture of the rows of `slacks` reaches t·`weights`, its shares, and the prices."""
+    policies, count = slacks.shape
+    # Rows of weight 0 may have been met only to within rounding.
+    program = _Program(np.append(np.where(weights > 0, 0.0, -1e-9 * _MAGNIFY), 1.0), exact=False)
+    program.add(np.column_stack([_MAGNIFY * slacks, np.ones(policies)]))
+    program.add(np.vstack([np.append(-weights, 0), np.append(weights, 0), -np.eye(count, count + 1)]))
+    x, prices = program.maximise(np.r_[np.zeros(policies), 1.0, -1.0, np.zeros(count)])
+    shares = x[:policies] / x[:policies].sum()
+    return float(x[policies] - x[policies + 1]) / _MAGNIFY, shares, np.maximum(prices[:-1], 0)
 
 
 def reassign(figures: Floats, shares: Floats, surplus: Floats, exact: bool) -> Floats:

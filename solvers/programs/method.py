@@ -8,12 +8,13 @@ import numpy as np
 from massive_mimo_env import Scenario, Task
 from massive_mimo_env.inputs.arrays import Floats, Ints
 from massive_mimo_env.simulation.model import link_model
+from solvers.basics import size
 from solvers.policies.base import Policy
 from solvers.programs.solution import Solution
 from solvers.programs.yardstick import Yardstick
 
 _LEFT_OUT = 1e-4  # of the weight of all slots, beyond the end of an episode
-_RELAXATIONS = 50  # in a stretch of slots that counts as independent of the next
+RELAXATIONS = 50  # in a stretch of slots that counts as independent of the next
 
 
 @dataclass(frozen=True)
@@ -42,11 +43,11 @@ class Horizon:
 def channel_memory(scenario: Scenario) -> int:
     """After how many slots the slowest link has all but forgotten its state."""
     second = np.sort(np.abs(np.linalg.eigvalsh(link_model(scenario).chains)))[:, :-1].max(initial=0)
-    return int(_RELAXATIONS / max(1 - second, 1e-15))
+    return int(RELAXATIONS / max(1 - second, 1e-15))
 
 
 class Method(ABC):
-    """A task's figures are its means per slot: EE, then each user's rate."""
+    """A task's figures are its means per slot: EE, each user's rate, and any queues and drops."""
 
     independent_slots: bool
     """Whether no action moves the state, so that a policy without memory can be judged slot by slot."""
@@ -57,9 +58,9 @@ class Method(ABC):
     @abstractmethod
     def horizon(self, scenario: Scenario) -> Horizon: ...
 
-    @abstractmethod
     def why_too_large(self, scenario: Scenario) -> str | None:
         """The reason why the scenario's states cannot be listed, if they cannot."""
+        return size.why_too_large(scenario)
 
     @abstractmethod
     def follows_model(self, task: Task) -> bool:
@@ -67,6 +68,13 @@ class Method(ABC):
 
     @abstractmethod
     def solve(self, scenario: Scenario, use_cache: bool) -> Solution: ...
+
+    @abstractmethod
+    def highest_common_rate(self, scenario: Scenario) -> float: ...
+
+    @abstractmethod
+    def constant_figures(self, scenario: Scenario) -> Floats:
+        """A row of figures for each joint action."""
 
     @abstractmethod
     def yardstick(self, task: Task) -> Yardstick:

@@ -6,25 +6,63 @@ from typing import Any
 import numpy as np
 
 from massive_mimo_env import Scenario
+from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats, Ints
 from solvers.policies.table import TablePolicy
 
 CERTIFIED_GAP = 1e-6
+QUEUE_FIELDS = ("delays_slots", "losses", "worst_excess_delay")
 RATE_TOLERANCE = 1e-8  # relative: the precision to which rates are computed
 
 
-def meets_min_rate(scenario: Scenario, rates: Floats) -> bool:
-    return bool(np.all(rates >= scenario.min_rates * (1 - RATE_TOLERANCE)))
+def delays_of(scenario: Scenario, figures: Floats) -> Floats:
+    """By Little's law, each queue's mean length over its packets sent. A queue that stays empty has none."""
+    rates, queues = (figures[..., start : start + scenario.queues] for start in (1, 1 + scenario.users))
+    return queues * scenario.packet_size / np.maximum(rates, 1e-200)
 
 
-def worst_shortfall(scenario: Scenario, rates: Floats) -> float:
+def meets_limits(scenario: Scenario, figures: Floats) -> Any:
+    """Whether figures (..., n) are within `min_rate` and `max_delay_slots`."""
+    limits = scenario.max_delays
+    fast = figures[..., 1 : 1 + scenario.users] >= scenario.min_rates * (1 - RATE_TOLERANCE)
+    prompt = delays_of(scenario, figures)[..., : len(limits)] <= limits * (1 + RATE_TOLERANCE)
+    return fast.all(axis=-1) & prompt.all(axis=-1)
+
+
+@dataclass(frozen=True, eq=False)
+class Standing:
+    """A policy's figures against a scenario's limits. Without queues, the last three are `None`."""
+
+    energy_efficiency: float
+    rates: Floats
+    worst_shortfall: float
     """The most by which a user misses its minimum rate; zero within the tolerance."""
-    return 0.0 if meets_min_rate(scenario, rates) else float((scenario.min_rates - rates).max())
+    feasible: bool
+    delays_slots: Floats | None
+    losses: Floats | None
+    """The share of each user's packets that is dropped."""
+    worst_excess_delay: float | None
+
+    @classmethod
+    def of(cls, scenario: Scenario, figures: Floats) -> "Standing":
+        rates, delays, limits = figures[1 : 1 + scenario.users], delays_of(scenario, figures), scenario.max_delays
+        shortfall = _worst(scenario.min_rates - rates, scenario.min_rates)
+        known = float(figures[0]), rates, shortfall, bool(meets_limits(scenario, figures))
+        if not scenario.queues:
+            return cls(*known, None, None, None)
+        lost = figures[-scenario.users :] * scenario.packet_size
+        return cls(
+            *known, delays, lost / np.maximum(lost + rates, 1e-200), _worst(delays[: len(limits)] - limits, limits)
+        )
+
+
+def _worst(misses: Floats, limits: Floats) -> float:
+    return float(misses.max()) if (misses > RATE_TOLERANCE * limits).any() else 0.0
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """A policy and its exact figures. Figures are per slot: (1−λ) times the discounted sum."""
+    """A policy and its exact figures. They are per slot: (1−λ) times the discounted sum, or a long-run mean."""
 
     policy: TablePolicy
     energy_efficiency: float
@@ -32,30 +70,38 @@ class Solution:
     rates: Floats
     """Per user, in bit/s/Hz."""
     multipliers: Floats
-    """Per user, in 1/mW."""
+    """Per cost: those of the rates, in 1/mW, then those of any delay limits."""
     upper_bound: float
     """No feasible policy has a higher energy efficiency."""
     converged: bool
     """For `solve`, that the certificate holds; for `value_iteration`, only that its stop rule fired."""
     iterations: int
-    """Sweeps over all states for `solve`; multiplier updates for `value_iteration`."""
+    """Sweeps over all states, or with queues policies, for `solve`; multiplier updates for `value_iteration`."""
     values: Floats | None = field(default=None, repr=False)
     """From `value_iteration`: the discounted sum of the Lagrangian, from each flat state."""
     multiplier_history: Floats | None = field(default=None, repr=False)
     """From `value_iteration`: the multipliers at each update, shape (iterations, U)."""
+    backlog: Floats | tuple[()] = field(default=(), repr=False)
+    """With queues: each one's mean length, then its packets dropped per slot."""
 
     @property
-    def discounted_return(self) -> float:
-        """The paper's expected discounted total reward: EE / (1−λ)."""
-        return self.energy_efficiency / (1 - self.policy.scenario.discount)
+    def figures(self) -> Floats:
+        return np.concatenate([[self.energy_efficiency], self.rates, self.backlog])
 
     @property
-    def feasible(self) -> bool:
-        return meets_min_rate(self.policy.scenario, self.rates)
+    def standing(self) -> Standing:
+        return Standing.of(self.policy.scenario, self.figures)
+
+    feasible = property(lambda self: self.standing.feasible)
+    worst_shortfall = property(lambda self: self.standing.worst_shortfall)
+    delays_slots = property(lambda self: self.standing.delays_slots)
+    losses = property(lambda self: self.standing.losses)
+    worst_excess_delay = property(lambda self: self.standing.worst_excess_delay)
 
     @property
-    def worst_shortfall(self) -> float:
-        return worst_shortfall(self.policy.scenario, self.rates)
+    def discounted_return(self) -> float | None:
+        """The paper's expected discounted total reward: EE / (1−λ). With queues nothing is discounted."""
+        return None if len(self.backlog) else self.energy_efficiency / (1 - self.policy.scenario.discount)
 
     @property
     def gap(self) -> float:
@@ -81,4 +127,13 @@ class Solution:
             "feasible": self.feasible,
             "converged": self.converged,
             "iterations": self.iterations,
+            **{name: checks.plain(getattr(self, name)) for name in QUEUE_FIELDS if len(self.backlog)},
         }
+
+
+def certified(policy: TablePolicy, figures: Floats, multipliers: Floats, bound: float, iterations: int) -> Solution:
+    """The solution of a policy with these figures. It has `converged` if it is feasible and meets the bound."""
+    efficiency, rates, backlog = float(figures[0]), *np.split(figures[1:], [policy.scenario.users])
+    bound = max(float(bound), efficiency)  # they can cross by rounding
+    holds = bound - efficiency <= CERTIFIED_GAP * efficiency and meets_limits(policy.scenario, figures)
+    return Solution(policy, efficiency, rates, multipliers, bound, bool(holds), iterations, backlog=backlog)

@@ -9,17 +9,19 @@ regret has the mean EE* − V(π) for any policy, so the score is also 1 − mea
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 
 from massive_mimo_env import Scenario, Task
-from massive_mimo_env.inputs.arrays import Floats, Ints
-from solvers.programs.solution import CERTIFIED_GAP
+from massive_mimo_env.inputs.arrays import Floats, Ints, digits
+from massive_mimo_env.simulation.columns import mean_costs
+from solvers.programs.solution import CERTIFIED_GAP, Solution
 
 
 def value(scenario: Scenario, figures: Floats, multipliers: Floats) -> Floats:
-    """V for figures (..., 1 + U)."""
-    return figures[..., 0] + (figures[..., 1:] - scenario.min_rates) @ multipliers
+    """V for figures (..., n)."""
+    return figures[..., 0] - mean_costs(scenario, figures) @ multipliers
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +37,13 @@ class Yardstick(ABC):
     certified: bool
     proved_share: float = 1.0
     """The share of slots whose best action is proved."""
+
+    @classmethod
+    def of(cls, task: Task, optimum: Solution, constant_figures: Floats, **more: Any) -> Self:
+        scenario = task.scenario
+        values = value(scenario, constant_figures, optimum.multipliers)
+        blind = digits(values.argmax(), scenario.power_levels, scenario.users), float(values.max())
+        return cls(task, optimum.multipliers.copy(), optimum.figures, *blind, optimum.converged, **more)
 
     @abstractmethod
     def regret(self, states: Ints, gains: np.ndarray, levels: Ints) -> Floats:

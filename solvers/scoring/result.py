@@ -9,7 +9,7 @@ import numpy as np
 
 from massive_mimo_env import Scenario
 from massive_mimo_env.inputs.arrays import Floats
-from solvers.programs.solution import meets_min_rate, worst_shortfall
+from solvers.programs.solution import Standing, delays_of
 from solvers.programs.yardstick import Yardstick
 
 
@@ -37,6 +37,15 @@ class Evaluation:
     """The 95% interval of a sampled `score`."""
     proved_share: float | None = None
     """The share of slots whose optimum is proved. Below 1, the score may be too high."""
+    delays_slots: Floats | None = None
+    """Each user's mean delay. Without queues, it and all that follow are `None`."""
+    losses: Floats | None = None
+    """The share of each user's packets that is dropped."""
+    worst_excess_delay: float | None = None
+    max_delays_slots: Floats | None = None
+    optimal_delays_slots: Floats | None = None
+    optimal_losses: Floats | None = None
+    delay_intervals: Floats | None = None
 
     @property
     def exact(self) -> bool:
@@ -48,7 +57,7 @@ class Evaluation:
         return {key: value.tolist() if isinstance(value, np.ndarray) else value for key, value in fields.items()}
 
     def rows(self) -> list[tuple[str, str, str, str]]:
-        """The figures as text: (name and unit, the policy's, the optimum's, the minimum)."""
+        """The figures as text: (name and unit, the policy's, the optimum's, the limit)."""
 
         def spread(interval: Any) -> str:
             return "" if interval is None else f" ± {(interval[1] - interval[0]) / 2:.2g}"
@@ -56,16 +65,32 @@ class Evaluation:
         def figure(value: float | None, interval: Any = None) -> str:
             return "-" if value is None else f"{value:.6g}{spread(interval)}"
 
+        def entry(values: Floats | None, user: int) -> Any:
+            return None if values is None else values[user]
+
         efficiency = figure(self.energy_efficiency, self.confidence_interval)
         rows = [("Energy efficiency (bit/s/Hz per mW)", efficiency, figure(self.optimal_energy_efficiency), "")]
         for user, rate in enumerate(self.rates):
-            own = figure(rate, None if self.rate_intervals is None else self.rate_intervals[user])
-            best = figure(None if self.optimal_rates is None else self.optimal_rates[user])
+            own = figure(rate, entry(self.rate_intervals, user))
+            best = figure(entry(self.optimal_rates, user))
             rows.append((f"Rate of user {user} (bit/s/Hz)", own, best, figure(self.min_rates[user])))
+        queues = range(0 if self.delays_slots is None else len(self.delays_slots))
+        for user in queues:
+            delays = (entry(each, user) for each in (self.optimal_delays_slots, self.max_delays_slots))
+            own = figure(entry(self.delays_slots, user), entry(self.delay_intervals, user))
+            rows.append((f"Delay of user {user} (slots)", own, figure(next(delays)), figure(next(delays))))
+        for user in queues:
+            own, best = (figure(entry(each, user)) for each in (self.losses, self.optimal_losses))
+            rows.append((f"Share of packets lost by user {user}", own, best, ""))
         solved, scored = self.optimal_rates is not None, self.score is not None
         return [
             *rows,
             ("Worst shortfall (bit/s/Hz)", f"{self.worst_shortfall:.4g}", "0" if solved else "-", ""),
+            *(
+                [("Worst excess delay (slots)", f"{self.worst_excess_delay:.4g}", "0" if solved else "-", "")]
+                if queues
+                else []
+            ),
             ("Feasible", "yes" if self.feasible else "no", "yes" if solved else "-", ""),
             (
                 "Score",
@@ -76,7 +101,7 @@ class Evaluation:
         ]
 
     def __str__(self) -> str:
-        rows = [("Exact" if self.exact else "Sampled", "policy", "optimum", "minimum"), *self.rows()]
+        rows = [("Exact" if self.exact else "Sampled", "policy", "optimum", "limit"), *self.rows()]
         lines = [f"{name:36}{own:>20}{best:>12}{least:>10}".rstrip() for name, own, best, least in rows]
         return "\n".join([*lines, *self.notes])
 
@@ -88,6 +113,8 @@ class Estimate:
     means: Floats
     half_widths: Floats | None
     slots: int
+    errors: Floats | None = None
+    """Rows whose norms, column by column, are the half widths: they give those of any linear function too."""
 
 
 def scorer(scale: Yardstick | str) -> Yardstick | None:
@@ -102,28 +129,33 @@ def evaluation(
     known, scoring = scale if isinstance(scale, Yardstick) else None, scorer(scale)
     no_score = scale if known is None else known.why_no_score
     if isinstance(found, Estimate):
-        figures, details = found.means[:-1], _sampled(found, scoring)
+        figures, details = found.means[:-1], _sampled(scenario, found, scoring)
     else:
         figures, details = found, {"score": scoring and scoring.score(found)}
+    best = vars(Standing.of(scenario, known.figures.copy())) if known else {}
+    details |= {f"optimal_{name}": best.get(name) for name in ("energy_efficiency", "rates", "delays_slots", "losses")}
     return Evaluation(
-        energy_efficiency=float(figures[0]),
-        rates=figures[1:],
+        **vars(Standing.of(scenario, figures)),
         min_rates=scenario.min_rates,
-        worst_shortfall=worst_shortfall(scenario, figures[1:]),
-        feasible=meets_min_rate(scenario, figures[1:]),
-        optimal_energy_efficiency=float(known.figures[0]) if known else None,
-        optimal_rates=known.figures[1:].copy() if known else None,
+        max_delays_slots=scenario.max_delays if len(scenario.max_delays) else None,
         proved_share=scoring.proved_share if scoring else None,
         notes=(*notes, *([f"No score: {no_score}."] if no_score else [])),
         **details,
     )
 
 
-def _sampled(found: Estimate, scoring: Yardstick | None) -> dict[str, Any]:
+def _sampled(scenario: Scenario, found: Estimate, scoring: Yardstick | None) -> dict[str, Any]:
     details: dict[str, Any] = {"samples": found.slots}
     if found.half_widths is not None:
         intervals = found.means[:-1, None] + found.half_widths[:-1, None] * [-1, 1]
-        details |= {"confidence_interval": tuple(intervals[0].tolist()), "rate_intervals": intervals[1:]}
+        details |= {
+            "confidence_interval": tuple(intervals[0].tolist()),
+            "rate_intervals": intervals[1 : 1 + scenario.users],
+        }
+    if found.errors is not None and scenario.queues:
+        delays, nudge = delays_of(scenario, found.means), 1e-4
+        halves = np.linalg.norm(delays_of(scenario, found.means + nudge * found.errors) - delays, axis=0) / nudge
+        details["delay_intervals"] = delays[:, None] + halves[:, None] * [-1, 1]
     if scoring:
         score = 1 - float(found.means[-1]) / scoring.span
         half = np.inf if found.half_widths is None else float(found.half_widths[-1]) / scoring.span + scoring.doubt

@@ -9,6 +9,7 @@ from scipy.special import stdtrit
 
 from massive_mimo_env import Task
 from massive_mimo_env.inputs.arrays import Floats
+from massive_mimo_env.simulation.columns import Columns
 from massive_mimo_env.simulation.recording import Slots
 from solvers.optima import method_for
 from solvers.programs.yardstick import Yardstick
@@ -23,7 +24,7 @@ class Tally:
     def __init__(self, task: Task, scale: Yardstick | str) -> None:
         self.task, self.scale = task, scale
         self.horizon = method_for(task.scenario).horizon(task.scenario)
-        self._settling = self.horizon.steps // 5
+        self._settling = self.horizon.warm_up + self.horizon.steps // 5
         # By (episode, stretch): the weight of its slots, their weighted figures, and their weighted regret.
         self._sums: dict[tuple[int, int], Floats] = {}
         self._lengths: dict[int, int] = {}
@@ -35,7 +36,7 @@ class Tally:
             return
         scoring, horizon = scorer(self.scale), self.horizon
         regret = scoring.regret(slots.states, slots.gains, slots.levels) if scoring else np.zeros(len(slots.ages))
-        figures = slots.outcomes[:, : 1 + self.task.scenario.users]
+        figures = slots.outcomes[:, Columns(self.task.scenario).figures]
         rows = horizon.weights(slots.ages)[:, None] * np.column_stack([np.ones(len(regret)), figures, regret])
         # Discounted stretches of one episode are not alike, so they stay together.
         stretches = slots.ages // horizon.independent_after * (horizon.discount == 1)
@@ -79,8 +80,8 @@ class Tally:
         if count < 2 or effective < 1.5:
             return Estimate(means, None, self.slots)
         residuals = (units[:, 1:] - weights[:, None] * means) / weights.sum()
-        errors = np.sqrt((residuals**2 / (1 - shares)[:, None]).sum(axis=0))
-        return Estimate(means, stdtrit(effective - 1, 0.975) * errors, self.slots)
+        errors = stdtrit(effective - 1, 0.975) * residuals / np.sqrt(1 - shares)[:, None]
+        return Estimate(means, np.linalg.norm(errors, axis=0), self.slots, errors)
 
     def result(self, reason: str) -> Evaluation:
         """`reason` ends the sentence that says how the figures were found."""
@@ -101,7 +102,7 @@ class Tally:
     def _about_the_start(self, regret: float, half_width: float) -> list[str]:
         """A delay or a memory starts each episode empty, which can cost more than all its later slots."""
         scoring, (count, total) = scorer(self.scale), self._settled
-        if scoring is None or self.horizon.discount < 1 or count < self.slots / 2:
+        if scoring is None or self.horizon.discount < 1 or count < self.slots / 4:
             return []
         if abs(total / count - regret) <= half_width + 0.005 * scoring.span:
             return []

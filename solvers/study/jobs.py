@@ -73,7 +73,7 @@ def run_agent(job: Job, on_point: Callable[[Point], None]) -> Finished:
 
     plain = recipe.dual is None and job.multipliers is None
     trained = train(job.task, recipe, seed=job.seed, multipliers=0 if plain else job.multipliers, watch=watch)
-    unaware = plain and job.task.scenario.min_rates.any()
+    unaware = plain and job.task.scenario.constrained
     run = Run(
         *job.key,
         given_multipliers=job.multipliers is not None,

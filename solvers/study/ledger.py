@@ -13,7 +13,7 @@ from solvers.basics.streams import mention
 from solvers.programs import cache
 from solvers.study.folder import Folder
 from solvers.study.jobs import Finished
-from solvers.study.plan import Key, settings_of
+from solvers.study.plan import Key, recipe_of, settings_of
 from solvers.study.records import Run, versions
 from solvers.study.settings import Study
 
@@ -93,7 +93,7 @@ class Ledger:
     def _refuge(self, key: Key) -> Folder:
         """A place in the cache folder for this very run, of this very study."""
         settings, (task, policy, _) = self._settings, key
-        facts = [settings["model_version"], settings["tasks"][task], settings["agents"].get(policy)]
+        facts = [settings["model_version"], settings["tasks"][task], recipe_of(settings, policy, task)]
         digest = hashlib.sha256(json.dumps([str(self._folder.path.resolve()), key, facts]).encode()).hexdigest()
         return Folder(cache.folder() / "rescued" / digest[:32])
 

@@ -25,6 +25,11 @@ def _seeds_of(settings: Settings, agent: str) -> list[int]:
     return settings.get("seeds_of", {}).get(agent, settings["seeds"]) if agent in settings["agents"] else []
 
 
+def recipe_of(settings: Settings, agent: str, task: str) -> Settings:
+    """Empty for a reference."""
+    return settings.get("recipes", {}).get(agent, {}).get(task) or settings["agents"].get(agent, {})
+
+
 def planned(settings: Settings) -> list[Key]:
     """Every run of a study, in the order of its report."""
     policies: list[tuple[str, int | None]] = [(name, None) for name in settings["references"]]
@@ -40,7 +45,12 @@ def conflict(stored: Settings, wanted: Settings) -> str | None:
         return {
             "model_version": settings["model_version"],
             "tasks": {name: _completed(Scenario, fields) for name, fields in settings["tasks"].items()},
-            "agents": {agent: _completed(Recipe, settings["agents"][agent]) for agent in shared},
+            "agents": {
+                agent: {
+                    f"on {task}": _completed(Recipe, recipe_of(settings, agent, task)) for task in settings["tasks"]
+                }
+                for agent in shared
+            },
         }
 
     return next(_differences("", essentials(stored), essentials(wanted)), None)
@@ -54,6 +64,8 @@ def joined(stored: Settings, wanted: Settings) -> Settings:
 
     both = {name: value for name, value in stored.items() if name != "seeds_of"}
     both["agents"] = stored["agents"] | {a: r for a, r in wanted["agents"].items() if a not in stored["agents"]}
+    if recipes := wanted.get("recipes", {}) | stored.get("recipes", {}):
+        both["recipes"] = recipes
     both["references"] = union(stored["references"], wanted["references"])
     each = {agent: union(_seeds_of(stored, agent), _seeds_of(wanted, agent)) for agent in both["agents"]}
     both["seeds"] = union(stored["seeds"], (seed for seeds in each.values() for seed in seeds))

@@ -9,14 +9,21 @@ from matplotlib.ticker import EngFormatter
 
 from solvers.agents.recipes import RECIPES
 from solvers.plots import COLOURS, EFFICIENCY, literal, new_figure
+from solvers.study.records import QUEUE_FIGURES, Run
 from solvers.study.references import REFERENCES
 from solvers.study.statistics import Summary, interquartile_mean
 
 Tasks = Mapping[str, Sequence[Summary]]
 
 _SHORTFALL = "worst shortfall (bit/s/Hz)"
-_AGENT_MARKERS, _REFERENCE_MARKERS = "osD^vp", "*+xd1hP<>"
-_LEVELS = {"exact": "-", "ergodic": "-.", "best-constant": ":"}  # references drawn across the curves
+_LINEAR_BELOW = {"worst_shortfall": 0.01, "worst_excess_delay": 0.01, "worst_loss": 0.001}
+_AGENT_MARKERS, _REFERENCE_MARKERS = "osD^vpX", "*+xd1hP<>2H"
+_LEVELS = {
+    "exact": "-",
+    "ergodic": "-.",
+    "max-weight": "--",
+    "best-constant": ":",
+}  # references drawn across the curves
 
 
 def _style(summary: Summary) -> tuple[str, str]:
@@ -37,16 +44,20 @@ def _label(summary: Summary) -> str:
 def learning_curves(tasks: Tasks) -> Figure:
     """Per task: score, EE and shortfall against training steps, as interquartile mean and range over seeds."""
     tasks = {name: each for name, each in tasks.items() if any(summary.trained for summary in each)}
-    figure = new_figure(14, 4.1 * len(tasks))
-    for part, (name, summaries) in zip(figure.subfigures(len(tasks), squeeze=False).flat, tasks.items(), strict=True):
+    rows = [2 if summaries[0].further else 1 for summaries in tasks.values()]
+    figure = new_figure(14, 4.1 * sum(rows))
+    parts = figure.subfigures(len(tasks), squeeze=False, height_ratios=rows).flat
+    for part, count, (name, summaries) in zip(parts, rows, tasks.items(), strict=True):
         panels = {
             "score": "score (1 is optimal)",
             "energy_efficiency": EFFICIENCY,
             "worst_shortfall": _SHORTFALL,
+            **{field: QUEUE_FIGURES[field].lower() for field in summaries[0].further},
         }
         if any(summary.score is None for summary in summaries):
             del panels["score"]
-        for axes, (field, label) in zip(part.subplots(1, len(panels)), panels.items(), strict=True):
+        for place, (field, label) in enumerate(panels.items()):
+            axes = part.add_subplot(count, -(-len(panels) // count), place + 1)
             for summary in summaries:
                 _draw_curve(axes, summary, field)
             axes.set(xlabel="training steps", ylabel=label)
@@ -67,10 +78,14 @@ def _spread_near_the_optimum(axes: Axes, field: str) -> None:
         ticks = [-100, -10, -1, 0, 0.5, 0.9, 0.99, 0.999, 1]
         axes.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
         axes.set_ylim(min(1.3 * low, -0.3), 1.0003)
-    elif field == "worst_shortfall":
-        axes.set_yscale("symlog", linthresh=0.01, linscale=0.5)
+    elif field in _LINEAR_BELOW:
+        axes.set_yscale("symlog", linthresh=_LINEAR_BELOW[field], linscale=0.5)
         axes.yaxis.set_major_formatter("{x:g}")
-        axes.set_ylim(-0.002, max(1.4 * high, 0.1))
+        axes.set_ylim(-_LINEAR_BELOW[field] / 5, max(1.4 * high, 10 * _LINEAR_BELOW[field]))
+    elif field == "worst_delay":
+        axes.set_yscale("log")
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.yaxis.set_minor_formatter(lambda value, _: f"{value:g}" * (f"{value:e}"[0] in "2345"))
 
 
 def _draw_curve(axes: Axes, summary: Summary, field: str) -> None:
@@ -90,24 +105,38 @@ def _draw_curve(axes: Axes, summary: Summary, field: str) -> None:
 
 
 def efficiency_against_shortfall(tasks: Tasks) -> Figure:
-    """Per task: a point per run. Beside the whole, a close view of the runs near the best one."""
-    figure = new_figure(12, 4.3 * len(tasks))
-    for part, (name, summaries) in zip(figure.subfigures(len(tasks), squeeze=False).flat, tasks.items(), strict=True):
-        best = summaries[0].runs[0]
-        close = (0.03 * min(best.rates) + best.result.worst_shortfall, 0.1 * best.result.energy_efficiency)
-        whole, near = part.subplots(1, 2)
-        for axes, title in ((whole, "all policies"), (near, f"near {literal(summaries[0].policy)}")):
-            for summary in summaries:
-                points = np.array([(run.result.worst_shortfall, run.result.energy_efficiency) for run in summary.runs])
-                if axes is near:
-                    points = points[(np.abs(points - (0, best.result.energy_efficiency)) <= close).all(axis=1)]
-                colour, marker = _style(summary)
-                size = 13 if summary.policy == "exact" else 7
-                axes.plot(*points.T, marker, color=colour, markersize=size, fillstyle="none", label=_label(summary))
-            axes.axvline(0, color="0.6", linewidth=0.8, zorder=0)
-            axes.set(xlabel=f"{_SHORTFALL}; 0 is feasible", ylabel=EFFICIENCY, title=title)
-            axes.grid(alpha=0.25)
-            axes.margins(0.08)
+    """Per task and kind of miss: a point per run. Beside the whole, a close view of the runs near the best one."""
+    rows = [1 + len(summaries[0].further) for summaries in tasks.values()]
+    heights = [4.3 if count == 1 else 3.2 * count for count in rows]
+    figure = new_figure(12, sum(heights))
+    parts = figure.subfigures(len(tasks), squeeze=False, height_ratios=heights).flat
+    for part, count, (name, summaries) in zip(parts, rows, tasks.items(), strict=True):
+        best, grid = summaries[0].runs[0], part.subplots(count, 2, squeeze=False)
+        labels = {"worst_shortfall": f"{_SHORTFALL}; 0 {'meets the rates' if count > 1 else 'is feasible'}"}
+        labels |= {field: QUEUE_FIGURES[field].lower() for field in summaries[0].further}
+        for pair, (field, label) in zip(grid, labels.items(), strict=True):
+            for axes, title in zip(pair, ("all policies", f"near {literal(summaries[0].policy)}"), strict=True):
+                for summary in summaries:
+                    shown = [run.result for run in summary.runs if axes is pair[0] or _is_near(run, best)]
+                    points = [getattr(each, field) for each in shown], [each.energy_efficiency for each in shown]
+                    colour, marker = _style(summary)
+                    size = 13 if summary.policy == "exact" else 7
+                    axes.plot(*points, marker, color=colour, markersize=size, fillstyle="none", label=_label(summary))
+                if field in ("worst_shortfall", "worst_excess_delay"):
+                    axes.axvline(0, color="0.6", linewidth=0.8, zorder=0)
+                axes.set(xlabel=label, ylabel=EFFICIENCY if count == 1 else "EE (bit/s/Hz per mW)")
+                axes.set_title(title if field == "worst_shortfall" else "")
+                axes.grid(alpha=0.25)
+                axes.margins(0.08)
         part.suptitle(literal(name), wrap=True)
-        near.legend(loc="center left", bbox_to_anchor=(1.02, 0.5), frameon=False, fontsize=9)
+        grid[0, 1].legend(loc="center left", bbox_to_anchor=(1.02, 0.5), frameon=False, fontsize=9)
     return figure
+
+
+def _is_near(run: Run, best: Run) -> bool:
+    own, top = run.result, best.result
+    return (
+        own.worst_shortfall <= 0.03 * min(best.rates) + top.worst_shortfall
+        and abs(own.energy_efficiency - top.energy_efficiency) <= 0.1 * top.energy_efficiency
+        and (own.worst_delay or 0) <= 1.3 * (top.worst_delay or 0)
+    )

@@ -14,14 +14,20 @@ from solvers.scoring.result import Evaluation
 
 _LIBRARIES = ("gymnasium", "numpy", "scipy", "numba", "stable-baselines3", "torch")
 _HUGE = 1e300
-_LATER = ("score_interval",)
+QUEUE_FIGURES = {
+    "worst_delay": "Worst delay (slots)",
+    "worst_excess_delay": "Worst excess delay (slots)",
+    "worst_loss": "Worst share of packets lost",
+}
+"""The fields of a `Point` that only some tasks have, and their headings."""
+_LATER = ("score_interval", "delays_slots", "losses")
 # What each stored field may hold: a type, a [list of], a {dict of}, or one of a (tuple of) those.
 _NUMBER, _NONE = (int, float), type(None)
 _KINDS: dict[str, Any] = {
     **dict.fromkeys(("task", "policy"), str),
     **dict.fromkeys(("given_multipliers", "feasible"), bool),
     **dict.fromkeys(("rates", "multipliers"), [_NUMBER]),  # noqa: RUF024
-    **dict.fromkeys(("confidence_interval", "score_interval"), ([_NUMBER], _NONE)),
+    **dict.fromkeys(("confidence_interval", *_LATER), ([_NUMBER], _NONE)),
     "seed": (int, _NONE),
     "skipped": (str, _NONE),
     "curve": [dict],
@@ -60,16 +66,30 @@ class Point:
     energy_efficiency: float
     worst_shortfall: float
     score: float | None
+    worst_delay: float | None = None
+    """The longest of the users' mean delays. Without queues, it and the next two are `None`."""
+    worst_excess_delay: float | None = None
+    worst_loss: float | None = None
 
     def __post_init__(self) -> None:
         checks.integer("steps", self.steps, 0, 2**62)
         checks.real("energy_efficiency", self.energy_efficiency, 0, _HUGE)
         checks.real("worst_shortfall", self.worst_shortfall, 0, _HUGE)
-        checks.real("score", 0 if self.score is None else self.score, -_HUGE, _HUGE)
+        for name in ("score", *QUEUE_FIGURES):
+            checks.real(name, 0 if getattr(self, name) is None else getattr(self, name), -_HUGE, _HUGE)
 
     @classmethod
     def of(cls, result: Evaluation, steps: int = 0) -> "Point":
-        return cls(steps, result.energy_efficiency, result.worst_shortfall, result.score)
+        delay, loss = (None if each is None else float(each.max()) for each in (result.delays_slots, result.losses))
+        return cls(
+            steps,
+            result.energy_efficiency,
+            result.worst_shortfall,
+            result.score,
+            delay,
+            result.worst_excess_delay,
+            loss,
+        )
 
 
 @dataclass(frozen=True)
@@ -97,6 +117,8 @@ class Run:
     env_seconds: float | None = None
     score_interval: Sequence[float] | None = None
     """That of the final score, if it was sampled."""
+    delays_slots: Sequence[float] | None = None
+    losses: Sequence[float] | None = None
 
     @property
     def result(self) -> Point:
@@ -109,6 +131,8 @@ class Run:
             curve=[*self.curve, Point.of(result, steps)],
             rates=result.rates.tolist(),
             feasible=result.feasible,
+            delays_slots=checks.plain(result.delays_slots),
+            losses=checks.plain(result.losses),
             confidence_interval=result.confidence_interval and list(result.confidence_interval),
             score_interval=result.score_interval and list(result.score_interval),
             notes=[*self.notes, *result.notes],

@@ -19,18 +19,30 @@ class Reference:
 
     make: Callable[[Scenario], Any]
     given_multipliers: bool = False
+    suits: Callable[[Scenario], bool] = lambda _: True
+    """Whether a study shows it unasked."""
+
+
+def _queued(scenario: Scenario) -> bool:
+    return scenario.queues > 0
+
+
+def _unqueued(scenario: Scenario) -> bool:
+    return not scenario.queues
 
 
 REFERENCES: Mapping[str, Reference] = {
     "exact": Reference(solve),
-    "value-iteration": Reference(value_iteration),
-    "ergodic": Reference(ergodic_policy),
-    "fractional-power": Reference(baselines.fractional_power_policy),
-    "best-response": Reference(baselines.best_response_policy),
+    "value-iteration": Reference(value_iteration, suits=_unqueued),
+    "ergodic": Reference(ergodic_policy, suits=_unqueued),
+    "fractional-power": Reference(baselines.fractional_power_policy, suits=_unqueued),
+    "best-response": Reference(baselines.best_response_policy, suits=_unqueued),
     "best-constant": Reference(baselines.best_constant_policy, given_multipliers=True),
     "best-feasible-constant": Reference(partial(baselines.best_constant_policy, feasible=True)),
     "full-power": Reference(baselines.full_power_policy),
     "random": Reference(baselines.random_policy),
+    "myopic": Reference(baselines.myopic_policy, given_multipliers=True, suits=_queued),
+    "max-weight": Reference(baselines.max_weight_policy, suits=_queued),
 }
 
 

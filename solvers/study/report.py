@@ -4,13 +4,13 @@ import csv
 import io
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from massive_mimo_env.inputs.files import PathLike, write_text
 from solvers.study.folder import REPORT_FILES, Folder, read_runs
 from solvers.study.plan import planned
-from solvers.study.records import Run
+from solvers.study.records import QUEUE_FIGURES, Run
 from solvers.study.statistics import Estimate, Summary
 
 COLUMNS = (
@@ -37,14 +37,20 @@ class Report:
                 groups[run.task][run.policy].append(run)
         self.summaries = {task: sorted(map(Summary.of, each.values()), key=_rank) for task, each in groups.items()}
 
+    def columns(self, task: str) -> tuple[str, ...]:
+        """`COLUMNS`, with those of any further figures."""
+        further = (QUEUE_FIGURES[name] for summary in self.summaries[task][:1] for name in summary.further)
+        return *COLUMNS[:4], *further, *COLUMNS[4:]
+
     def rows(self, task: str) -> list[tuple[str, ...]]:
-        """The cells under `COLUMNS`."""
+        """The cells under `columns`."""
         return [
             (
                 summary.policy,
                 _text(summary.score, "z.3f"),
                 _text(summary.energy_efficiency, "#.5g"),
                 _text(summary.worst_shortfall, ".3g"),
+                *(_text(estimate, ".3g") for estimate in summary.further.values()),
                 f"{summary.feasible_runs} of {len(summary.runs)}",
                 "yes" if summary.runs[0].given_multipliers else "no",
             )
@@ -80,14 +86,15 @@ class Report:
             "The optimum scores 1 and the best constant power 0. The score charges for missed rate at the "
             "optimal multipliers, so read it with the shortfall. A policy that is given the multipliers "
             "has the optimal ones from the exact solver."
+            + " It charges for delay in the same way." * any(run.delays_slots is not None for run in self.runs)
             + (f" Over seeds: the interquartile mean {spreads}." if spreads else "")
         )
 
     def table(self, task: str) -> str:
         """One task's table, in Markdown."""
         rows = [
-            COLUMNS,
-            ["---", *["---:"] * (len(COLUMNS) - 1)],
+            self.columns(task),
+            ["---", *["---:"] * (len(self.columns(task)) - 1)],
             *((_plain(r[0]), *r[1:]) for r in self.rows(task)),
         ]
         return "\n".join(f"| {' | '.join(row)} |" for row in rows)
@@ -109,8 +116,12 @@ def write_report(path: PathLike) -> Report:
 
     report = Report(path)
     results, summary, page, curves, scatter = (report.folder.path / name for name in REPORT_FILES)
-    write_csv(results, _RESULT_COLUMNS, (_result_row(run) for run in report.runs if run.skipped is None))
-    write_csv(summary, _SUMMARY_COLUMNS, (_summary_row(s) for each in report.summaries.values() for s in each))
+    summaries = [summary for each in report.summaries.values() for summary in each]
+    further = [name for name in QUEUE_FIGURES if any(name in summary.further for summary in summaries)]
+    write_csv(
+        results, [*_RESULT_COLUMNS, *further], (_result_row(run, further) for run in report.runs if run.skipped is None)
+    )
+    write_csv(summary, [*_SUMMARY_COLUMNS, *_with_ends(further)], (_summary_row(each, further) for each in summaries))
     pictures = ""
     drawn = {task: each for task, each in report.summaries.items() if each}
     if any(summary.trained for each in drawn.values() for summary in each):
@@ -148,7 +159,8 @@ def _plain(text: str) -> str:
 
 def _rank(summary: Summary) -> tuple[float, ...]:
     if summary.score is None:
-        return summary.worst_shortfall.value, -summary.energy_efficiency.value
+        late = summary.further.get("worst_excess_delay")
+        return summary.worst_shortfall.value, late.value if late else 0, -summary.energy_efficiency.value
     return summary.policy != "exact", -summary.score.value
 
 
@@ -166,6 +178,10 @@ def _text(estimate: Estimate | None, style: str) -> str:
     return f"{estimate.value:{style}}{interval or ''}"
 
 
+def _with_ends(names: Iterable[str]) -> list[str]:
+    return [f"{name}{end}" for name in names for end in ("", "_low", "_high")]
+
+
 _RESULT_COLUMNS = (
     *("task", "policy", "seed", "energy_efficiency", "worst_shortfall", "score", "feasible"),
     *("given_multipliers", "steps", "sampled"),
@@ -173,21 +189,24 @@ _RESULT_COLUMNS = (
 _ESTIMATES = ("score", "energy_efficiency", "worst_shortfall")
 _SUMMARY_COLUMNS = (
     *("task", "policy", "runs"),
-    *(f"{name}{end}" for name in _ESTIMATES for end in ("", "_low", "_high")),
+    *_with_ends(_ESTIMATES),
     *("largest_shortfall", "feasible_share", "given_multipliers", "low_and_high"),
 )
 
 
-def _result_row(run: Run) -> list[Any]:
+def _result_row(run: Run, further: Sequence[str]) -> list[Any]:
     result = run.result
     figures = [result.energy_efficiency, result.worst_shortfall, result.score, run.feasible]
-    sampled = run.confidence_interval is not None
-    return [run.task, run.policy, run.seed, *figures, run.given_multipliers, result.steps, sampled]
+    sampled, more = run.confidence_interval is not None, (getattr(result, name) for name in further)
+    return [run.task, run.policy, run.seed, *figures, run.given_multipliers, result.steps, sampled, *more]
 
 
-def _summary_row(summary: Summary) -> list[Any]:
+def _summary_row(summary: Summary, further: Sequence[str]) -> list[Any]:
+    def cells(estimates: Iterable[Estimate | None]) -> Iterator[float | None]:
+        for estimate in estimates:
+            yield from [estimate.value, *(estimate.interval or (None, None))] if estimate else [None] * 3
+
     first, count = summary.runs[0], len(summary.runs)
-    row: list[Any] = [first.task, first.policy, count]
-    for estimate in (getattr(summary, name) for name in _ESTIMATES):
-        row += [estimate.value, *(estimate.interval or (None, None))] if estimate else [None] * 3
-    return [*row, summary.largest_shortfall, summary.feasible_runs / count, first.given_multipliers, _spread(summary)]
+    row = [first.task, first.policy, count, *cells(getattr(summary, name) for name in _ESTIMATES)]
+    row += [summary.largest_shortfall, summary.feasible_runs / count, first.given_multipliers, _spread(summary)]
+    return [*row, *cells(map(summary.further.get, further))]

@@ -78,7 +78,7 @@ def _run(study: Study, keys: list[Key], ledger: Ledger, schedule: scheduling.Sch
                     ledger.enter(key, error)
                 bar.update(1)
                 continue
-            recipe = study.recipe(policy)
+            recipe = study.recipe(policy, name)
             reason = recipe.why_unfit(task.scenario)
             if reason is not None:
                 ledger.enter(key, (Run(*key, skipped=f"It does not fit: {reason}."), {}))

@@ -9,7 +9,7 @@ from typing import Any
 from massive_mimo_env import Scenario, Task
 from massive_mimo_env.inputs import checks, files
 from massive_mimo_env.tasks import DEFAULT_ID, registered_id, task_of
-from solvers.agents.recipes import RECIPES, Recipe
+from solvers.agents.recipes import RECIPES, Recipe, recipe_for
 from solvers.agents.training import MAX_SEED, MAX_STEPS
 from solvers.basics.targets import as_task
 from solvers.study.references import REFERENCES
@@ -38,7 +38,7 @@ class Study:
         agents: names from `solvers.agents.RECIPES`.
         seeds: how many, counted from 0, or a list of them.
         steps: one budget for all agents, in place of their own.
-        references: the policies shown beside the agents; by default, all of them.
+        references: the policies shown beside the agents; by default, all that suit any of the tasks.
         overrides: scenario fields, and `channel`, to change in every task.
     """
 
@@ -54,11 +54,15 @@ class Study:
         agents: str | Sequence[str] = "ppo",
         seeds: int | Sequence[int] = 1,
         steps: int | None = None,
-        references: str | Sequence[str] = tuple(REFERENCES),
+        references: str | Sequence[str] | None = None,
         overrides: Mapping[str, Any] | None = None,
     ) -> None:
+        named = _tasks(tasks, overrides or {})
+        if references is None:
+            scenarios = [task.scenario for task in named.values()]
+            references = [name for name, reference in REFERENCES.items() if any(map(reference.suits, scenarios))]
         checked = {
-            "tasks": _tasks(tasks, overrides or {}),
+            "tasks": named,
             "agents": _names("agents", agents, RECIPES),
             "seeds": _seeds(seeds),
             "steps": None if steps is None else checks.integer("steps", steps, 1, MAX_STEPS),
@@ -87,17 +91,27 @@ class Study:
         except ValueError as error:
             raise type(error)(f"{path}: {error}") from None
 
-    def recipe(self, agent: str) -> Recipe:
-        """An agent's recipe, at this study's budget."""
-        return dataclasses.replace(RECIPES[agent], steps=self.steps or RECIPES[agent].steps)
+    def recipe(self, agent: str, task: str | None = None) -> Recipe:
+        """An agent's recipe for a task, by default its usual one, at this study's budget."""
+        recipe = recipe_for(agent, None if task is None else self.tasks[task].scenario)
+        return dataclasses.replace(recipe, steps=self.steps or recipe.steps)
 
     def to_dict(self) -> dict[str, Any]:
-        """All that the results depend on, ready for JSON."""
+        """All that the results depend on, ready for JSON. `recipes` has those that a task changes."""
+        recipes = {
+            agent: {
+                name: dataclasses.asdict(own)
+                for name in self.tasks
+                if (own := self.recipe(agent, name)) != self.recipe(agent)
+            }
+            for agent in self.agents
+        }
         return {
             "tasks": {name: {**task.scenario.to_dict(), "channel": task.channel} for name, task in self.tasks.items()},
             "agents": {agent: dataclasses.asdict(self.recipe(agent)) for agent in self.agents},
             "seeds": self.seeds,
             "references": self.references,
+            **({"recipes": recipes} if any(recipes.values()) else {}),
         }
 
 

@@ -1,13 +1,13 @@
 """Summaries over seeds: the interquartile mean, and its bootstrap interval or its range."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from massive_mimo_env.inputs.arrays import Floats
-from solvers.study.records import Run
+from solvers.study.records import QUEUE_FIGURES, Run
 
 FEWEST_FOR_INTERVAL = 5
 """With 2 seeds a bootstrap's "95%" interval holds the true value half the time, and with 3 three times in four."""
@@ -54,11 +54,14 @@ class Summary:
     largest_shortfall: float
     """That of the worst run, which an interquartile mean would hide."""
     feasible_runs: int
+    further: Mapping[str, Estimate] = field(default_factory=dict)
+    """Those of `QUEUE_FIGURES` that the task has."""
 
     @classmethod
     def of(cls, runs: Sequence[Run]) -> "Summary":
         scores = [run.result.score for run in runs if run.result.score is not None]
         shortfalls = [run.result.worst_shortfall for run in runs]
+        further = {name: [getattr(run.result, name) for run in runs] for name in QUEUE_FIGURES}
         return cls(
             runs=runs,
             score=Estimate.of(scores) if len(scores) == len(runs) else None,
@@ -66,6 +69,7 @@ class Summary:
             worst_shortfall=Estimate.of(shortfalls),
             largest_shortfall=max(shortfalls),
             feasible_runs=sum(run.feasible for run in runs),
+            further={name: Estimate.of(values) for name, values in further.items() if None not in values},
         )
 
     @property

@@ -142,7 +142,9 @@ def test_a_run_ends_with_its_command(tmp_path):
 
 
 def test_a_damaged_or_full_cache_of_machine_code_is_no_error(tmp_path):
-    (tmp_path / "loop.py").write_text("from solvers.basics.compiling import compiled\n@compiled\ndef f(x): return 2*x")
+    (tmp_path / "loop.py").write_text(
+        "from massive_mimo_env.compiling import compiled\n@compiled\ndef f(x): return 2*x"
+    )
     code, cache = "import loop; print(loop.f(2), len(loop.f.stats.cache_hits))", str(tmp_path / "cache")
 
     def run(before=""):

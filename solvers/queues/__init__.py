@@ -1,0 +1,1 @@
+"""The optimum with queues: a constrained Markov decision process, for the long-run mean."""

@@ -1,0 +1,81 @@
+"""The method for tasks with queues."""
+
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+
+from massive_mimo_env import Scenario, Task
+from massive_mimo_env.inputs.arrays import Floats, Ints, places, strides
+from massive_mimo_env.tasks import episode_steps
+from solvers.policies.base import Policy
+from solvers.programs import cache
+from solvers.programs.method import RELAXATIONS, Horizon, Method, channel_memory
+from solvers.programs.solution import Solution
+from solvers.programs.yardstick import Yardstick
+from solvers.queues import optimum
+from solvers.queues.expectation import exact_figures
+from solvers.queues.model import queue_model
+from solvers.queues.planning import Planner, Prices
+
+
+@dataclass(frozen=True, eq=False)
+class QueueYardstick(Yardstick):
+    """A slot's regret is max_a Q*(s, a) − Q*(s, a played). Q* is worked out when it is first needed."""
+
+    actions: Any = field(default=None, repr=False)
+    """The optimum's, from which policy iteration has little left to do."""
+
+    @cached_property
+    def _values(self) -> tuple[Floats, Floats]:
+        model = queue_model(self.task.scenario)
+        planner = Planner(model)
+        planner.policy = model.plan_of(self.actions)
+        planner.plan(Prices.of(model, self.multipliers, model.scenario.max_delays), 1e-8 * float(self.figures[0]))
+        return planner.best.ravel(), planner.worth.ravel()
+
+    def regret(self, states: Ints, gains: np.ndarray, levels: Ints) -> Floats:
+        scenario, (best, worth) = self.task.scenario, self._values
+        flat, actions = states @ places(scenario.state_sizes), levels @ strides(scenario.power_levels, scenario.users)
+        means, drain = queue_model(scenario).service(flat, actions[:, None], np.ones((len(flat), 1)))
+        return best[flat] - means[0] - drain @ worth
+
+
+@lru_cache(maxsize=8)
+def _yardstick(task: Task) -> Yardstick:
+    method = Queueing()
+    solution = method.solve(task.scenario, use_cache=True)
+    return QueueYardstick.of(task, solution, method.constant_figures(task.scenario), actions=solution.policy.actions)
+
+
+class Queueing(Method):
+    independent_slots = False
+
+    def covers(self, scenario: Scenario) -> bool:
+        return scenario.queues > 0
+
+    def horizon(self, scenario: Scenario) -> Horizon:
+        # Queues start empty. They need about as long to wander across their buffer, and the links to move.
+        steps, memory = episode_steps(scenario), channel_memory(scenario)
+        crossing = scenario.buffer_packets**2 * scenario.packet_size / scenario.loads.min() / 2
+        warm_up = int(np.clip(max(crossing, 5 * memory / RELAXATIONS), steps / 10, steps / 2))
+        return Horizon(steps, max(memory, 10 * warm_up), warm_up=warm_up)
+
+    def follows_model(self, task: Task) -> bool:
+        return task.channel == "fsmc"  # a queue feels each slot's own rate, and not only the mean in its bin
+
+    def solve(self, scenario: Scenario, use_cache: bool) -> Solution:
+        return cache.solved(scenario, optimum.solve, use_cache)
+
+    def highest_common_rate(self, scenario: Scenario) -> float:
+        return optimum.highest_common_rate(scenario)
+
+    def yardstick(self, task: Task) -> Yardstick:
+        return _yardstick(task)
+
+    def figures(self, scenario: Scenario, policy: Policy, greedy: bool) -> Floats:
+        return exact_figures(queue_model(scenario), policy, greedy)
+
+    def constant_figures(self, scenario: Scenario) -> Floats:
+        return queue_model(scenario).constant_figures
