@@ -34,10 +34,12 @@ speed: .venv/.dev
 
 figures: .venv/.rl
 	$(BIN)/python benchmarks/paper_figures.py --out docs/figures
+	$(BIN)/python benchmarks/task_figures.py --out docs/figures
 
 leaderboard: .venv/.rl
 	$(BIN)/massive-mimo compare --study benchmarks/leaderboard/default-task.toml --out results/default-task
 	$(BIN)/massive-mimo compare --study benchmarks/leaderboard/harder-tasks.toml --out results/harder-tasks
+	$(BIN)/massive-mimo compare --study benchmarks/leaderboard/queue-task.toml --out results/queue-task
 
 notebooks: .venv/.dev
 	MASSIVE_MIMO_NO_PROGRESS=1 PATH="$(CURDIR)/$(BIN):$$PATH" jupyter execute --inplace notebooks/*.ipynb

@@ -5,55 +5,26 @@ The paper gives no geometry, Doppler or minimum rate. All experiments use the dr
 """
 
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from itertools import product
 from typing import Any
 
 import numpy as np
+from figure_runner import Budget, Row
 from scipy.optimize import minimize
 
 import solvers
 from massive_mimo_env import TASKS, Scenario, Task
 from massive_mimo_env.inputs.arrays import Floats, digits
 from massive_mimo_env.simulation.channels import Channel
-from solvers.basics.progress import track
 from solvers.basics.sampling import Mean, sample_slots
 
-Row = dict[str, Any]
 BASE = TASKS["MassiveMIMO-v0"].scenario
 RAYLEIGH = TASKS["MassiveMIMO-Rayleigh-v0"].scenario
 MIN_RATES = (0.0, 5.0, 9.5)
 SNRS_DB = tuple(range(86, 132, 3))  # maximum power over noise: 121 dB is the paper's 100 mW
 LAWS = ("exponential", "gamma")
-
-
-@dataclass(frozen=True)
-class Budget:
-    """`quick` keeps three points of each axis, and cuts the updates and samples short."""
-
-    quick: bool
-    map: Callable[..., Iterable[list[Row]]]
-
-    @property
-    def updates(self) -> int:
-        return 100 if self.quick else 20_000
-
-    @property
-    def samples(self) -> int:
-        return 300 if self.quick else 20_000
-
-    def thin(self, values: Sequence[Any]) -> Sequence[Any]:
-        return [values[0], values[len(values) // 2], values[-1]] if self.quick else values
-
-    def run(self, function: Callable[..., list[Row]], cases: Iterable[tuple[Any, ...]]) -> list[Row]:
-        cases, rows = list(cases), []
-        with track("Points", len(cases)) as bar:
-            for found in self.map(function, *zip(*cases, strict=True)):
-                rows += found
-                bar.update(1)
-        return rows
 
 
 def _algorithm_1(scenario: Scenario, start: float, updates: int) -> solvers.Solution:

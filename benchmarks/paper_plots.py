@@ -3,11 +3,12 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from figure_runner import Row
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import NullFormatter, PercentFormatter
-from paper_experiments import LAWS, MIN_RATES, Row
+from paper_experiments import LAWS, MIN_RATES
 
 from solvers.plots import COLOURS, EFFICIENCY, new_figure
 

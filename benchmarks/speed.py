@@ -16,9 +16,10 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 import peers
+import queue_speed
+from comparing import Row, agree, certified, step_seconds, stepper, versus
 from measuring import alone, duration, race, timed
 
 import solvers
@@ -28,51 +29,17 @@ from massive_mimo_env.tasks import DEFAULT_ID, stored_multipliers
 from solvers.exact.factored import factored_model
 from solvers.study.scheduling import local_cores
 
-Row = tuple[str, ...]
 DEFAULT = TASKS[DEFAULT_ID].scenario
 TWO_USER = TASKS["MassiveMIMO-TwoUser-v0"].scenario
 EPSILON = 1e-4
 
 
-def _versus(work: str, ours: float, peer: str, theirs: float, target: float | None, *peaks: float) -> Row:
-    ratio = theirs / ours
-    verdict = "" if target is None else f"{target:g}×: {'met' if ratio >= target else 'MISSED'}"
-    memory = " / ".join(f"{peak:,.0f}" for peak in peaks)
-    return work, duration(ours), peer, duration(theirs), f"{ratio:,.{2 if ratio < 10 else 0}f}×", verdict, memory
-
-
-def _agree(what: str, ours: Any, theirs: Any, tolerance: float) -> None:
-    difference = np.abs(np.subtract(ours, theirs)).max()
-    if not difference <= tolerance:
-        raise SystemExit(f"{what} differ by {difference:.2e}, more than {tolerance:g}: the timings mean nothing.")
-
-
-def _stepper(env_id: str, envs: int | None, steps: int, overrides: dict[str, Any]) -> Callable[[], None]:
-    """Takes `steps` steps, resets included, with actions drawn beforehand."""
-    env: Any = gym.make(env_id, **overrides) if envs is None else gym.make_vec(env_id, envs, **overrides)
-    env.reset(seed=0)
-    env.action_space.seed(0)
-    actions = [env.action_space.sample() for _ in range(min(steps, 50))]
-
-    def run() -> None:
-        for step in range(steps):
-            _, _, terminated, truncated, _ = env.step(actions[step % len(actions)])
-            if envs is None and (terminated or truncated):
-                env.reset()
-
-    return run
-
-
-def _step_seconds(env_id: str, envs: int | None, steps: int, overrides: dict[str, Any]) -> float:
-    return race(5, _stepper(env_id, envs, steps, overrides))[0] / steps
-
-
 def envs() -> Iterator[Row]:
     for count, steps, work in ((None, 5000, "one step through `gym.make`"), (1024, 505, "one step of 1,024 envs")):
         names = (DEFAULT_ID, "CartPole-v1")
-        ours, theirs = race(31, *(_stepper(name, count, steps, {}) for name in names))
-        peaks = [alone(_step_seconds, name, count, steps, {})[1] for name in names]
-        yield _versus(work, ours / steps, "`CartPole-v1`", theirs / steps, 1, *peaks)
+        ours, theirs = race(31, *(stepper(name, count, steps, {}) for name in names))
+        peaks = [alone(step_seconds, name, count, steps, {})[1] for name in names]
+        yield versus(work, ours / steps, "`CartPole-v1`", theirs / steps, 1, *peaks)
 
 
 def _from_scratch(method: Callable[..., Any], *arguments: Any) -> Any:
@@ -95,9 +62,9 @@ def solve() -> Iterator[Row]:
     optimum, our_peak = alone(_our_optimum)
     for method, name in (("highs", "HiGHS on the dense LP, default"), ("highs-ipm", "HiGHS, interior point")):
         answer, their_peak = alone(_their_optimum, method)
-        _agree("The optima", optimum, answer, 1e-6 * optimum)
+        agree("The optima", optimum, answer, 1e-6 * optimum)
         ours, theirs = race(3, _our_optimum, lambda method=method: program(method))  # type: ignore[misc]
-        yield _versus("`solve`, default task", ours, name, theirs, 30, our_peak, their_peak)
+        yield versus("`solve`, default task", ours, name, theirs, 30, our_peak, their_peak)
 
 
 def _our_values() -> Any:
@@ -121,16 +88,9 @@ def values() -> Iterator[Row]:
         ours, *theirs = race(5, _our_values, *(_their_solver(form, method) for form in forms))
         form = forms[int(np.argmin(theirs))]  # the peer at its best
         their_answer, their_peak = alone(_their_values, form, method)
-        _agree("The values", answer, their_answer, EPSILON)
+        agree("The values", answer, their_answer, EPSILON)
         name = f"QuantEcon {method.replace('_', ' ')}, {form}"
-        yield _versus("value iteration, fixed multipliers", ours, name, min(theirs), target, our_peak, their_peak)
-
-
-def _certified(scenario: Scenario) -> tuple[float, solvers.Solution]:
-    seconds, solution = timed(lambda: solvers.solve(scenario))
-    if not solution.converged:
-        raise SystemExit(f"The optimum of {scenario} was not certified.")
-    return seconds, solution
+        yield versus("value iteration, fixed multipliers", ours, name, min(theirs), target, our_peak, their_peak)
 
 
 def _brute_force(multipliers: Any, states: Any) -> tuple[float, Any]:
@@ -139,14 +99,14 @@ def _brute_force(multipliers: Any, states: Any) -> tuple[float, Any]:
 
 
 def largest() -> Iterator[Row]:
-    (ours, solution), our_peak = alone(_certified, TWO_USER)
+    (ours, solution), our_peak = alone(certified, TWO_USER)
     states = np.random.default_rng(0).integers(TWO_USER.state_count, size=3000)
     (per_state, best), their_peak = alone(_brute_force, solution.multipliers, states)
     played = factored_model(TWO_USER).figures_at(states, solution.policy.actions[states])
     # The policy mixes the best actions of multipliers that differ in their fifth digit.
-    _agree("The best Lagrangians", played @ np.append(1.0, solution.multipliers), best, 1e-4)
+    agree("The best Lagrangians", played @ np.append(1.0, solution.multipliers), best, 1e-4)
     theirs = per_state * TWO_USER.state_count
-    yield _versus("`solve`, TwoUser", ours, "one NumPy sweep, extrapolated", theirs, 60, our_peak, their_peak)
+    yield versus("`solve`, TwoUser", ours, "one NumPy sweep, extrapolated", theirs, 60, our_peak, their_peak)
 
 
 def _command(*arguments: str, **variables: str) -> float:
@@ -173,14 +133,14 @@ def env_growth() -> Iterator[Row]:
     ]
     for env_id, count, steps, overrides in cases:
         task = TASKS[env_id].replace(**overrides)
-        seconds, peak = alone(_step_seconds, env_id, count, steps, {**overrides, "multipliers": 0})
+        seconds, peak = alone(step_seconds, env_id, count, steps, {**overrides, "multipliers": 0})
         sizes = (f"{size:,}" for size in (task.scenario.antennas, task.scenario.links, count))
         yield task.channel, *sizes, duration(seconds), duration(seconds / count), f"{peak:,.0f}"
 
 
 def _solve_cost(scenario: Scenario) -> tuple[float, int]:
     solvers.solve(DEFAULT.replace(antennas=200))  # loads the compiled kernels
-    seconds, solution = _certified(scenario)
+    seconds, solution = certified(scenario)
     return seconds, solution.iterations
 
 
@@ -199,9 +159,11 @@ PARTS: dict[str, tuple[Callable[[], Iterator[Row]], Row]] = {
     "solve": (solve, _RATIOS),
     "values": (values, _RATIOS),
     "largest": (largest, _RATIOS),
+    "queues": (queue_speed.beside_peers, _RATIOS),
     "commands": (commands, ("Command", "Wall time", "Share spent in the env")),
     "env-growth": (env_growth, ("Channel", "Antennas", "Links", "Envs", "One step", "Per env", "Peak MB")),
     "solver-growth": (solver_growth, ("Cells × users", "Bins", "States", "Actions", "Sweeps", "`solve`", "Peak MB")),
+    "queue-growth": (queue_speed.growth, ("Bins", "Buffer", "States", "Policies", "`solve`", "Peak MB")),
 }
 
 

@@ -1,7 +1,7 @@
 """`plot_policies`, and the style that all plots share. Importing this loads Matplotlib, but needs no display."""
 
 import io
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -94,19 +94,38 @@ def plot_power_by_queue(scenario: Target, policy: Any, users: list[int] | None =
 
     Points are geometric means, as in `plot_policies`. An empty queue is left out: it has nothing to send.
     """
+    return draw_power_by_queue(power_by_queue(scenario, policy, users))
+
+
+def power_by_queue(scenario: Target, policy: Any, users: list[int] | None = None) -> list[dict[str, Any]]:
+    """The points of `plot_power_by_queue`."""
     target, scenario = scenario, as_scenario(scenario)
     if not scenario.queues:
         raise ValueError("plot_power_by_queue needs queues, and this scenario has load=None: use plot_policies.")
-    shown, states = _users(scenario, users), _some_states(scenario)
-    powers, figure = _log_powers(as_policy(target, policy), scenario, states), new_figure(4.2 * len(shown) + 1.5, 3.8)
-    colours = matplotlib.colormaps["cividis"](np.linspace(0, 0.9, scenario.link_states))
-    for user, axes in zip(shown, figure.subplots(1, len(shown), squeeze=False, sharey=True)[0], strict=True):
-        queues, direct = states[:, scenario.links + user], states[:, user * scenario.links_per_user]
-        for state, colour in enumerate(colours):
-            rows = (direct == state) & (queues > 0)
-            lengths, which, counts = np.unique(queues[rows], return_inverse=True, return_counts=True)
-            means = np.exp(np.bincount(which, powers[rows, user]) / counts)
-            axes.plot(lengths, means, "-o", color=colour, markersize=4, label=str(state))
+    shown, states, rows = _users(scenario, users), _some_states(scenario), []
+    powers = _log_powers(as_policy(target, policy), scenario, states)
+    for user in shown:
+        own = states[:, [user * scenario.links_per_user, scenario.links + user]]
+        pairs, which, counts = np.unique(own, axis=0, return_inverse=True, return_counts=True)
+        means = np.exp(np.bincount(which.ravel(), powers[:, user]) / counts)
+        rows += [
+            {"user": user, "direct_link": state, "queue": queue, "power_mw": mean}
+            for (state, queue), mean in zip(pairs.tolist(), means.tolist(), strict=True)
+            if queue
+        ]
+    return rows
+
+
+def draw_power_by_queue(rows: Sequence[Mapping[str, Any]]) -> Figure:
+    users, states = (list(dict.fromkeys(row[name] for row in rows)) for name in ("user", "direct_link"))
+    figure = new_figure(4.2 * len(users) + 1.5, 3.8)
+    colours = matplotlib.colormaps["cividis"](np.linspace(0, 0.9, len(states)))
+    for user, axes in zip(users, figure.subplots(1, len(users), squeeze=False, sharey=True)[0], strict=True):
+        for state, colour in zip(states, colours, strict=True):
+            line = [
+                (row["queue"], row["power_mw"]) for row in rows if (row["user"], row["direct_link"]) == (user, state)
+            ]
+            axes.plot(*np.transpose(line), "-o", color=colour, markersize=4, label=str(state))
         axes.set(xlabel="queue (packets)", title=f"user {user}", yscale="log")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
         axes.grid(alpha=0.25)

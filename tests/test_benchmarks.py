@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pytest
 from dense import Dense
-from support import ROOT, read_csv, reference
+from support import ROOT, queued, read_csv, reference
 
 import solvers
 
@@ -21,6 +21,8 @@ def test_the_peers_solve_the_same_problems(scripts):
 
     scenario = reference("three-cells-small").replace(power_levels=3, min_rate=6)
     assert peers.linear_program(scenario)("highs-ipm") == pytest.approx(solvers.solve(scenario).energy_efficiency)
+    scenario = queued().replace(link_states=1)
+    assert peers.queue_program(scenario)("highs-ipm") == pytest.approx(solvers.solve(scenario).energy_efficiency)
     scenario, prices = reference("two-users-small"), np.array([0.1, 0.2, 0.3, 0.4])
     dense, states = Dense(scenario.replace(link_states=1)), np.array([0])
     best = (dense.efficiency + dense.rates @ prices).max(axis=1)
@@ -32,7 +34,7 @@ def test_the_speed_benchmark_checks_answers(scripts):
 
     assert speed._their_values("sparse", "value_iteration") == pytest.approx(speed._our_values(), abs=speed.EPSILON)
     with pytest.raises(SystemExit, match="differ by"):
-        speed._agree("They", 1.0, 1.1, 0.01)
+        speed.agree("They", 1.0, 1.1, 0.01)
 
 
 def test_the_extra_figures_are_drawn(tmp_path):

@@ -57,12 +57,13 @@ class AfterstateCritic(BaseCallback):
         with torch.no_grad():
             ahead = self._critic(seen).numpy().reshape(efficiency.shape)
         rewards, lost = efficiency - queues @ per_wait, dropped @ per_drop
-        advantages = rewards - (rewards - lost).mean() + ahead - buffer.values
+        # Only differences of values matter. A common level that drifts would saturate the networks.
+        advantages = _centred(rewards + ahead - buffer.values)
         for step in range(len(advantages) - 2, -1, -1):
             advantages[step] += model.gamma * model.gae_lambda * advantages[step + 1]
-        buffer.advantages[:], buffer.returns[:] = advantages, advantages + buffer.values
-        following = np.vstack([buffer.returns[1:], self.locals["values"].numpy().T])
-        self._learn(seen, torch.as_tensor(model.gamma * following - lost).float().reshape(-1, 1))
+        buffer.advantages[:], buffer.returns[:] = _centred(advantages), _centred(advantages + buffer.values)
+        following = np.vstack([(advantages + buffer.values)[1:], self.locals["values"].numpy().T])
+        self._learn(seen, torch.as_tensor(_centred(model.gamma * following - lost)).float().reshape(-1, 1))
 
     def _learn(self, seen: torch.Tensor, targets: torch.Tensor) -> None:
         model: Any = self.model
@@ -72,6 +73,10 @@ class AfterstateCritic(BaseCallback):
                 self._optimiser.zero_grad()
                 torch.nn.functional.mse_loss(self._critic(seen[rows]), targets[rows]).backward()
                 self._optimiser.step()
+
+
+def _centred(values: Floats) -> Floats:
+    return values - values.mean()
 
 
 def _charges(scenario: Scenario, multipliers: Floats) -> tuple[Floats, Floats]:

@@ -64,15 +64,17 @@ class Planner:
 
     def plan(self, prices: Prices, tolerance: float, thorough: bool = True) -> float:
         """The most that any policy earns, which `policy` misses by about `tolerance`. It is a bound if `thorough`."""
-        model, spread = self._model, 100 * tolerance
-        for _ in range(_ROUNDS):
+        model, spread, quick = self._model, 100 * tolerance, True
+        for left in reversed(range(_ROUNDS)):
             if self.policy is not None:
                 rewards = (np.append(prices.efficiency, prices.sent) @ self.policy.means).reshape(model.shape)
                 rewards -= prices.waiting @ model.lengths
                 self._values = self.policy.chain.values(rewards, self._values, max(tolerance / 10, spread / 300))
-            rise = self.look_ahead(prices, thorough)
+            full = thorough and (not quick or not left or len(self._chosen) < _REMEMBERED)
+            rise = self.look_ahead(prices, full)
             self.policy, spread = model.plan_of(self.actions), float(np.ptp(rise, axis=1).mean())
-            if spread <= max(tolerance, 1e-13 * np.abs(self._values).max()):
+            quick = spread > max(tolerance, 1e-13 * np.abs(self._values).max())
+            if not quick and full == thorough:
                 break
         return float(rise.max(axis=1).mean())
 

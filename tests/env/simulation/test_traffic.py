@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from dense_queues import DenseQueues
 from scipy.stats import chisquare
-from support import DEFAULT, ID, QUEUE_ID, queued
+from support import DEFAULT, QUEUE_ID, queued
 
 from massive_mimo_env import Scenario
 from massive_mimo_env.simulation.model import link_model
@@ -35,7 +35,7 @@ def test_an_episode_has_the_specified_spaces_info_reward_and_end():
 
 def test_observed_transitions_are_those_of_a_plain_loop():
     scenario = queued("one-user").replace(link_states=2, buffer_packets=4)
-    moves, env = DenseQueues(scenario).moves[:, 3], gym.make_vec(ID, 2000, scenario=scenario, multipliers=0)
+    moves, env = DenseQueues(scenario).moves[:, 3], gym.make_vec(QUEUE_ID, 2000, scenario=scenario, multipliers=0)
     counts, (state, _) = np.zeros_like(moves), env.reset(seed=0)
     for _ in range(200):
         following = env.step(np.full((2000, 1), 3))[0]

@@ -89,7 +89,7 @@ def test_one_packet_a_slot_has_the_delay_of_the_m_d_1_queue(arrivals):
     "limits", [{"max_delay_slots": 1.05}, {"min_rate": 5.9}, {"min_rate": 6, "max_delay_slots": 1}]
 )
 def test_limits_that_cannot_be_met_say_what_can(limits):
-    scenario = queued().replace(power_levels=3, buffer_packets=3, **{"min_rate": 5, **limits})
+    scenario = queued().replace(link_states=1, power_levels=3, buffer_packets=3, **{"min_rate": 5, **limits})
     with pytest.raises(
         solvers.InfeasibleError, match=r"cannot be met.*(lower min_rate|raise max_delay_slots)"
     ) as caught:

@@ -6,11 +6,12 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from dense_queues import DenseQueues
-from support import DEFAULT, ID, holds, queued, read_csv
+from support import DEFAULT, ID, QUEUE_ID, holds, queued, read_csv
 
 import solvers
 from massive_mimo_env import Task
 from massive_mimo_env.simulation.model import link_model
+from solvers.agents import train
 from solvers.optima import yardstick_of
 from solvers.plots import plot_power_by_queue
 from solvers.study import Study, run_study
@@ -67,7 +68,7 @@ def test_played_intervals_hold_the_exact_figures():
 
 def test_a_scorecard_and_a_policy_with_memory_are_scored():
     card, truth = (
-        solvers.Scorecard(gym.make_vec(ID, 40, scenario=SMALL, multipliers=0)),
+        solvers.Scorecard(gym.make_vec(QUEUE_ID, 40, scenario=SMALL, multipliers=0)),
         solvers.evaluate(SMALL, by_queue),
     )
     states, _ = card.reset(seed=0)
@@ -127,7 +128,9 @@ def test_the_commands_show_delays_and_losses(cli):
 
 def test_a_study_trains_every_agent_and_reports_the_queues(tmp_path):
     pytest.importorskip("stable_baselines3")
-    agents = ["ppo-lagrangian", "a2c", "dqn", "q-learning", "ppo-gamma0"]
+    for agent in ("a2c", "dqn", "ppo-gamma0"):
+        assert solvers.evaluate(SMALL, train(SMALL, agent, steps=8192).model).exact
+    agents = ["ppo-lagrangian", "q-learning"]
     report = run_study(Study({"small": SMALL}, agents, steps=8192), tmp_path, workers=1)
     rows = {row["policy"]: row for row in read_csv(tmp_path / "results.csv")}
     assert {*agents, "exact", "myopic", "max-weight"} <= set(rows) and "ergodic" not in rows

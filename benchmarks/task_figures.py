@@ -1,0 +1,10 @@
+"""The figures of the tasks beyond the paper's, each as a picture and as CSV.
+
+python benchmarks/task_figures.py [--out DIR] [--quick] [NAME ...]
+"""
+
+import queue_figures
+from figure_runner import main
+
+if __name__ == "__main__":
+    main(__doc__, queue_figures.FIGURES, "results/tasks")
