@@ -4,12 +4,13 @@ import gymnasium as gym
 
 from massive_mimo_env.env import MassiveMIMOEnv
 from massive_mimo_env.inputs import moved
+from massive_mimo_env.inputs.map_reading import read_gain_map
 from massive_mimo_env.scenario import Scenario
-from massive_mimo_env.tasks import TASKS, Task, episode_steps
+from massive_mimo_env.tasks import TASKS, Task, episode_steps, scoring_multipliers
 from massive_mimo_env.vector import MassiveMIMOVectorEnv
 from massive_mimo_env.wrappers import BoxAction, BoxObservation, FlatAction, FlatObservation, ScalarCost
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 __all__ = [
     "TASKS",
     "BoxAction",
@@ -21,6 +22,8 @@ __all__ = [
     "ScalarCost",
     "Scenario",
     "Task",
+    "read_gain_map",
+    "scoring_multipliers",
 ]
 
 for _env_id, _task in TASKS.items():

@@ -8,6 +8,7 @@ import numba
 from numba.core.caching import FunctionCache
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+_FAST = {"fastmath": {"reassoc", "contract", "nsz", "arcp"}, "error_model": "numpy"}
 
 
 class _ForgivingCache(FunctionCache):
@@ -24,9 +25,20 @@ class _ForgivingCache(FunctionCache):
             super().save_overload(*arguments)
 
 
-def compiled(function: _Function) -> _Function:
+def compiled(function: _Function, **options: Any) -> _Function:
     """It releases the GIL, so threads can share the work."""
-    dispatcher = numba.njit(nogil=True)(function)
+    dispatcher = numba.njit(nogil=True, **options)(function)
     with suppress(RuntimeError, OSError):  # no writable folder: compile in each process
         dispatcher._cache = _ForgivingCache(function)
     return cast(_Function, dispatcher)
+
+
+def vectorised(function: _Function) -> _Function:
+    """As `compiled`, but free to reorder sums, and with no check for a division by zero."""
+    return compiled(function, **_FAST)
+
+
+def inner(function: _Function) -> _Function:
+    """As `vectorised`, for what only compiled code calls. It compiles faster, and cannot allocate arrays."""
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    return cast(_Function, numba.njit(**_FAST, **options)(function))

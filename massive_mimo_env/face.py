@@ -1,5 +1,6 @@
 """What the single, vector and multi-agent envs share: their keywords, reward, info and rendering."""
 
+import dataclasses
 import warnings
 from typing import Any
 
@@ -17,12 +18,13 @@ from massive_mimo_env.scenario import FIELDS, Scenario
 from massive_mimo_env.simulation.columns import Columns
 from massive_mimo_env.simulation.core import Simulator
 from massive_mimo_env.simulation.recording import Slots, Tape
-from massive_mimo_env.spaces import UnitBox, action_space, cell_names, observation_space
+from massive_mimo_env.spaces import action_space, boxed, cell_names, observation_space
 from massive_mimo_env.specs import SpecFamily
-from massive_mimo_env.tasks import Task, episode_steps, stored_multipliers, task_of
+from massive_mimo_env.tasks import Task, episode_steps, scoring_multipliers, stored_multipliers, task_of
 
 __all__ = ["Uplink", "action_space", "cell_names", "episode_limit", "observation_space"]
 
+_SPEC_ENTRIES = 2**14  # a larger gain map stands in the spec as its checksum
 _FLAGS = ("box_action", "box_observation", "pad_reset_info")
 _KEYWORDS = (*FIELDS, "scenario", "channel", "multipliers", "render_mode", "max_episode_steps", *_FLAGS)
 
@@ -68,17 +70,17 @@ class Uplink:
         self.render_mode = None if render_mode is None else checks.choice("render_mode", render_mode, RENDER_MODES)
         self._batch = batch
         self._simulator: Any = Simulator(scenario, task.channel, batch)
-        self._actions = UnitBox(action_space(scenario), "action") if box_action else None
-        self._observations = UnitBox(observation_space(scenario), "observation") if box_observation else None
+        self._actions = boxed(action_space(scenario), "action") if box_action else None
+        self._observations = boxed(observation_space(task), "observation") if box_observation else None
         self._action_shape, self._power_levels = (*batch, users), scenario.power_levels
         self._columns = Columns(scenario)
         self._parts = {name: (slice(None), part) if batch else part for name, part in self._columns.parts.items()}
         self._specs = SpecFamily()  # before `_spec`, so that a deep copy meets it first
         self._spec: EnvSpec | None = None
-        self.set_multipliers(_default_multipliers(scenario) if multipliers is None else multipliers)
+        self.set_multipliers(_default_multipliers(task) if multipliers is None else multipliers)
         self._started = False
         self._last: Slots | None = None
-        self._renderer = Renderer(scenario)
+        self._renderer = Renderer(task)
         self.tapes: list[Tape] = []
 
     @property
@@ -89,7 +91,7 @@ class Uplink:
     def _own_spaces(self) -> tuple[gym.Space[Any], gym.Space[Any]]:
         """The observations and the actions of one env, as its keywords write them."""
         return (
-            self._observations.space if self._observations else observation_space(self.scenario),
+            self._observations.space if self._observations else observation_space(self._task),
             self._actions.space if self._actions else action_space(self.scenario),
         )
 
@@ -111,6 +113,8 @@ class Uplink:
 
     @spec.setter
     def spec(self, spec: EnvSpec | None) -> None:
+        if spec and np.size(spec.kwargs.get("gain_map", 0)) > _SPEC_ENTRIES:
+            spec = dataclasses.replace(spec, kwargs=spec.kwargs | {"gain_map": self.scenario.gain_map})
         self._spec = spec and self._specs.adopt(spec)
 
     def _restart(self, rng: np.random.Generator, mask: Bools | None = None) -> None:
@@ -188,11 +192,12 @@ class Uplink:
     def _slot(self, row: int | tuple[()]) -> Slot:
         state = (self._simulator.state if self._last is None else self._last.states)[row]
         bins, queues = np.split(state, [self.scenario.links])
+        places = self._simulator.places[row]
         if self._last is None:
-            return Slot(bins, queues=queues)
+            return Slot(bins, queues=queues, places=places)
         outcomes = self._last.outcomes[row]
         parts = {name: outcomes[part] for name, part in self._columns.parts.items()}
-        return Slot(bins, parts["powers_mw"], parts["rates"], float(outcomes[0]), queues, parts.get("dropped"))
+        return Slot(bins, parts["powers_mw"], parts["rates"], float(outcomes[0]), queues, parts.get("dropped"), places)
 
     def close(self) -> None:
         """Close the window, if rendering opened one."""
@@ -200,8 +205,16 @@ class Uplink:
             self._renderer.close()
 
 
-def _default_multipliers(scenario: Scenario) -> ArrayLike:
-    stored = stored_multipliers(scenario)
+def _default_multipliers(task: Task) -> ArrayLike:
+    scenario, stored = task.scenario, stored_multipliers(task)
+    if stored != scoring_multipliers(task):
+        warnings.warn(
+            "This task's default multipliers are zero, so its reward is plain energy efficiency and ignores "
+            "min_rate, while its score does not. To train for the score, pass "
+            "multipliers=massive_mimo_env.scoring_multipliers(task), for its entry in TASKS. "
+            "Pass multipliers=0 if plain energy efficiency is what you want.",
+            stacklevel=4,
+        )
     if stored is not None:
         return stored
     if scenario.constrained:
@@ -209,7 +222,8 @@ def _default_multipliers(scenario: Scenario) -> ArrayLike:
             f"This scenario has a {'min_rate' if scenario.min_rates.any() else 'max_delay_slots'} but no stored "
             "multipliers, so the reward is plain energy efficiency "
             "and ignores it. For the optimal ones, call "
-            "env.unwrapped.set_multipliers(solvers.solve(env).multipliers). "
+            "env.unwrapped.set_multipliers(solvers.solve(env).multipliers), "
+            "or with solvers.estimate_optimum where the states cannot be listed. "
             "Pass multipliers=0 if plain energy efficiency is what you want.",
             stacklevel=4,
         )

@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from massive_mimo_env import face
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats, Ints
-from massive_mimo_env.simulation.model import link_model
-from massive_mimo_env.spaces import Encoding, UnitBox, cell_names, cell_spaces
+from massive_mimo_env.simulation.network import network_of
+from massive_mimo_env.spaces import Encoding, boxed, cell_names, cell_spaces
 from massive_mimo_env.tasks import DEFAULT_ID
 
 try:
@@ -28,7 +28,7 @@ except ImportError as error:
 class MassiveMIMOParallelEnv(face.Uplink, ParallelEnv):
     """`MassiveMIMOEnv`, split among the agents "cell_0", "cell_1", ...
 
-    Observation: the bins of the links into that cell's users, then their queues, in the single env's order.
+    Observation: the links into that cell's users, then their queues, in the single env's order.
     Action: a power level for each of the cell's users.
     Reward: with `reward="shared"`, the single env's reward for everyone, so that the team's goal is
         the central one. With "own", the terms of the cell's own users; they add up to that reward.
@@ -57,12 +57,12 @@ class MassiveMIMOParallelEnv(face.Uplink, ParallelEnv):
         self.state_space = self._own_spaces()[0]
         self.observation_spaces, self.action_spaces = {}, {}
         for agent in self.possible_agents:
-            seen, levels = cell_spaces(scenario)
-            self.observation_spaces[agent] = UnitBox(seen, "observation").space if self._observations else seen
-            self._cell_actions = (UnitBox if self._actions else Encoding)(levels, "action")
+            seen, levels = cell_spaces(self._task)
+            self.observation_spaces[agent] = boxed(seen, "observation").space if self._observations else seen
+            self._cell_actions = (boxed if self._actions else Encoding)(levels, "action")
             self.action_spaces[agent] = self._cell_actions.space
         self._actions = None  # each cell's action is read on its own
-        self._entries, self._model = scenario.cell_entries, link_model(scenario)
+        self._entries, self._model = scenario.cell_entries, network_of(scenario)
         self._seeded = False
 
     def observation_space(self, agent: str) -> gym.Space[Any]:
@@ -131,7 +131,7 @@ class ParallelBoxAction(BaseParallelWrapper):
 
     def __init__(self, env: Any) -> None:
         super().__init__(env)
-        self._boxes = {agent: UnitBox(env.action_space(agent), "action") for agent in env.possible_agents}
+        self._boxes = {agent: boxed(env.action_space(agent), "action") for agent in env.possible_agents}
         self.action_spaces = {agent: box.space for agent, box in self._boxes.items()}
 
     def action_space(self, agent: str) -> gym.Space[Any]:
@@ -148,9 +148,9 @@ class ParallelBoxObservation(BaseParallelWrapper):
 
     def __init__(self, env: Any) -> None:
         super().__init__(env)
-        self._boxes = {agent: UnitBox(env.observation_space(agent), "observation") for agent in env.possible_agents}
+        self._boxes = {agent: boxed(env.observation_space(agent), "observation") for agent in env.possible_agents}
         self.observation_spaces = {agent: box.space for agent, box in self._boxes.items()}
-        self._whole = UnitBox(env.state_space, "observation")
+        self._whole = boxed(env.state_space, "observation")
         self.state_space = self._whole.space
 
     def observation_space(self, agent: str) -> gym.Space[Any]:

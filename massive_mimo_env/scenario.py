@@ -1,17 +1,24 @@
 """`Scenario`: every parameter of one uplink, checked once and then frozen."""
 
+import copy
 import dataclasses
 import json
+import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from massive_mimo_env.inputs import checks, files, limits
+from massive_mimo_env.inputs import checks, files, gains, limits
 from massive_mimo_env.inputs.arrays import Floats, Ints
+from massive_mimo_env.inputs.gain_maps import GainMap, map_of_file
 from massive_mimo_env.radio import chains, geometry
+from massive_mimo_env.radio.receivers import RECEIVERS, Receiver
+from massive_mimo_env.radio.sites import Site
 
 DIRECT_LAWS = ("exponential", "gamma")
 
@@ -35,7 +42,11 @@ _REAL_RANGES = {
     "cell_radius_m": (1e-3, 1e7),
     "min_distance_m": (0.0, 1e7),
 }
-_GAIN_RANGE_DB = (-500.0, 60.0)
+_CHOICES = {"direct_law": DIRECT_LAWS, "association": ("cell", "strongest"), "receiver": RECEIVERS}
+
+
+class _Unset(int):
+    """A default that gives way to the size of the gains."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,8 +57,8 @@ class Scenario:
     user of cell l. `docs/model.md` maps the fields to the paper's symbols.
     """
 
-    cells: int = 2
-    users_per_cell: int = 1
+    cells: int = _Unset(2)
+    users_per_cell: int = _Unset(1)
     antennas: int = 128
     link_states: int = 4
     """Equiprobable bins per link."""
@@ -68,7 +79,7 @@ class Scenario:
     min_distance_m: float = 35.0
     drop_seed: int = 0
     gains_db: ArrayLike | None = None
-    """Shape (L, L, K): [receiving station, user's cell, user]. It replaces the drop."""
+    """Shape (L, L, K): [receiving station, user's cell, user]. It replaces the drop, and gives L and K."""
     doppler: float = 0.02
     """The Doppler frequency times the slot length."""
     min_rate: float | Sequence[float] | Floats = 0.0
@@ -83,6 +94,16 @@ class Scenario:
     buffer_packets: int = 15
     max_delay_slots: float | Sequence[float] | Floats | None = None
     """The limit on the mean delay: one number, or one per user."""
+    roaming: bool = False
+    """Whether every episode has a new drop. `min_rate` then bounds a mean over drops, and protects no single one."""
+    wrap_around: bool = False
+    association: str = "cell"
+    """With "strongest", a user is redrawn until its own station has its highest gain."""
+    receiver: str = "zf"
+    pilot_power_mw: float | None = None
+    """`None` is perfect knowledge of the channel. Otherwise user k of every cell sends pilot k."""
+    gain_map: Any = None
+    """Gains in dB, shape (positions, stations), or the path of a file. It is stored as a `GainMap`, and gives L."""
 
     def __new__(cls, *args: Any, **fields: Any) -> Self:
         checks.known_names(fields, FIELDS, "scenario field")
@@ -92,19 +113,29 @@ class Scenario:
         def store(name: str, value: Any) -> None:
             object.__setattr__(self, name, value)
 
+        if self.gain_map is not None:
+            store("gain_map", GainMap.of(self.gain_map))
+        for name, size in gains.sizes(self.gains_db, self.gain_map).items():
+            if isinstance(getattr(self, name), _Unset):
+                store(name, size)
+        for name, options in _CHOICES.items():
+            store(name, checks.choice(name, getattr(self, name), options))
+        for name in ("roaming", "wrap_around"):
+            store(name, checks.flag(name, getattr(self, name)))
+        if self.pilot_power_mw is not None:
+            store("pilot_power_mw", checks.real("pilot_power_mw", self.pilot_power_mw, 1e-15, 1e15))
         for name, whole_range in _WHOLE_RANGES.items():
             store(name, checks.integer(name, getattr(self, name), *whole_range))
         for name, real_range in _REAL_RANGES.items():
             store(name, checks.real(name, getattr(self, name), *real_range))
         store("discount", checks.real("discount", self.discount, 0, 1, below=True))
-        store("direct_law", checks.choice("direct_law", self.direct_law, DIRECT_LAWS))
         self._check_relations()
         store("doppler", self._checked_doppler())
         store("min_rate", checks.one_or_each("min_rate", self.min_rate, self.users, "user", 0, 1e6))
         circuit = checks.one_or_each("circuit_power_mw", self.circuit_power_mw, self.cells, "cell", 0, 1e15)
         store("circuit_power_mw", circuit)
         if self.gains_db is not None:
-            store("gains_db", _checked_gains(self.gains_db, (self.cells, self.cells, self.users_per_cell)))
+            store("gains_db", gains.checked(self.gains_db, (self.cells, self.cells, self.users_per_cell)))
         if self.initial_state is not None:
             start = checks.indices(
                 "initial_state", self.initial_state, (self.links,), self.link_states, "one bin per link"
@@ -114,6 +145,24 @@ class Scenario:
             if getattr(self, name) is not None:
                 store(name, checks.one_or_each(name, getattr(self, name), self.users, "user", low, high))
         self._check_traffic()
+        self._check_terrain()
+        _warn_of_odd_gains(self)
+
+    def _check_terrain(self) -> None:
+        drawn = {"wrap_around": self.wrap_around}
+        if self.gains_db is not None:
+            drawn |= {"roaming": self.roaming, "gain_map": self.gain_map, "association": self.association != "cell"}
+        if self.gains_db is not None or self.gain_map is not None:
+            for name in filter(drawn.get, drawn):
+                raise ValueError(
+                    f"{name}={checks.show(getattr(self, name))} has no effect beside "
+                    f"{'gain_map' if self.gains_db is None else 'gains_db'}, which gives the gains: "
+                    "leave one of them out."
+                )
+        if self.gain_map is not None:
+            self.gain_map.require_room(self.cells, self.users_per_cell)
+        if self.wrap_around and self.cells not in geometry.WRAPPING:
+            raise ValueError(f"wrap_around=True needs cells that tile the plane, and cells={self.cells}: use 7 or 19.")
 
     def _check_traffic(self) -> None:
         if self.load is None:
@@ -141,7 +190,7 @@ class Scenario:
             )
 
     def _check_relations(self) -> None:
-        if self.antennas < self.users_per_cell:
+        if self.antennas < self.users_per_cell and self.receiver == "zf":
             raise ValueError(
                 f"antennas={self.antennas} is too few for zero forcing: "
                 f"use from users_per_cell={self.users_per_cell} to {limits.ANTENNAS}."
@@ -182,8 +231,8 @@ class Scenario:
 
     @property
     def links_per_user(self) -> int:
-        """The direct link, and one from each user of the other cells."""
-        return 1 + self.users - self.users_per_cell
+        """The direct link, and one from each user that can interfere: by default, those of the other cells."""
+        return self.combining.links_per_user
 
     @property
     def links(self) -> int:
@@ -234,8 +283,8 @@ class Scenario:
 
     @property
     def array_gain(self) -> int:
-        """M − K + 1: the mean direct gain after zero forcing, in units of β."""
-        return self.antennas - self.users_per_cell + 1
+        """The mean direct gain after combining, in units of β: M − K + 1 for zero forcing."""
+        return self.combining.array_gain
 
     @property
     def direct_shape(self) -> int:
@@ -254,26 +303,56 @@ class Scenario:
         """`min_rate` for each user, shape (U,)."""
         return np.full(self.users, self.min_rate)
 
+    def _part(self, kind: Any) -> Any:
+        return kind(*(getattr(self, field.name) for field in dataclasses.fields(kind)))
+
+    @property
+    def combining(self) -> Receiver:
+        """The receiver and its knowledge of the channel."""
+        return self._part(Receiver)
+
+    @property
+    def terrain(self) -> geometry.Hexagons | Site:
+        """Where drops come from."""
+        if isinstance(self.gain_map, GainMap):
+            return Site(self.gain_map, self.users_per_cell)
+        return self._part(geometry.Hexagons)
+
     @property
     def drop(self) -> geometry.Drop | None:
-        """The positions of stations and users; `None` when `gains_db` replaces them."""
-        if self.gains_db is not None:
+        """The positions of stations and users; `None` with `gains_db`, a `gain_map` or `roaming`."""
+        if self.gains_db is not None or self.gain_map is not None or self.roaming:
             return None
-        return geometry.drop_users(
-            self.cells, self.users_per_cell, self.cell_radius_m, self.min_distance_m, self.drop_seed
-        )
+        return self._part(geometry.Hexagons).drop(self.drop_seed)
 
     @property
     def large_scale_gains_db(self) -> Floats:
-        """β in dB, shape (L, L, K): `gains_db`, or the path loss and shadowing of the drop."""
-        drop = self.drop
-        if drop is None:
+        """β in dB, shape (L, L, K): `gains_db`, or those of the drop."""
+        if self.roaming:
+            raise ValueError("roaming=True has new gains in every episode: set roaming=False for those of one drop.")
+        if self.gains_db is not None:
             return np.array(self.gains_db, dtype=float)
-        return geometry.large_scale_gains_db(drop, self.path_gain, self.path_loss_exponent, self.shadowing_variance_db)
+        terrain = self.terrain
+        if isinstance(terrain, Site):
+            return terrain.roam(1, geometry.lasting_uniform(self.drop_seed))[0].reshape(self.cells, self.cells, -1)
+        return terrain.gains_db(terrain.drop(self.drop_seed))
+
+    @property
+    def beyond_bins(self) -> list[str]:
+        """Its settings that only the block channel can model."""
+        names = ("roaming", "receiver", "pilot_power_mw")
+        return [f"{name}={getattr(self, name)!r}" for name in names if getattr(self, name) != getattr(Scenario, name)]
+
+    def require_binnable(self, who: str) -> None:
+        if self.beyond_bins:
+            raise ValueError(f'{who} cannot model {" or ".join(self.beyond_bins)}: use channel="block".')
 
     def replace(self, /, **fields: Any) -> Self:
-        """A copy with some fields changed."""
-        return type(self)(**{**self.to_dict(), **fields})
+        """A copy with some fields changed. New gains bring their own size."""
+        sized = {"gains_db": ("cells", "users_per_cell"), "gain_map": ("cells",)}
+        stale = [size for name, sizes in sized.items() if fields.get(name) is not None for size in sizes]
+        kept = {name: value for name, value in self.to_dict().items() if name not in stale}
+        return type(self)(**{**kept, **fields}) if fields else copy.copy(self)
 
     def to_dict(self) -> dict[str, Any]:
         """Every field by name, ready for JSON and for `Scenario(**fields)`."""
@@ -281,43 +360,31 @@ class Scenario:
 
     @classmethod
     def from_toml(cls, path: files.PathLike) -> Self:
-        """Read flat `field = value` lines. Fields left out keep their defaults."""
+        """Read flat `field = value` lines. Fields left out keep their defaults.
+
+        A `gain_map` is found from the file's folder, and read by any `gain_map_unit`, `gain_map_columns`,
+        `gain_map_offset_db` and `gain_map_table`: the options of `read_gain_map`.
+        """
         fields = files.read_toml(path)
         try:
             for name, value in fields.items():
                 if isinstance(value, dict):
                     raise ValueError(f"a scenario has flat keys only: remove the table [{name}].")
-            return cls(**fields)
+            return cls(**map_of_file(fields, Path(path).parent))
         except ValueError as error:
             raise type(error)(f"{path}: {error}") from None
 
     def to_toml(self, path: files.PathLike) -> None:
-        """Write every field that is set, atomically."""
-        lines = [f"{name} = {json.dumps(value)}\n" for name, value in self.to_dict().items() if value is not None]
+        """Write every field that is set, atomically. A gain map goes into a file of its own beside it."""
+        fields = self.to_dict() | (self.gain_map.save_in(Path(path).parent) if self.gain_map else {})
+        lines = [f"{name} = {json.dumps(value)}\n" for name, value in fields.items() if value is not None]
         files.write_text(path, "".join(lines))
 
 
 FIELDS = tuple(field.name for field in dataclasses.fields(Scenario))
 
 
-def _checked_gains(gains_db: Any, shape: tuple[int, int, int]) -> tuple[Any, ...]:
-    def walk(name: str, value: Any, rest: tuple[int, ...]) -> Any:
-        if checks.is_list(value) != bool(rest) or (rest and len(value) != rest[0]):
-            raise ValueError(
-                f"{name}={checks.show(value)} should be {f'a list of {rest[0]}' if rest else 'one number'}: "
-                f"gains_db needs the shape (cells, cells, users_per_cell) = {shape}, with points for decimals."
-            )
-        if rest:
-            return tuple(walk(f"{name}[{index}]", entry, rest[1:]) for index, entry in enumerate(value))
-        try:
-            return checks.real(name, value, *_GAIN_RANGE_DB)
-        except ValueError as error:
-            raise ValueError(f"{error} Gains are in dB, so a path loss of 100 dB is -100.") from None
-
-    gains = walk("gains_db", gains_db, shape)
-    if np.min(gains) >= 0 and 0 < np.max(gains) <= 1:
-        raise ValueError(
-            f"gains_db={checks.show(gains_db)} lies between 0 and 1, so it looks linear instead of dB: "
-            "give 10*log10 of each gain."
-        )
-    return gains
+def _warn_of_odd_gains(scenario: Scenario) -> None:
+    snr_db = 10 * math.log10(scenario.max_power_mw) - scenario.noise_dbm
+    for doubt in gains.doubts(scenario.gains_db, scenario.gain_map, snr_db):
+        warnings.warn(doubt, stacklevel=4)

@@ -10,13 +10,24 @@ from gymnasium.spaces import Box, Discrete, MultiDiscrete
 from massive_mimo_env.inputs import checks, limits
 from massive_mimo_env.inputs.arrays import Ints, places
 from massive_mimo_env.scenario import Scenario
+from massive_mimo_env.simulation.block import LOG_RANGE
+from massive_mimo_env.tasks import Task
 
 _MEANINGS = {"action": "one power level per user", "observation": "one bin per link, then any queue lengths"}
 
 
-def observation_space(scenario: Scenario) -> MultiDiscrete:
-    """A bin per link, then a length per queue."""
-    return MultiDiscrete(scenario.state_sizes)
+def _observations(task: Task | Scenario, entries: Any) -> Any:
+    task = task if isinstance(task, Task) else Task(task)
+    scenario = task.scenario
+    if task.binned:
+        return MultiDiscrete(scenario.state_sizes[entries])
+    ends = np.repeat([LOG_RANGE, (0, scenario.buffer_packets)], [scenario.links, scenario.queues], axis=0)
+    return Box(*ends[entries].T.astype(np.float32))
+
+
+def observation_space(task: Task | Scenario) -> Any:
+    """A bin per link or, on the block channel, log₁₀ of its gain over the noise. Then a length per queue."""
+    return _observations(task, slice(None))
 
 
 def action_space(scenario: Scenario) -> MultiDiscrete:
@@ -24,10 +35,11 @@ def action_space(scenario: Scenario) -> MultiDiscrete:
     return MultiDiscrete(np.full(scenario.users, scenario.power_levels))
 
 
-def cell_spaces(scenario: Scenario) -> tuple[MultiDiscrete, MultiDiscrete]:
+def cell_spaces(task: Task | Scenario) -> tuple[Any, MultiDiscrete]:
     """The observations and the actions of one cell."""
+    scenario = task.scenario if isinstance(task, Task) else task
     levels = np.full(scenario.users_per_cell, scenario.power_levels)
-    return MultiDiscrete(scenario.state_sizes[scenario.cell_entries[0]]), MultiDiscrete(levels)
+    return _observations(task, scenario.cell_entries[0]), MultiDiscrete(levels)
 
 
 def cell_names(scenario: Scenario) -> list[str]:
@@ -42,13 +54,15 @@ class Encoding:
     """
 
     def __init__(self, space: gym.Space[Any], name: str) -> None:
+        if _holds_gains(space):
+            raise ValueError("The block channel's observations are real numbers, which have no flat index.")
         if not isinstance(space, MultiDiscrete) or space.nvec.ndim != 1 or space.start.any():
             raise ValueError(f"The {name} space {space} is not the env's own: wrap a single env, and only once.")
         self.space: gym.Space[Any] = space
         self._name, self._sizes = name, space.nvec
 
     def encode(self, points: Ints) -> Any:
-        return points
+        return points.copy()
 
     def decode(self, values: Any, batch: tuple[int, ...] = (), name: str | None = None) -> Ints:
         """The points that `values` stand for. An error calls them `name`."""
@@ -95,10 +109,7 @@ class UnitBox(Encoding):
 
     def decode(self, values: Any, batch: tuple[int, ...] = (), name: str | None = None) -> Ints:
         shape = (*batch, len(self._sizes))
-        try:
-            array = np.asarray(values)
-        except ValueError:  # ragged
-            array = np.zeros(0)
+        array = _array(values)
         if array.shape != shape or array.dtype.kind not in "iuf" or np.isnan(array).any():
             raise ValueError(
                 f"{name or self._name}={checks.show(values)} is not valid: give numbers from -1 to 1 in shape {shape}."
@@ -109,9 +120,49 @@ class UnitBox(Encoding):
         return points
 
 
+class Gains(Encoding):
+    """The block channel's observations, which are a float32 `Box` as they stand."""
+
+    space: Box
+
+    def __init__(self, space: Any, name: str) -> None:
+        self.space, self._name = space, name
+
+    def decode(self, values: Any, batch: tuple[int, ...] = (), name: str | None = None) -> Any:
+        array, shape = _array(values), (*batch, *self.space.shape)
+        fits = array.shape == shape and array.dtype.kind in "iuf"
+        if not (fits and ((array >= self.space.low) & (array <= self.space.high)).all()):
+            raise ValueError(
+                f"{name or self._name}={checks.show(values)} is not valid: give log10 of each link's gain over the "
+                f"noise, from {LOG_RANGE[0]:g} to {LOG_RANGE[1]:g}, then any queue lengths, in shape {shape}."
+            )
+        return array.astype(np.float32, copy=False)
+
+
+def _array(values: Any) -> Any:
+    try:
+        return np.asarray(values)
+    except ValueError:  # ragged
+        return np.zeros(0)
+
+
+def _holds_gains(space: gym.Space[Any]) -> bool:
+    return isinstance(space, Box) and len(space.shape) == 1 and (space.low[0], space.high[0]) == LOG_RANGE
+
+
+def plain(own: gym.Space[Any], name: str) -> Encoding:
+    """The encoding that only checks the points of one of the env's `own` spaces."""
+    return (Gains if _holds_gains(own) else Encoding)(own, name)
+
+
+def boxed(own: gym.Space[Any], name: str) -> Encoding:
+    """The encoding of one of the env's `own` spaces as a float32 `Box`."""
+    return (Gains if _holds_gains(own) else UnitBox)(own, name)
+
+
 def encoding_for(space: gym.Space[Any], own: gym.Space[Any], name: str) -> Encoding | None:
     """The encoding of the env's `own` space that gives `space`, if one does."""
-    kind = FlatIndex if isinstance(space, Discrete) else UnitBox if isinstance(space, Box) else Encoding
+    kind: Any = FlatIndex if isinstance(space, Discrete) else boxed if isinstance(space, Box) else Encoding
     try:
         encoding = kind(own, name)
     except ValueError:

@@ -15,13 +15,21 @@ DEFAULT_ID = "MassiveMIMO-v0"
 
 @dataclass(frozen=True)
 class Task:
-    """A scenario on a channel."""
+    """A scenario on a channel: by default the finite-state one, unless the scenario needs the block channel."""
 
     scenario: Scenario
-    channel: str = "fsmc"
+    channel: str = None  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "channel", checks.choice("channel", self.channel, CHANNELS))
+        usual = "block" if self.scenario.beyond_bins else "fsmc"
+        channel = checks.choice("channel", usual if self.channel is None else self.channel, CHANNELS)
+        CHANNELS[channel].check(self.scenario, channel)
+        object.__setattr__(self, "channel", channel)
+
+    @property
+    def binned(self) -> bool:
+        """Whether its links are observed in the bins of the finite-state model."""
+        return CHANNELS[self.channel].binned
 
     def replace(
         self,
@@ -39,6 +47,24 @@ class Task:
             )
         return Task((scenario or self.scenario).replace(**fields), self.channel if channel is None else channel)
 
+
+def _by_ring(*values: float) -> tuple[float, ...]:
+    """For four users a cell: the centre, the first ring, then the second ring's edges and its corners."""
+    cells = [0, *[1] * 6, *[3, 2] * 6 * (len(values) > 2)]
+    return tuple(values[ring] for ring in cells for _ in range(4))
+
+
+_ROAMING: dict[str, Any] = {"users_per_cell": 4, "roaming": True}
+# Case 1 of 3GPP TR 36.814, without sectors: stations 500 m apart, and 128.1 + 37.6·log10(d / km) + 20 dB of loss.
+_URBAN: dict[str, Any] = {
+    "cell_radius_m": 288.675,
+    "path_gain": 2.9512e-4,
+    "path_loss_exponent": 3.76,
+    "shadowing_variance_db": 64.0,
+    "wrap_around": True,
+    "association": "strongest",
+    "pilot_power_mw": 100.0,
+}
 
 # Each id's task, and the multipliers that its reward uses by default: the optimal ones.
 _REGISTERED: dict[str, tuple[Task, tuple[float, ...]]] = {
@@ -59,11 +85,23 @@ _REGISTERED: dict[str, tuple[Task, tuple[float, ...]]] = {
         Task(Scenario(drop_seed=19, load=8.0, max_delay_slots=2.5, min_rate=7.96)),
         (0.25603, 0.26081, 0.029640, 0.033727),
     ),
-    # Too large to solve, so its optimal multipliers are unknown: its reward is plain EE.
+    # Its reward is plain EE. The multipliers of its score are in `_SCORED_AT`.
     "MassiveMIMO-SevenCell-v0": (
         Task(Scenario(cells=7, users_per_cell=4, drop_seed=19, min_rate=5.0)),
         (0.0,) * 28,
     ),
+    "MassiveMIMO-Roaming-v0": (
+        Task(Scenario(**_ROAMING, cells=7, min_rate=_by_ring(7.2, 8.4))),
+        _by_ring(0.15, 0.1),
+    ),
+    "MassiveMIMO-Roaming19-v0": (
+        Task(Scenario(**_ROAMING, cells=19, min_rate=_by_ring(6.5, 6.7, 7.6, 8.0))),
+        _by_ring(0.1, 0.1, 0.1, 0.1),
+    ),
+    "MassiveMIMO-Urban-v0": (Task(Scenario(**_ROAMING, **_URBAN, cells=7, min_rate=4.9)), (0.1,) * 28),
+}
+_SCORED_AT = {
+    "MassiveMIMO-SevenCell-v0": (0.0,) * 28,
 }
 TASKS: Mapping[str, Task] = {env_id: task for env_id, (task, _) in _REGISTERED.items()}
 
@@ -83,6 +121,20 @@ def episode_steps(scenario: Scenario) -> int:
     return _QUEUE_EPISODE_STEPS if scenario.queues else EPISODE_STEPS
 
 
-def stored_multipliers(scenario: Scenario) -> tuple[float, ...] | None:
-    """The default multipliers, if this is the scenario of a registered task."""
-    return next((values for task, values in _REGISTERED.values() if task.scenario == scenario), None)
+def _id_of(task: Task | Scenario) -> str | None:
+    """Channels with bins share one model, and so their multipliers."""
+    task = task if isinstance(task, Task) else Task(task)
+    return next(
+        (name for name, own in TASKS.items() if (own.scenario, own.binned) == (task.scenario, task.binned)), None
+    )
+
+
+def stored_multipliers(task: Task | Scenario) -> tuple[float, ...] | None:
+    """Those of the default reward, if this is a registered task."""
+    env_id = _id_of(task)
+    return None if env_id is None else _REGISTERED[env_id][1]
+
+
+def scoring_multipliers(task: Task | Scenario) -> tuple[float, ...] | None:
+    """The optimal ones, if this is a registered task. Where the optimum is sampled, they define the score."""
+    return _SCORED_AT.get(_id_of(task) or "") or stored_multipliers(task)

@@ -1,5 +1,6 @@
 """Views of the env for libraries that need other spaces, or a single cost."""
 
+from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
@@ -11,12 +12,12 @@ from numpy.typing import ArrayLike
 
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Ints
-from massive_mimo_env.spaces import Encoding, FlatIndex, UnitBox
-from massive_mimo_env.tasks import stored_multipliers
+from massive_mimo_env.spaces import Encoding, FlatIndex, boxed
+from massive_mimo_env.tasks import scoring_multipliers
 
 
 class _EncodedAction(gym.ActionWrapper, RecordConstructorArgs):
-    _kind: type[Encoding]
+    _kind: Callable[[Any, str], Encoding]
 
     def __init__(self, env: gym.Env[Any, Any]) -> None:
         RecordConstructorArgs.__init__(self)
@@ -29,7 +30,7 @@ class _EncodedAction(gym.ActionWrapper, RecordConstructorArgs):
 
 
 class _EncodedObservation(gym.ObservationWrapper, RecordConstructorArgs):
-    _kind: type[Encoding]
+    _kind: Callable[[Any, str], Encoding]
 
     def __init__(self, env: gym.Env[Any, Any]) -> None:
         RecordConstructorArgs.__init__(self)
@@ -74,7 +75,7 @@ class BoxAction(_EncodedAction):
     Actions are clipped, then rounded to the nearest level. It wraps single, vector and per-cell envs.
     """
 
-    _kind = UnitBox
+    _kind = staticmethod(boxed)
 
     def __new__(cls, env: Any = None, *_: Any, **__: Any) -> Any:
         return _for_other_faces(env, VectorBoxAction, "action") or super().__new__(cls)
@@ -83,10 +84,10 @@ class BoxAction(_EncodedAction):
 class BoxObservation(_EncodedObservation):
     """The observation as a 1-D float32 `Box`, each entry from −1 at its lowest to 1 at its highest.
 
-    It wraps single, vector and per-cell envs.
+    It wraps single, vector and per-cell envs. The block channel's is such a `Box` already, and stays as it is.
     """
 
-    _kind = UnitBox
+    _kind = staticmethod(boxed)
 
     def __new__(cls, env: Any = None, *_: Any, **__: Any) -> Any:
         return _for_other_faces(env, VectorBoxObservation, "observation") or super().__new__(cls)
@@ -97,7 +98,7 @@ class VectorBoxAction(VectorWrapper):
 
     def __init__(self, env: VectorEnv) -> None:
         super().__init__(env)
-        self._box = UnitBox(env.single_action_space, "action")
+        self._box = boxed(env.single_action_space, "action")
         self.single_action_space, self.action_space = self._box.space, batch_space(self._box.space, env.num_envs)
 
     def step(self, actions: Any) -> Any:
@@ -109,7 +110,7 @@ class VectorBoxObservation(VectorWrapper):
 
     def __init__(self, env: VectorEnv) -> None:
         super().__init__(env)
-        self._box = UnitBox(env.single_observation_space, "observation")
+        self._box = boxed(env.single_observation_space, "observation")
         self.single_observation_space = self._box.space
         self.observation_space = batch_space(self._box.space, env.num_envs)
 
@@ -141,8 +142,8 @@ class ScalarCost(gym.Wrapper, RecordConstructorArgs):
             raise ValueError(f"env={checks.show(env)} is not a single env: wrap each env before you batch them.")
         own = env.get_wrapper_attr("multipliers")
         if weights is None:
-            stored = stored_multipliers(env.get_wrapper_attr("massive_mimo_task").scenario)
-            weights = stored if stored and any(stored) else own
+            stored = scoring_multipliers(env.get_wrapper_attr("massive_mimo_task"))
+            weights = stored or own
         shares = checks.multipliers(weights, len(own), "weights")
         if not shares.any():
             raise ValueError(

@@ -9,15 +9,19 @@ from solvers.baselines import (
     best_constant_policy,
     best_response_policy,
     constant_policy,
+    drift_plus_penalty_policy,
     fractional_power_policy,
+    fractional_programming_policy,
     full_power_policy,
     max_weight_policy,
     myopic_policy,
     random_policy,
+    wmmse_policy,
 )
 from solvers.baselines.ergodic import ErgodicPolicy, ergodic_policy
 from solvers.basics.errors import InfeasibleError, TooLargeError
 from solvers.exact.value_iteration import lagrangian_values, value_iteration
+from solvers.networks.optimum import SampledOptimum, estimate_optimum, lagrangian_policy
 from solvers.optima import highest_common_rate, solve
 from solvers.policies.base import Policy
 from solvers.policies.table import TablePolicy
@@ -26,12 +30,14 @@ from solvers.programs.solution import Solution
 from solvers.scoring.evaluation import evaluate
 from solvers.scoring.result import Evaluation
 from solvers.scoring.scorecard import Scorecard
+from solvers.scoring.timing import seconds_per_decision
 
 __all__ = [
     "ErgodicPolicy",
     "Evaluation",
     "InfeasibleError",
     "Policy",
+    "SampledOptimum",
     "Scorecard",
     "Solution",
     "TablePolicy",
@@ -39,18 +45,24 @@ __all__ = [
     "best_constant_policy",
     "best_response_policy",
     "constant_policy",
+    "drift_plus_penalty_policy",
     "ergodic_policy",
+    "estimate_optimum",
     "evaluate",
     "fractional_power_policy",
+    "fractional_programming_policy",
     "full_power_policy",
     "highest_common_rate",
+    "lagrangian_policy",
     "lagrangian_values",
     "max_weight_policy",
     "myopic_policy",
     "per_cell_policy",
     "random_policy",
+    "seconds_per_decision",
     "solve",
     "value_iteration",
+    "wmmse_policy",
 ]
 
 moved.forward(

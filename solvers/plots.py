@@ -16,7 +16,7 @@ from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats, Ints, places
 from massive_mimo_env.inputs.files import PathLike, atomic_write
 from massive_mimo_env.simulation.model import link_model
-from solvers.basics.targets import Target, as_scenario
+from solvers.basics.targets import Target, with_bins
 from solvers.policies.base import Policy
 from solvers.scoring.evaluation import as_policy
 
@@ -62,7 +62,7 @@ def plot_policies(scenario: Target, policies: Mapping[str, Any], users: list[int
     each policy playing its likeliest action. `policies` maps labels to anything that `evaluate` takes.
     `users` defaults to the first four.
     """
-    target, scenario = scenario, as_scenario(scenario)
+    target, scenario = scenario, with_bins(scenario, "A plot of power against link states")
     if not isinstance(policies, Mapping) or not policies:
         raise ValueError(f'policies={checks.show(policies)} is not valid: give a dict, such as {{"mine": agent}}.')
     shown, bins = _users(scenario, users), _some_states(scenario)
@@ -99,7 +99,7 @@ def plot_power_by_queue(scenario: Target, policy: Any, users: list[int] | None =
 
 def power_by_queue(scenario: Target, policy: Any, users: list[int] | None = None) -> list[dict[str, Any]]:
     """The points of `plot_power_by_queue`."""
-    target, scenario = scenario, as_scenario(scenario)
+    target, scenario = scenario, with_bins(scenario, "A plot of power against link states")
     if not scenario.queues:
         raise ValueError("plot_power_by_queue needs queues, and this scenario has load=None: use plot_policies.")
     shown, states, rows = _users(scenario, users), _some_states(scenario), []

@@ -12,14 +12,14 @@ ORDER = [
     *(
         [f"massive_mimo_env.{name}" for name in names.split()]
         for names in (
-            *("inputs compiling", "radio", "scenario", "simulation", "tasks spaces specs", "rendering", "face"),
+            *("inputs compiling", "radio", "scenario", "simulation", "tasks specs", "spaces", "rendering", "face"),
             *("env vector multiagent", "wrappers", "__init__"),
         )
     ),
     *(
         [f"solvers.{name}" for name in names.split()]
         for names in (
-            *("basics", "policies", "programs", "exact queues", "optima", "baselines", "scoring"),
+            *("basics", "policies", "programs", "exact queues networks", "optima", "baselines", "scoring"),
             *("agents plots __init__", "study", "cli"),
         )
     ),

@@ -3,6 +3,7 @@
 import difflib
 import math
 import numbers
+import os
 import reprlib
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from enum import Enum
@@ -19,8 +20,10 @@ class UnknownNameError(TypeError, ValueError):
 
 def show(value: Any) -> str:
     """A value as the user would have typed it, cut short if it is long."""
-    if isinstance(value, np.ndarray) and value.size > 100:
+    if isinstance(value, np.ndarray) and value.size > (100 if value.ndim < 3 else 0):
         return f"<array of shape {value.shape}>"
+    if is_list(value) and len(value) and is_list(value[0]) and len(value[0]) and is_list(value[0][0]):
+        return f"<array of shape {(len(value), len(value[0]), len(value[0][0]))}>"
     if isinstance(value, int) and value.bit_length() > 128:
         return f"about 10^{math.log10(abs(value)):.0f}"
     return reprlib.repr(value.tolist() if isinstance(value, np.ndarray | np.generic) else value)
@@ -78,6 +81,8 @@ def plain(value: Any) -> Any:
     """`value` in Python's own lists, dicts and numbers, as JSON takes it."""
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
     if isinstance(value, Enum):
         return value.value
     if isinstance(value, Mapping):

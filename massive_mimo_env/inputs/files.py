@@ -74,7 +74,7 @@ def read_toml(path: PathLike) -> dict[str, Any]:
             "check that it is the TOML file you meant."
         )
     try:
-        text = _decode(data)
+        text = _with_plain_spaces(decode(data))
     except UnicodeDecodeError as error:
         raise ValueError(f"{path} is not valid {error.encoding} text: save it again as UTF-8.") from None
     try:
@@ -91,13 +91,20 @@ def read_toml(path: PathLike) -> dict[str, Any]:
     return table
 
 
-def _decode(data: bytes) -> str:
+def decode(data: bytes, code_page: str | None = None) -> str:
+    """Text in any Unicode encoding, or else in `code_page`, with plain line ends."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     # Bytes of a legacy code page become lone surrogates, which do no harm in a comment.
     text = data.decode(encoding) if encoding else data.decode("utf-8", "surrogateescape")
-    text = re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+    if code_page and not text.isascii() and re.search("[\udc80-\udcff]", text):
+        text = data.decode(code_page, "replace")
+    text = text.lstrip("\ufeff").rstrip("\x1a")
+    return re.sub(r"\r+\n?", lambda ends: "\n" * (1 if ends[0][-1] == "\n" else len(ends[0])), text)
+
+
+def _with_plain_spaces(text: str) -> str:
     # No-break spaces come with text pasted from a page; inside quotes they are the user's own.
     return re.sub(r"""("[^"\n]*"|'[^'\n]*')|[\xa0\u202f]""", lambda match: match[1] or " ", text)
 

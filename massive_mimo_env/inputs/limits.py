@@ -12,3 +12,7 @@ ENVS = 1_048_576
 BATCH_ENTRIES = 2**25  # envs × links, and envs × entries of the channel matrices
 TEXT_FILE_BYTES = 8 * 2**20
 FLAT_SPACE = 2**62  # a `Discrete` space counts in int64
+GAIN_RANGE_DB = (-500.0, 60.0)
+MAP_POSITIONS = 4_000_000
+MAP_ENTRIES = 2**26  # positions × columns
+MAP_FILE_BYTES = 2**30

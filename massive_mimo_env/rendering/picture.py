@@ -11,20 +11,25 @@ from matplotlib.patches import Patch, RegularPolygon
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
+from massive_mimo_env.radio.geometry import lasting_uniform, station_positions
 from massive_mimo_env.rendering.slot import Slot
 from massive_mimo_env.scenario import Scenario
-from massive_mimo_env.simulation.model import link_model
+from massive_mimo_env.simulation.network import network_of
+from massive_mimo_env.tasks import Task
 
 _BLUE, _ORANGE = "#0072B2", "#E69F00"  # from Okabe and Ito's palette for colour-blind readers
 _TIGHT: dict[str, Any] = {"fontsize": 9, "handlelength": 1, "columnspacing": 1, "handletextpad": 0.4}
+_GAINS_DB = (-40, 60)
 _MOST_LABELS = 8  # users; beyond it, a label on each would overlap
 
 
 class Picture:
     """One figure, built once and updated for each slot. With `window`, it opens one if it can."""
 
-    def __init__(self, scenario: Scenario, window: bool) -> None:
-        self._scenario, self._model = scenario, link_model(scenario)
+    def __init__(self, task: Task | Scenario, window: bool) -> None:
+        task = task if isinstance(task, Task) else Task(task)
+        self._scenario = scenario = task.scenario
+        self._binned, self._model = task.binned, network_of(scenario)
         self._figure = Figure(figsize=(9.6, 7.2), dpi=100, layout="constrained")
         self._canvas = FigureCanvasAgg(self._figure)
         self._window = _Window() if window and _Window.possible() else None
@@ -46,38 +51,52 @@ class Picture:
         return self._window is not None
 
     def _draw_cells(self, axes: Axes) -> None:
-        scenario, drop = self._scenario, self._scenario.drop
-        if drop is None:
+        scenario = self._scenario
+        if scenario.gains_db is not None or scenario.gain_map is not None:
             axes.set_axis_off()
-            axes.text(0.5, 0.5, "No positions:\nthis scenario gives gains_db", ha="center", va="center")
+            given = "gains_db" if scenario.gain_map is None else "a gain map"
+            axes.text(0.5, 0.5, f"No positions:\nthis scenario gives {given}", ha="center", va="center")
             return
-        for (x, y), users in zip(drop.stations_m, drop.users_m, strict=True):
+        stations = station_positions(scenario.cells, scenario.cell_radius_m)
+        for x, y in stations:
             axes.add_patch(RegularPolygon((x, y), 6, radius=scenario.cell_radius_m, fc="0.96", ec="0.6"))
-            for user_x, user_y in users:
-                axes.plot([x, user_x], [y, user_y], color="0.7", linewidth=0.8)
-        places = drop.users_m.reshape(-1, 2)
-        axes.plot(*drop.stations_m.T, "k^", label="base station")
-        axes.plot(*places.T, "o", color=_BLUE, markersize=5, label="user")
-        for user, (x, y) in enumerate(places if len(places) <= _MOST_LABELS else []):
-            axes.annotate(str(user), (x, y), xytext=(3, 3), textcoords="offset points", fontsize=8)
+        self._homes = np.repeat(stations, scenario.users_per_cell, axis=0)
+        (self._ties,) = axes.plot([], [], color="0.7", linewidth=0.8)
+        axes.plot(*stations.T, "k^", label="base station")
+        (self._users,) = axes.plot([], [], "o", color=_BLUE, markersize=5, label="user")
+        self._numbers = [
+            axes.annotate(str(user), home, xytext=(3, 3), textcoords="offset points", fontsize=8)
+            for user, home in enumerate(self._homes if scenario.users <= _MOST_LABELS else [])
+        ]
+        if scenario.drop is not None:
+            self._place(scenario.drop.users_m.reshape(-1, 2))
         axes.set(xlabel="x (m)", ylabel="y (m)")
         axes.set_aspect("equal", adjustable="datalim")
         axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
 
+    def _place(self, places: Any) -> None:
+        self._users.set_data(*places.T)
+        self._ties.set_data(*np.stack([self._homes, places, places * np.nan], axis=1).reshape(-1, 2).T)
+        for number, place in zip(self._numbers, places, strict=False):
+            number.xy = tuple(place)
+
     def _draw_links(self, axes: Axes) -> None:
         users, bins = self._scenario.users, self._scenario.link_states
-        colours = matplotlib.colormaps["cividis"].resampled(max(bins, 2)).with_extremes(bad="white")
-        self._links = axes.imshow(np.zeros((users, users)), cmap=colours, vmin=-0.5, vmax=bins - 0.5)
+        colours = matplotlib.colormaps["cividis"].resampled(max(bins, 2) if self._binned else 256)
+        low, high = (-0.5, bins - 0.5) if self._binned else _GAINS_DB
+        self._links = axes.imshow(
+            np.zeros((users, users)), cmap=colours.with_extremes(bad="white"), vmin=low, vmax=high
+        )
         bar = self._figure.colorbar(self._links, ax=axes, shrink=0.8, ticks=_whole_ticks())
-        bar.set_label("link state (0 is the weakest gain)")
+        bar.set_label("link state (0 is the weakest gain)" if self._binned else "gain over noise (dB at 1 mW)")
         axes.set(
-            title="Link states (direct links on the diagonal)",
-            xlabel="transmitting user" + ("; white links are nulled" if self._scenario.users_per_cell > 1 else ""),
+            title=f"Link {'states' if self._binned else 'gains'} (direct links on the diagonal)",
+            xlabel="transmitting user" + ("; white links are nulled" if self._scenario.links_per_user < users else ""),
             ylabel="receiving user",
         )
         axes.xaxis.set_major_locator(_whole_ticks())
         axes.yaxis.set_major_locator(_whole_ticks())
-        pairs = enumerate(self._model.transmitters if users <= _MOST_LABELS else [])
+        pairs = enumerate(self._model.transmitters if users <= _MOST_LABELS and self._binned else [])
         self._labels = [axes.text(v, u, "", ha="center", va="center") for u, senders in pairs for v in senders]
 
     def _draw_bars(self, powers: Axes, rates: Axes) -> None:
@@ -89,7 +108,11 @@ class Picture:
         powers.set_yscale("log")
         self._rates = rates.bar(users, np.zeros(len(users)))
         minimum = rates.hlines(scenario.min_rates, users - 0.48, users + 0.48, color="black", label="minimum")
-        peak_snr = np.diagonal(self._model.snr_per_mw).max() * scenario.array_gain * scenario.max_power_mw
+        gains_db = (
+            scenario.terrain.roam(20, lasting_uniform(0))[0] if scenario.roaming else scenario.large_scale_gains_db
+        )
+        peak_db = gains_db.max() - scenario.noise_dbm
+        peak_snr = 10 ** (peak_db / 10) * scenario.array_gain * scenario.max_power_mw
         top = max(np.log2(1 + 4 * peak_snr), 1.1 * scenario.min_rates.max())
         rates.set(xlabel="user", ylabel="rate (bit/s/Hz)", ylim=(0, top))
         keys = [Patch(color=_BLUE, label="rate met"), Patch(color=_ORANGE, label="rate below"), minimum]
@@ -112,7 +135,11 @@ class Picture:
         scenario = self._scenario
         self._title.set_text(slot.headline)
         grid = np.full((scenario.users, scenario.users), np.nan)
-        np.put_along_axis(grid, self._model.transmitters, slot.bins.reshape(scenario.users, -1), axis=1)
+        links = slot.bins.reshape(scenario.users, -1) * (1 if self._binned else 10)
+        np.put_along_axis(grid, self._model.transmitters, links, axis=1)
+        np.fill_diagonal(grid, links[:, 0])  # with pilots, a user also interferes with itself
+        if len(slot.places):
+            self._place(slot.places)
         self._links.set_data(grid)
         for label, state in zip(self._labels, slot.bins, strict=False):
             label.set(text=str(state), color="white" if state < scenario.link_states / 2 else "black")

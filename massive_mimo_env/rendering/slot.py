@@ -16,6 +16,8 @@ class Slot:
     queues: Ints | tuple[()] = ()
     """As they were before it was played, in packets."""
     dropped: Floats | None = None
+    places: Floats | tuple[()] = ()
+    """Where roaming users stand, shape (U, 2)."""
 
     @property
     def headline(self) -> str:

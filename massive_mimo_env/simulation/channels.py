@@ -1,76 +1,16 @@
-"""The channels: batches of link states that move with time and turn powers into rates.
-
-A batch has shape () in the single env and (envs,) elsewhere. No action ever moves a channel.
-"""
+"""The channels by name, and the two whose links are observed in bins."""
 
 import math
-from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
 
-from massive_mimo_env.inputs import limits
 from massive_mimo_env.inputs.arrays import Bools, Complexes, Floats, Ints, draw
 from massive_mimo_env.radio import chains, zero_forcing
 from massive_mimo_env.scenario import Scenario
-from massive_mimo_env.simulation.model import LinkModel, link_model
-
-# A small batch draws several slots at once, to spread the cost of each call.
-_DRAWS_AHEAD = 2**15
-_SLOTS_AHEAD = 100
-
-
-class Channel(ABC):
-    """`bins`, shape (*batch, links), is what an agent observes. It is replaced, never edited."""
-
-    def __init__(self, scenario: Scenario, batch: tuple[int, ...]) -> None:
-        envs, entries = math.prod(batch), self.entries_per_env(scenario)
-        if envs * entries > limits.BATCH_ENTRIES:
-            most = limits.BATCH_ENTRIES // entries
-            raise ValueError(
-                f"num_envs={envs} with {entries:,} channel values each is past the limit of "
-                f"{limits.BATCH_ENTRIES:,} in all: "
-                + (f"use at most {most} envs." if most else "reduce cells, users_per_cell or antennas.")
-            )
-        self.scenario, self.batch = scenario, batch
-        self.model = link_model(scenario)
-        self.bins: Ints = np.zeros((*batch, scenario.links), dtype=np.int64)
-
-    @staticmethod
-    @abstractmethod
-    def entries_per_env(scenario: Scenario) -> int:
-        """How many values the state of one env holds."""
-
-    @staticmethod
-    @abstractmethod
-    def follows_model(scenario: Scenario) -> bool:
-        """Whether a policy's value in the finite-state model is its true mean on this channel."""
-
-    @abstractmethod
-    def reset(self, rng: np.random.Generator, mask: Bools | None = None) -> None:
-        """Start all envs afresh, or those in `mask`."""
-
-    @abstractmethod
-    def advance(self, rng: np.random.Generator) -> None:
-        """Move every env by one slot."""
-
-    @abstractmethod
-    def skip(self, rng: np.random.Generator, slots: Ints) -> None:
-        """Move each env by its own number of slots, in one draw."""
-
-    @property
-    @abstractmethod
-    def gains(self) -> np.ndarray:
-        """All that this slot's rates depend on, which may be more than `bins` shows. It is never edited."""
-
-    @staticmethod
-    @abstractmethod
-    def pay(model: LinkModel, gains: Any, levels: Ints) -> Floats:
-        """What slots with these `gains` pay at these power levels, laid out as in `LinkModel.pay`."""
-
-    def outcomes(self, levels: Ints) -> Floats:
-        """What this slot pays."""
-        return self.pay(self.model, self.gains, levels)
+from massive_mimo_env.simulation.block import BlockChannel
+from massive_mimo_env.simulation.channel import Channel
+from massive_mimo_env.simulation.model import LinkModel
 
 
 class MarkovChannel(Channel):
@@ -115,7 +55,7 @@ class MarkovChannel(Channel):
 
     def _draw_moves(self, rng: np.random.Generator) -> Ints:
         """For some slots to come, where each link's map of bins starts in `_next_bin`."""
-        shape = (min(_SLOTS_AHEAD, max(1, _DRAWS_AHEAD // self.bins.size)), *self.bins.shape)
+        shape = (self._slots_ahead, *self.bins.shape)
         count = math.prod(shape)
         words = rng.integers(2**64, size=(count + 1) // 2, dtype=np.uint64)
         draws = words.view(np.uint32)[:count].reshape(shape)
@@ -218,4 +158,4 @@ class RayleighChannel(Channel):
         return model.pay(np.log1p(sinr) / math.log(2), levels)
 
 
-CHANNELS: dict[str, type[Channel]] = {"fsmc": MarkovChannel, "rayleigh": RayleighChannel}
+CHANNELS: dict[str, type[Channel]] = {"fsmc": MarkovChannel, "rayleigh": RayleighChannel, "block": BlockChannel}

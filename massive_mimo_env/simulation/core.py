@@ -36,11 +36,15 @@ class Simulator:
         self._clock = 0
         self._began: Any = self._rows * 0
         self.episodes: Any = self._rows
-        self.state: Ints = np.zeros((*batch, scenario.links + scenario.queues), dtype=np.int64)
+        self.state: Any = np.zeros((*batch, scenario.links + scenario.queues), dtype=self._channel.bins.dtype)
 
     @property
     def gains(self) -> np.ndarray:
         return self._channel.gains
+
+    @property
+    def places(self) -> Floats:
+        return self._channel.places
 
     @property
     def ages(self) -> Any:
@@ -100,6 +104,7 @@ class SplitSimulator:
 
     state = property(lambda self: self._joined("state"))
     gains = property(lambda self: self._joined("gains"))
+    places = property(lambda self: self._joined("places"))
     ages = property(lambda self: self._joined("ages"))
     episodes = property(lambda self: self._joined("episodes"))
 

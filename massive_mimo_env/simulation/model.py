@@ -13,6 +13,7 @@ import numpy as np
 from massive_mimo_env.inputs.arrays import Floats, Ints, digits, read_only, strides
 from massive_mimo_env.radio import chains, rates
 from massive_mimo_env.scenario import Scenario
+from massive_mimo_env.simulation.network import Network
 
 MODEL_VERSION = 1
 """Raised by any change to the numbers that a scenario gives. Stored optima and studies are keyed by it."""
@@ -24,23 +25,20 @@ _OUTCOME_TABLE_ENTRIES = 2**21
 _WORK_ENTRIES = 2**18  # per piece of a batch that is integrated directly
 
 
-class LinkModel:
-    """Get one from `link_model`. With U users and n links per user, the attributes are:
+class LinkModel(Network):
+    """Get one from `link_model`. With U users and n links per user, it adds to a `Network`:
 
-    - `transmitters` (U, n): who transmits on each of a user's links; itself first.
     - `snr_per_mw` (U, U): β/σ² from each transmitting user (column) at each receiving user (row).
     - `gain_units` (U, n): the mean of a link's gain after combining, in units of β, over its shape m.
     - `chains` (2, Q_S, Q_S): the transition matrices of a direct and of a cross link.
     - `link_kinds` (U·n,): which of the two each link follows.
-    - `consumed_mw` (U, Q_A): transmit plus circuit power at each level.
     """
 
     def __init__(self, scenario: Scenario) -> None:
-        self.scenario = scenario
+        scenario.require_binnable("The finite-state model")
+        super().__init__(scenario)
         users, per_user = scenario.users, scenario.links_per_user
         cell = np.arange(users) // scenario.users_per_cell
-        interferers = np.nonzero(cell[:, None] != cell)[1].reshape(users, per_user - 1)
-        self.transmitters = read_only(np.column_stack([np.arange(users), interferers]))
         snr_db = scenario.large_scale_gains_db.reshape(scenario.cells, users) - scenario.noise_dbm
         self.snr_per_mw = read_only(10 ** (snr_db[cell] / 10))
         direct = np.broadcast_to(np.arange(per_user) == 0, (users, per_user))
@@ -51,10 +49,6 @@ class LinkModel:
         self.chains = read_only(
             np.stack([chains.transition_matrix(m, scenario.link_states, scenario.doppler) for m in self.shapes])
         )
-        self.powers_mw = read_only(scenario.powers_mw)
-        circuit_mw = np.full(scenario.cells, scenario.circuit_power_mw)[cell]
-        self.consumed_mw = read_only(self.powers_mw + circuit_mw[:, None])
-        self._min_rates = scenario.min_rates
         self._link_snr = np.take_along_axis(self.snr_per_mw, self.transmitters, axis=1) * self.gain_units
         self._nodes, self._weights = rates.quadrature(
             self._link_snr.sum(axis=1).max() * scenario.direct_shape * scenario.max_power_mw
@@ -72,25 +66,28 @@ class LinkModel:
             return table[sum(map(mul, bins.tolist() + levels.tolist(), places))].copy()
         return table.take(bins @ per_bin + levels @ per_level, axis=0)
 
-    def efficiencies(self, user_rates: Floats, levels: Ints) -> Floats:
-        """Each user's term of EE: C_u / (p_u + circuit power)."""
-        return user_rates / self.consumed_mw[np.arange(self.scenario.users), levels]
-
-    def pay(self, user_rates: Floats, levels: Ints) -> Floats:
-        """Rows [EE, U rates, U powers, U costs]."""
-        efficiency = self.efficiencies(user_rates, levels).sum(axis=-1, keepdims=True)
-        columns = [efficiency, user_rates, self.powers_mw[levels], self._min_rates - user_rates]
-        return np.concatenate(columns, axis=-1)
-
     def rates(self, bins: Ints, levels: Ints) -> Floats:
         """Mean rates (..., U) in bit/s/Hz, for bins (..., links) and levels (..., U)."""
-        heard = levels[..., self.transmitters]
         if self._small_rate_tables is not None:
-            return self._small_rate_tables[self._table_place(bins, heard)]
-        result = np.empty(levels.size)
-        for rows, place in self._pieces(bins, heard):
-            result[rows] = np.einsum("rn,n->r", self._factors_at(*place).prod(axis=1), self._weights)
+            return self._small_rate_tables[self._table_place(bins, levels[..., self.transmitters])]
+        from massive_mimo_env.radio.kernels import binned_rates
+
+        bins = np.ascontiguousarray(bins, np.int64).reshape(-1, *self.transmitters.shape)
+        result = np.empty(bins.shape[:2])
+        binned_rates(bins, np.ascontiguousarray(levels, np.int64).reshape(result.shape), self.factor_tables, result)
         return result.reshape(levels.shape)
+
+    @cached_property
+    def factor_tables(self) -> Any:
+        from massive_mimo_env.radio.factor_tables import factor_tables
+
+        laws = self.scenario.link_states, self.scenario.direct_shape
+        return factor_tables(self._link_snr, self.powers_mw, self.transmitters, *laws, (self._nodes, self._weights))
+
+    def mean_gains(self, bins: Ints) -> Floats:
+        """Shape (..., U, n): each link's mean gain within its bin, over the noise and per mW."""
+        means = np.stack([chains.bin_moments(shape, self.scenario.link_states, 1) for shape in self.shapes])
+        return means[self.link_kinds, bins].reshape(*bins.shape[:-1], *self._link_snr.shape) * self._link_snr
 
     def rates_at_every_level(self, bins: Ints, levels: Ints) -> Floats:
         """Shape (..., U, Q_A): each user's rate at each of its own levels, while the others keep theirs."""

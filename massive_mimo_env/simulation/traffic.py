@@ -15,7 +15,7 @@ from massive_mimo_env.compiling import compiled
 from massive_mimo_env.inputs.arrays import Bools, Floats, Ints
 from massive_mimo_env.scenario import Scenario
 from massive_mimo_env.simulation.columns import Columns
-from massive_mimo_env.simulation.model import link_model
+from massive_mimo_env.simulation.network import network_of
 
 _DRAWS_AHEAD = 2**14
 _SLOTS_AHEAD = 250
@@ -39,13 +39,13 @@ class Queues:
         self._arrivals = np.hstack([[row.searchsorted(starts, side="right") for row in cuts], cuts])
         limits = scenario.max_delays if len(scenario.max_delays) else 0
         each = np.broadcast_arrays(scenario.packet_size, scenario.buffer_packets, scenario.min_rates, limits)
-        self._facts = np.column_stack([*each, 1 / link_model(scenario).consumed_mw])
+        self._facts = np.column_stack([*each, 1 / network_of(scenario).consumed_mw])
         self._ahead: list[Any] = []
 
     def start(self, state: Ints, bins: Ints, mask: Bools | None) -> Ints:
         """The state with fresh `bins` and empty queues, in all envs or in those of `mask`."""
         self._ahead = []  # they may come from a generator that has just been replaced
-        fresh = np.concatenate([bins, np.zeros(self._shape, dtype=np.int64)], axis=-1)
+        fresh = np.concatenate([bins, np.zeros(self._shape, dtype=bins.dtype)], axis=-1)
         return fresh if mask is None else np.where(mask[:, None], fresh, state)
 
     def serve(self, paid: Floats, levels: Ints, state: Ints, bins: Ints, rng: np.random.Generator) -> tuple[Any, Any]:
@@ -74,7 +74,7 @@ def _serve(
             after[entry + link] = moved[env * links + link]
         efficiency = 0.0
         for user in range(users):
-            draw, queue = draws[env * users + user], before[entry + links + user]
+            draw, queue = draws[env * users + user], int(before[entry + links + user])
             sent = min(queue, int(capacities[source + user] * per_packet + (draw & 0xFFFFFFFF) * 2.0**-32))
             luck = (draw >> 32) & 0xFFFFFFFF
             arrived = arrivals[user, whole(luck >> (32 - _GUIDE_BITS))]

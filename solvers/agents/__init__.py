@@ -11,11 +11,28 @@ from solvers.basics.errors import require_extra
 if TYPE_CHECKING:
     from solvers.agents.callbacks import LagrangianCallback
     from solvers.agents.networks import OrderedPolicy
+    from solvers.agents.shared import SharedPolicy, transfer
     from solvers.agents.vec_env import SB3VecEnv
 
-__all__ = ["RECIPES", "LagrangianCallback", "OrderedPolicy", "PrimalDualQLearning", "Recipe", "SB3VecEnv", "train"]
+__all__ = [
+    "RECIPES",
+    "LagrangianCallback",
+    "OrderedPolicy",
+    "PrimalDualQLearning",
+    "Recipe",
+    "SB3VecEnv",
+    "SharedPolicy",
+    "train",
+    "transfer",
+]
 
-_NEED_TORCH = {"LagrangianCallback": "callbacks", "OrderedPolicy": "networks", "SB3VecEnv": "vec_env"}
+_NEED_TORCH = {
+    "LagrangianCallback": "callbacks",
+    "OrderedPolicy": "networks",
+    "SB3VecEnv": "vec_env",
+    "SharedPolicy": "shared",
+    "transfer": "shared",
+}
 
 
 def __getattr__(name: str) -> Any:

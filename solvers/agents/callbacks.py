@@ -12,6 +12,7 @@ from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats
 from solvers.agents.dual import DualAscent
 from solvers.agents.judging import Judge, judges_beside
+from solvers.agents.shared import SharedPolicy
 
 _STATE = "massive_mimo_dual"  # Stable-Baselines3 saves a model's attributes with it
 
@@ -80,6 +81,8 @@ class LagrangianCallback(BaseCallback):
     def _publish(self) -> None:
         self.training_env.env_method("set_multipliers", self.multipliers)
         setattr(self.model, _STATE, json.dumps([self.multipliers.tolist(), self._ascent.state]))
+        if isinstance(self.model.policy, SharedPolicy):
+            self.model.policy.set_prices(self.multipliers)
         for judge in self._judges:
             judge.follow(self.multipliers)
 

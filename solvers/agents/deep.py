@@ -20,8 +20,10 @@ from solvers.agents.afterstates import AfterstateCritic, QueueDual
 from solvers.agents.callbacks import LagrangianCallback
 from solvers.agents.networks import OrderedFeatures, OrderedPolicy
 from solvers.agents.recipes import Recipe
+from solvers.agents.shared import SharedPolicy
 from solvers.agents.vec_env import SB3VecEnv
-from solvers.policies.models import SCENARIO_ATTRIBUTE
+from solvers.networks.symmetry import class_means, classes_of
+from solvers.policies.models import CHANNEL_ATTRIBUTE, SCENARIO_ATTRIBUTE
 
 
 class _TimedEnv(SB3VecEnv):
@@ -39,6 +41,26 @@ class _EndlessEnv(_TimedEnv):
 
     def _split(self, info: dict[str, Any]) -> list[dict[str, Any]]:
         return [{}] * self.num_envs
+
+
+class _RestlessEnv(_EndlessEnv):
+    """For gamma = 0, where an episode's end needs no telling: it starts afresh every few steps, for new drops."""
+
+    period, _steps = 1, 0
+
+    def step_wait(self) -> VecEnvStepReturn:
+        observations, *rest = super().step_wait()
+        self._steps += 1
+        return (observations if self._steps % self.period else self.batch.reset()[0]), *rest  # type: ignore[return-value]
+
+
+class _PooledDual(LagrangianCallback):
+    """For a `_RestlessEnv`. Users that the scenario makes interchangeable move together."""
+
+    def _summed_costs(self) -> Floats:
+        env: Any = self.training_env
+        classes = classes_of(env.scenario)
+        return class_means(classes, env.latest_info["costs"].sum(axis=0))[classes]
 
 
 class _Schedule(BaseCallback):
@@ -75,31 +97,35 @@ def train_network(
     report: Callable[[int, Any], None],
 ) -> tuple[Any, int, Floats, float]:
     """The model, the steps taken, the final multipliers and the seconds spent in the env."""
-    env = (_EndlessEnv if recipe.afterstates else _TimedEnv)(
+    kind = _RestlessEnv if recipe.episode_steps else _EndlessEnv if recipe.afterstates else _TimedEnv
+    env: Any = kind(
         DEFAULT_ID,
         recipe.num_envs,
         flat_actions=recipe.algorithm == "DQN",
         scenario=task.scenario,
         channel=task.channel,
         multipliers=multipliers,
-        max_episode_steps=None if recipe.afterstates else ...,
+        max_episode_steps=... if kind is _TimedEnv else None,
     )
+    env.period = recipe.episode_steps
     policy: Any = "MlpPolicy"
     settings = copy.deepcopy(dict(recipe.settings))  # the algorithms add to `policy_kwargs`
     if recipe.ordered and recipe.algorithm == "DQN":
         settings.setdefault("policy_kwargs", {})["features_extractor_class"] = OrderedFeatures
     elif recipe.ordered:
         policy = OrderedPolicy
+    elif recipe.shared:
+        policy, settings["policy_kwargs"] = SharedPolicy, settings.get("policy_kwargs", {}) | SharedPolicy.keywords(env)
     model = getattr(sb3, recipe.algorithm)(policy, env, seed=seed, device="cpu", **settings)
     model.set_logger(Logger(None, []))  # the default one leaves a temporary folder behind
     setattr(model, SCENARIO_ATTRIBUTE, json.dumps(task.scenario.to_dict()))
+    setattr(model, CHANNEL_ATTRIBUTE, task.channel)
     callbacks: list[BaseCallback] = [_Schedule(recipe, steps, report)]
     if recipe.afterstates:
         callbacks.append(AfterstateCritic())
     if recipe.dual is not None:
-        callbacks.append(
-            QueueDual(task.scenario, **recipe.dual) if recipe.afterstates else LagrangianCallback(**recipe.dual)
-        )
+        ascent = _PooledDual if recipe.episode_steps else LagrangianCallback
+        callbacks.append(QueueDual(task.scenario, **recipe.dual) if recipe.afterstates else ascent(**recipe.dual))
     model.learn(steps, callbacks)
     return model, model.num_timesteps, env.batch.multipliers, env.seconds
 

@@ -48,7 +48,9 @@ class OrderedPolicy(ActorCriticPolicy):
     """
 
     def __init__(self, *arguments: Any, **keywords: Any) -> None:
-        super().__init__(*arguments, **{"features_extractor_class": OrderedFeatures, **keywords})
+        super().__init__(
+            *arguments, **{"features_extractor_class": OrderedFeatures, "activation_fn": nn.ReLU, **keywords}
+        )
 
     def _build(self, lr_schedule: Any) -> None:
         super()._build(lr_schedule)

@@ -1,4 +1,5 @@
-"""The agents of `compare`, as data. They were tuned on `MassiveMIMO-v0` and `-Queue-v0`, with seeds from 100 up.
+"""The agents of `compare`, as data. They were tuned on `MassiveMIMO-v0`, `-Queue-v0` and `-Roaming-v0`, with seeds
+from 100 up.
 
 Without queues, all but `ppo-default` use gamma = 0: no action moves the state, so later rewards add only noise.
 """
@@ -7,9 +8,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from massive_mimo_env import Scenario
+from massive_mimo_env import Scenario, Task
 from solvers.agents.tabular import why_no_table
 from solvers.basics.errors import require_extra
+from solvers.basics.targets import Target, as_task
 
 _MAX_DQN_ACTIONS = 2**14
 _MAX_NETWORK_INPUTS = 2**16
@@ -34,6 +36,10 @@ class Recipe:
     """Whether it has the ordered networks of `networks`."""
     afterstates: bool = False
     """Whether PPO or A2C learns as `afterstates` describes. It needs queues, and `dual` then holds pairs."""
+    shared: bool = False
+    """Whether it has a `SharedPolicy`."""
+    episode_steps: int | None = None
+    """With gamma = 0: start afresh after so many steps, so that a roaming task shows more drops."""
 
     @property
     def tabular(self) -> bool:
@@ -43,10 +49,14 @@ class Recipe:
         if not self.tabular:
             require_extra("stable_baselines3", "rl", f"The agent {name}")
 
-    def why_unfit(self, scenario: Scenario) -> str | None:
+    def why_unfit(self, scenario: Scenario | Task) -> str | None:
         """The reason why this agent cannot be trained on a scenario, or `None` if it can."""
+        task = as_task(scenario)
+        scenario = task.scenario
         if self.tabular:
-            return why_no_table(scenario)
+            return why_no_table(task)
+        if self.shared and scenario.queues:
+            return "its network has no inputs for queues"
         if self.algorithm == "DQN" and scenario.action_count > _MAX_DQN_ACTIONS:
             return (
                 f"its network would have an output for each of {scenario.power_levels}^{scenario.users} "
@@ -54,13 +64,22 @@ class Recipe:
             )
         if self.afterstates and not scenario.queues:
             return "it learns from afterstates, which need queues"
-        inputs = int(scenario.state_sizes.sum())
+        inputs = int(scenario.state_sizes.sum()) if task.binned else scenario.links + scenario.queues
         if inputs > _MAX_NETWORK_INPUTS:
             return f"its network would have {inputs:,} inputs, and the limit is {_MAX_NETWORK_INPUTS:,}"
         return None
 
 
 _PPO = {"gamma": 0.0, "n_steps": 16, "batch_size": 1024, "n_epochs": 4, "learning_rate": 3e-3}
+_SHARED = Recipe(
+    "PPO",
+    2_000_000,
+    512,
+    {"gamma": 0.0, "n_steps": 8, "batch_size": 512, "n_epochs": 1, "learning_rate": 3e-3, "ent_coef": 0.01},
+    final_entropy=0.001,
+    shared=True,
+    episode_steps=2,
+)
 
 RECIPES: Mapping[str, Recipe] = {
     "ppo": Recipe("PPO", 1_000_000, 256, {**_PPO, "ent_coef": 0.01}),
@@ -100,21 +119,27 @@ RECIPES: Mapping[str, Recipe] = {
     "q-learning": Recipe("Q-learning", 1_000_000, 1024, dual={"integral_gain": 0.003, "margin": 0.01}),
     "ppo-default": Recipe("PPO", 100_000, 1),
     "ppo-gamma0": Recipe("PPO", 1_000_000, 256, {**_PPO, "ent_coef": 0.01}),
+    "ppo-shared": _SHARED,
+    "ppo-shared-lagrangian": replace(_SHARED, dual={"integral_gain": 0.005, "proportional_gain": 0.02}),
 }
 
-_PLANNING = {"gamma": 0.99, "gae_lambda": 0.6, "n_steps": 16, "learning_rate": 3e-3, "ent_coef": 0.02}
+_PLANNING = {"gamma": 1.0, "gae_lambda": 0.5, "n_steps": 16, "learning_rate": 2e-3, "ent_coef": 0.01}
 _QUEUE_PPO = Recipe(
     "PPO",
     2_000_000,
     512,
     {**_PLANNING, "batch_size": 1024, "n_epochs": 2, "normalize_advantage": False},
-    final_entropy=0.001,
+    final_entropy=0.002,
     ordered=True,
     afterstates=True,
 )
 QUEUE_RECIPES: Mapping[str, Recipe] = {
     "ppo": _QUEUE_PPO,
-    "ppo-lagrangian": replace(_QUEUE_PPO, dual={"integral_gain": [0.008, 0.005]}),
+    "ppo-lagrangian": replace(
+        _QUEUE_PPO,
+        steps=7_000_000,
+        dual={"integral_gain": [0.002, 0.001], "proportional_gain": [0.15, 0.25], "margin": [0.0, 0.006]},
+    ),
     "a2c": replace(_QUEUE_PPO, algorithm="A2C", settings=_PLANNING),
     "dqn": replace(RECIPES["dqn"], settings={**RECIPES["dqn"].settings, "gamma": 0.9}, ordered=True),
     "q-learning": replace(RECIPES["q-learning"], settings={"gamma": 0.95}, dual={"integral_gain": 0.001}),
@@ -125,5 +150,18 @@ QUEUE_RECIPES: Mapping[str, Recipe] = {
 """What takes the place of `RECIPES` on a task with queues."""
 
 
-def recipe_for(agent: str, scenario: Scenario | None) -> Recipe:
-    return QUEUE_RECIPES.get(agent, RECIPES[agent]) if scenario and scenario.queues else RECIPES[agent]
+ROAMING_RECIPES: Mapping[str, Recipe] = {
+    "ppo": Recipe("PPO", 1_000_000, 512, {**_PPO, "n_steps": 8, "n_epochs": 2, "learning_rate": 1e-3}, episode_steps=2),
+}
+"""What takes their place on a roaming task without queues."""
+
+
+def recipe_for(agent: str, scenario: Target) -> Recipe:
+    recipe, task = RECIPES[agent], scenario and as_task(scenario)
+    if not task or not task.scenario.queues:
+        return ROAMING_RECIPES.get(agent, recipe) if task and task.scenario.roaming else recipe
+    if task.binned:
+        return QUEUE_RECIPES.get(agent, recipe)
+    # The ordered networks need bins, so here the usual ones look ahead.
+    looks_ahead = "gamma" in recipe.settings and agent != "ppo-gamma0"
+    return replace(recipe, settings={**recipe.settings, "gamma": 0.9}) if looks_ahead else recipe

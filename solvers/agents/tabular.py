@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from massive_mimo_env import MassiveMIMOVectorEnv, Scenario
+from massive_mimo_env import MassiveMIMOVectorEnv
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats, Ints, digits, places
 from solvers.agents.dual import DualAscent
@@ -16,8 +16,11 @@ from solvers.policies.table import TablePolicy
 MAX_PAIRS = 2**20
 
 
-def why_no_table(scenario: Scenario) -> str | None:
+def why_no_table(target: Target) -> str | None:
     """The reason why a Q-table does not fit, or `None` if it does."""
+    scenario = as_task(target).scenario
+    if not as_task(target).binned:
+        return "its table needs links in bins, and this channel has none"
     if scenario.state_count * scenario.action_count <= MAX_PAIRS:
         return None
     return (
@@ -54,7 +57,7 @@ class PrimalDualQLearning:
     ) -> None:
         task = as_task(scenario)
         self.scenario = task.scenario
-        reason = why_no_table(task.scenario)
+        reason = why_no_table(task)
         if reason is not None:
             raise TooLargeError(f"Q-learning does not fit: {reason}. Reduce link_states, power_levels or the users.")
         self._gamma = checks.real("gamma", gamma, 0, 1, below=True)

@@ -13,7 +13,7 @@ from solvers.agents.tabular import PrimalDualQLearning
 from solvers.basics.errors import TooLargeError
 from solvers.basics.progress import track
 from solvers.basics.targets import Target, as_task
-from solvers.optima import solve
+from solvers.optima import required_yardstick
 
 MAX_STEPS = 10**12
 MAX_SEED = 2**32 - 1  # Stable-Baselines3 seeds NumPy's legacy generator
@@ -45,23 +45,23 @@ def train(
 ) -> Trained:
     """Train one of `RECIPES`, or your own `Recipe`, and return its last model.
 
-    An agent that does not learn its multipliers gets `multipliers`, by default those of `solve`.
+    An agent that does not learn its multipliers gets `multipliers`, by default the optimal ones.
     Stable-Baselines3 seeds the global generators of Python, NumPy and torch.
     """
     task = as_task(scenario)
-    recipe = agent if isinstance(agent, Recipe) else recipe_for(checks.choice("agent", agent, RECIPES), task.scenario)
+    recipe = agent if isinstance(agent, Recipe) else recipe_for(checks.choice("agent", agent, RECIPES), task)
     name = agent if isinstance(agent, str) else recipe.algorithm
     seed = checks.integer("seed", seed, 0, MAX_SEED)
     steps = checks.integer("steps", recipe.steps if steps is None else steps, 1, MAX_STEPS)
     recipe.require_libraries(name)
-    reason = recipe.why_unfit(task.scenario)
+    reason = recipe.why_unfit(task)
     if reason is not None:
         raise TooLargeError(f"{name} does not fit this scenario: {reason}. Choose another agent.")
     if recipe.dual is not None and multipliers is not None:
         raise ValueError(f"multipliers={checks.show(multipliers)}: {name} learns its own, so leave them out.")
     if multipliers is None:
         needed = recipe.dual is None and task.scenario.constrained
-        multipliers = solve(task).multipliers if needed else 0.0
+        multipliers = required_yardstick(task).multipliers if needed else 0.0
 
     with track(f"Training {name}", steps) as bar:
 

@@ -2,16 +2,21 @@
 
 from solvers.baselines.best_response import best_response_policy
 from solvers.baselines.blind import best_constant_policy, constant_policy, full_power_policy, random_policy
+from solvers.baselines.drift import drift_plus_penalty_policy
 from solvers.baselines.fractional import fractional_power_policy
+from solvers.baselines.iterative import fractional_programming_policy, wmmse_policy
 from solvers.baselines.queueing import max_weight_policy, myopic_policy
 
 __all__ = [
     "best_constant_policy",
     "best_response_policy",
     "constant_policy",
+    "drift_plus_penalty_policy",
     "fractional_power_policy",
+    "fractional_programming_policy",
     "full_power_policy",
     "max_weight_policy",
     "myopic_policy",
     "random_policy",
+    "wmmse_policy",
 ]

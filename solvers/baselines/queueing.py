@@ -4,12 +4,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import minimize
 
-from massive_mimo_env import Task
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats, Ints
 from solvers.basics.progress import track
-from solvers.basics.targets import Target, as_scenario
-from solvers.optima import method_for
+from solvers.basics.targets import Target, with_bins
+from solvers.optima import required_yardstick
 from solvers.policies.table import TablePolicy
 from solvers.programs.solution import Standing
 from solvers.queues.model import QueueModel, queue_model
@@ -20,7 +19,7 @@ _BISECTIONS, _TRIALS_PER_USER = 8, 20
 
 
 def _model(target: Target, name: str) -> QueueModel:
-    scenario = as_scenario(target)
+    scenario = with_bins(target, name)
     if not scenario.queues:
         raise ValueError(f"{name} needs queues, and this scenario has load=None: set load.")
     return queue_model(scenario)
@@ -29,7 +28,7 @@ def _model(target: Target, name: str) -> QueueModel:
 def myopic_policy(scenario: Target) -> TablePolicy:
     """The best mean reward in this slot alone, at the optimal multipliers: what `gamma=0` aims at."""
     model = _model(scenario, "The myopic policy")
-    multipliers = method_for(model.scenario).yardstick(Task(model.scenario)).multipliers
+    multipliers = required_yardstick(model.scenario).multipliers
     planner = Planner(model)
     planner.look_ahead(Prices.of(model, multipliers, model.scenario.max_delays))
     return TablePolicy(model.scenario, planner.actions.ravel())

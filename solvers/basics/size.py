@@ -1,6 +1,6 @@
 """How large a problem the exact methods take on."""
 
-from massive_mimo_env import Scenario
+from massive_mimo_env import Scenario, Task
 from solvers.basics.errors import TooLargeError
 
 MAX_STATES = 2**28
@@ -16,8 +16,17 @@ def _count(base: int, exponent: int) -> str:
     return f"{base**exponent:,}" if base ** min(exponent, 64) < 10**15 else f"{base}^{exponent}"
 
 
-def why_too_large(scenario: Scenario) -> str | None:
+def why_too_large(target: Task | Scenario) -> str | None:
     """The reason why the states cannot be listed, or `None` if they can."""
+    task = target if isinstance(target, Task) else Task(target)
+    scenario = task.scenario
+    instead = (
+        "Queues have no optimum yet at such sizes."
+        if scenario.queues
+        else "solvers.estimate_optimum, or solve --sampled, gives the optimum without listing states."
+    )
+    if not task.binned:
+        return f"The {task.channel} channel has continuous gains, so its states cannot be listed. {instead}"
     bins, levels = scenario.link_states, scenario.power_levels
     size = f"{_count(bins, scenario.links)} states and {_count(levels, scenario.users)} actions"
     if scenario.queues:
@@ -35,7 +44,8 @@ def why_too_large(scenario: Scenario) -> str | None:
         )
     else:
         return None
-    return f"This scenario has {size}, and exact methods stop at {limit}: reduce {fields}, cells or users_per_cell."
+    return f"This scenario has {size}, and exact methods stop at {limit}: reduce {fields}, cells or "
+        f"users_per_cell. {instead}"
 
 
 def _excess_with_queues(scenario: Scenario) -> str | None:
@@ -51,7 +61,7 @@ def _excess_with_queues(scenario: Scenario) -> str | None:
     return None
 
 
-def require_listable(scenario: Scenario) -> None:
+def require_listable(scenario: Task | Scenario) -> None:
     """Raise `TooLargeError`, before anything is allocated, if the states cannot be listed."""
     reason = why_too_large(scenario)
     if reason is not None:

@@ -28,7 +28,7 @@ def all_have(envs: Any, name: str) -> bool:
 
 
 def as_task(target: Target) -> Task:
-    """The scenario and channel of a target. A bare scenario means the finite-state channel."""
+    """The scenario and channel of a target. A bare scenario means the finite-state channel, if that can model it."""
     if isinstance(target, Task):
         return target
     if isinstance(target, Scenario):
@@ -51,9 +51,20 @@ def as_scenario(target: Target) -> Scenario:
     return as_task(target).scenario
 
 
-def without_queues(target: Target, what: str) -> Scenario:
-    """The scenario, for work that takes each slot by itself."""
-    scenario = as_scenario(target)
+def with_bins(target: Target, what: str) -> Scenario:
+    """The scenario, for work on the finite-state model."""
+    task = as_task(target)
+    if not task.binned:
+        raise ValueError(
+            f"{what} needs links in bins, and channel={task.channel!r} has none: use another channel or, "
+            "without queues, estimate_optimum and the policies for large networks."
+        )
+    return task.scenario
+
+
+def without_queues(target: Target, what: str, binned: bool = True) -> Scenario:
+    """The scenario, for work that takes each slot by itself and, if `binned`, needs bins."""
+    scenario = with_bins(target, what) if binned else as_scenario(target)
     if scenario.queues:
         raise ValueError(
             f"{what} has no meaning with queues, and this scenario has load={checks.show(scenario.load)}: "

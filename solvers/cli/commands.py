@@ -1,4 +1,4 @@
-"""The commands: solve, evaluate, compare and report."""
+"""The commands: solve, evaluate, compare, site and report."""
 
 import dataclasses
 import json
@@ -10,14 +10,15 @@ import typer
 
 import massive_mimo_env
 import solvers
-from massive_mimo_env import Scenario
+from massive_mimo_env import Scenario, Task, read_gain_map
 from massive_mimo_env.inputs.files import read_toml
+from massive_mimo_env.inputs.gain_maps import holding
 from solvers.agents import RECIPES
 from solvers.agents.saved import behind_normaliser, is_saved_model, load_model
 from solvers.basics.targets import Target
 from solvers.cli import options, output
-from solvers.optima import method_for
-from solvers.policies.models import is_sb3, stored_scenario
+from solvers.optima import method_for, required_yardstick
+from solvers.policies.models import is_sb3, stored_task
 from solvers.study import RunsFailedError, Study, run_study, write_report
 from solvers.study.references import REFERENCES, remarks
 
@@ -47,21 +48,32 @@ def solve(
     csv: Annotated[Path | None, typer.Option(metavar="FILE.csv", help="Write its look-up table.")] = None,
     plot: options.Plot = None,
     cache: Annotated[bool, typer.Option(help="Reuse and keep solved optima.")] = True,
+    sampled: Annotated[
+        bool, typer.Option("--sampled", help="Estimate it from slots that are each solved exactly, at any size.")
+    ] = False,
+    samples: Annotated[int | None, typer.Option(help="With --sampled: how many slots.")] = None,
+    seed: Annotated[int | None, typer.Option(help="With --sampled: for those slots.")] = None,
 ) -> None:
     """Compute the certified optimum of a task, by default MassiveMIMO-v0."""
     name, task = options.one_task(env, scenario, changes)
-    solution = solvers.solve(task, use_cache=cache)
+    for flag, value in ({"--save": save, "--csv": csv} if sampled else {"--samples": samples, "--seed": seed}).items():
+        if value is not None:
+            need = "a table, and --sampled gives none" if sampled else "--sampled"
+            raise ValueError(f"{flag} {value} needs {need}: leave it out.")
+    solution: Any = (
+        solvers.estimate_optimum(task, samples, seed or 0) if sampled else solvers.solve(task, use_cache=cache)
+    )
     if as_json:
         output.say(json.dumps(solution.to_dict(), indent=2))
     else:
-        output.print_solution(name, solution)
-    if not method_for(task.scenario).follows_model(task):
+        (output.print_estimate if sampled else output.print_solution)(name, solution)
+    if not method_for(task).follows_model(task):
         output.complain(f"Notice: these are the finite-state model's figures, not the {task.channel} channel's.")
     if save is not None:
         solution.policy.save(save)
     if csv is not None:
         solution.policy.to_csv(csv)
-    _draw(task, {"exact": solution}, plot)
+    _draw(task, {"slot-optimum" if sampled else "exact": solution}, plot)
 
 
 @app.command()
@@ -100,12 +112,14 @@ def evaluate(
     loaded, made_for = (None, None) if named else _load(Path(policy))
     name, task = options.one_task(env, scenario, changes, made_for)
     if named:
-        loaded = REFERENCES[policy].make(task.scenario)
+        loaded = REFERENCES[policy].make(task)
     if normalizer is not None and (named or not is_sb3(loaded)):
         raise ValueError(f"--normalizer {normalizer} is for saved models, and {policy} is none: leave it out.")
     target = task if normalizer is None else behind_normaliser(task, loaded, normalizer)
     with warnings.catch_warnings():  # the result's notes say it
-        warnings.filterwarnings("ignore", "This policy was made for|The model |This env has no action_masks")
+        warnings.filterwarnings(
+            "ignore", "This policy was made for|The model |This env has no action_masks|A slot was not proved"
+        )
         result = solvers.evaluate(target, loaded, deterministic=deterministic, samples=samples, seed=seed)
     if not named and made_for is None and env is None and scenario is None:
         assumed = (
@@ -121,19 +135,19 @@ def evaluate(
     for note in [*(remarks(loaded) if named else ()), *result.notes]:
         (output.complain if as_json else output.say)(note)
     if plot is not None:
-        optimum = {} if result.optimal_rates is None else {"exact": solvers.solve(task)}
+        optimum = {} if result.optimal_rates is None else {"optimum": required_yardstick(task).policy()}
         _draw(target, {**optimum, Path(policy).name: loaded}, plot)
 
 
-def _load(path: Path) -> tuple[Any, Scenario | None]:
+def _load(path: Path) -> tuple[Any, Task | None]:
     """A saved policy, and the scenario that it was made for if it says."""
     zipped = path.with_name(f"{path.name}.zip") if path.name else path
     path = zipped if not path.exists() and zipped.exists() else path  # Stable-Baselines3 adds the suffix
     if is_saved_model(path):
         model = load_model(path)
-        return model, stored_scenario(model)
+        return model, stored_task(model)
     table = solvers.TablePolicy.load(path)
-    return table, table.scenario
+    return table, table.task
 
 
 def _draw(task: Target, policies: dict[str, Any], path: Path | None) -> None:
@@ -192,6 +206,38 @@ def compare(
     except KeyboardInterrupt:
         output.complain(f"Interrupted. Finished runs are kept in {out}: the same command resumes.")
         raise typer.Exit(130) from None
+
+
+@app.command()
+def site(
+    gain_map: Annotated[
+        Path, typer.Argument(metavar="FILE", help="A row per position and a column per station: CSV, xlsx, npy, mat...")
+    ],
+    unit: Annotated[str, typer.Option(help="Of its values: db, loss-db or linear.")] = "db",
+    columns: Annotated[
+        list[str] | None, typer.Option(metavar="A,B", help="The stations, by name or by position from 0.")
+    ] = None,
+    offset_db: Annotated[float, typer.Option(help="Added to every gain.")] = 0.0,
+    table: Annotated[str | None, typer.Option(metavar="NAME", help="The sheet or the variable.")] = None,
+    changes: options.Changes = None,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="For the report and the scenario file.")] = Path("site"),
+) -> None:
+    """The optimum and the baselines for your own site, from a map of its gains. Users roam unless --set says not."""
+    names = [name.strip() for each in columns for name in each.split(",")] if columns else None
+    try:
+        gains = holding(read_gain_map(gain_map, unit, names, offset_db, table=table))
+    except ValueError as error:
+        raise ValueError(options.as_flags(str(error))) from None
+    fields: Any = {"roaming": True, **options.parse_changes(changes)}
+    channel = fields.pop("channel", "block")
+    task = Task(Scenario(**fields | {"gain_map": gains}), channel)
+    report = run_study(Study({gain_map.name: task}, agents=[]), out)
+    task.scenario.to_toml(out / "scenario.toml")
+    output.print_report(report)
+    kept = "" if Task(task.scenario) == task else f" --set channel={task.channel}"
+    output.say(
+        f"To train agents here: massive-mimo compare --scenario {out / 'scenario.toml'}{kept} --agents ppo-shared"
+    )
 
 
 @app.command()

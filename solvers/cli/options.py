@@ -1,12 +1,13 @@
 """The options that the commands share, and turning them into tasks."""
 
+import re
 import tomllib
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from massive_mimo_env import TASKS, Scenario, Task
+from massive_mimo_env import TASKS, Task
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.scenario import FIELDS
 from massive_mimo_env.tasks import DEFAULT_ID
@@ -60,16 +61,23 @@ def _value(text: str) -> Any:
 
 
 def one_task(
-    env: str | None, file: Path | None, changes: list[str] | None, fallback: Scenario | None = None
+    env: str | None, file: Path | None, changes: list[str] | None, fallback: Task | None = None
 ) -> tuple[str, Task]:
     """The task that the options name; without one, that of `fallback` or else the default."""
     if env is not None and file is not None:
         raise ValueError(f"--env {env} and --scenario {file} both name the task: give one of them.")
     fields = parse_changes(changes)
     if env is None and file is None and fallback is not None:
-        env = next((name for name, task in TASKS.items() if task.scenario == fallback), None)
+        env = next(
+            (
+                name
+                for name, task in TASKS.items()
+                if (task.scenario, task.binned) == (fallback.scenario, fallback.binned)
+            ),
+            None,
+        )
         if env is None:
-            return changed_task("the policy's own scenario", Task(fallback), fields)
+            return changed_task("the policy's own scenario", fallback, fields)
     return named_task(file or (DEFAULT_ID if env is None else env), fields)
 
 
@@ -79,3 +87,14 @@ def split_names(values: list[str] | None, everything: Any) -> list[str] | None:
         return None
     names = " ".join(values).replace(",", " ").split()
     return list(everything) if names == ["all"] else [] if names == ["none"] else names
+
+
+def as_flags(message: str) -> str:
+    """A message of `read_gain_map`, with its keywords as the command spells them."""
+    message = re.sub(
+        r"columns=\[(.+?)\]\.$", lambda found: '--columns "' + re.sub("'|(?<=,) ", "", found[1]) + '".', message
+    )
+    message = re.sub(r'(?<=pass )unit="([\w-]+)"', r"--unit \1", message)
+    return re.sub(r"(?:(?<=pass )|(?<= in ))(columns|table)=", r"--\1", message).replace(
+        "as offset_db", "as --offset-db"
+    )

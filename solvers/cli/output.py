@@ -11,10 +11,11 @@ from rich.table import Table
 from rich.text import Text
 
 from solvers.basics.streams import complain, is_terminal, printable, say, write_output
+from solvers.networks.optimum import SampledOptimum
 from solvers.programs.solution import Solution
 from solvers.study.report import Report
 
-__all__ = ["complain", "print_report", "print_solution", "print_table", "say"]
+__all__ = ["complain", "print_estimate", "print_report", "print_solution", "print_table", "say"]
 
 _HEADING_WIDTH = 11  # so that a report of one seed fits 80 columns
 
@@ -59,6 +60,27 @@ def print_solution(name: str, solution: Solution) -> None:
     shown = {name: values for name, values in columns.items() if values is not None and len(values)}
     users = enumerate(zip(*shown.values(), strict=True))
     print_table("Per user", ("User", *shown), ((str(user), *(f"{x:.7g}" for x in figures)) for user, figures in users))
+
+
+def print_estimate(name: str, found: SampledOptimum) -> None:
+    rows = [
+        ("Energy efficiency (bit/s/Hz per mW)", f"{found.energy_efficiency:#.5g}"),
+        ("Its 95% interval", "{:#.5g} to {:#.5g}".format(*found.confidence_interval)),
+        ("5th percentile of rates (bit/s/Hz)", f"{found.fifth_percentile_rate:.3g}"),
+        ("Slots proved", f"{round(found.proved_share * found.samples):,} of {found.samples:,}"),
+    ]
+    print_table(f"The sampled optimum of {name}", ("Figure", "Value"), rows)
+    groups: dict[tuple[str, ...], list[int]] = {}
+    each = zip(found.rates, found.rate_intervals, found.policy.scenario.min_rates, found.multipliers, strict=True)
+    for user, (rate, (low, high), least, price) in enumerate(each):
+        groups.setdefault((f"{rate:.4g} ± {(high - low) / 2:.2g}", f"{least:.6g}", f"{price:.4g}"), []).append(user)
+    columns = ("Users", "Rate (bit/s/Hz)", "Minimum (bit/s/Hz)", "Multiplier (1/mW)")
+    print_table("Per user", columns, ((_ranges(users), *cells) for cells, users in groups.items()))
+
+
+def _ranges(numbers: list[int]) -> str:
+    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
+    return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
 
 
 def print_report(report: Report) -> None:

@@ -8,13 +8,13 @@ from massive_mimo_env import Scenario, Task
 from massive_mimo_env.inputs.arrays import Floats, Ints
 from massive_mimo_env.simulation.channels import CHANNELS
 from massive_mimo_env.simulation.model import link_model
-from massive_mimo_env.tasks import EPISODE_STEPS
+from solvers.basics.size import why_too_large
 from solvers.exact import optimum
 from solvers.exact.expectation import exact_figures
 from solvers.exact.factored import factored_model
 from solvers.exact.optimum import solve
 from solvers.policies.base import Policy
-from solvers.programs.method import Horizon, Method, channel_memory
+from solvers.programs.method import Horizon, ListingMethod, slot_horizon
 from solvers.programs.solution import Solution
 from solvers.programs.yardstick import Yardstick
 
@@ -33,22 +33,26 @@ class ListedYardstick(Yardstick):
         best, own = (pay(link_model(scenario), gains, each) for each in (_optimal_policy(scenario).act(states), levels))
         return (best - own)[:, : 1 + scenario.users] @ np.append(1.0, self.multipliers)
 
+    def policy(self) -> Policy:
+        return _optimal_policy(self.task.scenario)
+
 
 @lru_cache(maxsize=64)
 def yardstick(task: Task) -> Yardstick:
     return ListedYardstick.of(task, solve(task.scenario), factored_model(task.scenario).constant_figures)
 
 
-class Listing(Method):
+class Listing(ListingMethod):
     independent_slots = True
 
-    def covers(self, scenario: Scenario) -> bool:
-        return not scenario.queues
+    def covers(self, task: Task) -> bool:
+        return not task.scenario.queues and why_too_large(task) is None
 
-    def horizon(self, scenario: Scenario) -> Horizon:
-        # From a stationary start every slot has the same law, so all count alike.
-        discount = 1.0 if scenario.initial_state is None else scenario.discount
-        return Horizon(EPISODE_STEPS, channel_memory(scenario), discount)
+    def horizon(self, task: Task) -> Horizon:
+        return slot_horizon(task)
+
+    def why_no_yardstick(self, task: Task) -> None:
+        return None
 
     def follows_model(self, task: Task) -> bool:
         return CHANNELS[task.channel].follows_model(task.scenario)

@@ -32,7 +32,7 @@ def as_player(policy: Any, speaks: Spaces, *, own_normaliser: bool = True) -> Pl
         return policy.player
     if isinstance(policy, Policy):
         if package_of(policy.predict) != "solvers":
-            return ModelPlayer(policy, Spaces.of(policy.scenario))
+            return ModelPlayer(policy, Spaces.of(policy.task))
         deciding = [policy.act, policy.rule if isinstance(policy, RulePolicy) else policy.probabilities]
         return PolicyPlayer(policy, trusted=all(package_of(part) == "solvers" for part in deciding))
     if is_sb3(policy) and hasattr(policy, "predict"):

@@ -2,27 +2,31 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from massive_mimo_env import Scenario
+from massive_mimo_env import Scenario, Task, spaces
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats, Ints, draw
 
 
 class Policy(ABC):
-    """A stationary policy for `scenario`. `parameters` names whatever was tuned to make it."""
+    """A policy for a scenario, or for a `Task` if it is on the block channel.
+
+    `parameters` names whatever was tuned to make it.
+    """
 
     joint_head = False
     """Whether `probabilities` is over joint actions rather than over each user's levels."""
     greedy_by_default = False
     """Whether `evaluate` takes its likeliest action unless told otherwise."""
 
-    def __init__(self, scenario: Scenario) -> None:
-        self.scenario = scenario
+    def __init__(self, scenario: Scenario | Task) -> None:
+        self.task = scenario if isinstance(scenario, Task) else Task(scenario)
+        self.scenario = self.task.scenario
         self.parameters: dict[str, float] = {}
         self._rng = np.random.default_rng()
 
@@ -42,6 +46,14 @@ class Policy(ABC):
         """Make the draws of `predict` repeatable."""
         self._rng = np.random.default_rng(seed)
 
+    @cached_property
+    def task(self) -> Task:
+        return Task(self.scenario)  # for a policy that release 1.0.0 pickled
+
+    @cached_property
+    def _states(self) -> spaces.Encoding:
+        return spaces.plain(spaces.observation_space(self.task), "observation")
+
     def predict(
         self,
         observation: Any,
@@ -50,12 +62,9 @@ class Policy(ABC):
         deterministic: bool = False,
     ) -> tuple[Ints, Any]:
         """The action for one observation, or the actions for a batch, and `state` unchanged."""
-        scenario = self.scenario
         batched = checks.is_list(observation) and len(observation) and checks.is_list(observation[0])
         batch = (len(observation),) if batched else ()
-        states = checks.points(
-            "observation", observation, batch, scenario.state_sizes, "one bin per link, then any queue lengths"
-        )
+        states = self._states.decode(observation, batch)
         levels = self.act(np.atleast_2d(states), None if deterministic else self._rng)
         return (levels if batched else levels[0]), state
 
@@ -63,7 +72,7 @@ class Policy(ABC):
 class BlindPolicy(Policy):
     """Each user draws its level from its own row of `chances` (U, Q_A), whatever the channel."""
 
-    def __init__(self, scenario: Scenario, chances: Floats) -> None:
+    def __init__(self, scenario: Scenario | Task, chances: Floats) -> None:
         super().__init__(scenario)
         self.chances = chances
 
@@ -81,7 +90,7 @@ class BlindPolicy(Policy):
 class RulePolicy(Policy):
     """A function from a batch of observations to a batch of levels. Its answers are checked."""
 
-    def __init__(self, scenario: Scenario, rule: Callable[[Ints], ArrayLike]) -> None:
+    def __init__(self, scenario: Scenario | Task, rule: Callable[[Ints], ArrayLike]) -> None:
         super().__init__(scenario)
         self.rule = rule
 

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Discrete, MultiDiscrete, Space
 
-from massive_mimo_env import Scenario
+from massive_mimo_env import Scenario, Task
 from massive_mimo_env.inputs.arrays import Floats, draw
 from solvers.basics.targets import as_scenario
 from solvers.policies.players import Habit, Player, Spaces, Turn, package_of
 
 SCENARIO_ATTRIBUTE = "massive_mimo_scenario"
 """Where a model keeps its scenario, as JSON. Stable-Baselines3 saves a model's attributes with it."""
+CHANNEL_ATTRIBUTE = "massive_mimo_channel"
 
 _LIBRARIES = ("stable_baselines3", "sb3_contrib")
 _DECIDING = ("predict", "_predict", "get_distribution")
@@ -27,6 +28,12 @@ def stored_scenario(model: Any) -> Scenario | None:
     """The scenario that `train` left on a model."""
     text = getattr(model, SCENARIO_ATTRIBUTE, None)
     return None if text is None else Scenario(**json.loads(text))
+
+
+def stored_task(model: Any) -> Task | None:
+    """That scenario on its channel. Release 1.0.0 kept no channel."""
+    scenario = stored_scenario(model)
+    return None if scenario is None else Task(scenario, getattr(model, CHANNEL_ATTRIBUTE, None))  # type: ignore[arg-type]
 
 
 def normaliser_of(model: Any) -> Any:
@@ -71,7 +78,7 @@ class SB3Player(ModelPlayer):
         self.models, self.made_for = (model,), stored_scenario(model) or _scenario_of(getattr(model, "env", None))
         # A subclass that decides in its own way is known through its `predict` alone.
         methods = [getattr(owner, name) for owner in (model, network) for name in _DECIDING if hasattr(owner, name)]
-        self._stock = all(package_of(method) in _LIBRARIES for method in methods)
+        self._stock = all(package_of(method) in (*_LIBRARIES, "solvers") for method in methods)
         parts = (package_of(type(part)) for part in network.modules())
         self.trusted = self._stock and set(parts) <= {*_LIBRARIES, "torch", "solvers"}
         self.takes_masks |= "action_masks" in inspect.signature(network.predict).parameters

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from massive_mimo_env import Scenario, spaces
+from massive_mimo_env import Scenario, Task, spaces
 from massive_mimo_env.inputs.arrays import Bools, Floats, Ints
 from massive_mimo_env.spaces import Encoding, FlatIndex, UnitBox, encoding_for
 from solvers.policies.base import Policy
@@ -22,9 +22,9 @@ class Spaces(NamedTuple):
     action: gym.Space[Any]
 
     @classmethod
-    def of(cls, scenario: Scenario) -> "Spaces":
+    def of(cls, task: Task) -> "Spaces":
         """The env's own."""
-        return cls(spaces.observation_space(scenario), spaces.action_space(scenario))
+        return cls(spaces.observation_space(task), spaces.action_space(task.scenario))
 
 
 class Habit(enum.IntEnum):
@@ -94,9 +94,9 @@ class PolicyPlayer(Player):
 
     def __init__(self, policy: Policy, trusted: bool) -> None:
         self.policy, self.trusted = policy, trusted
-        self.spaces, self.made_for = Spaces.of(policy.scenario), policy.scenario
+        self.spaces, self.made_for = Spaces.of(policy.task), policy.scenario
         self.greedy_by_default = policy.greedy_by_default
-        self._states = Encoding(self.spaces.observation, "observation")
+        self._states = spaces.plain(self.spaces.observation, "observation")
 
     def answer(self, observations: Any, turn: Turn) -> Any:
         states = self._states.decode(observations, turn.starts.shape, "the policy's observations")
@@ -180,7 +180,7 @@ def _bridge(name: str, outer: Any, inner: Any, own: Any) -> tuple[Encoding, Enco
 class PlayerPolicy(Policy):
     """A player that speaks the env's own spaces, as a `Policy`."""
 
-    def __init__(self, scenario: Scenario, player: Player) -> None:
+    def __init__(self, scenario: Scenario | Task, player: Player) -> None:
         super().__init__(scenario)
         self.player, self.greedy_by_default = player, player.greedy_by_default
         self._starts: Any = False

@@ -15,6 +15,7 @@ from massive_mimo_env import Scenario
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Ints, digits, places
 from massive_mimo_env.inputs.files import PathLike, atomic_write
+from massive_mimo_env.inputs.gain_maps import holding
 from massive_mimo_env.simulation.model import link_model
 from solvers.basics.progress import track
 from solvers.basics.size import MAX_STATES, require_listable
@@ -124,6 +125,7 @@ def pack(file: BinaryIO, policy: TablePolicy, **extra: np.ndarray) -> None:
         "randomised_states": np.array([mix[0] for mix in mixes], dtype=np.int64),
         "randomised_actions": np.array([mix[1] for mix in mixes], dtype=np.int64),
         "randomised_probabilities": np.array([mix[2] for mix in mixes], dtype=float),
+        **({"gain_map": policy.scenario.gain_map.gains_db} if policy.scenario.gain_map else {}),
         **extra,
     }
     # As `np.savez_compressed`, at the fastest compression.
@@ -144,7 +146,10 @@ def read_archive(path: PathLike) -> tuple[TablePolicy, dict[str, Any]]:
                 columns = (arrays[f"randomised_{name}"].tolist() for name in ("states", "actions", "probabilities"))
                 for state, action, chance in zip(*columns, strict=True):
                     randomised.setdefault(state, {})[action] = chance
-                scenario = Scenario(**json.loads(str(arrays["scenario"])))
+                fields = json.loads(str(arrays["scenario"]))
+                scenario = Scenario(
+                    **fields | ({"gain_map": holding(arrays["gain_map"])} if "gain_map" in arrays else {})
+                )
                 return TablePolicy(scenario, arrays["actions"], randomised), arrays
         except _DAMAGE as error:
             fault = f"it has no {error} entry" if isinstance(error, KeyError) else str(error).rstrip(".")

@@ -5,26 +5,26 @@ from typing import Any
 
 import numpy as np
 
-from massive_mimo_env import Scenario, spaces
+from massive_mimo_env import Task, spaces
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats
 from massive_mimo_env.spaces import Encoding, encoding_for
-from solvers.basics.targets import Target, as_scenario
+from solvers.basics.targets import Target, as_task
 from solvers.policies.adapters import USE_A_SCORECARD, as_player
 from solvers.policies.base import Policy
 from solvers.policies.players import Habit, Player, PlayerPolicy, Relay, Spaces, Translated, Turn
 
 
-def own_cell_spaces(scenario: Scenario) -> Spaces:
-    return Spaces(*spaces.cell_spaces(scenario))
+def own_cell_spaces(task: Task) -> Spaces:
+    return Spaces(*spaces.cell_spaces(task))
 
 
 def cell_spaces_of(target: Target) -> dict[str, Spaces]:
     """Each cell's spaces: those of a per-cell env, and otherwise the env's own."""
-    scenario = as_scenario(target)
-    names = spaces.cell_names(scenario)
+    task = as_task(target)
+    names = spaces.cell_names(task.scenario)
     if not hasattr(target, "possible_agents"):
-        return dict.fromkeys(names, own_cell_spaces(scenario))
+        return dict.fromkeys(names, own_cell_spaces(task))
     if list(target.possible_agents) != names:
         raise ValueError(
             f"A wrapper has changed the agents to {checks.show(target.possible_agents)}. {USE_A_SCORECARD}"
@@ -35,21 +35,22 @@ def cell_spaces_of(target: Target) -> dict[str, Spaces]:
 class Team(Player):
     """The cells' `members` as one player of the whole network."""
 
-    def __init__(self, scenario: Scenario, members: Mapping[str, Player]) -> None:
-        self.members, self._scenario, self.spaces = members, scenario, Spaces.of(scenario)
-        self.made_for, self.trusted = scenario, all(member.trusted for member in members.values())
+    def __init__(self, task: Task, members: Mapping[str, Player]) -> None:
+        self.members, self._task, self.spaces = members, task, Spaces.of(task)
+        self._scenario = task.scenario
+        self.made_for, self.trusted = task.scenario, all(member.trusted for member in members.values())
         self.takes_masks = any(member.takes_masks for member in members.values())
         self.models = list({id(model): model for member in members.values() for model in member.models}.values())
         self._plain: list[Player] = []
 
     def speaking(self, cells: Mapping[str, Spaces]) -> dict[str, Player]:
         """The members, in each cell's spaces."""
-        own = own_cell_spaces(self._scenario)
+        own = own_cell_spaces(self._task)
         return {name: Translated(member, cells[name], own, name) for name, member in self.members.items()}
 
     def _views(self, states: Any) -> Any:
         """Each member, in the env's own spaces, with what it sees."""
-        self._plain = self._plain or list(self.speaking(cell_spaces_of(self._scenario)).values())
+        self._plain = self._plain or list(self.speaking(cell_spaces_of(self._task)).values())
         return zip(self._plain, (states[:, entries] for entries in self._scenario.cell_entries), strict=True)
 
     def answer(self, observations: Any, turn: Turn) -> Any:
@@ -73,18 +74,18 @@ class Team(Player):
 class ByCell(Relay):
     """A team or a central player, as the per-cell env meets it: observations and actions are dicts."""
 
-    def __init__(self, inner: Player, scenario: Scenario, cells: Mapping[str, Spaces]) -> None:
+    def __init__(self, inner: Player, task: Task, cells: Mapping[str, Spaces]) -> None:
         super().__init__(inner, inner.spaces)
-        self._entries = scenario.cell_entries
+        self._entries, self._kind = task.scenario.cell_entries, Spaces.of(task).observation.dtype
         self._members = inner.speaking(cells) if isinstance(inner, Team) else {}
         if not self._members:
-            self._central = Translated(inner, Spaces.of(scenario), Spaces.of(scenario))
-            self._encodings = {name: _encodings(name, each, own_cell_spaces(scenario)) for name, each in cells.items()}
+            self._central = Translated(inner, Spaces.of(task), Spaces.of(task))
+            self._encodings = {name: _encodings(name, each, own_cell_spaces(task)) for name, each in cells.items()}
 
     def answer(self, observations: Any, turn: Turn) -> Any:
         if self._members:
             return {name: member.answer(observations[name], turn) for name, member in self._members.items()}
-        states = np.empty((len(turn.starts), self._entries.size), dtype=np.int64)
+        states = np.empty((len(turn.starts), self._entries.size), dtype=self._kind)
         for (name, (seen, _)), entries in zip(self._encodings.items(), self._entries, strict=True):
             states[:, entries] = seen.decode(observations[name], turn.starts.shape, f"{name}'s observations")
         levels = np.hsplit(self._central.answer(states, turn), len(self._entries))
@@ -115,4 +116,4 @@ def per_cell_policy(scenario: Target, policies: Any) -> Policy:
             f"policies={checks.show(given)} is not valid: give one for all, or a dict with the keys {list(cells)}."
         )
     members = {name: as_player(policies[name], speaks) for name, speaks in cells.items()}
-    return PlayerPolicy(as_scenario(scenario), Team(as_scenario(scenario), members))
+    return PlayerPolicy(as_task(scenario), Team(as_task(scenario), members))

@@ -26,10 +26,11 @@ def folder() -> Path:
     return Path(os.environ.get("MASSIVE_MIMO_CACHE_DIR") or user_cache_path("massive-mimo-env"))
 
 
-def _entry(scenario: Scenario) -> Path | None:
+def entry(scenario: Scenario, *more: object) -> Path | None:
+    """The file for a scenario, and for whatever `more` its content depends on."""
     if os.environ.get("MASSIVE_MIMO_NO_CACHE", "0") not in ("", "0"):
         return None
-    key = json.dumps([MODEL_VERSION, scenario.to_dict()], sort_keys=True)
+    key = json.dumps([MODEL_VERSION, scenario.to_dict(), *more], sort_keys=True)
     return folder() / f"{hashlib.sha256(key.encode()).hexdigest()[:32]}.npz"
 
 
@@ -52,7 +53,7 @@ def solved(scenario: Scenario, solve: Callable[[Scenario], Solution], use_cache:
 
 def read(scenario: Scenario) -> Solution | None:
     """The stored optimum, unless it is missing or damaged. The archive's checksums reveal damage."""
-    path = _entry(scenario)
+    path = entry(scenario)
     if path is None:
         return None
     with suppress(OSError, ValueError, KeyError):
@@ -64,7 +65,7 @@ def read(scenario: Scenario) -> Solution | None:
 
 
 def write(solution: Solution) -> None:
-    path = _entry(solution.policy.scenario)
+    path = entry(solution.policy.scenario)
     if path is not None:
         summary = np.array([solution.upper_bound, solution.iterations])
         with suppress(OSError):

@@ -8,7 +8,7 @@ import numpy as np
 from massive_mimo_env import Scenario, Task
 from massive_mimo_env.inputs.arrays import Floats, Ints
 from massive_mimo_env.simulation.model import link_model
-from solvers.basics import size
+from massive_mimo_env.tasks import EPISODE_STEPS
 from solvers.policies.base import Policy
 from solvers.programs.solution import Solution
 from solvers.programs.yardstick import Yardstick
@@ -40,10 +40,18 @@ class Horizon:
         return int(np.ceil(np.log(_LEFT_OUT) / np.log(max(self.discount, _LEFT_OUT))))
 
 
-def channel_memory(scenario: Scenario) -> int:
-    """After how many slots the slowest link has all but forgotten its state."""
-    second = np.sort(np.abs(np.linalg.eigvalsh(link_model(scenario).chains)))[:, :-1].max(initial=0)
+def channel_memory(task: Task) -> int:
+    """After how many slots the slowest link has all but forgotten its state. A roaming episode never does."""
+    if not task.binned:
+        return 2**62 if task.scenario.roaming else EPISODE_STEPS
+    second = np.sort(np.abs(np.linalg.eigvalsh(link_model(task.scenario).chains)))[:, :-1].max(initial=0)
     return int(RELAXATIONS / max(1 - second, 1e-15))
+
+
+def slot_horizon(task: Task) -> Horizon:
+    """Without queues. From a stationary start every slot has the same law, so all count alike."""
+    discount = 1.0 if task.scenario.initial_state is None else task.scenario.discount
+    return Horizon(EPISODE_STEPS, channel_memory(task), discount)
 
 
 class Method(ABC):
@@ -53,18 +61,26 @@ class Method(ABC):
     """Whether no action moves the state, so that a policy without memory can be judged slot by slot."""
 
     @abstractmethod
-    def covers(self, scenario: Scenario) -> bool: ...
+    def covers(self, task: Task) -> bool: ...
 
     @abstractmethod
-    def horizon(self, scenario: Scenario) -> Horizon: ...
-
-    def why_too_large(self, scenario: Scenario) -> str | None:
-        """The reason why the scenario's states cannot be listed, if they cannot."""
-        return size.why_too_large(scenario)
+    def horizon(self, task: Task) -> Horizon: ...
 
     @abstractmethod
     def follows_model(self, task: Task) -> bool:
-        """Whether the finite-state figures are the true ones on the task's channel."""
+        """Whether the figures that it computes are the true ones on the task's channel."""
+
+    @abstractmethod
+    def why_no_yardstick(self, task: Task) -> str | None:
+        """The reason why the optimum is out of its reach, if it is."""
+
+    @abstractmethod
+    def yardstick(self, task: Task) -> Yardstick:
+        """On a channel with bins, that of the finite-state model. Raises what `solve` raises."""
+
+
+class ListingMethod(Method):
+    """One that lists the states, and so can sum over them."""
 
     @abstractmethod
     def solve(self, scenario: Scenario, use_cache: bool) -> Solution: ...
@@ -75,10 +91,6 @@ class Method(ABC):
     @abstractmethod
     def constant_figures(self, scenario: Scenario) -> Floats:
         """A row of figures for each joint action."""
-
-    @abstractmethod
-    def yardstick(self, task: Task) -> Yardstick:
-        """That of the task's finite-state model. Raises what `solve` raises."""
 
     @abstractmethod
     def figures(self, scenario: Scenario, policy: Policy, greedy: bool) -> Floats:

@@ -16,6 +16,7 @@ import numpy as np
 from massive_mimo_env import Scenario, Task
 from massive_mimo_env.inputs.arrays import Floats, Ints, digits
 from massive_mimo_env.simulation.columns import mean_costs
+from solvers.policies.base import Policy
 from solvers.programs.solution import CERTIFIED_GAP, Solution
 
 
@@ -37,6 +38,10 @@ class Yardstick(ABC):
     certified: bool
     proved_share: float = 1.0
     """The share of slots whose best action is proved."""
+    span_error: float = 0.0
+    """Where the span is sampled: half its 95% interval, as a share of it."""
+    slots: int | None = None
+    """Where each slot's regret takes a search: how many a default score plays."""
 
     @classmethod
     def of(cls, task: Task, optimum: Solution, constant_figures: Floats, **more: Any) -> Self:
@@ -48,6 +53,14 @@ class Yardstick(ABC):
     @abstractmethod
     def regret(self, states: Ints, gains: np.ndarray, levels: Ints) -> Floats:
         """For each slot, what its levels lose against the best ones."""
+
+    def judge(self, states: Ints, gains: np.ndarray, levels: Ints) -> tuple[Floats, int]:
+        """The `regret`, and in how many of the slots the best levels are not proved."""
+        return self.regret(states, gains, levels), 0
+
+    @abstractmethod
+    def policy(self) -> Policy:
+        """The one that scores 1."""
 
     @property
     def span(self) -> float:

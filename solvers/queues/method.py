@@ -9,9 +9,10 @@ import numpy as np
 from massive_mimo_env import Scenario, Task
 from massive_mimo_env.inputs.arrays import Floats, Ints, places, strides
 from massive_mimo_env.tasks import episode_steps
+from solvers.basics.size import require_listable, why_too_large
 from solvers.policies.base import Policy
 from solvers.programs import cache
-from solvers.programs.method import RELAXATIONS, Horizon, Method, channel_memory
+from solvers.programs.method import RELAXATIONS, Horizon, ListingMethod, channel_memory
 from solvers.programs.solution import Solution
 from solvers.programs.yardstick import Yardstick
 from solvers.queues import optimum
@@ -41,25 +42,35 @@ class QueueYardstick(Yardstick):
         means, drain = queue_model(scenario).service(flat, actions[:, None], np.ones((len(flat), 1)))
         return best[flat] - means[0] - drain @ worth
 
+    def policy(self) -> Policy:
+        return Queueing().solve(self.task.scenario, use_cache=True).policy
+
 
 @lru_cache(maxsize=8)
 def _yardstick(task: Task) -> Yardstick:
+    require_listable(task)
     method = Queueing()
     solution = method.solve(task.scenario, use_cache=True)
     return QueueYardstick.of(task, solution, method.constant_figures(task.scenario), actions=solution.policy.actions)
 
 
-class Queueing(Method):
+class Queueing(ListingMethod):
     independent_slots = False
 
-    def covers(self, scenario: Scenario) -> bool:
-        return scenario.queues > 0
+    def covers(self, task: Task) -> bool:
+        return task.scenario.queues > 0
 
-    def horizon(self, scenario: Scenario) -> Horizon:
+    def why_no_yardstick(self, task: Task) -> str | None:
+        return (
+            why_too_large(task) and "the optimum is not known: queues have none yet where the states cannot be listed"
+        )
+
+    def horizon(self, task: Task) -> Horizon:
+        scenario = task.scenario
         # Queues start empty. They need about as long to wander across their buffer, and the links to move.
-        steps, memory = episode_steps(scenario), channel_memory(scenario)
+        steps, memory = episode_steps(scenario), channel_memory(task)
         crossing = scenario.buffer_packets**2 * scenario.packet_size / scenario.loads.min() / 2
-        warm_up = int(np.clip(max(crossing, 5 * memory / RELAXATIONS), steps / 10, steps / 2))
+        warm_up = int(np.clip(max(crossing, 5 * memory / RELAXATIONS * task.binned), steps / 10, steps / 2))
         return Horizon(steps, max(memory, 10 * warm_up), warm_up=warm_up)
 
     def follows_model(self, task: Task) -> bool:

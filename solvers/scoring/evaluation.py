@@ -10,9 +10,9 @@ from massive_mimo_env import MassiveMIMOVectorEnv, Scenario, Task
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.spaces import encoding_for
 from solvers.basics.targets import Target, as_task
-from solvers.optima import method_for, why_not_summed, yardstick_of
+from solvers.optima import listing_for, method_for, why_not_summed, yardstick_of
 from solvers.policies.adapters import as_player
-from solvers.policies.base import Policy
+from solvers.policies.base import BlindPolicy, Policy
 from solvers.policies.players import Habit, Normalised, Player, PlayerPolicy, PolicyPlayer, Spaces, Translated
 from solvers.policies.teams import ByCell, Team, cell_spaces_of, own_cell_spaces
 from solvers.programs.yardstick import Yardstick
@@ -62,17 +62,17 @@ def measure(
 ) -> Evaluation:
     """`evaluate`, for a caller that already holds the `yardstick_of` the task."""
     task, stack, rng = as_task(target), stack_of(target), np.random.default_rng(seed)
-    scenario, player = task.scenario, _player(task.scenario, stack, policy)
+    scenario, player = task.scenario, _player(task, stack, policy)
     greedy = player.greedy_by_default if deterministic is None else bool(deterministic)
-    own = own_cell_spaces(scenario) if isinstance(player, Team) else Spaces.of(scenario)
+    own = own_cell_spaces(task) if isinstance(player, Team) else Spaces.of(task)
     with seeded_globals(seed):
         notes = check_provenance(stack, player, own, greedy)
         if stack.unknown or (stack.masks and player.takes_masks):
             tally = Tally(task, scale)
-            play.play(tally, stack, _facing(scenario, stack, player), greedy, samples, rng)
+            play.play(tally, stack, _facing(task, stack, player), greedy, samples, rng)
             result = tally.result(f"because it was played through {', '.join(stack.unknown) or 'its action masks'}")
         else:
-            result = _without_layers(task, scale, stack, player, greedy, samples, rng)
+            result = _without_layers(task, scale, stack, player, greedy, samples, rng, seed)
     if player.made_for not in (None, scenario):
         notes.append(f"This policy was made for another scenario: {_differences(player.made_for, scenario)}.")
         warnings.warn(notes[-1], stacklevel=3)
@@ -81,27 +81,25 @@ def measure(
 
 def as_policy(target: Target, policy: Any) -> Policy:
     """What `evaluate` takes, as a `Policy` in the env's own spaces. Refuses one that depends on more than the state."""
-    scenario, stack = as_task(target).scenario, stack_of(target)
-    player = _player(scenario, stack, policy)
+    task, stack = as_task(target), stack_of(target)
+    player = _player(task, stack, policy)
     if not isinstance(player, PolicyPlayer):
-        check_provenance(
-            stack, player, own_cell_spaces(scenario) if isinstance(player, Team) else Spaces.of(scenario), True
-        )
+        check_provenance(stack, player, own_cell_spaces(task) if isinstance(player, Team) else Spaces.of(task), True)
         hidden = [name for name, transforms in stack.unknown.items() if transforms]
         if hidden or player.habit(True) is Habit.MEMORY or (stack.masks and player.takes_masks):
             raise ValueError(
                 f"This policy's action depends on {', '.join(hidden) or 'its memory or its masks'}, and not on the "
                 "state alone: pass a function from a batch of states to a batch of power levels."
             )
-    return _policy(scenario, player, _bare(scenario, stack, player))
+    return _policy(task, player, _bare(task, stack, player))
 
 
-def _spaces(scenario: Scenario, stack: Stack) -> Spaces:
+def _spaces(task: Task, stack: Stack) -> Spaces:
     """Those of one env, at its outermost layer. A per-cell env has the whole network's, written as its cells' are."""
-    own, env = Spaces.of(scenario), stack.env
+    own, env = Spaces.of(task), stack.env
     if hasattr(env, "possible_agents"):
         cell = next(iter(cell_spaces_of(env).values()))
-        found = map(encoding_for, cell, own_cell_spaces(scenario), Spaces._fields)
+        found = map(encoding_for, cell, own_cell_spaces(task), Spaces._fields)
         return Spaces(
             *(type(kind)(s, name).space if kind else s for kind, s, name in zip(found, own, own._fields, strict=True))
         )
@@ -109,27 +107,29 @@ def _spaces(scenario: Scenario, stack: Stack) -> Spaces:
     return Spaces(*(ours if theirs is None else theirs for theirs, ours in zip(shown, own, strict=True)))
 
 
-def _player(scenario: Scenario, stack: Stack, policy: Any) -> Player:
-    return as_player(policy, _spaces(scenario, stack), own_normaliser=not stack.normalisers)
+def _player(task: Task, stack: Stack, policy: Any) -> Player:
+    if type(policy) is BlindPolicy and policy.scenario == task.scenario:  # it suits any channel
+        policy = BlindPolicy(task, policy.chances)
+    return as_player(policy, _spaces(task, stack), own_normaliser=not stack.normalisers)
 
 
-def _facing(scenario: Scenario, stack: Stack, player: Player) -> Player:
+def _facing(task: Task, stack: Stack, player: Player) -> Player:
     """The player, in the spaces of the env's outermost layer."""
     if hasattr(stack.env, "possible_agents"):
-        return ByCell(player, scenario, cell_spaces_of(stack.env))
-    return Translated(player, _spaces(scenario, stack), Spaces.of(scenario))
+        return ByCell(player, task, cell_spaces_of(stack.env))
+    return Translated(player, _spaces(task, stack), Spaces.of(task))
 
 
-def _bare(scenario: Scenario, stack: Stack, player: Player) -> Player:
+def _bare(task: Task, stack: Stack, player: Player) -> Player:
     """The player behind the effect of known layers, in the env's own spaces."""
     if stack.normalisers and player.spaces.observation == stack.normalisers[0].observation_space:
         player = Normalised(player, stack.normalisers[0])
-    return Translated(player, Spaces.of(scenario), Spaces.of(scenario))
+    return Translated(player, Spaces.of(task), Spaces.of(task))
 
 
-def _policy(scenario: Scenario, player: Player, bare: Player) -> Policy:
+def _policy(task: Task, player: Player, bare: Player) -> Policy:
     """Tables and constants keep their class, for which there are faster sums."""
-    return player.policy if isinstance(player, PolicyPlayer) and player.trusted else PlayerPolicy(scenario, bare)
+    return player.policy if isinstance(player, PolicyPlayer) and player.trusted else PlayerPolicy(task, bare)
 
 
 def _without_layers(
@@ -140,20 +140,21 @@ def _without_layers(
     greedy: bool,
     samples: int | None,
     rng: np.random.Generator,
+    seed: int,
 ) -> Evaluation:
     """Every layer is known, so a sum or a batch of bare envs can stand in for the user's env."""
-    scenario, method, tally = task.scenario, method_for(task.scenario), Tally(task, scale)
-    bare = _bare(scenario, stack, player)
+    scenario, method, tally = task.scenario, method_for(task), Tally(task, scale)
+    bare = _bare(task, stack, player)
     reason = why_not_summed(task)
     count, steps = play.own_batch(tally, stack.episode_steps, samples)
-    habit = tested_habit(bare, scenario, greedy, count, steps)
+    habit = tested_habit(bare, task, greedy, count, steps)
     if reason is None and habit <= Habit.WEIGHED:
-        return evaluation(scenario, scale, method.figures(scenario, _policy(scenario, player, bare), greedy))
+        return evaluation(scenario, scale, listing_for(task).figures(scenario, _policy(task, player, bare), greedy))
     if habit is Habit.MEMORY:
         reason = "the policy has a memory, or draws of its own"
     reason = reason or "the policy's probabilities are not known"
     if habit is not Habit.MEMORY and method.independent_slots:
-        found = play.sample(task, scale, _policy(scenario, player, bare), greedy, samples, rng)
+        found = play.sample(task, scale, _policy(task, player, bare), greedy, samples, rng, seed)
         note = f"Sampled from {found.slots:,} slots, with 95% confidence intervals, because {reason}."
         return evaluation(scenario, scale, found, [note])
     envs = MassiveMIMOVectorEnv(count, scenario=scenario, channel=task.channel, multipliers=0, max_episode_steps=steps)

@@ -2,14 +2,15 @@
 
 import numpy as np
 
-from massive_mimo_env import Scenario
+from massive_mimo_env import Task
+from solvers.basics.sampling import some_states
 from solvers.policies.players import Habit, Player, Turn
 
 _ANSWERS = 8192  # the fewest that a test compares
 _STAYING = 0.8  # states linger, as they do in an episode
 
 
-def tested_habit(player: Player, scenario: Scenario, greedy: bool, rows: int, steps: int) -> Habit:
+def tested_habit(player: Player, task: Task, greedy: bool, rows: int, steps: int) -> Habit:
     """The habit of a player that speaks the env's own spaces. A rare exception can pass unnoticed.
 
     It is asked about the same states again and again, in other rows and after other states. The test has the
@@ -20,8 +21,8 @@ def tested_habit(player: Player, scenario: Scenario, greedy: bool, rows: int, st
         return habit
     greedy, rng = greedy or habit is not Habit.FIXED, np.random.default_rng(0)  # known draws are left out
     calls = steps * -(-max(_ANSWERS // rows, 100) // steps)
-    states = rng.integers(scenario.state_sizes, size=(max(2, rows * calls // 20), len(scenario.state_sizes)))
-    answers, asked = np.full((len(states), scenario.users), -1), rng.integers(len(states), size=rows)
+    states = some_states(task, max(2, rows * calls // 20), rng)
+    answers, asked = np.full((len(states), task.scenario.users), -1), rng.integers(len(states), size=rows)
     differs = False
     for call in range(calls):
         if call % steps == 0 and differs:

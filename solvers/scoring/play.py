@@ -11,14 +11,14 @@ from massive_mimo_env.inputs import limits
 from massive_mimo_env.simulation.channels import CHANNELS
 from massive_mimo_env.simulation.recording import Slots
 from solvers.basics.progress import track
-from solvers.basics.sampling import Mean, sample_slots
+from solvers.basics.sampling import SCORING, LowRate, Mean, sample_slots, stream
 from solvers.policies.adapters import USE_A_SCORECARD
 from solvers.policies.base import Policy
 from solvers.policies.players import Habit, Player, Turn
 from solvers.programs.yardstick import Yardstick
 from solvers.scoring.layers import Stack
 from solvers.scoring.rehearsal import rehearsal
-from solvers.scoring.result import Estimate, scorer
+from solvers.scoring.result import Estimate, judged, scorer
 from solvers.scoring.stages import stage_for
 from solvers.scoring.tally import Tally
 
@@ -39,20 +39,38 @@ def _slots_wanted(found: Estimate, scale: Yardstick | str) -> int:
     if scoring is None or found.half_widths is None:
         return 0
     excess = found.half_widths[-1] / (_HALF_WIDTH * max(scoring.span, 10 * found.means[-1]))
-    return 0 if excess <= 1 else min(int(1.2 * excess**2 * found.slots), _MOST_SLOTS)
+    return (
+        0 if excess <= 1 else min(int(1.2 * excess**2 * found.slots), _MOST_SLOTS, 10 * (scoring.slots or _MOST_SLOTS))
+    )
+
+
+def _default_slots(scale: Yardstick | str, usual: int) -> int:
+    return min(usual, scale.slots or usual) if isinstance(scale, Yardstick) else usual
 
 
 def sample(
-    task: Task, scale: Yardstick | str, policy: Policy, greedy: bool, samples: int | None, rng: np.random.Generator
+    task: Task,
+    scale: Yardstick | str,
+    policy: Policy,
+    greedy: bool,
+    samples: int | None,
+    rng: np.random.Generator,
+    seed: int,
 ) -> Estimate:
-    """A policy without memory, on independent slots of a task whose state no action moves."""
-    scoring, means, done, wanted = scorer(scale), Mean(), 0, samples or SAMPLES
+    """A policy without memory, on independent slots of a task whose state no action moves.
+
+    The slots depend on `seed` alone, so all policies meet the same ones.
+    """
+    means, low, source = Mean(), LowRate(), stream(seed, SCORING)
+    done, unproved, wanted = 0, 0, samples or _default_slots(scale, SAMPLES)
     while done < wanted:
-        for channel in sample_slots(task, wanted - done, rng):
+        for channel in sample_slots(task, wanted - done, source):
             levels = policy.act(channel.bins, None if greedy else rng)
-            regret = scoring.regret(channel.bins, channel.gains, levels) if scoring else np.zeros(len(levels))
-            means.add(np.column_stack([channel.outcomes(levels)[:, : 1 + task.scenario.users], regret]))
-        found = Estimate(means.value, means.half_width, wanted)
+            regret, doubted = judged(scale, channel.bins, channel.gains, levels)
+            figures, unproved = channel.outcomes(levels)[:, : 1 + task.scenario.users], unproved + doubted
+            means.add(np.column_stack([figures, regret]))
+            low.add(figures[:, 1:])
+        found = Estimate(means.value, means.half_width, wanted, low_rate=low.value, unproved=unproved)
         done, wanted = wanted, samples or _slots_wanted(found, scale)
     return found
 
@@ -62,7 +80,8 @@ def own_batch(tally: Tally, steps: int | None, samples: int | None) -> tuple[int
     task, horizon = tally.task, tally.horizon
     steps = max(min(steps or horizon.steps, _LONGEST * horizon.steps), horizon.shortest, 2 * horizon.warm_up)
     room = limits.BATCH_ENTRIES // 32 // CHANNELS[task.channel].entries_per_env(task.scenario)
-    return max(1, min(_ENVS, room, max(2, -(-samples // steps)) if samples else _ENVS)), steps
+    usual = max(_FEWEST_EPISODES, _default_slots(tally.scale, _MOST_SLOTS) // steps)
+    return max(1, min(_ENVS, room, max(2, -(-samples // steps)) if samples else usual)), steps
 
 
 def episodes(
@@ -116,7 +135,7 @@ def play(
 ) -> None:
     """Add episodes to the tally: `samples` slots or, by default, as many as a narrow interval needs."""
     horizon = tally.horizon
-    fewest, wanted = (2, samples) if samples else (_FEWEST_EPISODES, _FEWEST_SLOTS)
+    fewest, wanted = (2, samples) if samples else (_FEWEST_EPISODES, _default_slots(tally.scale, _FEWEST_SLOTS))
     longest, played = max(_LONGEST * horizon.steps, horizon.shortest), 0
     with track("Playing") as bar, closing(episodes(stack, player, greedy, longest, rng)) as rounds:
         for event in rounds:

@@ -70,7 +70,7 @@ def _plays_the_same(model: Any) -> bool | None:
         task, copied = as_task(model.env), stack_of(cloudpickle.loads(cloudpickle.dumps(model.env)))
     except Exception:  # it holds a file or a lock, or is the env of a team
         return None
-    own, rng = Spaces.of(task.scenario), np.random.default_rng(0)
+    own, rng = Spaces.of(task), np.random.default_rng(0)
     played, agreed, slots = 0, 0, 0
     try:
         bare = Translated(as_player(model, own), own, own)
@@ -119,6 +119,11 @@ def _assumed_encodings(model: Any, stack: Stack, own: Spaces) -> list[str]:
     for name, ours in zip(Spaces._fields, own, strict=True):
         theirs = getattr(model, f"{name}_space")
         shown = getattr(stack.env, f"single_{name}_space", getattr(stack.env, f"{name}_space", None))
-        if theirs.dtype == np.float32 and theirs != shown and not callable(shown) and encoding_for(theirs, ours, name):
+        if (
+            theirs.dtype == np.float32
+            and theirs not in (shown, ours)
+            and not callable(shown)
+            and encoding_for(theirs, ours, name)
+        ):
             notes.append(f"The model's {name}s are taken to be those of Box{name.title()}.")
     return notes

@@ -1,14 +1,15 @@
 """`Evaluation`: how good a policy is, beside the optimum."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from massive_mimo_env import Scenario
-from massive_mimo_env.inputs.arrays import Floats
+from massive_mimo_env.inputs.arrays import Floats, Ints
 from solvers.programs.solution import Standing, delays_of
 from solvers.programs.yardstick import Yardstick
 
@@ -38,7 +39,7 @@ class Evaluation:
     proved_share: float | None = None
     """The share of slots whose optimum is proved. Below 1, the score may be too high."""
     delays_slots: Floats | None = None
-    """Each user's mean delay. Without queues, it and all that follow are `None`."""
+    """Each user's mean delay. Without queues, it and the next six are `None`."""
     losses: Floats | None = None
     """The share of each user's packets that is dropped."""
     worst_excess_delay: float | None = None
@@ -46,6 +47,8 @@ class Evaluation:
     optimal_delays_slots: Floats | None = None
     optimal_losses: Floats | None = None
     delay_intervals: Floats | None = None
+    fifth_percentile_rate: float | None = None
+    """Of a user's rate in one slot, where slots were sampled. `min_rate` bounds only the mean."""
 
     @property
     def exact(self) -> bool:
@@ -85,6 +88,8 @@ class Evaluation:
         solved, scored = self.optimal_rates is not None, self.score is not None
         return [
             *rows,
+            *[("5th percentile of rates (bit/s/Hz)", f"{self.fifth_percentile_rate or 0:.3g}", "-", "")]
+            * (not self.exact),
             ("Worst shortfall (bit/s/Hz)", f"{self.worst_shortfall:.4g}", "0" if solved else "-", ""),
             *(
                 [("Worst excess delay (slots)", f"{self.worst_excess_delay:.4g}", "0" if solved else "-", "")]
@@ -115,11 +120,20 @@ class Estimate:
     slots: int
     errors: Floats | None = None
     """Rows whose norms, column by column, are the half widths: they give those of any linear function too."""
+    low_rate: float | None = None
+    unproved: int = 0
+    """In how many slots the best action is not proved."""
 
 
 def scorer(scale: Yardstick | str) -> Yardstick | None:
     """The yardstick, if it gives scores."""
     return scale if isinstance(scale, Yardstick) and not scale.why_no_score else None
+
+
+def judged(scale: Yardstick | str, states: Any, gains: np.ndarray, levels: Ints) -> tuple[Floats, int]:
+    """As `Yardstick.judge`; zeros where there is no score."""
+    scoring = scorer(scale)
+    return scoring.judge(states, gains, levels) if scoring else (np.zeros(len(levels)), 0)
 
 
 def evaluation(
@@ -134,18 +148,39 @@ def evaluation(
         figures, details = found, {"score": scoring and scoring.score(found)}
     best = vars(Standing.of(scenario, known.figures.copy())) if known else {}
     details |= {f"optimal_{name}": best.get(name) for name in ("energy_efficiency", "rates", "delays_slots", "losses")}
+    standing, unproved = (
+        Standing.of(scenario, figures),
+        found.unproved / found.slots if isinstance(found, Estimate) else 0,
+    )
+    proved = min(scoring.proved_share, 1 - unproved) if scoring else None
     return Evaluation(
-        **vars(Standing.of(scenario, figures)),
+        **vars(standing),
         min_rates=scenario.min_rates,
         max_delays_slots=scenario.max_delays if len(scenario.max_delays) else None,
-        proved_share=scoring.proved_share if scoring else None,
-        notes=(*notes, *([f"No score: {no_score}."] if no_score else [])),
+        proved_share=proved,
+        notes=(
+            *notes,
+            *_caveats(scenario, standing, details, proved),
+            *([f"No score: {no_score}."] if no_score else []),
+        ),
         **details,
     )
 
 
+def _caveats(scenario: Scenario, standing: Standing, details: dict[str, Any], proved: float | None) -> Iterator[str]:
+    if proved is not None and proved < 1:
+        yield f"The best action is not proved in {100 * (1 - proved):.3g}% of the slots, so the score may be too high."
+    if standing.worst_shortfall and "rate_intervals" in details:
+        # The worst of many users is more than its own interval away by chance alone.
+        halves = np.ptp(details["rate_intervals"], axis=1) / 2 * ndtri(0.025 / scenario.users) / ndtri(0.025)
+        if (standing.rates + halves >= scenario.min_rates).all():
+            yield "The shortfall is within the sampling error, so the minimum rates may well be met."
+    if scenario.roaming and scenario.constrained:
+        yield "min_rate bounds a user's mean over all drops, and protects no single one: see the 5th percentile."
+
+
 def _sampled(scenario: Scenario, found: Estimate, scoring: Yardstick | None) -> dict[str, Any]:
-    details: dict[str, Any] = {"samples": found.slots}
+    details: dict[str, Any] = {"samples": found.slots, "fifth_percentile_rate": found.low_rate}
     if found.half_widths is not None:
         intervals = found.means[:-1, None] + found.half_widths[:-1, None] * [-1, 1]
         details |= {
@@ -158,7 +193,8 @@ def _sampled(scenario: Scenario, found: Estimate, scoring: Yardstick | None) -> 
         details["delay_intervals"] = delays[:, None] + halves[:, None] * [-1, 1]
     if scoring:
         score = 1 - float(found.means[-1]) / scoring.span
-        half = np.inf if found.half_widths is None else float(found.half_widths[-1]) / scoring.span + scoring.doubt
+        half = np.inf if found.half_widths is None else float(found.half_widths[-1]) / scoring.span
+        half = float(np.hypot(half, (1 - score) * scoring.span_error)) + scoring.doubt
         details["score"] = score if score - half > 1 else min(score, 1.0)  # noise is no lead over the optimum
         details["score_interval"] = None if found.half_widths is None else (score - half, score + half)
     return details

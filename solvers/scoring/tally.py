@@ -11,9 +11,10 @@ from massive_mimo_env import Task
 from massive_mimo_env.inputs.arrays import Floats
 from massive_mimo_env.simulation.columns import Columns
 from massive_mimo_env.simulation.recording import Slots
+from solvers.basics.sampling import LowRate
 from solvers.optima import method_for
 from solvers.programs.yardstick import Yardstick
-from solvers.scoring.result import Estimate, Evaluation, evaluation, scorer
+from solvers.scoring.result import Estimate, Evaluation, evaluation, judged, scorer
 
 _FEW_EPISODES = 20
 
@@ -23,19 +24,18 @@ class Tally:
 
     def __init__(self, task: Task, scale: Yardstick | str) -> None:
         self.task, self.scale = task, scale
-        self.horizon = method_for(task.scenario).horizon(task.scenario)
+        self.horizon = method_for(task).horizon(task)
         self._settling = self.horizon.warm_up + self.horizon.steps // 5
         # By (episode, stretch): the weight of its slots, their weighted figures, and their weighted regret.
         self._sums: dict[tuple[int, int], Floats] = {}
         self._lengths: dict[int, int] = {}
         self._settled = np.zeros(2)  # the slots past the start of their episodes, and their regret
-        self.slots = 0
+        self._low, self._unproved, self.slots = LowRate(), 0, 0
 
     def add(self, slots: Slots | None) -> None:
         if slots is None:
             return
-        scoring, horizon = scorer(self.scale), self.horizon
-        regret = scoring.regret(slots.states, slots.gains, slots.levels) if scoring else np.zeros(len(slots.ages))
+        horizon, (regret, unproved) = self.horizon, judged(self.scale, slots.states, slots.gains, slots.levels)
         figures = slots.outcomes[:, Columns(self.task.scenario).figures]
         rows = horizon.weights(slots.ages)[:, None] * np.column_stack([np.ones(len(regret)), figures, regret])
         # Discounted stretches of one episode are not alike, so they stay together.
@@ -47,6 +47,8 @@ class Tally:
         for (episode, stretch), total, age in zip(keys[firsts].tolist(), sums, oldest.tolist(), strict=True):
             self._merge((episode, stretch), total, age + 1)
         self._settled += rows[slots.ages >= self._settling][:, [0, -1]].sum(axis=0)
+        self._low.add(figures[:, 1 : 1 + self.task.scenario.users], rows[:, 0])
+        self._unproved += unproved
         self.slots += len(rows)
 
     def _merge(self, key: tuple[int, int], total: Floats, length: int) -> None:
@@ -57,6 +59,8 @@ class Tally:
         for key, total in other._sums.items():
             self._merge(key, total, other._lengths[key[0]])
         self._settled += other._settled
+        self._low.counts += other._low.counts
+        self._unproved += other._unproved
         self.slots += other.slots
 
     def _units(self) -> Floats:
@@ -78,10 +82,10 @@ class Tally:
         shares = weights / weights.sum()
         effective = 1 / (shares**2).sum()
         if count < 2 or effective < 1.5:
-            return Estimate(means, None, self.slots)
+            return Estimate(means, None, self.slots, None, self._low.value, self._unproved)
         residuals = (units[:, 1:] - weights[:, None] * means) / weights.sum()
         errors = stdtrit(effective - 1, 0.975) * residuals / np.sqrt(1 - shares)[:, None]
-        return Estimate(means, np.linalg.norm(errors, axis=0), self.slots, errors)
+        return Estimate(means, np.linalg.norm(errors, axis=0), self.slots, errors, self._low.value, self._unproved)
 
     def result(self, reason: str) -> Evaluation:
         """`reason` ends the sentence that says how the figures were found."""

@@ -25,7 +25,14 @@ from solvers.study.plan import Key, conflict, joined, planned, settings_of
 from solvers.study.records import Run
 from solvers.study.settings import FORMAT_VERSION, Study, require_readable
 
-REPORT_FILES = ("results.csv", "summary.csv", "report.md", "learning_curves.png", "efficiency_shortfall.png")
+REPORT_FILES = (
+    "results.csv",
+    "summary.csv",
+    "report.md",
+    "learning_curves.png",
+    "efficiency_shortfall.png",
+    "score_time.png",
+)
 
 _MODELS = ("model.zip", "model.npz")
 _Parsed = TypeVar("_Parsed")

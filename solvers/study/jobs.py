@@ -17,6 +17,7 @@ from solvers.policies import table
 from solvers.programs.yardstick import Yardstick
 from solvers.scoring.evaluation import measure
 from solvers.scoring.result import Evaluation
+from solvers.scoring.timing import seconds_per_decision
 from solvers.study.records import Point, Run
 from solvers.study.references import REFERENCES, remarks
 
@@ -59,7 +60,7 @@ def run_agent(job: Job, on_point: Callable[[Point], None]) -> Finished:
             "install the same release of massive-mimo-env on both."
         )
     began, recipe = time.perf_counter(), job.recipe
-    costly = isinstance(job.scale, Yardstick) and job.task.scenario.state_count > _COSTLY_STATES
+    costly = isinstance(job.scale, Yardstick) and not job.scale.slots and job.task.scenario.state_count > _COSTLY_STATES
     interval = recipe.steps / (_COSTLY_CURVE_POINTS if costly else _CURVE_POINTS)
     curve: list[Point] = []
 
@@ -82,7 +83,8 @@ def run_agent(job: Job, on_point: Callable[[Point], None]) -> Finished:
         notes=["Trained on plain EE, since the optimal multipliers are not known."] if unaware else [],
         settings=dataclasses.asdict(recipe),
         env_seconds=trained.env_seconds,
-    ).finished(measured(trained.model, None), trained.steps, seconds=time.perf_counter() - began)
+    )
+    run = _finished(run, job.task, trained.model, job.scale, trained.steps, began)
     saved = io.BytesIO()  # a worker's disk may be full
     if recipe.tabular:
         table.pack(saved, trained.model)
@@ -97,8 +99,17 @@ def run_reference(task_name: str, task: Task, name: str, scale: Yardstick | str)
     try:
         with warnings.catch_warnings():  # the row's notes say it
             warnings.filterwarnings("ignore", "Algorithm 1 had not converged")
-            made = reference.make(task.scenario)
+            made = reference.make(task)
     except ValueError as error:
         return Run(task_name, name, None, skipped=str(error))
     run = Run(task_name, name, None, given_multipliers=reference.given_multipliers, notes=remarks(made))
-    return run.finished(measure(task, made, scale), seconds=time.perf_counter() - began)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "A slot was not proved")
+        return _finished(run, task, made, scale, 0, began)
+
+
+def _finished(run: Run, task: Task, policy: Any, scale: Yardstick | str, steps: int, began: float) -> Run:
+    """Where even the optimum has to be computed slot by slot, a decision's time matters too."""
+    result, timed = measure(task, policy, scale), isinstance(scale, Yardstick) and scale.slots
+    seconds, decision = time.perf_counter() - began, seconds_per_decision(task, policy) if timed else None
+    return run.finished(result, steps, decision, seconds=seconds)

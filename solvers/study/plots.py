@@ -1,6 +1,7 @@
 """The pictures of a study's report."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,16 +11,18 @@ from matplotlib.ticker import EngFormatter
 from solvers.agents.recipes import RECIPES
 from solvers.plots import COLOURS, EFFICIENCY, literal, new_figure
 from solvers.study.records import QUEUE_FIGURES, Run
-from solvers.study.references import REFERENCES
+from solvers.study.references import OPTIMA, REFERENCES
 from solvers.study.statistics import Summary, interquartile_mean
 
 Tasks = Mapping[str, Sequence[Summary]]
 
 _SHORTFALL = "worst shortfall (bit/s/Hz)"
 _LINEAR_BELOW = {"worst_shortfall": 0.01, "worst_excess_delay": 0.01, "worst_loss": 0.001}
-_AGENT_MARKERS, _REFERENCE_MARKERS = "osD^vpX", "*+xd1hP<>2H"
+_AGENT_MARKERS, _REFERENCE_MARKERS = "osD^vpXh>", "*+xd1hP<>2H*v+s"
 _LEVELS = {
     "exact": "-",
+    "slot-optimum": "-",
+    "fractional-programming": "--",
     "ergodic": "-.",
     "max-weight": "--",
     "best-constant": ":",
@@ -35,6 +38,10 @@ def _style(summary: Summary) -> tuple[str, str]:
     return "black", _REFERENCE_MARKERS[index % len(_REFERENCE_MARKERS)]
 
 
+def _of_queues(summaries: Sequence[Summary]) -> dict[str, str]:
+    return {field: heading.lower() for field, heading in QUEUE_FIGURES.items() if field in summaries[0].further}
+
+
 def _label(summary: Summary) -> str:
     return literal(summary.policy) + (
         " (given multipliers)" if summary.trained and summary.runs[0].given_multipliers else ""
@@ -44,7 +51,7 @@ def _label(summary: Summary) -> str:
 def learning_curves(tasks: Tasks) -> Figure:
     """Per task: score, EE and shortfall against training steps, as interquartile mean and range over seeds."""
     tasks = {name: each for name, each in tasks.items() if any(summary.trained for summary in each)}
-    rows = [2 if summaries[0].further else 1 for summaries in tasks.values()]
+    rows = [2 if _of_queues(summaries) else 1 for summaries in tasks.values()]
     figure = new_figure(14, 4.1 * sum(rows))
     parts = figure.subfigures(len(tasks), squeeze=False, height_ratios=rows).flat
     for part, count, (name, summaries) in zip(parts, rows, tasks.items(), strict=True):
@@ -52,7 +59,7 @@ def learning_curves(tasks: Tasks) -> Figure:
             "score": "score (1 is optimal)",
             "energy_efficiency": EFFICIENCY,
             "worst_shortfall": _SHORTFALL,
-            **{field: QUEUE_FIGURES[field].lower() for field in summaries[0].further},
+            **_of_queues(summaries),
         }
         if any(summary.score is None for summary in summaries):
             del panels["score"]
@@ -66,6 +73,25 @@ def learning_curves(tasks: Tasks) -> Figure:
             _spread_near_the_optimum(axes, field)
         several = any(len(summary.runs) > 1 for summary in summaries)
         part.suptitle(literal(name) + (": interquartile mean and range over seeds" if several else ""), wrap=True)
+        axes.legend(loc="center left", bbox_to_anchor=(1.02, 0.5), frameon=False)
+    return figure
+
+
+def score_against_time(tasks: Tasks) -> Figure:
+    """Per task, a point per run."""
+    figure = new_figure(9, 4.3 * len(tasks))
+    for axes, (name, summaries) in zip(figure.subplots(len(tasks), squeeze=False).flat, tasks.items(), strict=True):
+        for summary in summaries:
+            colour, marker = _style(summary)
+            points: Any = np.array([(run.result.decision_ms, run.result.score) for run in summary.runs], dtype=float)
+            size = 13 if summary.policy in OPTIMA else 8
+            axes.plot(
+                *points.T, marker, color=colour, markersize=size, fillstyle="none", label=_label(summary), clip_on=False
+            )
+        axes.set(xlabel="time per decision (ms)", ylabel="score (1 is optimal)", xscale="log", title=literal(name))
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.grid(alpha=0.25)
+        _spread_near_the_optimum(axes, "score")
         axes.legend(loc="center left", bbox_to_anchor=(1.02, 0.5), frameon=False)
     return figure
 
@@ -106,21 +132,21 @@ def _draw_curve(axes: Axes, summary: Summary, field: str) -> None:
 
 def efficiency_against_shortfall(tasks: Tasks) -> Figure:
     """Per task and kind of miss: a point per run. Beside the whole, a close view of the runs near the best one."""
-    rows = [1 + len(summaries[0].further) for summaries in tasks.values()]
+    rows = [1 + len(_of_queues(summaries)) for summaries in tasks.values()]
     heights = [4.3 if count == 1 else 3.2 * count for count in rows]
     figure = new_figure(12, sum(heights))
     parts = figure.subfigures(len(tasks), squeeze=False, height_ratios=heights).flat
     for part, count, (name, summaries) in zip(parts, rows, tasks.items(), strict=True):
         best, grid = summaries[0].runs[0], part.subplots(count, 2, squeeze=False)
         labels = {"worst_shortfall": f"{_SHORTFALL}; 0 {'meets the rates' if count > 1 else 'is feasible'}"}
-        labels |= {field: QUEUE_FIGURES[field].lower() for field in summaries[0].further}
+        labels |= _of_queues(summaries)
         for pair, (field, label) in zip(grid, labels.items(), strict=True):
             for axes, title in zip(pair, ("all policies", f"near {literal(summaries[0].policy)}"), strict=True):
                 for summary in summaries:
                     shown = [run.result for run in summary.runs if axes is pair[0] or _is_near(run, best)]
                     points = [getattr(each, field) for each in shown], [each.energy_efficiency for each in shown]
                     colour, marker = _style(summary)
-                    size = 13 if summary.policy == "exact" else 7
+                    size = 13 if summary.policy in OPTIMA else 7
                     axes.plot(*points, marker, color=colour, markersize=size, fillstyle="none", label=_label(summary))
                 if field in ("worst_shortfall", "worst_excess_delay"):
                     axes.axvline(0, color="0.6", linewidth=0.8, zorder=0)

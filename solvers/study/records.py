@@ -19,6 +19,11 @@ QUEUE_FIGURES = {
     "worst_excess_delay": "Worst excess delay (slots)",
     "worst_loss": "Worst share of packets lost",
 }
+FURTHER_FIGURES = {
+    **QUEUE_FIGURES,
+    "fifth_percentile_rate": "5th percentile rate (bit/s/Hz)",
+    "decision_ms": "Time per decision (ms)",
+}
 """The fields of a `Point` that only some tasks have, and their headings."""
 _LATER = ("score_interval", "delays_slots", "losses")
 # What each stored field may hold: a type, a [list of], a {dict of}, or one of a (tuple of) those.
@@ -70,12 +75,15 @@ class Point:
     """The longest of the users' mean delays. Without queues, it and the next two are `None`."""
     worst_excess_delay: float | None = None
     worst_loss: float | None = None
+    fifth_percentile_rate: float | None = None
+    """It and the next stand only in the last point, on tasks whose optimum is sampled."""
+    decision_ms: float | None = None
 
     def __post_init__(self) -> None:
         checks.integer("steps", self.steps, 0, 2**62)
         checks.real("energy_efficiency", self.energy_efficiency, 0, _HUGE)
         checks.real("worst_shortfall", self.worst_shortfall, 0, _HUGE)
-        for name in ("score", *QUEUE_FIGURES):
+        for name in ("score", *FURTHER_FIGURES):
             checks.real(name, 0 if getattr(self, name) is None else getattr(self, name), -_HUGE, _HUGE)
 
     @classmethod
@@ -124,11 +132,18 @@ class Run:
     def result(self) -> Point:
         return self.curve[-1]
 
-    def finished(self, result: Evaluation, steps: int = 0, **fields: Any) -> "Run":
+    def finished(
+        self, result: Evaluation, steps: int = 0, decision_seconds: float | None = None, **fields: Any
+    ) -> "Run":
         """This run, with its last evaluation."""
+        last = Point.of(result, steps)
+        if decision_seconds is not None:
+            last = dataclasses.replace(
+                last, fifth_percentile_rate=result.fifth_percentile_rate, decision_ms=1e3 * decision_seconds
+            )
         return dataclasses.replace(
             self,
-            curve=[*self.curve, Point.of(result, steps)],
+            curve=[*self.curve, last],
             rates=result.rates.tolist(),
             feasible=result.feasible,
             delays_slots=checks.plain(result.delays_slots),

@@ -10,7 +10,8 @@ from typing import Any
 from massive_mimo_env.inputs.files import PathLike, write_text
 from solvers.study.folder import REPORT_FILES, Folder, read_runs
 from solvers.study.plan import planned
-from solvers.study.records import QUEUE_FIGURES, Run
+from solvers.study.records import FURTHER_FIGURES, Run
+from solvers.study.references import OPTIMA
 from solvers.study.statistics import Estimate, Summary
 
 COLUMNS = (
@@ -39,18 +40,20 @@ class Report:
 
     def columns(self, task: str) -> tuple[str, ...]:
         """`COLUMNS`, with those of any further figures."""
-        further = (QUEUE_FIGURES[name] for summary in self.summaries[task][:1] for name in summary.further)
-        return *COLUMNS[:4], *further, *COLUMNS[4:]
+        return *COLUMNS[:4], *map(FURTHER_FIGURES.__getitem__, self._further(task)), *COLUMNS[4:]
+
+    def _further(self, task: str) -> list[str]:
+        return [name for name in FURTHER_FIGURES if any(name in summary.further for summary in self.summaries[task])]
 
     def rows(self, task: str) -> list[tuple[str, ...]]:
         """The cells under `columns`."""
         return [
             (
                 summary.policy,
-                _text(summary.score, "z.3f"),
+                _score(summary),
                 _text(summary.energy_efficiency, "#.5g"),
                 _text(summary.worst_shortfall, ".3g"),
-                *(_text(estimate, ".3g") for estimate in summary.further.values()),
+                *(_text(summary.further.get(name), ".3g") for name in self._further(task)),
                 f"{summary.feasible_runs} of {len(summary.runs)}",
                 "yes" if summary.runs[0].given_multipliers else "no",
             )
@@ -85,8 +88,9 @@ class Report:
         return (
             "The optimum scores 1 and the best constant power 0. The score charges for missed rate at the "
             "optimal multipliers, so read it with the shortfall. A policy that is given the multipliers "
-            "has the optimal ones from the exact solver."
+            "has the optimal ones from the solver."
             + " It charges for delay in the same way." * any(run.delays_slots is not None for run in self.runs)
+            + " ± is the 95% interval from sampling the slots." * any(run.score_interval for run in self.runs)
             + (f" Over seeds: the interquartile mean {spreads}." if spreads else "")
         )
 
@@ -115,12 +119,12 @@ def write_report(path: PathLike) -> Report:
     from solvers.study import plots
 
     report = Report(path)
-    results, summary, page, curves, scatter = (report.folder.path / name for name in REPORT_FILES)
+    results, summary, page, curves, scatter, times = (report.folder.path / name for name in REPORT_FILES)
     summaries = [summary for each in report.summaries.values() for summary in each]
-    further = [name for name in QUEUE_FIGURES if any(name in summary.further for summary in summaries)]
-    write_csv(
-        results, [*_RESULT_COLUMNS, *further], (_result_row(run, further) for run in report.runs if run.skipped is None)
-    )
+    further = [name for name in FURTHER_FIGURES if any(name in summary.further for summary in summaries)]
+    sampled = any(run.score_interval for run in report.runs)
+    rows = (_result_row(run, further, sampled) for run in report.runs if run.skipped is None)
+    write_csv(results, [*_RESULT_COLUMNS, *further, *("score_low", "score_high") * sampled], rows)
     write_csv(summary, [*_SUMMARY_COLUMNS, *_with_ends(further)], (_summary_row(each, further) for each in summaries))
     pictures = ""
     drawn = {task: each for task, each in report.summaries.items() if each}
@@ -130,6 +134,9 @@ def write_report(path: PathLike) -> Report:
     if drawn:
         save_figure(plots.efficiency_against_shortfall(drawn), scatter)
         pictures += f"\n![Energy efficiency against shortfall]({scatter.name})\n"
+    if timed := {task: each for task, each in drawn.items() if all("decision_ms" in row.further for row in each)}:
+        save_figure(plots.score_against_time(timed), times)
+        pictures += f"\n![Score against time per decision]({times.name})\n"
     write_text(page, f"# Results\n\n{report.markdown()}{pictures}")
     return report
 
@@ -161,7 +168,7 @@ def _rank(summary: Summary) -> tuple[float, ...]:
     if summary.score is None:
         late = summary.further.get("worst_excess_delay")
         return summary.worst_shortfall.value, late.value if late else 0, -summary.energy_efficiency.value
-    return summary.policy != "exact", -summary.score.value
+    return summary.policy not in OPTIMA, -summary.score.value
 
 
 def _spread(summary: Summary) -> str:
@@ -176,6 +183,14 @@ def _text(estimate: Estimate | None, style: str) -> str:
     pattern = " ({} to {})" if estimate.is_range else " [{}, {}]"
     interval = estimate.interval and pattern.format(*(format(end, style) for end in estimate.interval))
     return f"{estimate.value:{style}}{interval or ''}"
+
+
+def _score(summary: Summary) -> str:
+    error = summary.sampling_error
+    if error is None or summary.score is None:
+        return _text(summary.score, "z.3f")
+    value, _, spread = _text(summary.score, "z.3f").partition(" ")
+    return f"{value} ± {error:.3f} {spread}".rstrip()
 
 
 def _with_ends(names: Iterable[str]) -> list[str]:
@@ -194,10 +209,11 @@ _SUMMARY_COLUMNS = (
 )
 
 
-def _result_row(run: Run, further: Sequence[str]) -> list[Any]:
+def _result_row(run: Run, further: Sequence[str], intervals: bool) -> list[Any]:
     result = run.result
     figures = [result.energy_efficiency, result.worst_shortfall, result.score, run.feasible]
-    sampled, more = run.confidence_interval is not None, (getattr(result, name) for name in further)
+    sampled, more = run.confidence_interval is not None, [getattr(result, name) for name in further]
+    more += (run.score_interval or [None, None]) if intervals else []
     return [run.task, run.policy, run.seed, *figures, run.given_multipliers, result.steps, sampled, *more]
 
 

@@ -79,7 +79,7 @@ def _run(study: Study, keys: list[Key], ledger: Ledger, schedule: scheduling.Sch
                 bar.update(1)
                 continue
             recipe = study.recipe(policy, name)
-            reason = recipe.why_unfit(task.scenario)
+            reason = recipe.why_unfit(task)
             if reason is not None:
                 ledger.enter(key, (Run(*key, skipped=f"It does not fit: {reason}."), {}))
                 continue

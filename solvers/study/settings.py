@@ -59,8 +59,7 @@ class Study:
     ) -> None:
         named = _tasks(tasks, overrides or {})
         if references is None:
-            scenarios = [task.scenario for task in named.values()]
-            references = [name for name, reference in REFERENCES.items() if any(map(reference.suits, scenarios))]
+            references = [name for name, reference in REFERENCES.items() if any(map(reference.suits, named.values()))]
         checked = {
             "tasks": named,
             "agents": _names("agents", agents, RECIPES),
@@ -93,7 +92,7 @@ class Study:
 
     def recipe(self, agent: str, task: str | None = None) -> Recipe:
         """An agent's recipe for a task, by default its usual one, at this study's budget."""
-        recipe = recipe_for(agent, None if task is None else self.tasks[task].scenario)
+        recipe = recipe_for(agent, None if task is None else self.tasks[task])
         return dataclasses.replace(recipe, steps=self.steps or recipe.steps)
 
     def to_dict(self) -> dict[str, Any]:

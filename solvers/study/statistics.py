@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from massive_mimo_env.inputs.arrays import Floats
-from solvers.study.records import QUEUE_FIGURES, Run
+from solvers.study.records import FURTHER_FIGURES, Run
 
 FEWEST_FOR_INTERVAL = 5
 """With 2 seeds a bootstrap's "95%" interval holds the true value half the time, and with 3 three times in four."""
@@ -55,13 +55,13 @@ class Summary:
     """That of the worst run, which an interquartile mean would hide."""
     feasible_runs: int
     further: Mapping[str, Estimate] = field(default_factory=dict)
-    """Those of `QUEUE_FIGURES` that the task has."""
+    """Those of `FURTHER_FIGURES` that the task has."""
 
     @classmethod
     def of(cls, runs: Sequence[Run]) -> "Summary":
         scores = [run.result.score for run in runs if run.result.score is not None]
         shortfalls = [run.result.worst_shortfall for run in runs]
-        further = {name: [getattr(run.result, name) for run in runs] for name in QUEUE_FIGURES}
+        further = {name: [getattr(run.result, name) for run in runs] for name in FURTHER_FIGURES}
         return cls(
             runs=runs,
             score=Estimate.of(scores) if len(scores) == len(runs) else None,
@@ -71,6 +71,12 @@ class Summary:
             feasible_runs=sum(run.feasible for run in runs),
             further={name: Estimate.of(values) for name, values in further.items() if None not in values},
         )
+
+    @property
+    def sampling_error(self) -> float | None:
+        """Half the widest of its runs' 95% intervals of the score, if those were sampled."""
+        halves = [(run.score_interval[1] - run.score_interval[0]) / 2 for run in self.runs if run.score_interval]
+        return max(halves, default=None)
 
     @property
     def policy(self) -> str:

@@ -1,0 +1,100 @@
+"""Checks of `gains_db`, and warnings for gains that are valid but look like a mistake."""
+
+from collections.abc import Iterator
+from itertools import permutations
+from typing import Any
+
+import numpy as np
+
+from massive_mimo_env.inputs import checks
+from massive_mimo_env.inputs.arrays import Floats
+from massive_mimo_env.inputs.limits import GAIN_RANGE_DB
+
+_BELIEVABLE_SNR_DB = (-60.0, 100.0)  # of a typical user at its own station, per antenna and at full power
+_AXES = "[receiving station, user's cell, user]"
+
+
+def _shape(value: Any) -> tuple[int, ...]:
+    """Along the first entries, and no deeper than four."""
+    shape: tuple[int, ...] = ()
+    while checks.is_list(value) and len(value) and len(shape) < 4:
+        shape, value = (*shape, len(value)), value[0]
+    return shape
+
+
+def sizes(gains_db: Any, gain_map: Any) -> dict[str, int]:
+    """The fields of a scenario that its gains imply."""
+    shape = _shape(gains_db)
+    if len(shape) == 3 and shape[0] == shape[1]:
+        return {"cells": shape[0], "users_per_cell": shape[2]}
+    return {"cells": gain_map.gains_db.shape[1]} if gain_map is not None and gain_map.at_hand else {}
+
+
+def checked(gains_db: Any, shape: tuple[int, int, int]) -> tuple[Any, ...]:
+    """`gains_db` as nested tuples of this shape."""
+    need = f"gains_db needs the shape (cells, cells, users_per_cell) = {shape}, as {_AXES}, with points for decimals."
+
+    def walk(name: str, value: Any, rest: tuple[int, ...]) -> Any:
+        if checks.is_list(value) != bool(rest) or (rest and len(value) != rest[0]):
+            found = (
+                f"{name} has the shape {_shape(value)}, and"
+                if checks.is_list(value)
+                else f"{name}={checks.show(value)}"
+            )
+            raise ValueError(f"{found} should be {f'a list of {rest[0]}' if rest else 'one number'}: {need}")
+        if rest:
+            return tuple(walk(f"{name}[{index}]", entry, rest[1:]) for index, entry in enumerate(value))
+        try:
+            return checks.real(name, value, *GAIN_RANGE_DB)
+        except ValueError as error:
+            raise ValueError(f"{error} Gains are in dB, so a path loss of 100 dB is -100.") from None
+
+    given = _shape(gains_db)
+    if len(given) == 3 and given[0] != given[1] == given[2]:
+        raise ValueError(
+            f"gains_db has the shape {given}, and needs (cells, cells, users_per_cell), as {_AXES}. "
+            "If it is [user, cell, station], pass np.transpose(gains_db, (2, 1, 0))."
+        )
+    gains = walk("gains_db", gains_db, shape)
+    if np.min(gains) >= 0 and 0 < np.max(gains) <= 1:
+        raise ValueError(
+            f"gains_db lies between 0 and 1, at {np.min(gains):g} to {np.max(gains):g}, so it looks linear instead "
+            "of dB: give 10*log10 of each gain."
+        )
+    return gains
+
+
+def _own(gains: Floats) -> Floats:
+    return np.einsum("llk->lk", gains)
+
+
+def _strays(gains: Floats) -> int:
+    return int((_own(gains) < gains.max(axis=0)).sum())
+
+
+def doubts(gains_db: Any, gain_map: Any, snr_at_0_db: float) -> Iterator[str]:
+    """`snr_at_0_db` is the highest power over the noise, in dB."""
+    if gains_db is not None:
+        gains = np.array(gains_db)
+        name, typical, users = "gains_db", float(np.median(_own(gains))), _own(gains).size
+        if 2 * _strays(gains) > users:
+            orders = [order for order in permutations(range(3)) if gains.shape[order[0]] == gains.shape[order[1]]]
+            best = min(orders, key=lambda order: (_strays(gains.transpose(order)), order != (2, 1, 0)))
+            fix = "If these are path losses, change their sign."
+            if 2 * _strays(gains.transpose(best)) < users:
+                fix = f"Its axes may be in another order: try np.transpose(gains_db, {best})."
+            yield (
+                f"In gains_db, {_strays(gains)} of {users} users are stronger at another station than at their own. "
+                f"It is read as {_AXES}. {fix}"
+            )
+    elif gain_map is not None and gain_map.at_hand:
+        name, typical = "gain_map", gain_map.typical_db
+    else:
+        return
+    snr_db, (low, high) = typical + snr_at_0_db, _BELIEVABLE_SNR_DB
+    if not low <= snr_db <= high:
+        cause = "are over the noise already, add noise_dbm to" if snr_db > high else "have noise_dbm added, take it off"
+        yield (
+            f"{name} gives a typical user an SNR of {snr_db:.0f} dB per antenna at full power, which is beyond belief. "
+            f"A path loss of 100 dB is a gain of -100. If these gains {cause} them, or set noise_dbm to match."
+        )

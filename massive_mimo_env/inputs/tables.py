@@ -1,0 +1,124 @@
+"""Reading one table of numbers from text, a workbook, or a file of NumPy or MATLAB. No pickle is run."""
+
+import csv
+import zipfile
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from massive_mimo_env.inputs import checks, files, limits
+from massive_mimo_env.inputs.cells import Table, require_size, rows_of_text, table_of
+
+
+def read_table(path: Path, name: str | None) -> Table:
+    """`name` picks a sheet or a variable. The kind of file is told from its content."""
+    with path.open("rb") as file:
+        start = file.read(20)
+    _require_bytes(path.stat().st_size)
+    if start.startswith(b"PK"):
+        with _damage("a workbook or an .npz file"), zipfile.ZipFile(path) as archive:
+            entries = archive.infolist()
+        _require_bytes(sum(entry.file_size for entry in entries))
+        return (_npz if any(entry.filename.endswith(".npy") for entry in entries) else _workbook)(path, name)
+    if start.startswith(b"\xd0\xcf\x11\xe0"):
+        return _workbook(path, name)
+    if start.startswith((b"MATLAB 7.3", b"\x89HDF")):
+        raise ValueError("it is in HDF5, as MATLAB's -v7.3 writes: save it again with save(..., '-v7').")
+    if start.startswith(b"MATLAB 5") or (path.suffix.lower() == ".mat" and b"\0" in start):
+        return _matlab(path, name)
+    if name is not None:
+        raise ValueError(f"table={name!r} names a sheet or a variable, and this file has none: leave it out.")
+    if start.startswith(b"\x93NUMPY"):
+        with _damage("an .npy file of numbers"):
+            array = np.load(path, mmap_mode="r")
+        return table_of_array(array)
+    with _damage("text"):
+        text = files.decode(path.read_bytes(), "cp1252")
+    if "\0" in text:
+        raise ValueError("it is not text, nor .xlsx, .npy, .npz or .mat: unpack it, or save it as CSV.")
+    try:
+        return table_of(rows_of_text(text))
+    except csv.Error as error:
+        raise ValueError(f"it is not valid CSV ({error}): close every quote.") from None
+
+
+def table_of_array(source: Any) -> Table:
+    """From an array, with or without named fields, or from a data frame."""
+    try:
+        array = np.ma.filled(source, np.nan) if np.ma.isMaskedArray(source) else np.asarray(source)
+    except (ValueError, TypeError):
+        raise ValueError("its rows differ in length: give the shape (positions, stations).") from None
+    if array.dtype.names and array.ndim == 1:
+        require_size(len(array), len(array.dtype.names))
+        return table_of([array.dtype.names, *array.tolist()])
+    if array.ndim != 2 or not array.size or array.dtype.kind not in "iuf":
+        raise ValueError(
+            f"it has the shape {array.shape} and the type {array.dtype}: give real numbers in the shape "
+            "(positions, stations)."
+        )
+    require_size(*array.shape)
+    return Table(np.array(array, dtype=float), list(map(str, getattr(source, "columns", ()))) or None)
+
+
+def _require_bytes(size: int) -> None:
+    if size > limits.MAP_FILE_BYTES:
+        raise ValueError(f"it is past the limit of {limits.MAP_FILE_BYTES // 2**20:,} MiB: keep a sample of its rows.")
+
+
+@contextmanager
+def _damage(kind: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # each library has errors of its own for a damaged file
+        raise ValueError(f"it could not be read as {kind} ({error}): save it again.") from None
+
+
+def _only(name: str | None, names: Collection[str], tables: Collection[str], kind: str) -> str:
+    if name is not None:
+        return checks.choice("table", name, names)
+    if not tables:
+        raise ValueError(f"it has no {kind} of numbers: save the gains as a plain matrix, a column per station.")
+    if len(tables) > 1:
+        raise ValueError(f"it has more than one {kind}: pass table= with one of {', '.join(map(repr, tables))}.")
+    return next(iter(tables))
+
+
+def _npz(path: Path, name: str | None) -> Table:
+    with _damage("an .npz file of numbers"), np.load(path) as archive:
+        arrays = {key: archive[key] for key in archive.files if name is None or key.casefold() == name.casefold()}
+        names = archive.files
+    tables = [key for key, array in arrays.items() if np.ndim(array) > 1 or len(arrays) == 1]
+    return table_of_array(arrays[_only(name, names, tables, "array")])
+
+
+def _matlab(path: Path, name: str | None) -> Table:
+    from scipy.io import loadmat, whosmat
+
+    with _damage("a .mat file"):
+        found = {key: (shape, kind) for key, shape, kind in whosmat(path, appendmat=False)}
+    numeric = {key: shape for key, (shape, kind) in found.items() if kind in ("double", "single") or "int" in kind}
+    tables = [key for key, shape in numeric.items() if min(shape) > 1 or len(numeric) == 1]
+    name = _only(name, found, tables, "matrix")
+    require_size(found[name][0][0], np.prod(found[name][0][1:], dtype=float))
+    with _damage("a .mat file"):
+        array = loadmat(path, appendmat=False, variable_names=[name])[name]
+    return table_of_array(array)
+
+
+def _workbook(path: Path, name: str | None) -> Table:
+    from python_calamine import CalamineWorkbook
+
+    with _damage("a workbook"), path.open("rb") as file:
+        book = CalamineWorkbook.from_filelike(file)
+        sheets = {title: book.get_sheet_by_name(title) for title in book.sheet_names}
+    tables = [title for title, sheet in sheets.items() if sheet.height]
+    if len(tables) > 1:  # sheets of notes do not count
+        tables = [
+            title for title in tables if any(float in map(type, row) for row in sheets[title].to_python(nrows=99))
+        ]
+    sheet = sheets[_only(name, sheets, tables, "sheet")]
+    require_size(sheet.height, sheet.width)
+    return table_of(sheet.to_python(skip_empty_area=False))

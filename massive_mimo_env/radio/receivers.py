@@ -1,0 +1,75 @@
+"""The laws of a slot's gains after combining, for zero forcing and maximum ratio, with or without pilots.
+
+    SINR_u = p_u·S_u / (1 + Σ_v p_v·G_uv)          gains are over the noise
+    S_u    = γ_u·Z                                  Z ~ Gamma(M−K+1) for ZF, Gamma(M) for MR
+    G_uv   = (β_v − γ_v) + γ_v·W_v
+
+γ is the variance of the station's MMSE estimate. With perfect knowledge γ = β, and W_v ~ Exp(1) for each
+user that is not nulled. With pilots, W_v is 0 for u itself and Z for the others on u's pilot; for the rest it is 0
+with ZF, and one Exp(1) per pilot with MR. The rate is the bound of theorem 4.1 in Björnson, Hoydis and Sanguinetti,
+"Massive MIMO Networks" (2017), with no share of the slot taken off for pilots.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from massive_mimo_env.inputs.arrays import Floats, Ints, read_only
+
+RECEIVERS = ("zf", "mr")
+
+
+@dataclass(frozen=True)
+class Receiver:
+    """The fields are those of `Scenario`."""
+
+    cells: int
+    users_per_cell: int
+    antennas: int
+    receiver: str
+    pilot_power_mw: float | None
+
+    @property
+    def array_gain(self) -> int:
+        return self.antennas - (self.users_per_cell - 1) * (self.receiver == "zf")
+
+    @property
+    def links_per_user(self) -> int:
+        silent = 0 if self.pilot_power_mw else self.users_per_cell if self.receiver == "zf" else 1
+        return 1 + self.cells * self.users_per_cell - silent
+
+    @cached_property
+    def transmitters(self) -> Ints:
+        """Shape (U, links): who transmits on a user's links: its signal, then each G_uv that can be non-zero."""
+        users = np.arange(self.cells * self.users_per_cell)
+        group = users // self.users_per_cell if self.receiver == "zf" else users
+        heard = (group[:, None] != group) | bool(self.pilot_power_mw)
+        return read_only(np.column_stack([users, np.nonzero(heard)[1].reshape(len(users), -1)]))
+
+    def parts(self, snr_per_mw: Floats) -> tuple[Floats, Floats]:
+        """β − γ and γ on each link, shape (..., U, links), from β over the noise (..., L, U)."""
+        error, estimate = np.zeros(snr_per_mw.shape), snr_per_mw
+        if self.pilot_power_mw:
+            sent = self.users_per_cell * self.pilot_power_mw * snr_per_mw
+            on_pilot = np.tile(sent.reshape(*sent.shape[:-1], self.cells, -1).sum(axis=-2), self.cells)
+            error, estimate = (snr_per_mw * share / (1 + on_pilot) for share in (1 + (on_pilot - sent), sent))
+        links = (..., self.transmitters[:, :1] // self.users_per_cell, self.transmitters)
+        error = error[links]
+        error[..., 0] = 0
+        return error, estimate[links]
+
+    def fading(self, rng: np.random.Generator, batch: tuple[int, ...]) -> np.ndarray:
+        """Z on each user's first link and W on the others, in float32, shape (*batch, U, links)."""
+        users, pilots = len(self.transmitters), self.users_per_cell
+        signal = rng.standard_gamma(self.array_gain, (*batch, users), np.float32)
+        if not self.pilot_power_mw:
+            draws = rng.standard_exponential((*batch, *self.transmitters.shape), np.float32)
+            draws[..., 0] = signal
+            return draws
+        shape, user = (*batch, users, pilots), np.arange(users)
+        by_pilot = rng.standard_exponential(shape, np.float32) if self.receiver == "mr" else np.zeros(shape, np.float32)
+        by_pilot[..., user, user % pilots] = signal
+        draws = np.concatenate([signal[..., None], *[by_pilot] * self.cells], axis=-1)
+        draws[..., user, 1 + user] = 0
+        return draws

@@ -1,0 +1,215 @@
+"""`SharedPolicy`: a graph network for Stable-Baselines3 whose weights are shared among the users.
+
+Users are the nodes and gains the edges. In each round every user learns what the others' tentative powers mean for
+it, and what its own means for them, and one small network then moves its power. No weight depends on the number of
+users, so `transfer` can put them on another network.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium.spaces import Box
+from numpy.typing import ArrayLike
+from stable_baselines3.common.distributions import CategoricalDistribution
+from stable_baselines3.common.policies import ActorCriticPolicy, BasePolicy
+from stable_baselines3.common.torch_layers import create_mlp
+from torch import nn
+
+from massive_mimo_env import Scenario, Task, spaces
+from massive_mimo_env.inputs import checks
+from massive_mimo_env.simulation.model import link_model
+from solvers.basics.targets import Target, as_task, without_queues
+from solvers.optima import required_yardstick
+
+_FEATURES = 7
+
+
+class _Levels(CategoricalDistribution):
+    """One level per user, from logits (n, U, Q_A). Stable-Baselines3's own keeps an object for each user."""
+
+    def log_prob(self, actions: torch.Tensor) -> torch.Tensor:
+        return super().log_prob(actions).sum(dim=1)
+
+    def entropy(self) -> torch.Tensor:
+        return super().entropy().sum(dim=1)
+
+    def mode(self) -> torch.Tensor:
+        return self.distribution.logits.argmax(dim=-1)
+
+
+def _mlp(outputs: int, width: int) -> nn.Sequential:
+    layers: Any = create_mlp(_FEATURES, outputs, [width, width], nn.SiLU)
+    with torch.no_grad():
+        layers[-1].weight.mul_(0.1)
+        layers[-1].bias.zero_()
+    return nn.Sequential(*layers)
+
+
+def _guessed(observations: Any, actions: Any) -> Scenario:
+    """A scenario with the links of these spaces, and the default powers."""
+    users, links = len(getattr(actions, "nvec", ())), math.prod(observations.shape or ())
+    silent = users + 1 - links // max(users, 1)
+    if not isinstance(observations, Box) or not users or links % users or silent < 0 or users % max(silent, 1):
+        raise ValueError(
+            f"SharedPolicy cannot tell the network from the spaces {observations} and {actions}: "
+            "pass policy_kwargs=SharedPolicy.keywords(env), on an env without queues that has its own spaces."
+        )
+    per_cell, levels = silent or users, int(actions.nvec[0])
+    pilots = None if silent else 1.0
+    return Scenario(
+        cells=users // per_cell, users_per_cell=per_cell, antennas=users, power_levels=levels, pilot_power_mw=pilots
+    )
+
+
+class SharedPolicy(ActorCriticPolicy):
+    """Pass it in place of "MlpPolicy", with `gamma=0` and `policy_kwargs=SharedPolicy.keywords(env)`.
+
+    It sees each user's multiplier, in `prices`. `LagrangianCallback` keeps those up to date.
+
+    Args:
+        task: a scenario's fields and its channel. Without it, the links are told from the block channel's spaces.
+        prices: the multipliers of the reward.
+        rounds, width: of the message passing, and of its networks.
+    """
+
+    prices: torch.Tensor
+
+    def __init__(
+        self,
+        observation_space: Any,
+        action_space: Any,
+        lr_schedule: Any,
+        task: dict[str, Any] | None = None,
+        prices: ArrayLike = 0.0,
+        rounds: int = 3,
+        width: int = 32,
+        **keywords: Any,
+    ) -> None:
+        self._settings = {"task": task, "prices": prices, "rounds": rounds, "width": width}
+        super().__init__(observation_space, action_space, lr_schedule, **keywords)
+
+    @staticmethod
+    def keywords(env: Target, multipliers: ArrayLike | None = None) -> dict[str, Any]:
+        """The `policy_kwargs` for a task. The multipliers default to the env's own, or else to zero."""
+        task, scenario = as_task(env), without_queues(env, "SharedPolicy", binned=False)
+        if multipliers is None and hasattr(env, "get_attr"):
+            multipliers = env.get_attr("multipliers")[0]
+        given = getattr(getattr(env, "unwrapped", None), "multipliers", 0) if multipliers is None else multipliers
+        # The gains go in as numbers, so that a saved model needs no gain map.
+        fields: Any = {"gains_db": scenario.large_scale_gains_db if task.binned else None}
+        fields |= {"gain_map": None, "wrap_around": False, "association": "cell", "channel": task.channel}
+        return checks.plain({"task": scenario.to_dict() | fields, "prices": checks.multipliers(given, scenario.users)})
+
+    def _get_constructor_parameters(self) -> dict[str, Any]:
+        return super()._get_constructor_parameters() | self._settings
+
+    def _build(self, lr_schedule: Any) -> None:
+        settings: Any = self._settings
+        fields = dict(settings["task"] or {})
+        channel = fields.pop("channel", "block")
+        task = Task(Scenario(**fields) if fields else _guessed(self.observation_space, self.action_space), channel)
+        scenario = task.scenario
+        if (
+            spaces.observation_space(task) != self.observation_space
+            or spaces.action_space(scenario) != self.action_space
+        ):
+            raise ValueError("SharedPolicy needs its task's own spaces: remove any wrapper that changes them.")
+        bins = np.arange(scenario.link_states)[:, None] + np.zeros(scenario.links, dtype=int)
+        circuit = np.repeat(np.full(scenario.cells, scenario.circuit_power_mw), scenario.users_per_cell)
+        transmitters = scenario.combining.transmitters
+        constants: dict[str, Any] = {
+            "log_powers": np.log(scenario.powers_mw),
+            "circuit": circuit,
+            "by_bin": np.log10(link_model(scenario).mean_gains(bins) + 1e-20).reshape(len(bins), -1)
+            if task.binned
+            else [],
+        }
+        for name, values in constants.items():
+            self.register_buffer(name, torch.tensor(values, dtype=torch.float32), persistent=False)
+        edges = np.arange(scenario.users)[:, None] * scenario.users + transmitters[:, 1:]
+        self.register_buffer("edges", torch.tensor(edges.ravel()), persistent=False)
+        self.register_buffer("prices", torch.tensor(checks.multipliers(settings["prices"], scenario.users)).float())
+        self.movers = nn.ModuleList(_mlp(2, settings["width"]) for _ in range(settings["rounds"]))
+        self.critic = _mlp(2, settings["width"])
+        self.optimizer = self.optimizer_class(self.parameters(), lr=lr_schedule(1), **self.optimizer_kwargs)  # type: ignore[call-arg]
+
+    def set_prices(self, multipliers: ArrayLike) -> None:
+        self.prices.copy_(torch.as_tensor(checks.multipliers(multipliers, len(self.prices))))
+
+    def _graph(self, observations: Any) -> tuple[torch.Tensor, torch.Tensor]:
+        """Each user's signal gain (n, U), and the gains (n, U, U) that each hears from each."""
+        own: Any = self
+        logs = own.by_bin.gather(0, observations.long()) if len(own.by_bin) else observations.float()
+        gains = (logs.clamp(-12, 12) * math.log(10)).exp().view(len(logs), len(self.prices), -1)
+        heard = gains.new_zeros(len(logs), len(self.prices) ** 2).index_copy_(1, own.edges, gains[..., 1:].flatten(1))
+        return gains[..., 0], heard.view(len(logs), len(self.prices), -1)
+
+    def _features(
+        self, signal: torch.Tensor, heard: torch.Tensor, x: torch.Tensor
+    ) -> tuple[torch.Tensor, torch.Tensor]:
+        """What each user knows at the log powers x, shape (n, U, features), and its term of the reward there."""
+        own: Any = self
+        powers = x.exp()
+        noise = 1 + (heard * powers[:, None]).sum(dim=2)
+        sinr, share = signal * powers / noise, powers / (powers + own.circuit)
+        rate, weight, grip = sinr.log1p(), share / powers + self.prices, sinr / (1 + sinr)
+        harm = powers * (heard * (weight * grip / noise)[..., None]).sum(dim=1)
+        columns = [
+            x - 1,
+            rate / 2 - 2,
+            2 * grip - 1,
+            noise.log() / 2 - 1,
+            (harm / weight + 0.01).log() + 1,
+            4 * share - 1,
+        ]
+        return torch.stack([*columns, 4 * share / powers / weight - 2], dim=-1), weight * rate / math.log(2)
+
+    def _decide(self, observations: Any, valued: bool = True) -> tuple[_Levels, Any]:
+        places: Any = self.log_powers
+        signal, heard = self._graph(observations)
+        x = places.mean().expand_as(signal)
+        for mover in self.movers:
+            move, sharpness = mover(self._features(signal, heard, x.detach())[0]).unbind(dim=-1)
+            x = x + move
+            x = x + (x.clamp(places[0] - 1, places[-1] + 1) - x).detach()
+        logits = -(sharpness.clamp(-3, 5).exp()[..., None] * (places - x[..., None]) ** 2)
+        levels = _Levels(len(places)).proba_distribution(logits)
+        if not valued:
+            return levels, None
+        features, terms = self._features(signal, heard, x.detach().clamp(places[0], places[-1]))
+        scale, shift = self.critic(features).unbind(dim=-1)
+        return levels, (terms * (1 + 0.1 * scale) + 0.1 * shift).sum(dim=1, keepdim=True)
+
+    def forward(
+        self, obs: torch.Tensor, deterministic: bool = False
+    ) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
+        levels, values = self._decide(obs)
+        actions = levels.get_actions(deterministic)
+        return actions, values, levels.log_prob(actions)
+
+    def evaluate_actions(self, obs: Any, actions: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
+        levels, values = self._decide(obs)
+        return values, levels.log_prob(actions), levels.entropy()
+
+    def get_distribution(self, obs: Any) -> _Levels:
+        return self._decide(obs, valued=False)[0]
+
+    def predict_values(self, obs: Any) -> torch.Tensor:
+        return self._decide(obs)[1]
+
+
+def transfer(model: Any, scenario: Target, multipliers: ArrayLike | None = None) -> SharedPolicy:
+    """The weights of a model with a `SharedPolicy`, as a policy for another task. Nothing is trained.
+
+    It is told that task's `multipliers`, by default the optimal ones.
+    """
+    source, task = model if isinstance(model, BasePolicy) else getattr(model, "policy", None), as_task(scenario)
+    if not isinstance(source, SharedPolicy):
+        raise ValueError(f"model={checks.show(model)} has no SharedPolicy, so its weights suit one size alone.")
+    prices = required_yardstick(task).multipliers if multipliers is None else multipliers
+    settings: Any = source._settings | SharedPolicy.keywords(task, prices)
+    moved = SharedPolicy(spaces.observation_space(task), spaces.action_space(task.scenario), lambda _: 0.0, **settings)
+    moved.load_state_dict(source.state_dict() | {"prices": moved.prices})
+    return moved

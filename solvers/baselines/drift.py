@@ -1,0 +1,66 @@
+"""Drift-plus-penalty: Neely, "Stochastic Network Optimization", Morgan & Claypool, 2010, chapter 4."""
+
+import numpy as np
+
+from massive_mimo_env import Task
+from massive_mimo_env.inputs import checks
+from massive_mimo_env.inputs.arrays import Floats, Ints
+from solvers.basics.sampling import TUNING, sample_slots, stream
+from solvers.basics.targets import Target, as_task
+from solvers.networks.solver import slot_solver
+from solvers.policies.base import Policy
+
+_ROWS = 32  # slots that are decided from the same queues
+_BOXES = 10  # of each slot's search, which needs no proof here
+_USUAL_WEIGHT = 2000  # V, in units of the rate per EE
+
+
+class DriftPlusPenalty(Policy):
+    """Each slot maximises V·EE + Σ_u Q_u·C_u, and then Q_u ← max(0, Q_u + `min_rate` − C_u).
+
+    All envs of a batch feed the same virtual `queues`, which outlast episodes, as the constraint does.
+    """
+
+    def __init__(self, task: Task, weight: float) -> None:
+        super().__init__(task)
+        self.queues: Floats = np.zeros(self.scenario.users)
+        self.parameters = {"weight": weight}
+
+    def repeats_itself(self) -> bool:
+        return not self.scenario.constrained
+
+    def act(self, bins: Ints, rng: np.random.Generator | None = None) -> Ints:
+        return self.serve(bins, _BOXES, 1.0)
+
+    def serve(self, states: Ints, boxes: int, haste: float) -> Ints:
+        """Decide these slots in turn, and count each one's costs `haste` times."""
+        solver, levels = slot_solver(self.task), np.empty((len(states), self.scenario.users), np.int64)
+        size = _ROWS if self.scenario.constrained else len(states)
+        for rows in (slice(first, first + size) for first in range(0, len(states), size)):
+            levels[rows] = solver.best(states[rows], self.queues / self.parameters["weight"], boxes)[0]
+            costs = self.scenario.min_rates - solver.figures(states[rows], levels[rows])[:, 1:]
+            self.queues = np.maximum(self.queues + haste * costs.sum(axis=0), 0)
+        return levels
+
+
+def drift_plus_penalty_policy(scenario: Target, weight: float | None = None, warm_up: int = 8000) -> DriftPlusPenalty:
+    """The online method that needs no multipliers: its virtual queues, over V, come to stand in for them.
+
+    Args:
+        weight: V. The EE is within O(1/V) of the optimum, and the queues take O(V) slots to fill. By default,
+            2,000 times the rate per unit of EE.
+        warm_up: so many slots, which no score uses, fill the queues first, in steps that shrink to the true one.
+    """
+    task = as_task(scenario)
+    solver, rng = slot_solver(task), stream(1, TUNING)
+    warm_up = checks.integer("warm_up", warm_up, 0, 10**9) * task.scenario.constrained
+    if weight is None:
+        states = np.vstack([slots.bins for slots in sample_slots(solver.task, _ROWS, rng)])
+        means = solver.figures(states, solver.best(states, np.zeros(task.scenario.users), 0)[0]).mean(axis=0)
+        weight = float(f"{_USUAL_WEIGHT * means[1:].sum() / means[0]:.2g}")
+    policy, done = DriftPlusPenalty(task, checks.real("weight", weight, 1e-30, 1e30)), 0
+    for slots in sample_slots(solver.task, warm_up, rng):
+        for states in np.array_split(slots.bins, -(-len(slots.bins) // _ROWS)):
+            policy.serve(states, 0, 10 ** (1 - done / warm_up))
+            done += len(states)
+    return policy

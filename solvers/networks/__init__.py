@@ -1,0 +1,1 @@
+"""The optimum slot by slot, for networks whose states cannot be listed."""
