@@ -1,5 +1,8 @@
 """What the parts of the speed benchmark share."""
 
+import os
+import subprocess
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -51,3 +54,8 @@ def certified(scenario: Scenario) -> tuple[float, solvers.Solution]:
     if not solution.converged:
         raise SystemExit(f"The optimum of {scenario} was not certified.")
     return seconds, solution
+
+
+def command_seconds(*arguments: str, **variables: str) -> float:
+    command = [sys.executable, "-c", "from solvers.cli import main; main()", *arguments]
+    return timed(lambda: subprocess.run(command, env=os.environ | variables, check=True, stdout=subprocess.DEVNULL))[0]

@@ -5,6 +5,7 @@ Each is handed its tables ready-made, so that only its solving is timed.
 
 from collections.abc import Callable
 from functools import reduce
+from operator import mul
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from massive_mimo_env import Scenario
 from massive_mimo_env.inputs.arrays import Floats, Ints, digits
 from massive_mimo_env.simulation.columns import mean_costs
 from massive_mimo_env.simulation.model import link_model
+from massive_mimo_env.simulation.network import network_of
 from solvers.exact.factored import factored_model
 from solvers.queues.model import queue_model
 
@@ -101,3 +103,55 @@ def brute_force(scenario: Scenario, multipliers: Floats) -> Callable[[Ints], Flo
         return result
 
     return best
+
+
+def slot_program(scenario: Scenario, gains: Floats, multipliers: Floats) -> Callable[[float], Ints | None]:
+    """SCIP on one slot with perfect knowledge, exactly: a binary per user and level, and the logarithms as they are.
+
+    It takes a limit in seconds, and returns the levels if it proved them.
+    """
+    import pyscipopt as scip
+
+    network, program = network_of(scenario), scip.Model()
+    program.hideOutput()
+    powers = network.powers_mw.tolist()
+    chosen = [[program.addVar(vtype="B") for _ in powers] for _ in gains]
+    sent, total = [scip.quicksum(map(mul, own, powers)) for own in chosen], 0
+    for own, heard, senders, weights in zip(
+        chosen, gains, network.transmitters, 1 / network.consumed_mw + multipliers[:, None], strict=True
+    ):
+        least, most = (1 + heard[1:].sum() * power for power in (powers[0], powers[-1]))
+        noise, received = program.addVar(lb=least, ub=most), program.addVar(lb=least, ub=most + heard[0] * powers[-1])
+        program.addCons(
+            noise == 1 + scip.quicksum(float(g) * sent[v] for g, v in zip(heard[1:], senders[1:], strict=True))
+        )
+        program.addCons(received == noise + float(heard[0]) * sent[senders[0]])
+        rates = [program.addVar() for _ in powers]  # all but that of the chosen level are zero
+        for rate, on, power in zip(rates, own, powers, strict=True):
+            program.addCons(rate <= float(np.log1p(heard[0] * power / least)) * on)
+        program.addCons(scip.quicksum(own) == 1)
+        program.addCons(scip.quicksum(rates) <= scip.log(received) - scip.log(noise))
+        total += scip.quicksum(map(mul, rates, weights.tolist()))
+    program.setObjective(total, "maximize")
+
+    def solve(seconds: float) -> Ints | None:
+        program.setParam("limits/time", seconds)
+        program.optimize()
+        if program.getStatus() != "optimal":
+            return None
+        return np.argmax([[program.getVal(on) for on in own] for own in chosen], axis=1)
+
+    return solve
+
+
+def numpy_rates(scenario: Scenario) -> Callable[[Ints, Ints], Floats]:
+    """The rate integral in NumPy, as release 1.0.0 stepped it: from a table of each link's factors, while that fits."""
+    model = link_model(scenario)
+
+    def rates(bins: Ints, levels: Ints) -> Floats:
+        result = np.empty(levels.size)
+        for rows, place in model._pieces(bins, levels[..., model.transmitters]):
+            result[rows] = np.einsum("rn,n->r", model._factors_at(*place).prod(axis=1), model._weights)
+        return result.reshape(levels.shape)
+
+    return rates

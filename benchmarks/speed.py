@@ -9,18 +9,17 @@ import argparse
 import json
 import os
 import platform
-import subprocess
-import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+import network_speed
 import numpy as np
 import peers
 import queue_speed
-from comparing import Row, agree, certified, step_seconds, stepper, versus
-from measuring import alone, duration, race, timed
+from comparing import Row, agree, certified, command_seconds, step_seconds, stepper, versus
+from measuring import alone, duration, race
 
 import solvers
 from massive_mimo_env import TASKS, Scenario
@@ -109,16 +108,15 @@ def largest() -> Iterator[Row]:
     yield versus("`solve`, TwoUser", ours, "one NumPy sweep, extrapolated", theirs, 60, our_peak, their_peak)
 
 
-def _command(*arguments: str, **variables: str) -> float:
-    command = [sys.executable, "-c", "from solvers.cli import main; main()", *arguments]
-    return timed(lambda: subprocess.run(command, env=os.environ | variables, check=True, stdout=subprocess.DEVNULL))[0]
-
-
 def commands() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
-        yield "`massive-mimo solve`, first run, compiling", duration(_command("solve", NUMBA_CACHE_DIR=folder)), ""
-        yield "`massive-mimo solve`, later runs", duration(_command("solve", NUMBA_CACHE_DIR=folder)), ""
-        seconds = _command("compare", "--out", f"{folder}/study")
+        yield (
+            "`massive-mimo solve`, first run, compiling",
+            duration(command_seconds("solve", NUMBA_CACHE_DIR=folder)),
+            "",
+        )
+        yield "`massive-mimo solve`, later runs", duration(command_seconds("solve", NUMBA_CACHE_DIR=folder)), ""
+        seconds = command_seconds("compare", "--out", f"{folder}/study")
         (run,) = Path(folder).glob("study/runs/*/ppo-seed0/run.json")
         share = json.loads(run.read_text())["env_seconds"] / seconds
     yield "`massive-mimo compare`", duration(seconds), f"{share:.1%}; under 10%: {'met' if share < 0.1 else 'MISSED'}"
@@ -160,6 +158,10 @@ PARTS: dict[str, tuple[Callable[[], Iterator[Row]], Row]] = {
     "values": (values, _RATIOS),
     "largest": (largest, _RATIOS),
     "queues": (queue_speed.beside_peers, _RATIOS),
+    "networks": (network_speed.beside_peers, _RATIOS),
+    "scores": (network_speed.scores, ("Task", "First score, compiling", "Later scores")),
+    "slot-growth": (network_speed.growth, ("Network", "Users", "Median slot", "Mean", "Slowest", "Proved", "Peak MB")),
+    "strong": (network_speed.strong_interference, ("Radio", "Multipliers", "Slots", "Proved in 0.1 s", "In 400 boxes")),
     "commands": (commands, ("Command", "Wall time", "Share spent in the env")),
     "env-growth": (env_growth, ("Channel", "Antennas", "Links", "Envs", "One step", "Per env", "Peak MB")),
     "solver-growth": (solver_growth, ("Cells × users", "Bins", "States", "Actions", "Sweeps", "`solve`", "Peak MB")),

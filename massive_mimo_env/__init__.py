@@ -3,6 +3,7 @@
 import gymnasium as gym
 
 from massive_mimo_env.env import MassiveMIMOEnv
+from massive_mimo_env.example_site import write_example_site
 from massive_mimo_env.inputs import moved
 from massive_mimo_env.inputs.map_reading import read_gain_map
 from massive_mimo_env.scenario import Scenario
@@ -24,6 +25,7 @@ __all__ = [
     "Task",
     "read_gain_map",
     "scoring_multipliers",
+    "write_example_site",
 ]
 
 for _env_id, _task in TASKS.items():

@@ -91,17 +91,18 @@ _REGISTERED: dict[str, tuple[Task, tuple[float, ...]]] = {
         (0.0,) * 28,
     ),
     "MassiveMIMO-Roaming-v0": (
-        Task(Scenario(**_ROAMING, cells=7, min_rate=_by_ring(7.2, 8.4))),
-        _by_ring(0.15, 0.1),
+        Task(Scenario(**_ROAMING, cells=7, min_rate=_by_ring(7.29, 8.33))),
+        _by_ring(0.14, 0.08),
     ),
     "MassiveMIMO-Roaming19-v0": (
-        Task(Scenario(**_ROAMING, cells=19, min_rate=_by_ring(6.5, 6.7, 7.6, 8.0))),
-        _by_ring(0.1, 0.1, 0.1, 0.1),
+        Task(Scenario(**_ROAMING, cells=19, min_rate=_by_ring(7.54, 6.45, 7.15, 9.43))),
+        _by_ring(0.1, 0.05, 0.07, 0.15),
     ),
-    "MassiveMIMO-Urban-v0": (Task(Scenario(**_ROAMING, **_URBAN, cells=7, min_rate=4.9)), (0.1,) * 28),
+    "MassiveMIMO-Urban-v0": (Task(Scenario(**_ROAMING, **_URBAN, cells=7, min_rate=4.65)), (0.08,) * 28),
 }
+_SEVEN_CELL_BINDING = {0: 0.214, 1: 0.152, 4: 0.032, 9: 0.089, 15: 0.096, 19: 0.069, 20: 0.14}
 _SCORED_AT = {
-    "MassiveMIMO-SevenCell-v0": (0.0,) * 28,
+    "MassiveMIMO-SevenCell-v0": tuple(_SEVEN_CELL_BINDING.get(user, 0.0) for user in range(28)),
 }
 TASKS: Mapping[str, Task] = {env_id: task for env_id, (task, _) in _REGISTERED.items()}
 

@@ -9,6 +9,10 @@ from dense import Dense
 from support import ROOT, queued, read_csv, reference
 
 import solvers
+from massive_mimo_env import Scenario, Task
+from massive_mimo_env.simulation.block import BlockChannel
+from solvers.networks.optimum import tuning_states
+from solvers.networks.solver import slot_solver
 
 
 @pytest.fixture
@@ -27,6 +31,15 @@ def test_the_peers_solve_the_same_problems(scripts):
     dense, states = Dense(scenario.replace(link_states=1)), np.array([0])
     best = (dense.efficiency + dense.rates @ prices).max(axis=1)
     assert peers.brute_force(dense.scenario, prices)(states) == pytest.approx(best)
+
+
+def test_scip_finds_the_same_slot(scripts):
+    import peers
+
+    solver, prices = slot_solver(Task(Scenario(cells=3, roaming=True))), np.full(3, 0.1)
+    (state,) = tuning_states(solver, 1)
+    theirs = peers.slot_program(solver.scenario, BlockChannel.mean_gains(solver.model, state), prices)(120)
+    assert theirs.tolist() == solver.best(state[None], prices, 1000)[0][0].tolist()
 
 
 def test_the_speed_benchmark_checks_answers(scripts):

@@ -12,7 +12,16 @@ ORDER = [
     *(
         [f"massive_mimo_env.{name}" for name in names.split()]
         for names in (
-            *("inputs compiling", "radio", "scenario", "simulation", "tasks specs", "spaces", "rendering", "face"),
+            *(
+                "inputs compiling",
+                "radio",
+                "scenario example_site",
+                "simulation",
+                "tasks specs",
+                "spaces",
+                "rendering",
+                "face",
+            ),
             *("env vector multiagent", "wrappers", "__init__"),
         )
     ),

@@ -40,7 +40,8 @@ def factor_tables(
     entries = int(places.max() + level_places.max()) + len(nodes) + 1
     points = np.cos(np.pi * (np.arange(DEGREE + 1) + 0.5) / (DEGREE + 1))  # Chebyshev's
     offsets = (np.arange(PHASES)[:, None, None] + (points[:, None] + 1) / 2) / PHASES + np.arange(entries)
-    t, fit = snr.max() * powers.max() * nodes[0] * np.exp(-step * offsets), np.linalg.inv(np.vander(points, None, True))
+    t = snr.max() * powers.max() * nodes[0] * np.exp(-step * offsets)
+    fit: Floats = np.linalg.inv(np.vander(points, None, True))
     factors = np.empty((2, bins, *t.shape))
     for state in map(np.array, range(bins)):
         factors[0, state] = np.einsum("cp,fpe->fce", fit, rates.signal_factor(t, state, bins, shape))

@@ -73,9 +73,9 @@ class Recipe:
 _PPO = {"gamma": 0.0, "n_steps": 16, "batch_size": 1024, "n_epochs": 4, "learning_rate": 3e-3}
 _SHARED = Recipe(
     "PPO",
-    2_000_000,
-    512,
-    {"gamma": 0.0, "n_steps": 8, "batch_size": 512, "n_epochs": 1, "learning_rate": 3e-3, "ent_coef": 0.01},
+    800_000,
+    256,
+    {"gamma": 0.0, "n_steps": 4, "batch_size": 128, "n_epochs": 1, "learning_rate": 3e-3, "ent_coef": 0.01},
     final_entropy=0.001,
     shared=True,
     episode_steps=2,
@@ -120,7 +120,7 @@ RECIPES: Mapping[str, Recipe] = {
     "ppo-default": Recipe("PPO", 100_000, 1),
     "ppo-gamma0": Recipe("PPO", 1_000_000, 256, {**_PPO, "ent_coef": 0.01}),
     "ppo-shared": _SHARED,
-    "ppo-shared-lagrangian": replace(_SHARED, dual={"integral_gain": 0.005, "proportional_gain": 0.02}),
+    "ppo-shared-lagrangian": replace(_SHARED, dual={"integral_gain": 0.01, "proportional_gain": 0.02}),
 }
 
 _PLANNING = {"gamma": 1.0, "gae_lambda": 0.5, "n_steps": 16, "learning_rate": 2e-3, "ent_coef": 0.01}

@@ -35,12 +35,16 @@ class _Levels(CategoricalDistribution):
     def entropy(self) -> torch.Tensor:
         return super().entropy().sum(dim=1)
 
+    def sample(self) -> torch.Tensor:
+        below = self.distribution.probs.cumsum(dim=-1)[..., :-1]  # one draw per user, where torch takes one per level
+        return (torch.rand(*below.shape[:-1], 1) >= below).sum(dim=-1)
+
     def mode(self) -> torch.Tensor:
         return self.distribution.logits.argmax(dim=-1)
 
 
 def _mlp(outputs: int, width: int) -> nn.Sequential:
-    layers: Any = create_mlp(_FEATURES, outputs, [width, width], nn.SiLU)
+    layers: Any = create_mlp(_FEATURES, outputs, [width, width], nn.ReLU)
     with torch.no_grad():
         layers[-1].weight.mul_(0.1)
         layers[-1].bias.zero_()
@@ -84,7 +88,7 @@ class SharedPolicy(ActorCriticPolicy):
         task: dict[str, Any] | None = None,
         prices: ArrayLike = 0.0,
         rounds: int = 3,
-        width: int = 32,
+        width: int = 24,
         **keywords: Any,
     ) -> None:
         self._settings = {"task": task, "prices": prices, "rounds": rounds, "width": width}
@@ -152,10 +156,10 @@ class SharedPolicy(ActorCriticPolicy):
         """What each user knows at the log powers x, shape (n, U, features), and its term of the reward there."""
         own: Any = self
         powers = x.exp()
-        noise = 1 + (heard * powers[:, None]).sum(dim=2)
+        noise = 1 + (powers[:, None] @ heard.mT)[:, 0]
         sinr, share = signal * powers / noise, powers / (powers + own.circuit)
         rate, weight, grip = sinr.log1p(), share / powers + self.prices, sinr / (1 + sinr)
-        harm = powers * (heard * (weight * grip / noise)[..., None]).sum(dim=1)
+        harm = powers * ((weight * grip / noise)[:, None] @ heard)[:, 0]
         columns = [
             x - 1,
             rate / 2 - 2,

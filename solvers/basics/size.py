@@ -44,8 +44,8 @@ def why_too_large(target: Task | Scenario) -> str | None:
         )
     else:
         return None
-    return f"This scenario has {size}, and exact methods stop at {limit}: reduce {fields}, cells or "
-        f"users_per_cell. {instead}"
+    fix = f"reduce {fields}, cells or users_per_cell"
+    return f"This scenario has {size}, and exact methods stop at {limit}: {fix}. {instead}"
 
 
 def _excess_with_queues(scenario: Scenario) -> str | None:

@@ -6,7 +6,7 @@ import pytest
 from support import DEFAULT, ID
 
 import solvers
-from massive_mimo_env import TASKS
+from massive_mimo_env import TASKS, scoring_multipliers
 
 TWO_USER, SEVEN_CELL = "MassiveMIMO-TwoUser-v0", "MassiveMIMO-SevenCell-v0"
 
@@ -63,11 +63,19 @@ def test_every_method_runs_on_the_large_tasks_from_a_fixed_start(env_id, monkeyp
     assert bound == pytest.approx(optimum.upper_bound, rel=1e-8)
 
 
-def test_seven_cells_are_sampled_not_solved_and_their_minimum_rate_can_be_met():
+def test_seven_cells_keep_their_reward_and_warn_of_it():
+    with pytest.warns(UserWarning, match="default multipliers are zero"):
+        assert not gym.make(SEVEN_CELL).unwrapped.multipliers.any()
+    assert gym.make(SEVEN_CELL, multipliers=scoring_multipliers(TASKS[SEVEN_CELL])).unwrapped.multipliers.any()
+
+
+@pytest.mark.largest
+def test_seven_cells_have_a_score_and_their_minimum_rate_can_be_met():
     with pytest.raises(solvers.TooLargeError, match=r"4\^700 states.*reduce link_states, cells or users_per_cell"):
         solvers.solve(SEVEN_CELL)
     levels = [14, 13, 11, 12, 11, 4, 9, 6, 10, 13, 9, 8, 8, 10, 10, 13, 0, 12, 7, 13, 15, 10, 12, 8, 6, 6, 11, 1]
-    result = solvers.evaluate(SEVEN_CELL, solvers.constant_policy(SEVEN_CELL, levels), samples=1000)
-    assert (result.exact, result.score) == (False, None)
-    assert result.confidence_interval[0] < result.energy_efficiency < result.confidence_interval[1]
+    result = solvers.evaluate(SEVEN_CELL, solvers.constant_policy(SEVEN_CELL, levels))
+    assert not result.exact and result.proved_share == 1 and result.score_interval[1] < 0
     assert result.rate_intervals.min() > TASKS[SEVEN_CELL].scenario.min_rate
+    binding = np.array(scoring_multipliers(TASKS[SEVEN_CELL])) > 0
+    assert result.optimal_rates[binding] == pytest.approx(5, abs=0.15) and result.optimal_rates.min() > 4.85

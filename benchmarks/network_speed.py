@@ -1,0 +1,129 @@
+"""The parts of the speed benchmark for large networks."""
+
+import os
+import tempfile
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import peers
+from comparing import Row, agree, command_seconds, step_seconds, stepper, versus
+from measuring import alone, duration, race, timed
+
+from massive_mimo_env import TASKS, Scenario, Task, read_gain_map, scoring_multipliers, write_example_site
+from massive_mimo_env.simulation.block import BlockChannel
+from massive_mimo_env.simulation.model import link_model
+from solvers.networks.optimum import MAX_BOXES, tuning_states
+from solvers.networks.solver import slot_solver
+
+IDS = [f"MassiveMIMO-{name}-v0" for name in ("Roaming", "Roaming19", "Urban", "SevenCell")]
+ROAMING = TASKS[IDS[0]].scenario.replace(min_rate=0)
+_SCIP_SECONDS, _PROOF_SECONDS = 40.0, 0.1
+
+
+def _slots(task: Task, multipliers: Any, count: int, limit: int = MAX_BOXES) -> tuple[Any, Any, Any]:
+    """Each slot's seconds on one core, its boxes, and its levels."""
+    solver, prices = slot_solver(task), np.full(task.scenario.users, multipliers, dtype=float)
+    states = tuning_states(solver, count, seed=1)[:, None]
+    solver.best(states[0], prices, 1)
+    seconds, found = zip(*(timed(partial(solver.best, state, prices, limit)) for state in states), strict=True)
+    return np.array(seconds), np.concatenate([boxes for _, boxes in found]), np.vstack([levels for levels, _ in found])
+
+
+def _beside_scip() -> Row:
+    """At the most users, one a cell and then four, for which SCIP proves each of three slots."""
+    row: Row = ()
+    for cells, per_cell in ((2, 1), (4, 1), (7, 1), (2, 4), (3, 4), (4, 4), (5, 4), (7, 4)):
+        solver = slot_solver(Task(ROAMING.replace(cells=cells, users_per_cell=per_cell)))
+        prices, states = np.full(cells * per_cell, 0.1), tuning_states(solver, 3, seed=1)
+        (ours, _, levels), theirs = _slots(solver.task, prices, 3), []
+        for state, own in zip(states, levels, strict=True):
+            program = peers.slot_program(solver.scenario, BlockChannel.mean_gains(solver.model, state), prices)
+            seconds, answer = timed(partial(program, _SCIP_SECONDS))
+            if answer is None:
+                return row
+            values = solver.figures(np.stack([state, state]), np.stack([own, answer])) @ np.append(1, prices)
+            agree("The best Lagrangians", values[0], values[1], 1e-5 * values[0])
+            theirs.append(seconds)
+        row = versus(f"one slot proved, {cells} × {per_cell} users", ours.mean(), "SCIP", float(np.mean(theirs)), None)
+    return row
+
+
+def beside_peers() -> Iterator[Row]:
+    rng, users, links = np.random.default_rng(0), ROAMING.users, ROAMING.links
+    for count, steps, work in ((None, 2000, "one step of `Roaming`"), (256, 101, "the same, of 256 envs")):
+
+        def draws(batch: int = count or 1, steps: int = steps) -> None:
+            for _ in range(steps):
+                rng.standard_gamma(ROAMING.array_gain, (batch, users), np.float32)
+                rng.standard_exponential((batch, links - users), np.float32)
+
+        ours, theirs = race(9, stepper(IDS[0], count, steps, {}), draws)
+        peak = alone(step_seconds, IDS[0], count, 10, {})[1]
+        yield versus(work, ours / steps, "NumPy's draws alone", theirs / steps, 1 / 3, peak)
+    for cells, count, target in ((7, 64, 5), (22, 16, 20)):
+        scenario, changes = TASKS[IDS[3]].scenario.replace(cells=cells), {"cells": cells, "multipliers": 0}
+        bins, levels = rng.integers(4, size=(count, scenario.links)), rng.integers(20, size=(count, scenario.users))
+        before = partial(peers.numpy_rates(scenario), bins, levels)
+        agree("The rates", link_model(scenario).rates(bins, levels), before(), 1e-9)
+        ours, theirs = race(7, stepper(IDS[3], count, 1, changes), before)
+        yield versus(
+            f"a binned step, {scenario.links:,} links, per env",
+            ours / count,
+            "NumPy's integral",
+            theirs / count,
+            target,
+        )
+    yield _beside_scip()
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "site.csv"
+        write_example_site(path, 1_000_000)
+        ours, theirs = race(
+            1, partial(read_gain_map, path, columns=range(2, 6)), partial(np.genfromtxt, path, delimiter=",")
+        )
+    yield versus("a gain map, 1,000,000 positions of CSV", ours, "`np.genfromtxt`", theirs, None)
+
+
+def growth() -> Iterator[Row]:
+    cases: list[tuple[str, Task, Any, int]] = [
+        *(
+            (f"`{name}`", TASKS[name], scoring_multipliers(TASKS[name]), 300 if "Seven" in name else 1000)
+            for name in IDS
+        ),
+        *(
+            (f"roaming, {cells} × 4, multipliers 0.05", Task(ROAMING.replace(cells=cells)), 0.05, 40)
+            for cells in (7, 19, 37, 70)
+        ),
+    ]
+    for name, task, multipliers, count in cases:
+        (seconds, boxes, _), peak = alone(_slots, task, multipliers, count, 500 if count < 100 else MAX_BOXES)
+        times = map(duration, (float(np.median(seconds)), seconds.mean(), seconds.max()))
+        yield name, str(task.scenario.users), *times, f"{(boxes > 0).sum():,} of {count:,}", f"{peak:,.0f}"
+
+
+def strong_interference() -> Iterator[Row]:
+    wrapped = ROAMING.replace(wrap_around=True)
+    cases: dict[str, Scenario] = {
+        "perfect knowledge, ZF": wrapped,
+        "pilots at 100 mW, ZF": wrapped.replace(pilot_power_mw=100),
+        "perfect knowledge, MR": wrapped.replace(receiver="mr"),
+    }
+    for name, scenario in cases.items():
+        for multipliers in (0, 0.05, 0.1):
+            seconds, boxes, _ = _slots(Task(scenario), multipliers, 300 if scenario == wrapped else 50, 400)
+            shares = ((boxes > 0) & (seconds <= _PROOF_SECONDS)).mean(), (boxes > 0).mean()
+            yield name, f"{multipliers:g}", str(len(boxes)), *(f"{share:.1%}" for share in shares)
+
+
+def scores() -> Iterator[Row]:
+    for name in IDS:
+        with tempfile.TemporaryDirectory() as folder:
+            fresh = {
+                "MASSIVE_MIMO_NO_CACHE": "0",
+                "MASSIVE_MIMO_CACHE_DIR": folder,
+                "NUMBA_CACHE_DIR": folder + os.sep + "code",
+            }
+            times = [command_seconds("evaluate", "full-power", "--env", name, **fresh) for _ in range(2)]
+        yield f"`{name}`", *map(duration, times)
