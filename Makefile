@@ -40,6 +40,9 @@ leaderboard: .venv/.rl
 	$(BIN)/massive-mimo compare --study benchmarks/leaderboard/default-task.toml --out results/default-task
 	$(BIN)/massive-mimo compare --study benchmarks/leaderboard/harder-tasks.toml --out results/harder-tasks
 	$(BIN)/massive-mimo compare --study benchmarks/leaderboard/queue-task.toml --out results/queue-task
+	$(BIN)/massive-mimo compare --study benchmarks/leaderboard/networks.toml --out results/networks
+	$(BIN)/massive-mimo compare --study benchmarks/leaderboard/more-networks.toml --out results/more-networks
+	$(BIN)/python benchmarks/transfer.py results/networks results/transfer.csv
 
 notebooks: .venv/.dev
 	MASSIVE_MIMO_NO_PROGRESS=1 PATH="$(CURDIR)/$(BIN):$$PATH" jupyter execute --inplace notebooks/*.ipynb

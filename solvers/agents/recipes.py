@@ -75,7 +75,7 @@ _SHARED = Recipe(
     "PPO",
     800_000,
     256,
-    {"gamma": 0.0, "n_steps": 4, "batch_size": 128, "n_epochs": 1, "learning_rate": 3e-3, "ent_coef": 0.01},
+    {"gamma": 0.0, "n_steps": 4, "batch_size": 128, "n_epochs": 1, "learning_rate": 2e-3, "ent_coef": 0.01},
     final_entropy=0.001,
     shared=True,
     episode_steps=2,

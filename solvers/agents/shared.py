@@ -160,15 +160,19 @@ class SharedPolicy(ActorCriticPolicy):
         sinr, share = signal * powers / noise, powers / (powers + own.circuit)
         rate, weight, grip = sinr.log1p(), share / powers + self.prices, sinr / (1 + sinr)
         harm = powers * ((weight * grip / noise)[:, None] @ heard)[:, 0]
+        # The multipliers enter only through what more power gains and costs, so new ones are read rightly.
+        cost = harm + rate * share * share / powers + 1e-12
+        balance = (weight * grip / cost + 1e-3).log().clamp(max=4)
         columns = [
-            x - 1,
+            x / 2 - 0.5,
             rate / 2 - 2,
             2 * grip - 1,
             noise.log() / 2 - 1,
-            (harm / weight + 0.01).log() + 1,
             4 * share - 1,
+            2 * harm / cost - 1,
+            balance,
         ]
-        return torch.stack([*columns, 4 * share / powers / weight - 2], dim=-1), weight * rate / math.log(2)
+        return torch.stack(columns, dim=-1), weight * rate / math.log(2)
 
     def _decide(self, observations: Any, valued: bool = True) -> tuple[_Levels, Any]:
         places: Any = self.log_powers

@@ -3,8 +3,8 @@
     D(ρ) = mean over slots of max_a [EE + Σ_u ρ_u·(C_u − min_rate_u)].
 
 With many distinct slots D is all but smooth, and L-BFGS-B needs few steps. Where it ends at a kink, the master
-program of `solve` goes on from the policies that it met. Each slot climbs from its last action and is not proved:
-an error in ρ raises D only in second order, and D is measured afresh, with proofs.
+program of `solve` goes on from the policies that it met. In a large network a slot only climbs from its last
+action: an error in ρ raises D only in second order, and D is measured afresh, with proofs.
 """
 
 from typing import Any

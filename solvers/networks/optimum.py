@@ -22,6 +22,7 @@ MAX_BOXES = 20_000
 _TRIAL_SLOTS, _TRIAL_BOXES, _HOPELESS_BOXES = 32, 100, 20
 _WORK = 3e7  # of a default sample, in the units of `SlotSolver.cost`
 _TUNING_ENTRIES = 2**25
+_FEW_USERS = 8  # up to here, the search for multipliers can afford to prove its slots
 
 
 class SlotPolicy(Policy):
@@ -121,7 +122,8 @@ def effort_for(solver: SlotSolver, multipliers: Floats) -> Effort:
 
 def found_multipliers(solver: SlotSolver, samples: int | None = None, seed: int = 0) -> Floats:
     count = min(samples or slots_for(solver, 6), max(1000, _TUNING_ENTRIES // solver.scenario.links))
-    return sample_multipliers(solver, tuning_states(solver, count if solver.scenario.constrained else 1, seed))
+    limit = _TRIAL_BOXES if solver.scenario.users <= _FEW_USERS else 0
+    return sample_multipliers(solver, tuning_states(solver, count if solver.scenario.constrained else 1, seed), limit)
 
 
 def scoring_states(solver: SlotSolver, count: int, seed: int = 0) -> Iterator[Any]:

@@ -10,7 +10,7 @@ import numba
 import numpy as np
 
 from massive_mimo_env import Task
-from massive_mimo_env.inputs.arrays import Floats, Ints
+from massive_mimo_env.inputs.arrays import Floats, Ints, places
 from massive_mimo_env.simulation.channels import CHANNELS
 from solvers.basics.errors import TooLargeError
 from solvers.basics.progress import track
@@ -46,6 +46,10 @@ class SlotSolver(ABC):
 
         That is −1 where `limit` boxes were not enough. A limit of 0 only climbs from `start`.
         """
+        if self.task.binned and self.scenario.links < 32 and self.scenario.state_count < len(states):
+            _, firsts, which = np.unique(states @ places(self.scenario.state_sizes), True, True)
+            found = self.best(states[firsts], multipliers, limit, None if start is None else start[firsts], efficiency)
+            return found[0][which], found[1][which]
         weights, count = efficiency / self.model.consumed_mw + multipliers[:, None], len(states)
         levels, boxes = np.empty((count, self.scenario.users), np.int64), np.empty(count, np.int64)
         levels[:] = self.scenario.power_levels // 2 if start is None else start

@@ -28,7 +28,7 @@ def test_wmmse_takes_the_published_steps():
     for _ in range(5):
         u = own * v / (1 + h**2 @ v**2)
         w = 1 / (1 - u * own * v)
-        v = np.minimum(w * u * own / (h.T**2 @ (w * u**2)), 10)
+        v = np.clip(w * u * own / (h.T**2 @ (w * u**2)), 1e-9**0.5, 10)
     assert solvers.wmmse_policy(task, 5).powers_mw(logs[None])[0] == pytest.approx(v**2)
 
 
