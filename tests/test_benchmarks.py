@@ -36,7 +36,7 @@ def test_the_peers_solve_the_same_problems(scripts):
 def test_scip_finds_the_same_slot(scripts):
     import peers
 
-    solver, prices = slot_solver(Task(Scenario(cells=3, roaming=True))), np.full(3, 0.1)
+    solver, prices = slot_solver(Task(Scenario(roaming=True))), np.full(2, 0.1)
     (state,) = tuning_states(solver, 1)
     theirs = peers.slot_program(solver.scenario, BlockChannel.mean_gains(solver.model, state), prices)(120)
     assert theirs.tolist() == solver.best(state[None], prices, 1000)[0][0].tolist()

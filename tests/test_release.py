@@ -18,6 +18,7 @@ RELEASE = DATA / "release-1.0.0"
 ROLLOUTS = json.loads((RELEASE / "rollouts.json").read_text())
 
 
+@pytest.mark.filterwarnings("ignore:This task's default multipliers are zero")
 @pytest.mark.parametrize("env_id", ROLLOUTS)
 def test_seeded_rollouts_are_what_they_were(env_id):
     pytest.importorskip("pettingzoo")

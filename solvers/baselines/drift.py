@@ -12,7 +12,7 @@ from solvers.policies.base import Policy
 
 _ROWS = 32  # slots that are decided from the same queues
 _BOXES = 10  # of each slot's search, which needs no proof here
-_USUAL_WEIGHT = 2000  # V, in units of the rate per EE
+_USUAL_WEIGHT, _FIRST_WEIGHT = 20_000, 100  # V, and what the warm-up starts from, in units of the rate per EE
 
 
 class DriftPlusPenalty(Policy):
@@ -48,19 +48,20 @@ def drift_plus_penalty_policy(scenario: Target, weight: float | None = None, war
 
     Args:
         weight: V. The EE is within O(1/V) of the optimum, and the queues take O(V) slots to fill. By default,
-            2,000 times the rate per unit of EE.
+            20,000 times the rate per unit of EE.
         warm_up: so many slots, which no score uses, fill the queues first, in steps that shrink to the true one.
     """
     task = as_task(scenario)
     solver, rng = slot_solver(task), stream(1, TUNING)
     warm_up = checks.integer("warm_up", warm_up, 0, 10**9) * task.scenario.constrained
-    if weight is None:
-        states = np.vstack([slots.bins for slots in sample_slots(solver.task, _ROWS, rng)])
-        means = solver.figures(states, solver.best(states, np.zeros(task.scenario.users), 0)[0]).mean(axis=0)
-        weight = float(f"{_USUAL_WEIGHT * means[1:].sum() / means[0]:.2g}")
-    policy, done = DriftPlusPenalty(task, checks.real("weight", weight, 1e-30, 1e30)), 0
+    states = np.vstack([slots.bins for slots in sample_slots(solver.task, _ROWS, rng)])
+    means = solver.figures(states, solver.best(states, np.zeros(task.scenario.users), 0)[0]).mean(axis=0)
+    unit = means[1:].sum() / means[0]
+    weight = checks.real("weight", float(f"{_USUAL_WEIGHT * unit:.2g}") if weight is None else weight, 1e-30, 1e30)
+    haste = max(1.0, weight / (_FIRST_WEIGHT * unit))
+    policy, done = DriftPlusPenalty(task, weight), 0
     for slots in sample_slots(solver.task, warm_up, rng):
         for states in np.array_split(slots.bins, -(-len(slots.bins) // _ROWS)):
-            policy.serve(states, 0, 10 ** (1 - done / warm_up))
+            policy.serve(states, 0, haste ** (1 - done / warm_up))
             done += len(states)
     return policy

@@ -18,7 +18,7 @@ Tasks = Mapping[str, Sequence[Summary]]
 
 _SHORTFALL = "worst shortfall (bit/s/Hz)"
 _LINEAR_BELOW = {"worst_shortfall": 0.01, "worst_excess_delay": 0.01, "worst_loss": 0.001}
-_AGENT_MARKERS, _REFERENCE_MARKERS = "osD^vpXh>", "*+xd1hP<>2H*v+s"
+_AGENT_MARKERS, _REFERENCE_MARKERS = "osD^vpXh>", "*+xd1hP<>2D*v^s"
 _LEVELS = {
     "exact": "-",
     "slot-optimum": "-",
@@ -154,6 +154,7 @@ def efficiency_against_shortfall(tasks: Tasks) -> Figure:
                 axes.set_title(title if field == "worst_shortfall" else "")
                 axes.grid(alpha=0.25)
                 axes.margins(0.08)
+                axes.locator_params("x", nbins=7)
         part.suptitle(literal(name), wrap=True)
         grid[0, 1].legend(loc="center left", bbox_to_anchor=(1.02, 0.5), frameon=False, fontsize=9)
     return figure

@@ -190,7 +190,7 @@ def _score(summary: Summary) -> str:
     if error is None or summary.score is None:
         return _text(summary.score, "z.3f")
     value, _, spread = _text(summary.score, "z.3f").partition(" ")
-    return f"{value} ± {error:.3f} {spread}".rstrip()
+    return f"{value} ± {error:.{3 if error > 5e-4 else 4}f} {spread}".rstrip()
 
 
 def _with_ends(names: Iterable[str]) -> list[str]:

@@ -24,6 +24,7 @@ def play(env, steps=30):
 def test_the_gymnasium_checker_passes_without_a_warning(env_id):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
+        warnings.filterwarnings("ignore", "This task's default multipliers are zero")  # of `SevenCell`, by design
         check_env(gym.make(env_id).unwrapped, skip_render_check=env_id != ID)
 
 
@@ -137,7 +138,7 @@ def test_flat_wrappers_are_row_major():
         with pytest.raises(ValueError, match="0 to 399"):
             flat.step(action)
     with pytest.raises(ValueError, match="too many"):
-        FlatAction(gym.make("MassiveMIMO-SevenCell-v0"))
+        FlatAction(gym.make("MassiveMIMO-SevenCell-v0", multipliers=0))
 
 
 @pytest.mark.parametrize("context", ["spawn", "forkserver"])

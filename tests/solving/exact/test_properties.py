@@ -10,6 +10,8 @@ from massive_mimo_env import Scenario
 from massive_mimo_env.radio.chains import max_doppler
 from massive_mimo_env.simulation.model import link_model
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*gains_db")  # these are meant to be odd
+
 SHAPES = [(1, 1, 4), (1, 3, 2), (2, 1, 1), (2, 1, 2), (2, 1, 3), (3, 1, 1), (2, 2, 1)]  # cells, users, bins
 SEEDS = st.integers(0, 2**32)
 SHARES = st.sampled_from([0, 0.5, 0.9, 0.999, 1 - 1e-7, 1]) | st.floats(0, 1)  # of the highest common rate

@@ -140,7 +140,7 @@ def test_queues_at_these_sizes_are_played_without_a_score():
 def test_a_study_and_the_command_show_intervals(cli, tmp_path):
     report = run_study(Study({"small": SMALL}, "q-learning", references=["slot-optimum", "wmmse"]), tmp_path / "out")
     (best, other), columns = report.rows("small"), report.columns("small")
-    assert best[:2] == ("slot-optimum", "1.000 ± 0.000") and " ± " in other[1]
+    assert best[:2] == ("slot-optimum", "1.000 ± 0.0000") and " ± " in other[1]
     assert float(other[columns.index("Time per decision (ms)")]) > 0 and "needs links in bins" in str(report)
     assert (tmp_path / "out" / "score_time.png").exists() and "score_low" in (
         tmp_path / "out" / "results.csv"

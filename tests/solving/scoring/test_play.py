@@ -66,7 +66,7 @@ def test_raised_levels_are_scored_as_raised():
 def test_delayed_observations_are_played():
     result = solvers.evaluate(wrappers.DelayObservation(gym.make(ID), 10), solvers.solve(ID))
     assert holds(result, late_score(10))
-    settled = re.search(r"Without the first 20 slots.* about (.*)\.", result.notes[-1])[1]
+    settled = re.search(r"Without the first 20 slots.* about (.*)\.", str(result))[1]
     assert float(settled) == pytest.approx(late_score(10, steps=10**9), abs=0.1)
 
 

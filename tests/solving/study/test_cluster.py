@@ -57,9 +57,10 @@ def test_a_cluster_gives_the_local_rows_though_a_worker_is_lost(blow, cluster, t
         "q-learning",
         *(["ppo-lagrangian"] if blow == "kill" and importlib.util.find_spec("stable_baselines3") else []),
     ]
-    DEFAULT.replace(antennas=200).to_toml(tmp_path / "mine.toml")
+    DEFAULT.replace(gain_map=[[-95, -108], [-109, -98]]).to_toml(tmp_path / "mine.toml")
     study = Study(tmp_path / "mine.toml", agents, seeds=2, steps=8000, references="exact")
-    (tmp_path / "mine.toml").unlink()  # no worker can have read it
+    for path in (tmp_path / "mine.toml", *tmp_path.glob("gain_map*")):
+        path.unlink()  # no worker can have read it
     with distributed.Client(address, set_as_default=False) as client, ThreadPoolExecutor() as pool:
         client.wait_for_workers(2, timeout=120)
         running = pool.submit(run_study, study, tmp_path / "remote", scheduler=address)

@@ -186,7 +186,7 @@ def test_an_interrupted_study_resumes(tmp_path, blow):
 
 
 def test_what_does_not_fit_is_skipped_with_the_reason(tmp_path):
-    task = TASKS[ID].replace(cells=5, min_rate=1)
+    task = TASKS[ID].replace(cells=5, min_rate=0, channel="rayleigh", antennas=2)
     report = run_study(Study({"big": task}, "q-learning", references=["exact", "full-power"]), tmp_path)
     assert [(row["policy"], row["score"], row["sampled"]) for row in read_csv(tmp_path / "results.csv")] == [
         ("full-power", "", "True")
