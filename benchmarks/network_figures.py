@@ -28,7 +28,7 @@ def rate_distribution(budget: Budget) -> list[Row]:
     for name in ("slot-optimum", "best-constant", "wmmse", "full-power"):
         policy, batches = REFERENCES[name].make(ROAMING), sample_slots(ROAMING, budget.samples // 5, stream(0, SCORING))
         rates = [slots.outcomes(policy.act(slots.bins))[:, 1 : 1 + ROAMING.scenario.users] for slots in batches]
-        points = zip(_SHARES.tolist(), np.quantile(np.vstack(rates), _SHARES).tolist(), strict=True)
+        points = zip(_SHARES.tolist(), np.ravel(np.quantile(np.vstack(rates), _SHARES)).tolist(), strict=True)
         rows += [{"policy": name, "share": share, "rate": rate} for share, rate in points]
     return rows
 

@@ -3,8 +3,6 @@
 import copy
 import dataclasses
 import json
-import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,10 +11,11 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from massive_mimo_env import scenario_rules as rules
 from massive_mimo_env.inputs import checks, files, gains, limits
 from massive_mimo_env.inputs.arrays import Floats, Ints
 from massive_mimo_env.inputs.gain_maps import GainMap, map_of_file
-from massive_mimo_env.radio import chains, geometry
+from massive_mimo_env.radio import geometry
 from massive_mimo_env.radio.receivers import RECEIVERS, Receiver
 from massive_mimo_env.radio.sites import Site
 
@@ -129,8 +128,8 @@ class Scenario:
         for name, real_range in _REAL_RANGES.items():
             store(name, checks.real(name, getattr(self, name), *real_range))
         store("discount", checks.real("discount", self.discount, 0, 1, below=True))
-        self._check_relations()
-        store("doppler", self._checked_doppler())
+        rules.check_relations(self)
+        store("doppler", rules.checked_doppler(self))
         store("min_rate", checks.one_or_each("min_rate", self.min_rate, self.users, "user", 0, 1e6))
         circuit = checks.one_or_each("circuit_power_mw", self.circuit_power_mw, self.cells, "cell", 0, 1e15)
         store("circuit_power_mw", circuit)
@@ -144,85 +143,9 @@ class Scenario:
         for name, low, high in (("load", 1e-9, 1e6), ("max_delay_slots", 1, 1e9)):
             if getattr(self, name) is not None:
                 store(name, checks.one_or_each(name, getattr(self, name), self.users, "user", low, high))
-        self._check_traffic()
-        self._check_terrain()
-        _warn_of_odd_gains(self)
-
-    def _check_terrain(self) -> None:
-        drawn = {"wrap_around": self.wrap_around}
-        if self.gains_db is not None:
-            drawn |= {"roaming": self.roaming, "gain_map": self.gain_map, "association": self.association != "cell"}
-        if self.gains_db is not None or self.gain_map is not None:
-            for name in filter(drawn.get, drawn):
-                raise ValueError(
-                    f"{name}={checks.show(getattr(self, name))} has no effect beside "
-                    f"{'gain_map' if self.gains_db is None else 'gains_db'}, which gives the gains: "
-                    "leave one of them out."
-                )
-        if self.gain_map is not None:
-            self.gain_map.require_room(self.cells, self.users_per_cell)
-        if self.wrap_around and self.cells not in geometry.WRAPPING:
-            raise ValueError(f"wrap_around=True needs cells that tile the plane, and cells={self.cells}: use 7 or 19.")
-
-    def _check_traffic(self) -> None:
-        if self.load is None:
-            for name in ("packet_size", "buffer_packets", "max_delay_slots"):
-                if getattr(self, name) != getattr(Scenario, name):
-                    raise ValueError(
-                        f"{name}={checks.show(getattr(self, name))} has no effect without queues: "
-                        f"set load too, or put {name} back to {getattr(Scenario, name)}."
-                    )
-            return
-        if self.doppler == 0 and self.link_states > 1:
-            raise ValueError(
-                "doppler=0 freezes the links, so with queues the long run would depend on the start: "
-                "use a doppler above 0, or link_states=1."
-            )
-        if (self.min_rates > self.loads).any():
-            raise ValueError(
-                f"min_rate={checks.show(self.min_rate)} is above load={checks.show(self.load)}, and no user can "
-                "send more than arrives: lower min_rate to below the load."
-            )
-        if self.loads.max() > limits.ARRIVALS * self.packet_size:
-            raise ValueError(
-                f"load={checks.show(self.load)} with packet_size={self.packet_size:g} is more than "
-                f"{limits.ARRIVALS:,} packets a slot: raise packet_size, or lower load."
-            )
-
-    def _check_relations(self) -> None:
-        if self.antennas < self.users_per_cell and self.receiver == "zf":
-            raise ValueError(
-                f"antennas={self.antennas} is too few for zero forcing: "
-                f"use from users_per_cell={self.users_per_cell} to {limits.ANTENNAS}."
-            )
-        if self.links > limits.LINKS:
-            raise ValueError(
-                f"cells={self.cells} with users_per_cell={self.users_per_cell} makes {self.links:,} links, "
-                f"and the limit is {limits.LINKS:,}: reduce either."
-            )
-        if self.min_power_mw > self.max_power_mw:
-            raise ValueError(
-                f"min_power_mw={self.min_power_mw:g} is above max_power_mw={self.max_power_mw:g}: "
-                "use 0 < min_power_mw <= max_power_mw."
-            )
-        inner_m = geometry.APOTHEM * self.cell_radius_m
-        if self.min_distance_m > inner_m:
-            raise ValueError(
-                f"min_distance_m={self.min_distance_m:g} reaches past the edge of a cell with cell_radius_m="
-                f"{self.cell_radius_m:g}: use a number in [0, {checks.round_down(inner_m, 4)}]."
-            )
-
-    def _checked_doppler(self) -> float:
-        shapes = {self.direct_shape, 1} if self.cells > 1 else {self.direct_shape}
-        largest = min(1e3, *(chains.max_doppler(shape, self.link_states) for shape in shapes))
-        try:
-            return checks.real("doppler", self.doppler, 0, largest)
-        except ValueError:
-            raise ValueError(
-                f"doppler={checks.show(self.doppler)} is not valid with link_states={self.link_states}: use a "
-                f"number in [0, {checks.round_down(largest, 4)}]. A larger one gives negative transition "
-                "probabilities; fewer link_states allow more."
-            ) from None
+        rules.check_traffic(self)
+        rules.check_terrain(self)
+        rules.warn_of_odd_gains(self)
 
     @property
     def users(self) -> int:
@@ -382,9 +305,3 @@ class Scenario:
 
 
 FIELDS = tuple(field.name for field in dataclasses.fields(Scenario))
-
-
-def _warn_of_odd_gains(scenario: Scenario) -> None:
-    snr_db = 10 * math.log10(scenario.max_power_mw) - scenario.noise_dbm
-    for doubt in gains.doubts(scenario.gains_db, scenario.gain_map, snr_db):
-        warnings.warn(doubt, stacklevel=4)

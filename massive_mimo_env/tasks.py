@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from massive_mimo_env.inputs import checks
-from massive_mimo_env.scenario import Scenario
+from massive_mimo_env.scenario import FIELDS, Scenario
 from massive_mimo_env.simulation.channels import CHANNELS
 
 EPISODE_STEPS = 100
@@ -123,11 +123,14 @@ def episode_steps(scenario: Scenario) -> int:
 
 
 def _id_of(task: Task | Scenario) -> str | None:
-    """Channels with bins share one model, and so their multipliers."""
+    """Channels with bins share one model, and so their multipliers. Fields that play no part do not count."""
     task = task if isinstance(task, Task) else Task(task)
-    return next(
-        (name for name, own in TASKS.items() if (own.scenario, own.binned) == (task.scenario, task.binned)), None
-    )
+    idle = () if task.binned else ("link_states", "doppler", "direct_law", *["drop_seed"] * task.scenario.roaming)
+    fields = [name for name in FIELDS if name not in idle]
+    for name, own in TASKS.items():
+        if own.binned == task.binned and all(getattr(own.scenario, f) == getattr(task.scenario, f) for f in fields):
+            return name
+    return None
 
 
 def stored_multipliers(task: Task | Scenario) -> tuple[float, ...] | None:

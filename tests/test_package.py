@@ -15,6 +15,7 @@ ORDER = [
             *(
                 "inputs compiling",
                 "radio",
+                "scenario_rules",
                 "scenario example_site",
                 "simulation",
                 "tasks specs",

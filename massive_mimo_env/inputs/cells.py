@@ -54,6 +54,16 @@ def _blank(row: Sequence[Any]) -> bool:
     return not any(str(cell).strip() for cell in row)
 
 
+def _is_comment(row: Sequence[Any], width: int) -> bool:
+    """A spreadsheet's errors begin with # too, but stand among numbers."""
+    first, rest = str(row[0]) if row else "", [_number(cell) for cell in row[1:]]
+    if not first.startswith(("#", "%")) or _number(first) is not None:
+        return False
+    return not (first.endswith(("!", "?")) and " " not in first) and (
+        len(row) < width or None in rest or _blank(row[1:]) or _is_numbering(row)
+    )
+
+
 def rows_of_text(text: str) -> Iterator[list[str]]:
     """The cells of each line, with any usual separator."""
     require_size(text.count("\n") - _SAMPLE, 1)
@@ -98,8 +108,9 @@ def _start(rows: Sequence[Sequence[Any]]) -> tuple[int, int, list[str] | None]:
         gains = [value for value in values if value is not None and (value < 0 or value % 1 > 0)]
         whole = None not in values and any(map(_is_number, cells))
         titled = len(cells) != width and None in map(_number, cells)
-        commented = bool(cells) and cells[0].startswith("#") and _number(cells[0]) is None
-        if (gains or whole) and not (titled or commented or _is_numbering([cell for cell in cells if cell])):
+        if (gains or whole) and not (
+            titled or _is_comment(cells, width) or _is_numbering([cell for cell in cells if cell])
+        ):
             break
         cells = [re.sub(r"^#|(?<=^\d)\.0$", "", cell) for cell in cells]
         cells = [""] * (len(cells) == width - 1 > 1) + cells  # R names no column of row names
@@ -131,7 +142,7 @@ def table_of(rows: Iterable[Sequence[Any]]) -> Table:
 
 def _fits(line: int, row: Sequence[Any], width: int) -> bool:
     """False for a row to skip."""
-    if _blank(row) or (str(row[0]).startswith(("#", "%")) and _number(row[0]) is None):
+    if _blank(row) or _is_comment(row, width):
         return False
     if len(row) < width or not _blank(row[width:]):
         raise ValueError(

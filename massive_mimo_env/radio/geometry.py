@@ -5,7 +5,6 @@ import random
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
@@ -131,13 +130,12 @@ class Hexagons:
 
     def _place(self, homes: Ints, uniform: Uniform) -> tuple[Floats, Floats, Floats]:
         """For a user of each of these cells: its place (n, 2), then its shadowing and its gains (L, n)."""
-        stations, waiting = station_positions(self.cells, self.cell_radius_m), np.arange(len(homes))
-        places = np.empty((len(homes), 2))
+        stations = station_positions(self.cells, self.cell_radius_m)
+        waiting: Ints = np.arange(len(homes))
+        places: Floats = np.empty((len(homes), 2))
         shadowing, gains = (np.empty((self.cells, len(homes))) for _ in range(2))
         while len(waiting):
-            spots: Any = stations[homes[waiting]] + _offsets(
-                len(waiting), self.cell_radius_m, self.min_distance_m, uniform
-            )
+            spots = stations[homes[waiting]] + _offsets(len(waiting), self.cell_radius_m, self.min_distance_m, uniform)
             shade = _normal((self.cells, len(waiting)), uniform)
             heard = self.gains_db(Drop(stations, spots[None], shade[:, None]))[:, 0]
             places[waiting], shadowing[:, waiting], gains[:, waiting] = spots, shade, heard

@@ -4,6 +4,7 @@ A box shrinks by `dominance`, and by the bound of `relaxation`: that is a sum ov
 at which it falls below the best action known.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -89,6 +90,8 @@ def _search(slot: Any, best: Any, limit: int, stack: Any, worths: Any, room: Any
         first, steps, hopeless = -1, 0, False
         for turn in range(_ROUNDS + 1):
             lead, steps = _probe(box, worth, value * (1 + 10 * SLACK), choice)
+            if math.isnan(lead):  # an overflow must not pass for a proof
+                return -1
             if lead > 0 and value_at(slot, choice, noise) > value:
                 copy(choice, best)
                 value = climb(slot, best, noise, near)

@@ -121,7 +121,7 @@ def effort_for(solver: SlotSolver, multipliers: Floats) -> Effort:
 
 
 def found_multipliers(solver: SlotSolver, samples: int | None = None, seed: int = 0) -> Floats:
-    count = min(samples or slots_for(solver, 6), max(1000, _TUNING_ENTRIES // solver.scenario.links))
+    count = min(max(samples or slots_for(solver, 6), 200), max(1000, _TUNING_ENTRIES // solver.scenario.links))
     limit = _TRIAL_BOXES if solver.scenario.users <= _FEW_USERS else 0
     return sample_multipliers(solver, tuning_states(solver, count if solver.scenario.constrained else 1, seed), limit)
 
@@ -165,7 +165,7 @@ def estimate_optimum(
     On a channel with bins it is that of the finite-state model, as for `solve`.
 
     Args:
-        samples: the slots in each. By default 1,000 to 16,000, by how long one takes.
+        samples: the slots of the second sample and, within bounds, of the first. By default 1,000 to 16,000.
         max_boxes: as for `lagrangian_policy`. By default fewer, where a trial shows that slots do not close.
 
     Raises:

@@ -34,6 +34,7 @@ def saved(tmp_path, content, name="map.csv"):
 
 TEXTS = {
     "bare": text(),
+    "a comment between rows": text(GAINS[:9]) + "# day two\n" + text(GAINS[9:]),
     "header": text(before=[NAMES]),
     "pandas": text(before=[["", *NAMES]], unheard="-inf", extra=lambda index, row: [str(index), *row]),
     "pandas, no names": text(before=[["", "0", "1", "2"]], extra=lambda index, row: [str(index), *row]),
@@ -120,6 +121,7 @@ def beside(value, name=None):
         (text(unheard="-999"), "-999 at position 0.*no signal"),
         (text(before=[["11", "12", "17"]]), "first row.*number the stations"),
         (text().replace(repr(GAINS[0, 0].item()), "-9O.5"), "'-9O.5' in row 1"),
+        (text().replace(repr(GAINS[0, 0].item()), "#DIV/0!"), "'#DIV/0!' in row 1"),
         ("", "no numbers"),
         (b"MATLAB 7.3 MAT-file", "-v7"),
         (b"\x1f\x8b\x08\0\0", "not text"),

@@ -85,7 +85,7 @@ def test_gains_follow_the_true_laws_afresh_in_each_slot():
 
 
 def test_roaming_keeps_a_drop_for_an_episode_and_for_no_longer():
-    env, action = gym.make_vec(ROAMING_ID, 3, drop_seed=5, multipliers=0), np.zeros((3, 28), dtype=int)
+    env, action = gym.make_vec(ROAMING_ID, 3, drop_seed=5), np.zeros((3, 28), dtype=int)
     start = env.reset(seed=0)[0]
     assert (start == gym.make_vec(ROAMING_ID, 3).reset(seed=0)[0]).all()
     env.reset(options={"reset_mask": np.array([False, True, False])})

@@ -19,8 +19,8 @@ def test_it_learns_saves_and_moves_to_another_size(cli):
     assert result.score > 0.5 and trained.model.policy.prices.tolist() == pytest.approx(trained.multipliers)
     trained.model.save("agent.zip")
     assert f"{result.score:.4f}" in cli("evaluate", "agent.zip", "--samples", 2000)[1]
-    larger = SMALL.replace(cells=5, users_per_cell=2, min_rate=0)
-    assert solvers.evaluate(larger, transfer(trained.model, larger), samples=1000).score > -0.5
+    larger = SMALL.replace(cells=4, min_rate=10.3)
+    assert solvers.evaluate(larger, transfer(trained.model, larger), samples=1000).score > 0.3
     with pytest.raises(ValueError, match="does not fit"):
         solvers.evaluate(larger, trained.model)
 
