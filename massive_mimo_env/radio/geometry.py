@@ -50,7 +50,7 @@ def lasting_uniform(seed: int | str) -> Uniform:
 
 def _offsets(count: int, radius_m: float, min_distance_m: float, uniform: Uniform) -> Floats:
     """Shape (count, 2): uniform in a hexagon, at least `min_distance_m` from its centre."""
-    found = np.zeros((0, 2))
+    found: Floats = np.zeros((0, 2))
     while len(found) < count:
         x, y = (2 * uniform((count - len(found), 2)) - 1).T * [[APOTHEM], [1]]
         inside = (np.abs(y) <= 1 - np.abs(x) / math.sqrt(3)) & (np.hypot(x, y) * radius_m >= min_distance_m)
@@ -116,8 +116,8 @@ class Hexagons:
         places, shadowing = drop.users_m.reshape(-1, 2).copy(), drop.shadowing.reshape(self.cells, -1).copy()
         strays = self._strays(self.gains_db(drop).reshape(self.cells, -1), homes)
         places[strays], shadowing[:, strays], _ = self._place(homes[strays], lasting_uniform(f"redraw {seed}"))
-        users_m, shadowing = places.reshape(drop.users_m.shape), shadowing.reshape(drop.shadowing.shape)
-        return Drop(drop.stations_m, read_only(users_m), read_only(shadowing))
+        users_m = read_only(places.reshape(drop.users_m.shape))
+        return Drop(drop.stations_m, users_m, read_only(shadowing.reshape(drop.shadowing.shape)))
 
     def roam(self, count: int, uniform: Uniform) -> tuple[Floats, Floats]:
         """New drops: β in dB, shape (count, L, U), and the users' places (count, U, 2)."""

@@ -151,7 +151,7 @@ QUEUE_RECIPES: Mapping[str, Recipe] = {
 
 
 ROAMING_RECIPES: Mapping[str, Recipe] = {
-    "ppo": Recipe("PPO", 1_000_000, 512, {**_PPO, "n_steps": 8, "n_epochs": 2, "learning_rate": 1e-3}, episode_steps=2),
+    "ppo": Recipe("PPO", 1_000_000, 512, {**_PPO, "n_steps": 8, "n_epochs": 2, "ent_coef": 0.003}, episode_steps=2),
 }
 """What takes their place on a roaming task without queues."""
 

@@ -18,6 +18,7 @@ from typing import Any, TypeVar
 
 from filelock import BaseFileLock, FileLock, Timeout
 
+from massive_mimo_env import TASKS
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.files import PathLike, atomic_write, write_text
 from solvers.basics.streams import mention
@@ -154,7 +155,7 @@ def _inside(parent: Path, name: str) -> Path:
     """A folder whose name is safe on any file system, and distinct for distinct names."""
     plain = re.fullmatch(r"[a-z][a-z0-9-]{0,59}|MassiveMIMO(-[A-Za-z]+)?-v\d+", name)
     device = re.fullmatch(r"con|prn|aux|nul|(com|lpt)\d", name)  # of Windows; release 1.0.0 made them elsewhere
-    if plain and (not device or (parent / name).is_dir()):
+    if name in TASKS or (plain and (not device or (parent / name).is_dir())):
         return parent / name
     digest = hashlib.sha256(name.encode(errors="backslashreplace")).hexdigest()[:8]
     return parent / f"{re.sub(r'[^A-Za-z0-9]+', '_', name)[:40]}-{digest}"

@@ -1,6 +1,7 @@
 """`Study`: what to run, from Python, flags or a TOML file."""
 
 import dataclasses
+import reprlib
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -126,7 +127,7 @@ def changed_task(name: str, task: Task, overrides: Mapping[str, Any]) -> tuple[s
     """A changed task must not pass for the original, so its name lists the changes."""
     changed = task.replace(**overrides)
     before, after = ({**each.scenario.to_dict(), "channel": each.channel} for each in (task, changed))
-    changes = [f"{key}={checks.show(value)}" for key, value in after.items() if value != before[key]]
+    changes = [f"{key}={reprlib.repr(value)}" for key, value in after.items() if value != before[key]]
     return (f"{name} with {', '.join(changes)}" if changes else name), changed
 
 
