@@ -53,7 +53,7 @@ def _with_radio(radio: str, antennas: int, samples: int) -> list[Row]:
     task = URBAN.replace(antennas=antennas, receiver=receiver, pilot_power_mw=pilots, min_rate=0)
     with warnings.catch_warnings():  # the row says it
         warnings.filterwarnings("ignore", ".* of the slots were not proved")
-        found = solvers.estimate_optimum(task, samples, multipliers=0, max_boxes=5000)
+        found = solvers.estimate_optimum(task, samples, multipliers=0, max_boxes=2000)
     low, high = found.confidence_interval
     figures = {
         "energy_efficiency": found.energy_efficiency,
@@ -65,7 +65,7 @@ def _with_radio(radio: str, antennas: int, samples: int) -> list[Row]:
 
 
 def real_radio(budget: Budget) -> list[Row]:
-    sizes = budget.thin([8, 16, 32, 64, 128, 256, 512, 1024])
+    sizes = budget.thin([16, 32, 64, 128, 256, 512, 1024])
     return budget.run(_with_radio, [(radio, size, budget.samples // 10) for radio in _RADIOS for size in sizes])
 
 
