@@ -20,7 +20,7 @@ from solvers.networks.solver import slot_solver
 
 IDS = [f"MassiveMIMO-{name}-v0" for name in ("Roaming", "Roaming19", "Urban", "SevenCell")]
 ROAMING = TASKS[IDS[0]].scenario.replace(min_rate=0)
-_SCIP_SECONDS, _PROOF_SECONDS = 40.0, 0.1
+_SCIP_SECONDS, _PROOF_SECONDS = 60.0, 0.1
 
 
 def _slots(task: Task, multipliers: Any, count: int, limit: int = MAX_BOXES) -> tuple[Any, Any, Any]:
@@ -35,7 +35,7 @@ def _slots(task: Task, multipliers: Any, count: int, limit: int = MAX_BOXES) -> 
 def _beside_scip() -> Row:
     """At the most users, one a cell and then four, for which SCIP proves each of three slots."""
     row: Row = ()
-    for cells, per_cell in ((2, 1), (4, 1), (7, 1), (2, 4), (3, 4), (4, 4), (5, 4), (7, 4)):
+    for cells, per_cell in ((2, 1), (4, 1), (7, 1), (2, 4), (3, 4), (4, 4), (7, 4)):
         solver = slot_solver(Task(ROAMING.replace(cells=cells, users_per_cell=per_cell)))
         prices, states = np.full(cells * per_cell, 0.1), tuning_states(solver, 3, seed=1)
         (ours, _, levels), theirs = _slots(solver.task, prices, 3), []

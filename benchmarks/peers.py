@@ -106,32 +106,38 @@ def brute_force(scenario: Scenario, multipliers: Floats) -> Callable[[Ints], Flo
 
 
 def slot_program(scenario: Scenario, gains: Floats, multipliers: Floats) -> Callable[[float], Ints | None]:
-    """SCIP on one slot with perfect knowledge, exactly: a binary per user and level, and the logarithms as they are.
+    """SCIP on one slot with perfect knowledge, exactly. It takes a limit in seconds, and returns levels that it proved.
 
-    It takes a limit in seconds, and returns the levels if it proved them.
+    There is a binary per user and level. The rest is in logarithms, where the interference is convex, and a rate is
+    ln SINR + ln(1 + 1/SINR), so that only that small last term is not concave. In mW, SCIP is far slower.
     """
     import pyscipopt as scip
 
     network, program = network_of(scenario), scip.Model()
     program.hideOutput()
-    powers = network.powers_mw.tolist()
+    powers, total = network.powers_mw, 0
     chosen = [[program.addVar(vtype="B") for _ in powers] for _ in gains]
-    sent, total = [scip.quicksum(map(mul, own, powers)) for own in chosen], 0
+    sent = [program.addVar(lb=np.log(powers[0]), ub=np.log(powers[-1])) for _ in gains]
     for own, heard, senders, weights in zip(
         chosen, gains, network.transmitters, 1 / network.consumed_mw + multipliers[:, None], strict=True
     ):
-        least, most = (1 + heard[1:].sum() * power for power in (powers[0], powers[-1]))
-        noise, received = program.addVar(lb=least, ub=most), program.addVar(lb=least, ub=most + heard[0] * powers[-1])
-        program.addCons(
-            noise == 1 + scip.quicksum(float(g) * sent[v] for g, v in zip(heard[1:], senders[1:], strict=True))
-        )
-        program.addCons(received == noise + float(heard[0]) * sent[senders[0]])
-        rates = [program.addVar() for _ in powers]  # all but that of the chosen level are zero
-        for rate, on, power in zip(rates, own, powers, strict=True):
-            program.addCons(rate <= float(np.log1p(heard[0] * power / least)) * on)
+        least, most = np.log1p(heard[1:].sum() * powers[[0, -1]]).tolist()
+        signals = np.log(heard[0] * powers).tolist()
+        noise, sinr = program.addVar(lb=least, ub=most), program.addVar(lb=signals[0] - most, ub=signals[-1] - least)
+        shares = (scip.exp(g + sent[v] - noise) for g, v in zip(np.log(heard[1:]).tolist(), senders[1:], strict=True))
+        program.addCons(scip.exp(-noise) + scip.quicksum(shares) <= 1)
         program.addCons(scip.quicksum(own) == 1)
-        program.addCons(scip.quicksum(rates) <= scip.log(received) - scip.log(noise))
-        total += scip.quicksum(map(mul, rates, weights.tolist()))
+        program.addCons(scip.quicksum(map(mul, own, np.log(powers).tolist())) == sent[senders[0]])
+        program.addCons(sinr == float(np.log(heard[0])) + sent[senders[0]] - noise)
+        noises, rests = ([program.addVar() for _ in powers] for _ in range(2))  # zero but at the chosen level
+        program.addCons(scip.quicksum(noises) == noise)
+        program.addCons(scip.quicksum(rests) <= scip.log(1 + scip.exp(-sinr)))
+        for on, part, rest, signal, weight in zip(own, noises, rests, signals, weights.tolist(), strict=True):
+            low, high = np.logaddexp(0, np.array([least, most]) - signal).tolist()
+            program.addCons(part >= least * on)
+            program.addCons(part <= most * on)
+            program.addCons(rest <= low * on + (high - low) / (most - least) * (part - least * on))
+            total += weight * (signal * on - part + rest)
     program.setObjective(total, "maximize")
 
     def solve(seconds: float) -> Ints | None:

@@ -1,7 +1,7 @@
 """One table of the rate integral's factors for all links. Importing this loads Numba.
 
 A factor depends on its link only through t = mean SNR × node, and the nodes are evenly spaced in ln t. So a link's
-factors at all nodes are a run of one table, between whose entries polynomials interpolate to about 1e-13.
+factors at all nodes are a run of one table, between whose entries polynomials interpolate to about 1e-12.
 """
 
 import math
@@ -11,7 +11,7 @@ import numpy as np
 
 from massive_mimo_env.inputs.arrays import Floats, Ints
 from massive_mimo_env.radio import rates
-from massive_mimo_env.radio.chains import bin_moments
+from massive_mimo_env.radio.chains import bin_edges, bin_moments
 from massive_mimo_env.radio.kernels import DEGREE, MOMENTS, PHASES
 
 
@@ -23,6 +23,8 @@ class FactorTables(NamedTuple):
     level_places: Floats
     cumulants: Floats
     """Per bin of a cross link: the 7-norm of the gain x, then the Taylor coefficients of ln E[e^(−t·x)]."""
+    floors: Floats
+    """Per bin of a cross link: its lower edge."""
     snr: Floats
     powers: Floats
     transmitters: Ints
@@ -50,5 +52,5 @@ def factor_tables(
     logs = [bin_moments(1, bins, MOMENTS + 1) ** (1 / (MOMENTS + 1))]
     for order in range(1, MOMENTS + 1):
         logs.append(taylor[order] - sum(part * logs[part] * taylor[order - part] for part in range(1, order)) / order)
-    arrays = np.column_stack(logs), snr, powers.copy(), transmitters.copy(), nodes, weights
-    return FactorTables(factors, places, level_places, *arrays)
+    arrays = bin_edges(1, bins)[:-1].copy(), snr, powers.copy(), transmitters.copy(), nodes, weights
+    return FactorTables(factors, places, level_places, np.column_stack(logs), *arrays)

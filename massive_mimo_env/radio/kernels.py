@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from massive_mimo_env.compiling import vectorised
+from massive_mimo_env.compiling import inner, vectorised
 
 MOMENTS = 6  # of the series that stands in for weak interference
-PHASES, DEGREE = 16, 4  # of the polynomials in a table of factors
+PHASES, DEGREE = 8, 4  # of the polynomials in a table of factors
 _SERIES_BELOW = 0.05  # the first term left out is then below 0.05^7 / 7!
+_NOTHING_ABOVE = 30.0  # of node × the least interference: the integrand is then below e^−30
 
 
 @vectorised
@@ -46,7 +47,7 @@ def block_outcomes(logs: Any, levels: Any, transmitters: Any, facts: Any, out: A
         row[0] = efficiency
 
 
-@vectorised
+@inner
 def times_factor(table: Any, place: float, product: Any, count: int) -> None:
     """Multiply the first entries of `product` by a link's factor at each node. See `FactorTables`."""
     start = int(place)
@@ -60,42 +61,49 @@ def times_factor(table: Any, place: float, product: Any, count: int) -> None:
 
 @vectorised
 def binned_rates(bins: Any, levels: Any, tables: Any, out: Any) -> None:
-    """The integral of `rates`, for bins (n, U, links) and levels (n, U).
+    """The integral of `rates`, for bins (n, U, links) and levels (n, U)."""
+    _binned_rates(bins, levels, tables, np.empty(len(tables.nodes)), np.empty((2, MOMENTS + 1)), out)
 
-    At small nodes, the interferers' factors are one power series, from the sum of their cumulants.
-    """
-    nodes, weights = tables.nodes, tables.weights
-    integrand, sums, series = np.empty(len(nodes)), np.empty(MOMENTS + 1), np.empty(MOMENTS + 1)
+
+@inner
+def _binned_rates(bins: Any, levels: Any, tables: Any, integrand: Any, scratch: Any, out: Any) -> None:
+    """At small nodes, the interferers' factors are one power series, from the sum of their cumulants."""
+    nodes, weights, sums, series = tables.nodes, tables.weights, scratch[0], scratch[1]
     for slot in range(len(bins)):
         for user in range(bins.shape[1]):
             states, senders = bins[slot, user], tables.transmitters[user]
-            sums[:] = 0
+            floor = norm = a = b = c = d = e = f = 0.0
             for link in range(1, len(senders)):
                 mean = tables.snr[user, link] * tables.powers[levels[slot, senders[link]]]
-                power, cumulants = mean, tables.cumulants[states[link]]
-                sums[0] += mean * cumulants[0]
-                for order in range(1, MOMENTS + 1):
-                    sums[order] += power * cumulants[order]
-                    power *= mean
+                square, own = mean * mean, tables.cumulants[states[link]]
+                cube, floor = square * mean, floor + mean * tables.floors[states[link]]
+                norm, a, b, c = norm + mean * own[0], a + mean * own[1], b + square * own[2], c + cube * own[3]
+                d, e, f = d + square * square * own[4], e + square * cube * own[5], f + cube * cube * own[6]
+            sums[1], sums[2], sums[3], sums[4], sums[5], sums[6] = a, b, c, d, e, f
             series[0] = 1
             for order in range(1, MOMENTS + 1):
                 total = 0.0
                 for part in range(1, order + 1):
                     total += part * sums[part] * series[order - part]
                 series[order] = total / order
-            large = 0
-            while large < len(nodes) and nodes[large] * sums[0] > _SERIES_BELOW:
-                large += 1
+            first = 0
+            while first < len(nodes) and nodes[first] * floor > _NOTHING_ABOVE:
+                integrand[first] = 0
+                first += 1
+            large = first + 32  # shorter or uneven runs are not done in vector registers
+            while large < len(nodes) and nodes[large] * norm > _SERIES_BELOW:
+                large += 8
+            large = min(large, len(nodes))
+            for node in range(first, large):
+                integrand[node] = 1
             a, b, c, d, e, f = series[1], series[2], series[3], series[4], series[5], series[6]
-            for node in range(len(nodes)):
+            for node in range(np.uint64(large), np.uint64(len(nodes))):
                 z = nodes[node]
                 integrand[node] = 1 + z * (a + z * (b + z * (c + z * (d + z * (e + z * f)))))
-            integrand[:large] = 1
             for link in range(len(senders)):
                 place = tables.places[user, link] + tables.level_places[levels[slot, senders[link]]]
-                times_factor(
-                    tables.factors[min(link, 1), states[link]], place, integrand, large if link else len(nodes)
-                )
+                count = (large if link else len(nodes)) - first
+                times_factor(tables.factors[min(link, 1), states[link]], place + first, integrand[first:], count)
             total = 0.0
             for node in range(len(nodes)):
                 total += integrand[node] * weights[node]
