@@ -2,7 +2,6 @@
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import minimize
 
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats, Ints
@@ -15,7 +14,7 @@ from solvers.queues.model import QueueModel, queue_model
 from solvers.queues.planning import Planner, Prices
 
 _DECADES = np.arange(-5, 1.1, 0.5)  # of the weight, around the EE of one bit/s/Hz
-_BISECTIONS, _TRIALS_PER_USER = 8, 20
+_BISECTIONS, _BALANCING_STEPS = 10, 30
 
 
 def _model(target: Target, name: str) -> QueueModel:
@@ -56,29 +55,32 @@ def _actions(model: QueueModel, weights: Floats) -> Ints:
 def _tuned(model: QueueModel) -> Floats:
     scenario, users = model.scenario, model.scenario.users
     floors, limits, unit = scenario.min_rates, scenario.max_delays, model.gains.max() / scenario.packet_size
-    ranks: dict[tuple[float, ...], tuple[float, float]] = {}
+    tried: dict[tuple[float, ...], tuple[tuple[float, float], Floats]] = {}
 
-    def rank(decades: ArrayLike) -> tuple[float, float]:
+    def trial(decades: ArrayLike) -> tuple[tuple[float, float], Floats]:
+        """Its rank, and each user's worst relative miss."""
         key = tuple(np.full(users, decades).tolist())
-        if key not in ranks:
+        if key not in tried:
             found = Standing.of(scenario, model.figures(model.plan_of(_actions(model, unit * 10 ** np.array(key)))))
             late = np.asarray(found.delays_slots)[: len(limits)] / limits - 1
-            misses = np.append((floors - found.rates) / scenario.loads, late)
-            ranks[key] = 0.0 if found.feasible else float(misses.max()), -found.energy_efficiency
-            bar.update(detail=f"{len(ranks)} weights")
-        return ranks[key]
+            misses = np.append((floors - found.rates) / scenario.loads, late).reshape(-1, users).max(axis=0)
+            tried[key] = (0.0 if found.feasible else float(misses.max()), -found.energy_efficiency), misses
+            bar.update(detail=f"{len(tried)} weights")
+        return tried[key]
+
+    def shifted(centre: Floats, step: float) -> Floats:
+        for _ in range(_BISECTIONS):
+            centre, step = min((centre, centre - step, centre + step), key=lambda x: trial(x)[0]), step / 2
+        return centre
 
     with track("Tuning max-weight") as bar:
-        centre, step = min(_DECADES, key=rank), 0.25
-        for _ in range(_BISECTIONS):
-            centre, step = min((centre, centre - step, centre + step), key=rank), step / 2
+        centre = shifted(np.full(users, min(_DECADES, key=lambda x: trial(x)[0])), 0.25)
         if users > 1:
-            scale = -rank(centre)[1]
-            options = {"initial_simplex": centre - 0.1 * np.eye(users + 1, users), "maxfev": _TRIALS_PER_USER * users}
-            minimize(
-                lambda x: np.dot(rank(x), (10, 1 / scale)),
-                np.full(users, centre),
-                method="Nelder-Mead",
-                options=options,
-            )
-    return unit * 10 ** np.array(min(ranks, key=ranks.__getitem__))
+            # More weight costs EE, so each user's goes to where that user just meets its limits.
+            steps, last = np.full(users, 0.1), np.zeros(users)
+            for _ in range(_BALANCING_STEPS):
+                signs = np.where(trial(centre)[1] > 0, 1.0, -1.0)
+                steps, last = steps * np.where(signs == -last, 0.5, 1.1), signs
+                centre = np.clip(centre + steps * signs, _DECADES[0], _DECADES[-1])
+            shifted(centre, 0.02)
+    return unit * 10 ** np.array(min(tried, key=lambda key: tried[key][0]))
