@@ -59,5 +59,6 @@ def test_on_bins_it_comes_near_the_exact_optimum():
 def test_drift_plus_penalty_finds_the_certified_optimum_without_its_multipliers():
     policy, exact = solvers.drift_plus_penalty_policy(DEFAULT), solvers.solve(DEFAULT)
     assert policy.queues / policy.parameters["weight"] == pytest.approx(exact.multipliers, rel=0.15)
-    result = solvers.evaluate(DEFAULT, policy, samples=20_000)
-    assert not result.exact and result.score > 0.95 and result.worst_shortfall < 0.03
+    result = solvers.evaluate(DEFAULT, policy, samples=100_000)
+    assert not result.exact and result.score > 0.98
+    assert all(low < DEFAULT.min_rate < high < low + 0.15 for low, high in result.rate_intervals)
