@@ -15,6 +15,7 @@ from massive_mimo_env.inputs import checks, limits
 from massive_mimo_env.inputs.arrays import Floats
 
 _SAMPLE, _CHUNK_CELLS = 300, 2**16
+_CHUNK_ROWS = 300  # with more alive at once, Python's garbage collector doubles the time
 _EMPTY = {"", "na", "n/a", "#n/a", "<na>", "null", "none"}
 _SPELLINGS = str.maketrans({",": ".", "−": "-", "–": "-", "∞": "inf", "\xa0": " ", "\u202f": " ", "_": "?"})
 _WITH_COMMA = re.compile(r"[-+−]?\d+(,\d+)?([eE][-+]?\d+)?|[-+−]?inf|nan", re.IGNORECASE)
@@ -129,7 +130,7 @@ def table_of(rows: Iterable[Sequence[Any]]) -> Table:
     start, width, names = _start(head)
     table, parts, count = Table(np.zeros(0), names), [], 0
     numbered = enumerate(chain(head[start:], rows), start + 1)
-    while chunk := list(islice(numbered, _CHUNK_CELLS // width + 1)):
+    while chunk := list(islice(numbered, min(_CHUNK_ROWS, _CHUNK_CELLS // width + 1))):
         kept = [(line, row) for line, row in chunk if (len(row) == width and row[0] != "") or _fits(line, row, width)]
         require_size(count := count + len(kept), width)
         if kept:

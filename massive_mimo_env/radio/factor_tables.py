@@ -30,6 +30,7 @@ class FactorTables(NamedTuple):
     transmitters: Ints
     nodes: Floats
     weights: Floats
+    shape: int
 
 
 def factor_tables(
@@ -53,4 +54,4 @@ def factor_tables(
     for order in range(1, MOMENTS + 1):
         logs.append(taylor[order] - sum(part * logs[part] * taylor[order - part] for part in range(1, order)) / order)
     arrays = bin_edges(1, bins)[:-1].copy(), snr, powers.copy(), transmitters.copy(), nodes, weights
-    return FactorTables(factors, places, level_places, np.column_stack(logs), *arrays)
+    return FactorTables(factors, places, level_places, np.column_stack(logs), *arrays, shape)

@@ -10,6 +10,7 @@ from massive_mimo_env.compiling import inner, vectorised
 MOMENTS = 6  # of the series that stands in for weak interference
 PHASES, DEGREE = 8, 4  # of the polynomials in a table of factors
 _SERIES_BELOW = 0.05  # the first term left out is then below 0.05^7 / 7!
+_LINEAR_BELOW = 1e-7  # of node × all that is received: the rest of the sum is then geometric
 _NOTHING_ABOVE = 30.0  # of node × the least interference: the integrand is then below e^−30
 
 
@@ -88,23 +89,25 @@ def _binned_rates(bins: Any, levels: Any, tables: Any, integrand: Any, scratch: 
                 series[order] = total / order
             first = 0
             while first < len(nodes) and nodes[first] * floor > _NOTHING_ABOVE:
-                integrand[first] = 0
                 first += 1
             large = first + 32  # shorter or uneven runs are not done in vector registers
             while large < len(nodes) and nodes[large] * norm > _SERIES_BELOW:
                 large += 8
-            large = min(large, len(nodes))
+            last, loudest = large, 1 + norm + tables.shape * tables.snr[user, 0] * tables.powers[levels[slot, user]]
+            while last < len(nodes) and nodes[last] * loudest > _LINEAR_BELOW:
+                last += 8
+            large, last = min(large, len(nodes)), min(last, len(nodes))
             for node in range(first, large):
                 integrand[node] = 1
             a, b, c, d, e, f = series[1], series[2], series[3], series[4], series[5], series[6]
-            for node in range(np.uint64(large), np.uint64(len(nodes))):
+            for node in range(np.uint64(large), np.uint64(last)):
                 z = nodes[node]
                 integrand[node] = 1 + z * (a + z * (b + z * (c + z * (d + z * (e + z * f)))))
             for link in range(len(senders)):
                 place = tables.places[user, link] + tables.level_places[levels[slot, senders[link]]]
-                count = (large if link else len(nodes)) - first
+                count = (large if link else last) - first
                 times_factor(tables.factors[min(link, 1), states[link]], place + first, integrand[first:], count)
-            total = 0.0
-            for node in range(len(nodes)):
+            total = integrand[last - 1] * weights[last - 1] / (nodes[0] / nodes[1] - 1) if first < last else 0.0
+            for node in range(np.uint64(first), np.uint64(last)):
                 total += integrand[node] * weights[node]
             out[slot, user] = total

@@ -31,7 +31,7 @@ class Queues:
     """The queues of a batch. Their lengths are the last entries of the state."""
 
     def __init__(self, scenario: Scenario, batch: tuple[int, ...]) -> None:
-        self._shape, self._width = (*batch, scenario.users), Columns(scenario).width
+        self._shape, self._outcome_shape = (*batch, scenario.users), (*batch, Columns(scenario).width)
         most = scenario.loads.max() / scenario.packet_size
         # Draws have 32 bits, as those of the links have. A guide on their first bits says where to start counting.
         cuts = np.rint((1 - arrival_tails(scenario, int(most + 7 * most**0.5 + 14))) * 2**32).astype(np.int64)
@@ -53,7 +53,7 @@ class Queues:
         if not self._ahead:
             slots = min(_SLOTS_AHEAD, max(1, _DRAWS_AHEAD // math.prod(self._shape)))
             self._ahead = list(rng.bit_generator.random_raw((slots, math.prod(self._shape))).view(np.int64))
-        outcomes, following = np.empty((*self._shape[:-1], self._width)), np.empty_like(state)
+        outcomes, following = np.empty(self._outcome_shape), np.empty(state.shape, state.dtype)
         _serve(paid, levels, state, bins, self._ahead.pop(), self._facts, self._arrivals, outcomes, following)
         return outcomes, following
 

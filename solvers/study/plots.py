@@ -18,7 +18,7 @@ Tasks = Mapping[str, Sequence[Summary]]
 
 _SHORTFALL = "worst shortfall (bit/s/Hz)"
 _LINEAR_BELOW = {"worst_shortfall": 0.01, "worst_excess_delay": 0.01, "worst_loss": 0.001}
-_AGENT_MARKERS, _REFERENCE_MARKERS = "osD^vpXh>", "*+xd1hP<>2D*v^s"
+_AGENT_MARKERS, _REFERENCE_MARKERS = "osD^vpXP>", "*+xd1hP<>2D*v^s"
 _LEVELS = {
     "exact": "-",
     "slot-optimum": "-",
@@ -34,7 +34,8 @@ def _style(summary: Summary) -> tuple[str, str]:
     names = list(RECIPES if summary.trained else REFERENCES)
     index = names.index(summary.policy) if summary.policy in names else len(names)
     if summary.trained:
-        return COLOURS[index % len(COLOURS)], _AGENT_MARKERS[index % len(_AGENT_MARKERS)]
+        colour = index + 2 * (index // len(COLOURS))  # a second round skips the two that most studies use
+        return COLOURS[colour % len(COLOURS)], _AGENT_MARKERS[index % len(_AGENT_MARKERS)]
     return "black", _REFERENCE_MARKERS[index % len(_REFERENCE_MARKERS)]
 
 
