@@ -116,9 +116,12 @@ def test_the_leaderboard_is_its_stored_rows_of_todays_agents_and_tasks(settings)
 
 
 def test_the_readmes_headline_is_from_the_leaderboard():
-    rows = re.findall(r"^\| [a-z-]+ \| -?\d.*", read(ROOT / "README.md"), re.M)
-    table = Report(ROOT / "benchmarks" / "leaderboard" / "default-task").table("MassiveMIMO-v0")
-    assert rows and set(rows) <= set(table.splitlines())
+    folders = {task: path.with_suffix("") for path in LEADERBOARDS for task in Study.from_toml(path).tasks}
+    rows = re.findall(r"^\| `(MassiveMIMO[\w-]+)` (.*)", read(ROOT / "README.md"), re.M)
+    claims = [(task, *claim) for task, cells in rows for claim in re.findall(r"`([a-z-]+)` (\S+)", cells)]
+    assert len(claims) == 3 * len(rows) > 0
+    for task, policy, score in claims:
+        assert f"| {policy} | {score} " in Report(folders[task]).table(task)
 
 
 def test_every_task_is_documented():
