@@ -41,6 +41,7 @@ def test_a_pickled_scenario_is_todays():
     assert {scenario, scenario.replace()} == {reference("fixed-start")}
 
 
+@pytest.mark.skipif(np.__version__ < "2", reason="NumPy 1 cannot open a generator that NumPy 2 pickled")
 def test_pickled_policies_and_results_open():
     solution, evaluation, random, ergodic, task = pickle.loads((RELEASE / "results.pickle").read_bytes())
     assert task == TASKS[ID]
