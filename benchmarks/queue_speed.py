@@ -12,7 +12,7 @@ from massive_mimo_env.tasks import DEFAULT_ID
 
 QUEUE_ID = "MassiveMIMO-Queue-v0"
 QUEUE = TASKS[QUEUE_ID].scenario
-FOR_HIGHS = QUEUE.replace(link_states=2, buffer_packets=7, power_levels=10, min_rate=7.6, max_delay_slots=2.0)
+FOR_HIGHS = QUEUE.replace(link_states=2, buffer_packets=7, power_levels=15, min_rate=7.6, max_delay_slots=2.0)
 
 
 def _ours(scenario: Scenario) -> tuple[float, float, int]:

@@ -90,7 +90,7 @@ def _fixed_point(step: Callable[[Floats], Floats], offset: Floats, guess: Floats
     if size > _DIRECT_STATES:
         with np.errstate(all="ignore"):  # a breakdown is caught by the check
             operator = LinearOperator((size, size), lambda x: x - step(x), dtype=float)
-            found = bicgstab(operator, offset, guess, rtol=1e-14, atol=tolerance, maxiter=300)[0]
+            found = bicgstab(operator, offset, x0=guess, rtol=1e-14, atol=tolerance, maxiter=300)[0]
             if solved(found):
                 return found
     if size <= _DIRECT_RESCUE:
