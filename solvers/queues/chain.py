@@ -105,7 +105,7 @@ def _fixed_point(step: Callable[[Floats], Floats], offset: Floats, guess: Floats
     operator, target = LinearOperator((size, size), lambda x: x - stride(x), dtype=float), stride(0 * offset, offset)
     found = guess
     for _ in range(60):
-        found = gmres(operator, target, found, rtol=1e-15, atol=tolerance, restart=40, maxiter=1)[0]
+        found = gmres(operator, target, x0=found, rtol=1e-15, atol=tolerance, restart=40, maxiter=1)[0]
         if solved(found):
             return found
     raise ArithmeticError("The queues settle too slowly for their long run to be computed: reduce buffer_packets.")
