@@ -133,7 +133,8 @@ def seeded_rollouts(env_id):
         digest, rewards = hashlib.sha256(), []
         for _ in range(210):
             observation, reward, _, truncated, *_ = step()
-            digest.update(observation.astype("<i8").tobytes())
+            whole = observation if observation.dtype.kind in "iu" else np.rint(10 * observation)  # gains, to 0.1 dB
+            digest.update(whole.astype("<i8").tobytes())
             rewards.append(float(np.sum(reward)))
             if truncated:
                 env.reset()

@@ -15,7 +15,11 @@ from massive_mimo_env import TASKS
 from solvers.study import Study, run_study
 
 RELEASE = DATA / "release-1.0.0"
-ROLLOUTS = json.loads((RELEASE / "rollouts.json").read_text())
+ROLLOUTS = {
+    env_id: rollout
+    for path in sorted(DATA.glob("release-*/rollouts.json"))
+    for env_id, rollout in json.loads(path.read_text()).items()
+}
 
 
 @pytest.mark.filterwarnings("ignore:This task's default multipliers are zero")
