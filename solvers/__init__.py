@@ -19,7 +19,7 @@ from solvers.baselines import (
     wmmse_policy,
 )
 from solvers.baselines.ergodic import ErgodicPolicy, ergodic_policy
-from solvers.basics.errors import InfeasibleError, TooLargeError
+from solvers.basics.errors import InfeasibleError, SlowMixingError, TooLargeError
 from solvers.exact.value_iteration import lagrangian_values, value_iteration
 from solvers.networks.optimum import SampledOptimum, estimate_optimum, lagrangian_policy
 from solvers.optima import highest_common_rate, solve
@@ -39,6 +39,7 @@ __all__ = [
     "Policy",
     "SampledOptimum",
     "Scorecard",
+    "SlowMixingError",
     "Solution",
     "TablePolicy",
     "TooLargeError",

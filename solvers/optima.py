@@ -1,7 +1,7 @@
 """The one place that knows the kinds of task: it finds the `Method` for each."""
 
 from massive_mimo_env import Task
-from solvers.basics.errors import InfeasibleError
+from solvers.basics.errors import InfeasibleError, SlowMixingError
 from solvers.basics.size import require_listable, why_too_large
 from solvers.basics.targets import Target, as_task
 from solvers.exact.method import Listing
@@ -33,6 +33,7 @@ def solve(scenario: Target, *, use_cache: bool = True) -> Solution:
 
     Raises:
         InfeasibleError: no policy meets `min_rate` and `max_delay_slots`.
+        SlowMixingError: queues settle too slowly for their long run to be computed.
         TooLargeError: the states cannot be listed. `estimate_optimum` needs no list.
     """
     task = as_task(scenario)
@@ -72,5 +73,5 @@ def yardstick_of(task: Task) -> Yardstick | str:
     unknown = method.why_no_yardstick(task) or (None if method.follows_model(task) else "the optimum is not known")
     try:
         return unknown or method.yardstick(task)
-    except InfeasibleError as error:
+    except (InfeasibleError, SlowMixingError) as error:
         return str(error).rstrip(".")

@@ -61,7 +61,8 @@ def _tuned(model: QueueModel) -> Floats:
         """Its rank, and each user's worst relative miss."""
         key = tuple(np.full(users, decades).tolist())
         if key not in tried:
-            found = Standing.of(scenario, model.figures(model.plan_of(_actions(model, unit * 10 ** np.array(key)))))
+            plan = model.plan_of(_actions(model, unit * 10 ** np.array(key)))
+            found = Standing.of(scenario, model.figures_under(plan, plan.chain.law()))  # only to rank the weights
             late = np.asarray(found.delays_slots)[: len(limits)] / limits - 1
             misses = np.append((floors - found.rates) / scenario.loads, late).reshape(-1, users).max(axis=0)
             tried[key] = (0.0 if found.feasible else float(misses.max()), -found.energy_efficiency), misses

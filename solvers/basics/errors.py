@@ -23,6 +23,10 @@ class TooLargeError(ValueError):
     """The scenario has too many states or actions to list."""
 
 
+class SlowMixingError(ArithmeticError, ValueError):
+    """The queues settle so slowly that nothing bounds the error of their long-run means."""
+
+
 class MissingExtraError(ImportError):
     """An optional dependency is not installed."""
 

@@ -60,6 +60,8 @@ def print_solution(name: str, solution: Solution) -> None:
     shown = {name: values for name, values in columns.items() if values is not None and len(values)}
     users = enumerate(zip(*shown.values(), strict=True))
     print_table("Per user", ("User", *shown), ((str(user), *(f"{x:.7g}" for x in figures)) for user, figures in users))
+    for note in solution.notes:
+        say(note)
 
 
 def print_estimate(name: str, found: SampledOptimum) -> None:

@@ -15,7 +15,7 @@ from solvers.exact.factored import factored_model
 from solvers.exact.optimum import solve
 from solvers.policies.base import Policy
 from solvers.programs.method import Horizon, ListingMethod, slot_horizon
-from solvers.programs.solution import Solution
+from solvers.programs.solution import ExactFigures, Solution
 from solvers.programs.yardstick import Yardstick
 
 
@@ -69,5 +69,5 @@ class Listing(ListingMethod):
     def yardstick(self, task: Task) -> Yardstick:
         return yardstick(task)
 
-    def figures(self, scenario: Scenario, policy: Policy, greedy: bool) -> Floats:
-        return exact_figures(factored_model(scenario), policy, greedy)
+    def figures(self, scenario: Scenario, policy: Policy, greedy: bool) -> ExactFigures:
+        return ExactFigures(exact_figures(factored_model(scenario), policy, greedy))

@@ -19,7 +19,7 @@ from massive_mimo_env import Scenario
 from massive_mimo_env.simulation.model import MODEL_VERSION
 from solvers.basics.size import require_listable
 from solvers.policies import table
-from solvers.programs.solution import Solution, certified
+from solvers.programs.solution import Solution, certified, why_not_certified
 
 
 def folder() -> Path:
@@ -41,11 +41,7 @@ def solved(scenario: Scenario, solve: Callable[[Scenario], Solution], use_cache:
     if solution is None:
         solution = solve(scenario)
         if not solution.converged:
-            warnings.warn(
-                f"The optimum is certified only to a relative {solution.gap:.1e} after {solution.iterations} "
-                "sweeps. If min_rate or max_delay_slots is at the edge of feasibility, loosen it a little.",
-                stacklevel=4,
-            )
+            warnings.warn(why_not_certified(solution), stacklevel=4)
         elif use_cache:
             write(solution)
     return solution
@@ -60,7 +56,8 @@ def read(scenario: Scenario) -> Solution | None:
         policy, extra = table.read_archive(path)
         if policy.scenario == scenario:
             bound, iterations = extra["summary"].tolist()
-            return certified(policy, extra["figures"], extra["multipliers"], bound, int(iterations))
+            notes = tuple(extra["notes"].tolist())
+            return certified(policy, extra["figures"], extra["multipliers"], bound, int(iterations), notes)
     return None
 
 
@@ -70,5 +67,10 @@ def write(solution: Solution) -> None:
         summary = np.array([solution.upper_bound, solution.iterations])
         with suppress(OSError):
             table.write_archive(
-                path, solution.policy, summary=summary, figures=solution.figures, multipliers=solution.multipliers
+                path,
+                solution.policy,
+                summary=summary,
+                figures=solution.figures,
+                multipliers=solution.multipliers,
+                notes=np.array(solution.notes, dtype=str),
             )

@@ -10,7 +10,7 @@ from massive_mimo_env.inputs.arrays import Floats, Ints
 from massive_mimo_env.simulation.model import link_model
 from massive_mimo_env.tasks import EPISODE_STEPS
 from solvers.policies.base import Policy
-from solvers.programs.solution import Solution
+from solvers.programs.solution import ExactFigures, Solution
 from solvers.programs.yardstick import Yardstick
 
 _LEFT_OUT = 1e-4  # of the weight of all slots, beyond the end of an episode
@@ -93,5 +93,5 @@ class ListingMethod(Method):
         """A row of figures for each joint action."""
 
     @abstractmethod
-    def figures(self, scenario: Scenario, policy: Policy, greedy: bool) -> Floats:
+    def figures(self, scenario: Scenario, policy: Policy, greedy: bool) -> ExactFigures:
         """The exact figures of a policy without memory."""

@@ -1,18 +1,26 @@
 """The result that `solve` and `value_iteration` share."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from massive_mimo_env import Scenario
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats, Ints
+from massive_mimo_env.simulation.columns import mean_costs
 from solvers.policies.table import TablePolicy
 
 CERTIFIED_GAP = 1e-6
 QUEUE_FIELDS = ("delays_slots", "losses", "worst_excess_delay")
 RATE_TOLERANCE = 1e-8  # relative: the precision to which rates are computed
+
+
+class ExactFigures(NamedTuple):
+    """A policy's exact figures, and what a reader of them should know."""
+
+    figures: Floats
+    notes: tuple[str, ...] = ()
 
 
 def delays_of(scenario: Scenario, figures: Floats) -> Floats:
@@ -83,6 +91,8 @@ class Solution:
     """From `value_iteration`: the multipliers at each update, shape (iterations, U)."""
     backlog: Floats | tuple[()] = field(default=(), repr=False)
     """With queues: each one's mean length, then its packets dropped per slot."""
+    notes: tuple[str, ...] = ()
+    """What a reader of these figures should know."""
 
     @property
     def figures(self) -> Floats:
@@ -105,7 +115,7 @@ class Solution:
 
     @property
     def gap(self) -> float:
-        """The share of `upper_bound` that the policy misses. Only an infeasible one makes it negative."""
+        """The share of `upper_bound` that the policy misses. Only an infeasible one, or an error, makes it negative."""
         return 1 - self.energy_efficiency / self.upper_bound
 
     def predict(
@@ -127,13 +137,42 @@ class Solution:
             "feasible": self.feasible,
             "converged": self.converged,
             "iterations": self.iterations,
+            "notes": list(self.notes),
             **{name: checks.plain(getattr(self, name)) for name in QUEUE_FIELDS if len(self.backlog)},
         }
 
 
-def certified(policy: TablePolicy, figures: Floats, multipliers: Floats, bound: float, iterations: int) -> Solution:
+def certified(
+    policy: TablePolicy,
+    figures: Floats,
+    multipliers: Floats,
+    bound: float,
+    iterations: int,
+    notes: tuple[str, ...] = (),
+) -> Solution:
     """The solution of a policy with these figures. It has `converged` if it is feasible and meets the bound."""
-    efficiency, rates, backlog = float(figures[0]), *np.split(figures[1:], [policy.scenario.users])
-    bound = max(float(bound), efficiency)  # they can cross by rounding
-    holds = bound - efficiency <= CERTIFIED_GAP * efficiency and meets_limits(policy.scenario, figures)
-    return Solution(policy, efficiency, rates, multipliers, bound, bool(holds), iterations, backlog=backlog)
+    scenario = policy.scenario
+    efficiency = float(figures[0])
+    rates, backlog = np.split(figures[1:], [scenario.users])
+    feasible = bool(meets_limits(scenario, figures))
+    # The EE can pass the bound by rounding, and by what the policy gains within the limits' tolerance. No more.
+    allowance = RATE_TOLERANCE * efficiency + max(float(mean_costs(scenario, figures) @ multipliers), 0.0)
+    if feasible and efficiency - bound <= allowance:
+        bound = max(bound, efficiency)
+    holds = feasible and 0 <= bound - efficiency <= CERTIFIED_GAP * efficiency
+    return Solution(policy, efficiency, rates, multipliers, float(bound), holds, iterations, backlog=backlog, notes=notes)
+
+
+def why_not_certified(solution: Solution) -> str:
+    """What is wrong with a solution that has not `converged`, and what may help."""
+    advice = "If min_rate or max_delay_slots is at the edge of feasibility, loosen it a little."
+    if not solution.feasible:
+        misses = {"min_rate": solution.worst_shortfall, "max_delay_slots": solution.worst_excess_delay}
+        missed = " and ".join(f"{name} by {amount:.2g}" for name, amount in misses.items() if amount)
+        return f"The optimum is not certified: the policy that was found misses {missed}. {advice}"
+    if solution.gap < 0:
+        return (
+            f"The optimum is not certified: the policy's EE of {solution.energy_efficiency:.9g} is above the upper "
+            f"bound of {solution.upper_bound:.9g}, so one of them is wrong. Use neither, and please report this."
+        )
+    return f"The optimum is certified only to a relative {solution.gap:.1e} after {solution.iterations} sweeps. {advice}"

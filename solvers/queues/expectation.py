@@ -5,20 +5,46 @@ from collections.abc import Iterator
 import numpy as np
 
 from massive_mimo_env.inputs.arrays import Floats, places, strides
+from massive_mimo_env.tasks import episode_steps
 from solvers.basics.progress import track
 from solvers.policies.base import BlindPolicy, Policy
 from solvers.policies.table import TablePolicy
-from solvers.queues.model import QueueModel, Rows
+from solvers.programs.solution import ExactFigures, delays_of
+from solvers.queues.model import Plan, QueueModel, Rows
 
+_SETTLED = 0.05  # relative distance from the long run
 _BATCH = 2**14
 _BATCH_ENTRIES = 2**22  # of probabilities over joint actions
 
 
-def exact_figures(model: QueueModel, policy: Policy, greedy: bool) -> Floats:
+def exact_figures(model: QueueModel, policy: Policy, greedy: bool) -> ExactFigures:
     """Unless `greedy`, the policy's own probabilities weigh its actions."""
-    if isinstance(policy, TablePolicy):
-        return model.figures(model.plan(_table_rows(policy, greedy)))
-    return model.figures(model.plan(_asked_rows(model, policy, greedy)))
+    rows = _table_rows(policy, greedy) if isinstance(policy, TablePolicy) else _asked_rows(model, policy, greedy)
+    plan = model.plan(rows)
+    figures = model.figures(plan)
+    return ExactFigures(figures, _notes_on_settling(model, plan, figures))
+
+
+def _notes_on_settling(model: QueueModel, plan: Plan, long_run: Floats) -> tuple[str, ...]:
+    """Says so if an episode, which starts with empty queues, ends before it nears the long run."""
+    scenario = model.scenario
+    distribution = np.zeros(model.shape)
+    if scenario.initial_state is None:
+        distribution[:, 0] = 1 / model.shape[0]
+    else:
+        distribution[scenario.initial_state @ strides(scenario.link_states, scenario.links), 0] = 1.0
+    compared = slice(0, 1 + 2 * scenario.users)
+    steps = episode_steps(scenario)
+    for _ in range(steps):
+        distribution = plan.chain.step(distribution.ravel())
+        figures = model.figures_under(plan, distribution)
+        if np.allclose(figures[compared], long_run[compared], rtol=_SETTLED, atol=0):
+            return ()
+    return (
+        f"These are long-run figures, and no episode of {steps:,} slots reaches them, since the queues settle too "
+        f"slowly. In its last slot the mean EE is {figures[0]:.3g}, and the longest mean delay "
+        f"{delays_of(scenario, figures).max():.3g} slots.",
+    )
 
 
 def _table_rows(policy: TablePolicy, greedy: bool) -> Iterator[Rows]:

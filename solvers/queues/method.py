@@ -13,7 +13,7 @@ from solvers.basics.size import require_listable, why_too_large
 from solvers.policies.base import Policy
 from solvers.programs import cache
 from solvers.programs.method import RELAXATIONS, Horizon, ListingMethod, channel_memory
-from solvers.programs.solution import Solution
+from solvers.programs.solution import ExactFigures, Solution
 from solvers.programs.yardstick import Yardstick
 from solvers.queues import optimum
 from solvers.queues.expectation import exact_figures
@@ -85,7 +85,7 @@ class Queueing(ListingMethod):
     def yardstick(self, task: Task) -> Yardstick:
         return _yardstick(task)
 
-    def figures(self, scenario: Scenario, policy: Policy, greedy: bool) -> Floats:
+    def figures(self, scenario: Scenario, policy: Policy, greedy: bool) -> ExactFigures:
         return exact_figures(queue_model(scenario), policy, greedy)
 
     def constant_figures(self, scenario: Scenario) -> Floats:

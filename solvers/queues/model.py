@@ -12,11 +12,11 @@ from typing import Any
 import numba
 import numpy as np
 from scipy import sparse
+from scipy.special import gammaln, pdtrc, xlogy
 
 from massive_mimo_env import Scenario
 from massive_mimo_env.inputs.arrays import Bools, Floats, Ints, digits
 from massive_mimo_env.simulation.model import link_model
-from massive_mimo_env.simulation.traffic import arrival_tails
 from solvers.basics.size import require_listable
 from solvers.queues import kernels
 from solvers.queues.chain import Chain, Motion
@@ -51,9 +51,9 @@ class QueueModel:
         self.gains = np.ascontiguousarray(scenario.packet_size / np.take_along_axis(links.consumed_mw, levels, axis=1))
         self.lengths = np.ascontiguousarray(digits(np.arange(self.shape[1]), width, users).T, dtype=float)
         self._links = list(links.chains[links.link_kinds])
-        self._arrivals = [_arrival_matrix(tails) for tails in arrival_tails(scenario, width)]
+        self._arrivals = [_arrival_matrix(mean, width) for mean in scenario.loads / scenario.packet_size]
         self.factors = [*self._links, *self._arrivals]
-        self.motion = Motion(self.factors)
+        self.motion = Motion(self._links, self._arrivals)
 
     def improve(
         self, worth: Floats, efficiency: float = 1.0, pressure: Floats | None = None, allowed: Bools | None = None
@@ -83,6 +83,7 @@ class QueueModel:
         """Of a policy whose rows cover all states, in order."""
         parts, first = [], 0
         for actions, chances in batches:
+            chances = chances / chances.sum(axis=1, keepdims=True, dtype=float)  # a network's are rounded to 32 bits
             parts.append(self.service(np.arange(first, first + len(chances)), actions, chances))
             first += len(chances)
         means, blocks = zip(*parts, strict=True)
@@ -93,10 +94,16 @@ class QueueModel:
         """Of the policy with one action in each state."""
         return self.plan([(actions.reshape(-1, 1), np.ones((actions.size, 1)))])
 
-    def figures(self, plan: Plan, law: Floats | None = None) -> Floats:
-        law = plan.chain.law() if law is None else law
-        efficiency, *sent = plan.means @ law.ravel()
-        return self._figures(np.array([efficiency]), np.array(sent), self.lengths @ law.sum(axis=0))
+    def figures(self, plan: Plan, eliminate: bool = False) -> Floats:
+        """Those of a policy, with the error bound of `Chain.long_run_means`."""
+        users = self.scenario.users
+        means = plan.chain.long_run_means(np.vstack([plan.means, np.tile(self.lengths, self.shape[0])]), eliminate)
+        return self._figures(means[:1], means[1 : 1 + users], means[1 + users :])
+
+    def figures_under(self, plan: Plan, distribution: Floats) -> Floats:
+        """Those of one slot whose state has this distribution."""
+        means = plan.means @ distribution.ravel()
+        return self._figures(means[:1], means[1:], self.lengths @ distribution.reshape(self.shape).sum(axis=0))
 
     def _figures(self, efficiency: Floats, sent: Floats, queues: Floats) -> Floats:
         size = self.scenario.packet_size
@@ -112,29 +119,43 @@ class QueueModel:
 
     def _alone(self, user: int) -> Iterator[Floats]:
         """One user's mean packets sent and queue length, for a batch of its local actions at a time."""
-        per_user, width = self.scenario.links_per_user, self.scenario.buffer_packets + 1
-        factors = [*self._links[user * per_user : (user + 1) * per_user], self._arrivals[user]]
-        lengths, local_states = np.arange(width, dtype=float)[None], self.packets.shape[2]
-        size = max(1, _CONSTANTS_AT_ONCE // (local_states * width)) if width <= 32 else 1
+        width = self.scenario.buffer_packets + 1
+        size = max(1, _CONSTANTS_AT_ONCE // (self.packets.shape[2] * width)) if width <= 32 else 1
         for start in range(0, self.packets.shape[1], size):
-            # The batch passes for one user with one action, whose link states are those of each in turn.
             packets = self.packets[user, start : start + size]
-            count, zero = packets.size * width, np.zeros((1, 1), dtype=np.int32)
-            tables = packets.reshape(1, 1, -1), np.arange(packets.size)[None], zero, np.zeros((1, 1)), lengths
-            means, *block = kernels.service(*tables, np.arange(count), zero, np.ones((count, 1)), 2)
-            drain = sparse.csr_array(tuple(block), shape=(count, count))
-            law = Chain(drain, Motion(factors, len(packets)), (packets.size, width)).law() * len(packets)
-            weighed = np.array([law * means[1].reshape(law.shape), law * lengths])
-            yield weighed.reshape(2, len(packets), -1).sum(axis=2)
+            means = np.empty((2, len(packets)))
+            unbounded = np.ones(len(packets), dtype=bool)
+            if len(packets) > 1:
+                chain, quantities = self._lone_queues(user, packets)
+                sent, queue = (chain.bracket(quantity, copies=len(packets)) for quantity in quantities)
+                means[:] = sent.mean, queue.mean
+                unbounded = ~(sent.narrow & queue.narrow)
+            for index in np.flatnonzero(unbounded):
+                chain, quantities = self._lone_queues(user, packets[index : index + 1])
+                means[:, index] = chain.long_run_means(quantities)
+            yield means
+
+    def _lone_queues(self, user: int, packets: Floats) -> tuple[Chain, Floats]:
+        """A copy of one user's chain for each row of capacities, and in each state the packets sent and waiting."""
+        per_user, width = self.scenario.links_per_user, self.scenario.buffer_packets + 1
+        motion = Motion(self._links[user * per_user : (user + 1) * per_user], [self._arrivals[user]], len(packets))
+        lengths = np.arange(width, dtype=float)[None]
+        # The copies pass for one user with one action, whose link states are those of each in turn.
+        count, zero = packets.size * width, np.zeros((1, 1), dtype=np.int32)
+        tables = packets.reshape(1, 1, -1), np.arange(packets.size)[None], zero, np.zeros((1, 1)), lengths
+        means, *block = kernels.service(*tables, np.arange(count), zero, np.ones((count, 1)), 2)
+        drain = sparse.csr_array(tuple(block), shape=(count, count))
+        return Chain(drain, motion, (packets.size, width)), np.array([means[1], np.tile(lengths[0], packets.size)])
 
 
-def _arrival_matrix(tails: Floats) -> Floats:
-    """From each drained length to the next. `tails` are the chances of more than 0, 1, ... arrivals."""
-    at_least = np.append(1.0, tails)
-    arrived = np.arange(len(tails)) - np.arange(len(tails))[:, None]
-    matrix = np.triu(-np.diff(at_least)[arrived.clip(0)])
+def _arrival_matrix(mean_packets: float, width: int) -> Floats:
+    """From each drained length to the next. No entry is a difference, so the smallest are accurate too."""
+    counts = np.arange(width)
+    exactly = np.exp(xlogy(counts, mean_packets) - mean_packets - gammaln(counts + 1))
+    at_least = np.append(1.0, pdtrc(counts, mean_packets))
+    arrived = counts - counts[:, None]
+    matrix = np.triu(exactly[arrived.clip(0)])
     matrix[:, -1] = at_least[arrived[:, -1]]
-    matrix[matrix < 1e-100] = 0  # subnormal products are slow
     return matrix
 
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from massive_mimo_env.inputs.arrays import Bools, Floats, Ints
+from solvers.queues.chain import ROUNDING
 from solvers.queues.model import Plan, QueueModel
 
 _ROUNDS = 60
@@ -76,13 +77,13 @@ class Planner:
             quick = spread > max(tolerance, 1e-13 * np.abs(self._values).max())
             if not quick and full == thorough:
                 break
-        return float(rise.max(axis=1).mean())
+        return float(rise.max(axis=1).mean() + ROUNDING * np.abs(self._values).max())
 
-    def figures(self) -> Floats:
-        """Those of `policy`."""
+    def rough_figures(self) -> Floats:
+        """Those of `policy`, quickly and with no bound on their error."""
         assert self.policy is not None
         self._law = self.policy.chain.law(self._law)
-        return self._model.figures(self.policy, self._law)
+        return self._model.figures_under(self.policy, self._law)
 
     def column(self) -> Ints:
         """`actions`, in as little memory as they fit."""

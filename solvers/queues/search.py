@@ -10,6 +10,7 @@ from massive_mimo_env.inputs.arrays import Floats, Ints
 from massive_mimo_env.simulation.columns import mean_costs
 from solvers.basics.progress import Bar
 from solvers.programs.master import Master, Mixture, widest_margin
+from solvers.queues.chain import ACCURACY
 from solvers.queues.model import QueueModel
 from solvers.queues.planning import Planner, Prices
 
@@ -20,10 +21,20 @@ _TOLERANCE = 1e-10  # of a constraint, in its units
 _SUSPICIOUS_RADIUS, _MAX_RADIUS = 100.0, 1e8
 
 
-class Search:
-    """After `run`, `best` is the best feasible mixture of `policies`, or `None`; `multipliers` give `bound`."""
+def agree(model: QueueModel, figures: Floats, others: Floats) -> bool:
+    """Whether two computations give the same EE, rates and queue lengths, within the errors of both."""
+    compared = slice(0, 1 + 2 * model.scenario.users)
+    return np.allclose(figures[compared], others[compared], rtol=5 * ACCURACY, atol=0)
 
-    def __init__(self, model: QueueModel, bar: Bar) -> None:
+
+class Search:
+    """After `run`, `best` is the best feasible mixture of `policies`, or `None`; `multipliers` give `bound`.
+
+    The policies' figures only steer the search, so nothing bounds their errors unless it is `careful`.
+    """
+
+    def __init__(self, model: QueueModel, bar: Bar, careful: bool = False) -> None:
+        self.careful = careful
         self.model, self._bar, self._planner = model, bar, Planner(model)
         self.policies: list[Ints] = []
         self.figures: list[Floats] = []
@@ -43,8 +54,22 @@ class Search:
         """Add the best policy at these multipliers, and return their bound on the Lagrangian."""
         bound = self._planner.plan(Prices.of(self.model, multipliers, limits, efficiency), tolerance, thorough)
         self.policies.append(self._planner.column())
-        self.figures.append(self._planner.figures())
+        self.figures.append(self._bounded_figures(-1) if self.careful else self._planner.rough_figures())
         return bound - float(multipliers[: len(floors)] @ floors)
+
+    def _bounded_figures(self, index: int) -> Floats:
+        return self.model.figures(self.model.plan_of(self.policies[index]), eliminate=self.careful)
+
+    def _confirm(self, shares: Floats) -> bool:
+        """Whether the figures of the policies in a mixture are right. Wrong ones are corrected."""
+        confirmed = True
+        for index in np.flatnonzero(shares).tolist():
+            figures = self._bounded_figures(index)
+            if not agree(self.model, figures, self.figures[index]):
+                self.figures[index] = figures
+                self.careful = True
+                confirmed = False
+        return confirmed
 
     def units(self, limits: Floats) -> Floats:
         """The typical size of each cost."""
@@ -114,5 +139,7 @@ class Search:
             self._bar.update(detail=f"policy {len(self.policies)}")
             done = t >= enough or lowest - t <= tolerance or (lowest < enough - tolerance and enough < np.inf)
             if done or len(self.policies) >= MAX_COLUMNS:
-                return t, shares @ self.figures
+                if self._confirm(shares):
+                    return t, shares @ self.figures
+                continue
             lowest = min(lowest, self._add(prices / units, floors, limits, 0.0, min(lowest - t, 0.1) / 10))

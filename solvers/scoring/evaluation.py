@@ -149,7 +149,8 @@ def _without_layers(
     count, steps = play.own_batch(tally, stack.episode_steps, samples)
     habit = tested_habit(bare, task, greedy, count, steps)
     if reason is None and habit <= Habit.WEIGHED:
-        return evaluation(scenario, scale, listing_for(task).figures(scenario, _policy(task, player, bare), greedy))
+        exact = listing_for(task).figures(scenario, _policy(task, player, bare), greedy)
+        return evaluation(scenario, scale, exact.figures, exact.notes)
     if habit is Habit.MEMORY:
         reason = "the policy has a memory, or draws of its own"
     reason = reason or "the policy's probabilities are not known"
