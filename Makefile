@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-clients test-largest test-oldest lint check-wheel speed figures leaderboard notebooks
+.PHONY: demo test test-clients test-largest test-oldest lint check-wheel speed coverage figures leaderboard notebooks
 
 demo: .venv/.rl
 	$(BIN)/massive-mimo compare
@@ -31,6 +31,9 @@ check-wheel: .venv/.dev
 
 speed: .venv/.dev
 	$(BIN)/python benchmarks/speed.py
+
+coverage: .venv/.dev
+	$(BIN)/python benchmarks/interval_coverage.py
 
 figures: .venv/.rl
 	$(BIN)/python benchmarks/paper_figures.py --out docs/figures

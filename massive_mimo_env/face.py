@@ -2,7 +2,8 @@
 
 import dataclasses
 import warnings
-from typing import Any
+from operator import attrgetter
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
@@ -25,7 +26,15 @@ from massive_mimo_env.tasks import Task, episode_steps, scoring_multipliers, sto
 __all__ = ["Uplink", "action_space", "cell_names", "episode_limit", "observation_space"]
 
 _SPEC_ENTRIES = 2**14  # a larger gain map stands in the spec as its checksum
-_FLAGS = ("box_action", "box_observation", "pad_reset_info")
+
+
+class _Flags(NamedTuple):
+    box_action: bool
+    box_observation: bool
+    pad_reset_info: bool
+
+
+_FLAGS = _Flags._fields
 _KEYWORDS = (*FIELDS, "scenario", "channel", "multipliers", "render_mode", "max_episode_steps", *_FLAGS)
 
 
@@ -38,21 +47,24 @@ def episode_limit(max_episode_steps: Any, scenario: Scenario) -> int | None:
     return checks.integer("max_episode_steps", max_episode_steps, 1, 2**62)
 
 
-def _fixed(name: str) -> Any:
-    """A part of the task, as an attribute that cannot be set: the simulator would not follow."""
+def _fixed(name: str, path: str) -> Any:
+    """A setting that the env holds at `path`, as an attribute that cannot be set: the simulator would not follow."""
 
     def refuse(_: Any, value: Any) -> None:
-        raise AttributeError(f"An env's {name} is fixed when it is made: make a new one with {name}=.")
+        raise AttributeError(
+            f"{name}={checks.show(value)} cannot be set, since an env's {name} is fixed when it is made: "
+            f"make a new one with {name}=."
+        )
 
-    return property(lambda env: getattr(env.massive_mimo_task, name), refuse)
+    return property(attrgetter(path), refuse)
 
 
 class Uplink:
     """A `Simulator` behind the keywords of `gym.make`. Each env class adds its own API's conventions."""
 
     metadata: dict[str, Any] = {"render_modes": list(RENDER_MODES), "render_fps": RENDER_FPS}  # noqa: RUF012
-    scenario: Scenario = _fixed("scenario")
-    channel: str = _fixed("channel")
+    scenario: Scenario = _fixed("scenario", "_task.scenario")
+    channel: str = _fixed("channel", "_task.channel")
     _np_random: Any = None
 
     def __init__(
@@ -64,7 +76,8 @@ class Uplink:
         keywords: dict[str, Any],
     ) -> None:
         checks.known_names(keywords, _KEYWORDS, "keyword")
-        box_action, box_observation, self._pad = (checks.flag(name, keywords.pop(name, False)) for name in _FLAGS)
+        self._flags = _Flags(*(checks.flag(name, keywords.pop(name, False)) for name in _FLAGS))
+        box_action, box_observation, self._pad = self._flags
         self._task = task = task_of(env_id).replace(**keywords)
         scenario, users = task.scenario, task.scenario.users
         self.render_mode = None if render_mode is None else checks.choice("render_mode", render_mode, RENDER_MODES)
@@ -99,6 +112,10 @@ class Uplink:
     def multipliers(self) -> Floats:
         """The price of each cost in the reward: ρ_u of each user's rate, then μ_u of each delay limit."""
         return self._multipliers.copy()
+
+    @multipliers.setter
+    def multipliers(self, values: ArrayLike) -> None:
+        self.set_multipliers(values)
 
     def set_multipliers(self, values: ArrayLike) -> None:
         """Set them from the next step on: one number for all costs or one each, none negative."""
@@ -165,7 +182,7 @@ class Uplink:
         It, `rehearsed_slots` and `end_rehearsal` are methods, so that scoring can reach an env in another process.
         """
         self._put_aside = dict(vars(self))
-        self._simulator = Simulator(self.scenario, self.channel, self._batch)
+        self._simulator = Simulator(self.scenario, self.channel, self._batch, mixed_starts=True)
         self._np_random, self._started, self.tapes = np.random.default_rng(seed), False, [Tape()]
         self.render_mode = None if self.render_mode == "human" else self.render_mode
 
@@ -203,6 +220,12 @@ class Uplink:
         """Close the window, if rendering opened one."""
         if hasattr(self, "_renderer"):  # Gymnasium 1.1 also closes an env whose arguments were refused
             self._renderer.close()
+
+
+for _name in FIELDS:
+    setattr(Uplink, _name, _fixed(_name, f"_task.scenario.{_name}"))
+for _name in _FLAGS:
+    setattr(Uplink, _name, _fixed(_name, f"_flags.{_name}"))
 
 
 def _default_multipliers(task: Task) -> ArrayLike:

@@ -112,6 +112,7 @@ class Scenario:
         def store(name: str, value: Any) -> None:
             object.__setattr__(self, name, value)
 
+        store("gains_db", checks.without_tensor(self.gains_db))
         if self.gain_map is not None:
             store("gain_map", GainMap.of(self.gain_map))
         for name, size in gains.sizes(self.gains_db, self.gain_map).items():

@@ -38,7 +38,7 @@ def check_traffic(scenario: Any) -> None:
                     f"set load too, or put {name} back to {getattr(type(scenario), name)}."
                 )
         return
-    if scenario.doppler == 0 and scenario.link_states > 1:
+    if scenario.doppler == 0 and scenario.link_states > 1 and not scenario.beyond_bins:
         raise ValueError(
             "doppler=0 freezes the links, so with queues the long run would depend on the start: "
             "use a doppler above 0, or link_states=1."
@@ -80,8 +80,10 @@ def check_relations(scenario: Any) -> None:
 
 
 def checked_doppler(scenario: Any) -> float:
+    if scenario.beyond_bins:
+        return checks.real("doppler", scenario.doppler, 0, limits.DOPPLER)
     shapes = {scenario.direct_shape, 1} if scenario.cells > 1 else {scenario.direct_shape}
-    largest = min(1e3, *(chains.max_doppler(shape, scenario.link_states) for shape in shapes))
+    largest = min(limits.DOPPLER, *(chains.max_doppler(shape, scenario.link_states) for shape in shapes))
     try:
         return checks.real("doppler", scenario.doppler, 0, largest)
     except ValueError:

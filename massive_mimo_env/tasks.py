@@ -45,7 +45,11 @@ class Task:
             raise ValueError(
                 f"scenario={checks.show(scenario)} is not a Scenario: pass Scenario(...) or Scenario.from_toml(path)."
             )
-        return Task((scenario or self.scenario).replace(**fields), self.channel if channel is None else channel)
+        channel = self.channel if channel is None else checks.choice("channel", channel, CHANNELS)
+        scenario = scenario or self.scenario
+        if "doppler" in fields and not (CHANNELS[channel].binned or scenario.beyond_bins):
+            fields = {"link_states": 1, **fields}  # bins that the channel lacks must not limit its doppler
+        return Task(scenario.replace(**fields), channel)
 
 
 def _by_ring(*values: float) -> tuple[float, ...]:

@@ -21,6 +21,7 @@ NETWORKS = json.loads((DATA / "reference_networks.json").read_text())
 ROAMING_ID, URBAN_ID = "MassiveMIMO-Roaming-v0", "MassiveMIMO-Urban-v0"
 ID, QUEUE_ID = "MassiveMIMO-v0", "MassiveMIMO-Queue-v0"
 DEFAULT = TASKS[ID].scenario
+ONE_USER = Scenario(cells=1, drop_seed=19, power_levels=6)
 COMMAND = [sys.executable, "-P", "-c", "from solvers.cli import main; main()"]
 
 

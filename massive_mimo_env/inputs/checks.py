@@ -37,7 +37,14 @@ def round_down(value: float, figures: int) -> str:
     return f"{math.floor(value / unit) * unit:.{figures}g}"
 
 
+def without_tensor(value: Any) -> Any:
+    """An array of another library, such as PyTorch, JAX or pandas, as Python's lists or number. All else is kept."""
+    foreign = hasattr(value, "tolist") and not isinstance(value, np.ndarray | np.generic | type)
+    return value.tolist() if foreign else value
+
+
 def _scalar(value: Any) -> Any:
+    value = without_tensor(value)
     return value.item() if isinstance(value, np.ndarray | np.generic) and value.ndim == 0 else value
 
 
@@ -79,6 +86,7 @@ def is_list(value: Any) -> TypeGuard[Sequence[Any]]:
 
 def plain(value: Any) -> Any:
     """`value` in Python's own lists, dicts and numbers, as JSON takes it."""
+    value = without_tensor(value)
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, os.PathLike):
@@ -99,6 +107,7 @@ def flag(name: str, value: Any) -> bool:
 
 def one_or_each(name: str, value: Any, count: int, owner: str, low: float, high: float) -> float | tuple[float, ...]:
     """One number for all, or one for each of `count` owners."""
+    value = without_tensor(value)
     if not is_list(value):
         return real(name, value, low, high)
     if len(value) != count:

@@ -77,14 +77,17 @@ def doubts(gains_db: Any, gain_map: Any, snr_at_0_db: float) -> Iterator[str]:
     if gains_db is not None:
         gains = np.array(gains_db)
         name, typical, users = "gains_db", float(np.median(_own(gains))), _own(gains).size
-        if 2 * _strays(gains) > users:
-            orders = [order for order in permutations(range(3)) if gains.shape[order[0]] == gains.shape[order[1]]]
-            best = min(orders, key=lambda order: (_strays(gains.transpose(order)), order != (2, 1, 0)))
+        orders = [order for order in permutations(range(3)) if gains.shape[order[0]] == gains.shape[order[1]]]
+        best = min(orders, key=lambda order: (_strays(gains.transpose(order)), order != (2, 1, 0)))
+        strays = _strays(gains)
+        strays_if_reordered = _strays(gains.transpose(best))
+        # Shadowing makes a few strays, but then another order of the axes makes more.
+        if 2 * strays > users or (strays > 1 and 3 * strays_if_reordered < strays):
             fix = "If these are path losses, change their sign."
-            if 2 * _strays(gains.transpose(best)) < users:
+            if 2 * strays_if_reordered < users:
                 fix = f"Its axes may be in another order: try np.transpose(gains_db, {best})."
             yield (
-                f"In gains_db, {_strays(gains)} of {users} users are stronger at another station than at their own. "
+                f"In gains_db, {strays} of {users} users are stronger at another station than at their own. "
                 f"It is read as {_AXES}. {fix}"
             )
     elif gain_map is not None and gain_map.at_hand:

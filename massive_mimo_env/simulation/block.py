@@ -1,6 +1,7 @@
 """The block channel: no bins, and every link's gain drawn afresh in each slot."""
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,18 @@ class BlockChannel(Channel):
     def check(scenario: Scenario, name: str) -> None:
         if scenario.initial_state is not None:
             raise ValueError(f"initial_state names bins, and channel={name!r} has none: leave initial_state unset.")
+        if scenario.doppler != Scenario.doppler:
+            warnings.warn(
+                f"doppler={scenario.doppler:g} has no effect on channel={name!r}, whose slots are independent: "
+                "leave it out.",
+                stacklevel=4,
+            )
+        if scenario.link_states not in (1, Scenario.link_states):
+            warnings.warn(
+                f"link_states={scenario.link_states} has no effect on channel={name!r}, which has no bins: "
+                "leave it out.",
+                stacklevel=4,
+            )
 
     @staticmethod
     def entries_per_env(scenario: Scenario) -> int:
@@ -45,6 +58,10 @@ class BlockChannel(Channel):
     @staticmethod
     def follows_model(scenario: Scenario) -> bool:
         return False
+
+    @staticmethod
+    def relaxation_slots(scenario: Scenario) -> float:
+        return math.inf if scenario.roaming else 1.0  # a drop lasts for its whole episode
 
     def _parts_of(self, gains_db: Floats) -> Any:
         snr_per_mw = np.minimum(10 ** ((gains_db - self.scenario.noise_dbm) / 10), _LARGEST)

@@ -64,6 +64,11 @@ class Channel(ABC):
     def follows_model(scenario: Scenario) -> bool:
         """Whether a policy's value in the finite-state model is its true mean on this channel."""
 
+    @staticmethod
+    @abstractmethod
+    def relaxation_slots(scenario: Scenario) -> float:
+        """The slots in which the slowest correlation of an episode's gains falls by a factor e. It may be infinite."""
+
     @abstractmethod
     def reset(self, rng: np.random.Generator, mask: Bools | None = None) -> None:
         """Start all envs afresh, or those in `mask`."""

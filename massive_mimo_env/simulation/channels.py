@@ -10,7 +10,11 @@ from massive_mimo_env.radio import chains, zero_forcing
 from massive_mimo_env.scenario import Scenario
 from massive_mimo_env.simulation.block import BlockChannel
 from massive_mimo_env.simulation.channel import Channel
-from massive_mimo_env.simulation.model import LinkModel
+from massive_mimo_env.simulation.model import LinkModel, link_model
+
+
+def _relaxation_slots(correlation_per_slot: float) -> float:
+    return math.inf if correlation_per_slot >= 1 else 1 / (1 - correlation_per_slot)
 
 
 class MarkovChannel(Channel):
@@ -39,6 +43,11 @@ class MarkovChannel(Channel):
     @staticmethod
     def follows_model(scenario: Scenario) -> bool:
         return True
+
+    @staticmethod
+    def relaxation_slots(scenario: Scenario) -> float:
+        eigenvalues = np.sort(np.abs(np.linalg.eigvalsh(link_model(scenario).chains)))
+        return _relaxation_slots(eigenvalues[:, :-1].max(initial=0))
 
     def reset(self, rng: np.random.Generator, mask: Bools | None = None) -> None:
         if self.scenario.initial_state is None:
@@ -108,6 +117,10 @@ class RayleighChannel(Channel):
     def follows_model(scenario: Scenario) -> bool:
         true_law = scenario.direct_shape == scenario.array_gain
         return true_law and scenario.users_per_cell == 1 and scenario.initial_state is None
+
+    @staticmethod
+    def relaxation_slots(scenario: Scenario) -> float:
+        return _relaxation_slots(zero_forcing.slot_correlation(scenario.doppler) ** 2)  # gains are squares
 
     def reset(self, rng: np.random.Generator, mask: Bools | None = None) -> None:
         batch = self.batch if mask is None else (int(mask.sum()),)

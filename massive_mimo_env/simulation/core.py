@@ -26,9 +26,17 @@ class Simulator:
 
     `state` is what an agent observes. `episodes` names the episode that each env is in. Episodes that
     begin from the same random state, as after the same seed, repeat each other and so share a name.
+
+    With `mixed_starts`, a task with queues starts its episodes as a long-run mean needs them: the links in their
+    stationary distribution, and the queues empty or full with equal probability.
     """
 
-    def __init__(self, scenario: Scenario, channel: str, batch: tuple[int, ...]) -> None:
+    _mixed_starts = False
+
+    def __init__(self, scenario: Scenario, channel: str, batch: tuple[int, ...], mixed_starts: bool = False) -> None:
+        if mixed_starts and scenario.queues:
+            self._mixed_starts = True
+            scenario = scenario.replace(initial_state=None)
         self.scenario, self.channel_name, self.batch = scenario, channel, batch
         self._channel = CHANNELS[channel](scenario, batch)
         self._traffic = _traffic(scenario, batch)
@@ -56,7 +64,8 @@ class Simulator:
         names = zlib.crc32(repr(rng.bit_generator.state["state"]).encode()) * limits.ENVS + self._rows
         self._channel.reset(rng, mask)
         bins = self._channel.bins
-        self.state = bins if self._traffic is None else self._traffic.start(self.state, bins, mask)
+        full = np.asarray(rng.random(self.batch) < 0.5) if self._mixed_starts else None
+        self.state = bins if self._traffic is None else self._traffic.start(self.state, bins, mask, full)
         if mask is None:
             self.episodes, self._began = names, self._rows * 0 + self._clock
         else:

@@ -20,6 +20,7 @@ from massive_mimo_env.simulation.network import network_of
 _DRAWS_AHEAD = 2**14
 _SLOTS_AHEAD = 250
 _GUIDE_BITS = 10
+_LONGEST_START = 1000  # packets; a buffer beyond this stands for an endless one
 
 
 def arrival_tails(scenario: Scenario, counts: int) -> Floats:
@@ -40,12 +41,16 @@ class Queues:
         limits = scenario.max_delays if len(scenario.max_delays) else 0
         each = np.broadcast_arrays(scenario.packet_size, scenario.buffer_packets, scenario.min_rates, limits)
         self._facts = np.column_stack([*each, 1 / network_of(scenario).consumed_mw])
+        self._full = min(scenario.buffer_packets, _LONGEST_START)
         self._ahead: list[Any] = []
 
-    def start(self, state: Ints, bins: Ints, mask: Bools | None) -> Ints:
-        """The state with fresh `bins` and empty queues, in all envs or in those of `mask`."""
+    def start(self, state: Ints, bins: Ints, mask: Bools | None, full: Bools | None = None) -> Ints:
+        """The state with fresh `bins`, in all envs or those of `mask`. Queues are empty, but in the envs of `full`."""
         self._ahead = []  # they may come from a generator that has just been replaced
-        fresh = np.concatenate([bins, np.zeros(self._shape, dtype=bins.dtype)], axis=-1)
+        queues = np.zeros(self._shape, dtype=bins.dtype)
+        if full is not None:
+            queues[full] = self._full
+        fresh = np.concatenate([bins, queues], axis=-1)
         return fresh if mask is None else np.where(mask[:, None], fresh, state)
 
     def serve(self, paid: Floats, levels: Ints, state: Ints, bins: Ints, rng: np.random.Generator) -> tuple[Any, Any]:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import ndtri
 
 from massive_mimo_env import Task
 from massive_mimo_env.inputs import checks
@@ -22,6 +23,7 @@ MAX_BOXES = 20_000
 _TRIAL_SLOTS, _TRIAL_BOXES, _HOPELESS_BOXES = 32, 100, 20
 _WORK = 3e7  # of a default sample, in the units of `SlotSolver.cost`
 _TUNING_ENTRIES = 2**25
+_FALSE_ALARMS = 1e-3  # the probability that optimal multipliers are taken for others
 _FEW_USERS = 8  # up to here, the search for multipliers can afford to prove its slots
 
 
@@ -67,7 +69,7 @@ class SampledOptimum:
     policy: SlotPolicy = field(repr=False)
     multipliers: Floats
     energy_efficiency: float
-    """The mean of the best Lagrangian, less multipliers·min_rate: by duality, the optimal EE."""
+    """The optimal EE, which by duality is `upper_bound`. If the multipliers are not `optimal`, the policy's own."""
     confidence_interval: tuple[float, float]
     rates: Floats
     """The policy's. Users that the scenario makes interchangeable are pooled."""
@@ -76,6 +78,11 @@ class SampledOptimum:
     """Of a user's rate in one slot."""
     proved_share: float
     samples: int
+    optimal: bool = True
+    """False if the multipliers were given, and the sample shows that they are not the optimal ones."""
+    upper_bound: float | None = None
+    """The mean of the best Lagrangian, less multipliers·min_rate. No feasible policy has more EE."""
+    upper_bound_interval: tuple[float, float] | None = None
 
     def predict(
         self, observation: Any, state: Any = None, episode_start: Any = None, deterministic: bool = False
@@ -85,14 +92,25 @@ class SampledOptimum:
 
     @property
     def notes(self) -> list[str]:
-        unproved = f"{1 - self.proved_share:.2%} of the slots were not proved, so the optimum may be higher."
-        return [unproved] if self.proved_share < 1 else []
+        """What a reader of these figures should know."""
+        notes = [_unproved_note(self.proved_share)] if self.proved_share < 1 else []
+        if not self.optimal:
+            notes.append(
+                "These multipliers are not the optimal ones, so this is not the optimum. The EE and the rates are "
+                f"those of their policy, and {self.upper_bound:.5g} only bounds the optimal EE from above. "
+                "Leave multipliers out to find it."
+            )
+        return notes
 
     def to_dict(self) -> dict[str, Any]:
         """The figures, ready for JSON."""
         return checks.plain(
             {name: value for name, value in vars(self).items() if name != "policy"} | {"notes": self.notes}
         )
+
+
+def _unproved_note(proved_share: float) -> str:
+    return f"{1 - proved_share:.2%} of the slots were not proved, so the optimum may be higher."
 
 
 class Effort(NamedTuple):
@@ -134,21 +152,46 @@ class Measure:
     """Sums the optimum's slots."""
 
     def __init__(self, solver: SlotSolver, multipliers: Floats) -> None:
-        self._solver, self._multipliers, self._classes = solver, multipliers, classes_of(solver.scenario)
+        self._solver = solver
+        self._multipliers = multipliers
+        self._classes = classes_of(solver.scenario, multipliers)
+        self._own_efficiency = Mean()
         self._mean, self._low, self._slots, self._unproved = Mean(), LowRate(), 0, 0
 
     def add(self, states: Any, levels: Ints, boxes: Ints) -> None:
         figures = self._solver.figures(states, levels)
         value = figures[:, 0] + (figures[:, 1:] - self._solver.scenario.min_rates) @ self._multipliers
         self._mean.add(np.column_stack([value, class_means(self._classes, figures[:, 1:])[:, self._classes]]))
+        self._own_efficiency.add(figures[:, 0])
         self._low.add(figures[:, 1:])
         self._slots, self._unproved = self._slots + len(boxes), self._unproved + int((boxes < 0).sum())
 
-    def result(self, policy: SlotPolicy) -> SampledOptimum:
+    def may_be_optimal(self) -> bool:
+        """Whether, within the sampling error, all rates are met, and none that has a price is exceeded."""
+        spare_rates = self._mean.value[1:] - self._solver.scenario.min_rates
+        widening = ndtri(_FALSE_ALARMS / 2 / (self._classes.max() + 1)) / ndtri(0.025)
+        errors = widening * self._mean.half_width[1:]
+        return bool((spare_rates >= -errors).all() and (spare_rates <= errors)[self._multipliers > 0].all())
+
+    def result(self, policy: SlotPolicy, optimal: bool = True) -> SampledOptimum:
         means = self._mean.value
-        ends = means[:, None] + self._mean.half_width[:, None] * [-1, 1]
-        figures = float(means[0]), tuple(ends[0].tolist()), means[1:], ends[1:], self._low.value
-        return SampledOptimum(policy, self._multipliers, *figures, 1 - self._unproved / self._slots, self._slots)
+        intervals = means[:, None] + self._mean.half_width[:, None] * [-1, 1]
+        efficiency = float(means[0] if optimal else self._own_efficiency.value)
+        half_width = float(self._mean.half_width[0] if optimal else self._own_efficiency.half_width)
+        return SampledOptimum(
+            policy=policy,
+            multipliers=self._multipliers,
+            energy_efficiency=efficiency,
+            confidence_interval=(efficiency - half_width, efficiency + half_width),
+            rates=means[1:],
+            rate_intervals=intervals[1:],
+            fifth_percentile_rate=self._low.value,
+            proved_share=1 - self._unproved / self._slots,
+            samples=self._slots,
+            optimal=optimal,
+            upper_bound=float(means[0]),
+            upper_bound_interval=(float(intervals[0, 0]), float(intervals[0, 1])),
+        )
 
 
 def estimate_optimum(
@@ -166,6 +209,7 @@ def estimate_optimum(
 
     Args:
         samples: the slots of the second sample and, within bounds, of the first. By default 1,000 to 16,000.
+        multipliers: if the sample shows that they are not optimal, the result describes their policy, and says so.
         max_boxes: as for `lagrangian_policy`. By default fewer, where a trial shows that slots do not close.
 
     Raises:
@@ -181,7 +225,7 @@ def estimate_optimum(
     measure = Measure(solver, prices)
     for states in scoring_states(solver, samples or effort.slots, seed):
         measure.add(states, *solver.best(states, prices, policy.max_boxes))
-    result = measure.result(policy)
-    for note in result.notes:
-        warnings.warn(note, stacklevel=2)
+    result = measure.result(policy, optimal=given is None or measure.may_be_optimal())
+    if result.proved_share < 1:
+        warnings.warn(_unproved_note(result.proved_share), stacklevel=2)
     return result

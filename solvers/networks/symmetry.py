@@ -9,14 +9,19 @@ from massive_mimo_env.radio.geometry import station_positions
 _WHOLE_RINGS = (1, 7, 19, 37, 61, 91, 127)
 
 
-def classes_of(scenario: Scenario) -> Ints:
-    """Each user's class, from 0. One drop has no symmetry; roaming has that of the cells, if their limits do."""
+def classes_of(scenario: Scenario, multipliers: Floats | None = None) -> Ints:
+    """Each user's class, from 0. One drop has no symmetry; roaming has that of the cells, if their limits do.
+
+    Users whose `multipliers` differ are not interchangeable either.
+    """
     cell = np.arange(scenario.users) // scenario.users_per_cell
     groupings = [cell] if scenario.roaming else []
     if scenario.roaming and scenario.gain_map is None and scenario.cells in _WHOLE_RINGS:
         rings = np.rint((station_positions(scenario.cells, 1.0) ** 2).sum(axis=1))[cell]
         groupings = [0 * cell] * scenario.wrap_around + [rings, cell]
     own = np.column_stack([scenario.min_rates, np.full(scenario.cells, scenario.circuit_power_mw)[cell]])
+    if multipliers is not None:
+        own = np.column_stack([own, multipliers])
     for grouping in groupings:
         _, firsts, classes = np.unique(grouping, return_index=True, return_inverse=True)
         if (own == own[firsts][classes]).all():

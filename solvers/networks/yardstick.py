@@ -1,10 +1,10 @@
 """The scale of scores where the optimum is sampled: the span is the mean regret of the best constant action."""
 
 import hashlib
-import zipfile
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import lru_cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from massive_mimo_env import Task, scoring_multipliers
 from massive_mimo_env.inputs.arrays import Floats, Ints
 from massive_mimo_env.inputs.files import atomic_write
 from massive_mimo_env.simulation.channels import CHANNELS
+from solvers.basics.archives import DAMAGE, read_arrays
 from solvers.basics.sampling import Mean
 from solvers.networks import optimum
 from solvers.networks.solver import SlotSolver, slot_solver
@@ -22,7 +23,7 @@ from solvers.programs import cache
 from solvers.programs.yardstick import Yardstick
 
 _REMEMBERED_LEVELS = 2**23
-_FORMAT = 1  # of the cache's entries
+_FORMAT = 2  # of the cache's entries
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,18 +106,25 @@ def _measured(task: Task) -> dict[str, Any]:
     }
 
 
+def _stored(path: Path | None) -> dict[str, Any] | None:
+    """A cache entry, unless it is missing, damaged or another task's."""
+    if path is not None:
+        with suppress(*DAMAGE), path.open("rb") as file:
+            fields = read_arrays(file)
+            if fields.pop("contents").tolist() == [path.name, *sorted(fields)]:
+                return fields
+    return None
+
+
 @lru_cache(maxsize=8)
 def yardstick(task: Task) -> SlotYardstick:
-    path, fields = cache.entry(task.scenario, "slots", _FORMAT, task.binned, scoring_multipliers(task)), None
-    with suppress(OSError, ValueError, EOFError, zipfile.BadZipFile):  # the archive's checksums reveal damage
-        if path is not None:
-            with path.open("rb") as file, np.load(file) as archive:
-                fields = dict(archive)
-    if fields is None or "max_boxes" not in fields:
+    path = cache.entry(task.scenario, "slots", _FORMAT, task.binned, scoring_multipliers(task))
+    fields = _stored(path)
+    if fields is None:
         fields = _measured(task)
         if path is not None:
             with suppress(OSError), atomic_write(path) as written:
-                np.savez(written, **fields)
+                np.savez(written, contents=np.array([path.name, *sorted(fields)]), **fields)
     solved = {name.removeprefix("solved_"): fields.pop(name) for name in list(fields) if name.startswith("solved_")}
     plain: dict[str, Any] = {
         name: value if np.ndim(value) else np.asarray(value).item() for name, value in fields.items()

@@ -42,6 +42,10 @@ class Policy(ABC):
         """Whether `act` and `probabilities` describe it fully, with no memory and no randomness of its own."""
         return True
 
+    def forget_start(self, rng: np.random.Generator) -> None:
+        """Bring a state that outlasts episodes to its long run. `evaluate` calls it on each copy that it plays."""
+        return
+
     def seed(self, seed: int | None) -> None:
         """Make the draws of `predict` repeatable."""
         self._rng = np.random.default_rng(seed)

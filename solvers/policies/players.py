@@ -78,6 +78,14 @@ class Player(ABC):
         """Shape (n, entries of an action, values of each), or (n, actions) in a `Discrete` space."""
         return None
 
+    def may_outlast_episodes(self) -> bool:
+        """Whether its code leaves room for a state that it takes from one episode to the next."""
+        return not self.trusted
+
+    def forget_start(self, rng: np.random.Generator) -> None:
+        """As `Policy.forget_start`."""
+        return
+
 
 class FunctionPlayer(Player):
     """A user's function, which speaks the spaces of the env that it came with."""
@@ -111,6 +119,12 @@ class PolicyPlayer(Player):
     def chances(self, observations: Any) -> Floats | None:
         return self.policy.probabilities(observations)
 
+    def may_outlast_episodes(self) -> bool:
+        return not (self.trusted and self.policy.repeats_itself())  # `act` is not told where an episode starts
+
+    def forget_start(self, rng: np.random.Generator) -> None:
+        self.policy.forget_start(rng)
+
 
 class Relay(Player):
     """Passes the turn on to `inner`, and takes on its traits."""
@@ -122,6 +136,12 @@ class Relay(Player):
 
     def habit(self, greedy: bool) -> Habit:
         return self.inner.habit(greedy)
+
+    def may_outlast_episodes(self) -> bool:
+        return self.inner.may_outlast_episodes()
+
+    def forget_start(self, rng: np.random.Generator) -> None:
+        self.inner.forget_start(rng)
 
 
 class Normalised(Relay):

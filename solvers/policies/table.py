@@ -2,10 +2,8 @@
 
 import json
 import zipfile
-import zlib
 from collections.abc import Mapping
 from pathlib import Path
-from tokenize import TokenError
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -17,8 +15,9 @@ from massive_mimo_env.inputs.arrays import Ints, digits, places
 from massive_mimo_env.inputs.files import PathLike, atomic_write
 from massive_mimo_env.inputs.gain_maps import holding
 from massive_mimo_env.simulation.model import link_model
+from solvers.basics.archives import DAMAGE, read_arrays
 from solvers.basics.progress import track
-from solvers.basics.size import MAX_STATES, require_listable
+from solvers.basics.size import require_listable
 from solvers.policies.base import Policy
 
 FORMAT_VERSION = 1
@@ -139,7 +138,7 @@ def read_archive(path: PathLike) -> tuple[TablePolicy, dict[str, Any]]:
     """A saved policy, and all the arrays of its archive."""
     with Path(path).open("rb") as file:
         try:
-            arrays = _read_arrays(file)
+            arrays = read_arrays(file)
             version = int(arrays["format_version"])
             if version <= FORMAT_VERSION:
                 randomised: dict[int, dict[int, float]] = {}
@@ -151,7 +150,7 @@ def read_archive(path: PathLike) -> tuple[TablePolicy, dict[str, Any]]:
                     **fields | ({"gain_map": holding(arrays["gain_map"])} if "gain_map" in arrays else {})
                 )
                 return TablePolicy(scenario, arrays["actions"], randomised), arrays
-        except _DAMAGE as error:
+        except DAMAGE as error:
             fault = f"it has no {error} entry" if isinstance(error, KeyError) else str(error).rstrip(".")
             raise ValueError(
                 f"{path} is truncated, damaged or not a saved TablePolicy ({fault}). Save or copy it again."
@@ -159,35 +158,3 @@ def read_archive(path: PathLike) -> tuple[TablePolicy, dict[str, Any]]:
     raise ValueError(
         f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}: upgrade massive-mimo-env."
     )
-
-
-_DAMAGE = (
-    zipfile.BadZipFile,
-    zlib.error,
-    TokenError,
-    EOFError,
-    OSError,
-    LookupError,
-    ValueError,
-    TypeError,
-    RuntimeError,
-)
-
-
-def _read_arrays(file: Any) -> dict[str, Any]:
-    arrays = {}
-    with zipfile.ZipFile(file) as archive:
-        if sum(entry.file_size for entry in archive.infolist()) > 8 * MAX_STATES + 2**24:
-            raise ValueError("it unpacks to more than the largest table")
-        for entry in archive.infolist():
-            if not entry.filename.endswith(".npy"):
-                continue
-            with archive.open(entry) as member:
-                np.lib.format.read_magic(member)
-                shape, _, dtype = np.lib.format.read_array_header_1_0(member)
-                # Equal sizes also mean that the entry is read to its end, where its checksum is tested.
-                if member.tell() + np.prod(shape, dtype=float) * dtype.itemsize != entry.file_size:
-                    raise ValueError(f"{entry.filename} does not have the size that it declares")
-                member.seek(0)
-                arrays[entry.filename.removesuffix(".npy")] = np.lib.format.read_array(member, allow_pickle=False)
-    return arrays

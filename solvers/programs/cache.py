@@ -52,7 +52,7 @@ def read(scenario: Scenario) -> Solution | None:
     path = entry(scenario)
     if path is None:
         return None
-    with suppress(OSError, ValueError, KeyError):
+    with suppress(OSError, ValueError, KeyError):  # entries up to release 1.1.0, which may be wrong, lack `notes`
         policy, extra = table.read_archive(path)
         if policy.scenario == scenario:
             bound, iterations = extra["summary"].tolist()

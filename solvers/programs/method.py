@@ -6,15 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from massive_mimo_env import Scenario, Task
-from massive_mimo_env.inputs.arrays import Floats, Ints
-from massive_mimo_env.simulation.model import link_model
+from massive_mimo_env.inputs.arrays import Floats
+from massive_mimo_env.simulation.channels import CHANNELS
 from massive_mimo_env.tasks import EPISODE_STEPS
 from solvers.policies.base import Policy
 from solvers.programs.solution import ExactFigures, Solution
 from solvers.programs.yardstick import Yardstick
 
 _LEFT_OUT = 1e-4  # of the weight of all slots, beyond the end of an episode
-RELAXATIONS = 50  # in a stretch of slots that counts as independent of the next
+_RELAXATIONS = 50  # in a stretch of slots that counts as independent of the next
+_NEVER = 2**62
 
 
 @dataclass(frozen=True)
@@ -27,25 +28,21 @@ class Horizon:
     """A stretch of so many slots says next to nothing about the next."""
     discount: float = 1.0
     warm_up: int = 0
-    """So many first slots do not count."""
-
-    def weights(self, ages: Ints) -> Floats:
-        return np.where(ages >= self.warm_up, self.discount ** ages.astype(float), 0.0)
+    """At least so many first slots do not count. If there are any, what was played decides how many."""
+    start_memory: int = 0
+    """For so many slots the links remember `initial_state`, where that is no part of the task's figures."""
 
     @property
     def shortest(self) -> int:
-        """The fewest slots of an episode that give the right figures."""
+        """The fewest slots of an episode that can give the right figures."""
         if self.discount == 1:
             return self.warm_up + 1
         return int(np.ceil(np.log(_LEFT_OUT) / np.log(max(self.discount, _LEFT_OUT))))
 
 
-def channel_memory(task: Task) -> int:
-    """After how many slots the slowest link has all but forgotten its state. A roaming episode never does."""
-    if not task.binned:
-        return 2**62 if task.scenario.roaming else EPISODE_STEPS
-    second = np.sort(np.abs(np.linalg.eigvalsh(link_model(task.scenario).chains)))[:, :-1].max(initial=0)
-    return int(RELAXATIONS / max(1 - second, 1e-15))
+def channel_memory(task: Task, relaxations: int = _RELAXATIONS) -> int:
+    """After how many slots the slowest link has all but forgotten its state."""
+    return int(min(relaxations * CHANNELS[task.channel].relaxation_slots(task.scenario), _NEVER))
 
 
 def slot_horizon(task: Task) -> Horizon:

@@ -160,7 +160,9 @@ def certified(
     if feasible and efficiency - bound <= allowance:
         bound = max(bound, efficiency)
     holds = feasible and 0 <= bound - efficiency <= CERTIFIED_GAP * efficiency
-    return Solution(policy, efficiency, rates, multipliers, float(bound), holds, iterations, backlog=backlog, notes=notes)
+    return Solution(
+        policy, efficiency, rates, multipliers, float(bound), holds, iterations, backlog=backlog, notes=notes
+    )
 
 
 def why_not_certified(solution: Solution) -> str:
@@ -175,4 +177,6 @@ def why_not_certified(solution: Solution) -> str:
             f"The optimum is not certified: the policy's EE of {solution.energy_efficiency:.9g} is above the upper "
             f"bound of {solution.upper_bound:.9g}, so one of them is wrong. Use neither, and please report this."
         )
-    return f"The optimum is certified only to a relative {solution.gap:.1e} after {solution.iterations} sweeps. {advice}"
+    return (
+        f"The optimum is certified only to a relative {solution.gap:.1e} after {solution.iterations} sweeps. {advice}"
+    )

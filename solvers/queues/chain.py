@@ -42,6 +42,10 @@ _REFINEMENTS = 4
 _ROWS_AT_ONCE = 256
 
 
+def _kron(first: Floats, second: Floats) -> Floats:
+    return np.kron(first, second).astype(np.float64, copy=False)
+
+
 class Motion:
     """The part of a step that no action changes: the links move, and packets arrive.
 
@@ -60,7 +64,7 @@ class Motion:
             factor = np.where(matrix < _NEGLIGIBLE, 0.0, matrix)
             last = self._factors[-1]
             if len(last) == 1 or len(last) * len(factor) <= _FACTOR_WIDTH:
-                self._factors[-1] = np.kron(last, factor)
+                self._factors[-1] = _kron(last, factor)
             else:
                 self._factors.append(factor)
 
@@ -238,8 +242,8 @@ class Chain:
     def _matrix(self, order: Ints) -> Floats:
         """The dense transition matrix, with its states in `order`."""
         link_state, queue_state = np.divmod(order, self._shape[1])
-        links = reduce(np.kron, self._motion.link_chains)
-        arrivals = reduce(np.kron, self._motion.arrivals)
+        links = reduce(_kron, self._motion.link_chains)
+        arrivals = reduce(_kron, self._motion.arrivals)
         drain = self._drain[order]
         # Draining leaves the link state as it is.
         queue_drain = sparse.csr_array(

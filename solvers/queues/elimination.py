@@ -49,8 +49,8 @@ class Elimination:
     def _remove(self, states: slice, leaks: Floats) -> None:
         """Replace each path through `states` by a direct transition between the states before them."""
         matrix = self._matrix
-        sources = _from_first_true(matrix[: states.start, states].any(axis=1))
-        targets = _from_first_true(matrix[states, : states.start].any(axis=0))
+        sources = _from_first_used(matrix[: states.start, states], axis=1)
+        targets = _from_first_used(matrix[states, : states.start], axis=0)
         visits = _mean_visits(matrix[states, states], matrix[states, targets].sum(axis=1) + leaks[states])
         exits = visits @ matrix[states, targets]
         for first in range(sources.start, sources.stop, _ROWS_AT_ONCE):
@@ -81,8 +81,9 @@ class Elimination:
         return totals
 
 
-def _from_first_true(flags: np.ndarray) -> slice:
-    """The range from the first true flag to the end, which is empty if none is true."""
+def _from_first_used(entries: Floats, axis: int) -> slice:
+    """The range from the first row (`axis` 1) or column (0) with a non-zero entry to the end. It may be empty."""
+    flags = np.asarray(entries.any(axis=axis))
     return slice(int(flags.argmax()) if flags.any() else len(flags), len(flags))
 
 

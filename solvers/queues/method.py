@@ -9,16 +9,20 @@ import numpy as np
 from massive_mimo_env import Scenario, Task
 from massive_mimo_env.inputs.arrays import Floats, Ints, places, strides
 from massive_mimo_env.tasks import episode_steps
+from solvers.basics.errors import SlowMixingError
 from solvers.basics.size import require_listable, why_too_large
 from solvers.policies.base import Policy
 from solvers.programs import cache
-from solvers.programs.method import RELAXATIONS, Horizon, ListingMethod, channel_memory
+from solvers.programs.method import Horizon, ListingMethod, channel_memory
 from solvers.programs.solution import ExactFigures, Solution
 from solvers.programs.yardstick import Yardstick
 from solvers.queues import optimum
 from solvers.queues.expectation import exact_figures
 from solvers.queues.model import queue_model
 from solvers.queues.planning import Planner, Prices
+
+_START_RELAXATIONS = 7  # leave a thousandth of the effect of `initial_state`
+_REGRET_ERROR = 1e-4  # the most by which rough values may move a played score
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +38,10 @@ class QueueYardstick(Yardstick):
         planner = Planner(model)
         planner.policy = model.plan_of(self.actions)
         planner.plan(Prices.of(model, self.multipliers, model.scenario.max_delays), 1e-8 * float(self.figures[0]))
+        if planner.spread > _REGRET_ERROR * self.span:
+            raise SlowMixingError(
+                "the queues settle too slowly for the value of each action to be computed: reduce buffer_packets."
+            )
         return planner.best.ravel(), planner.worth.ravel()
 
     def regret(self, states: Ints, gains: np.ndarray, levels: Ints) -> Floats:
@@ -66,12 +74,9 @@ class Queueing(ListingMethod):
         )
 
     def horizon(self, task: Task) -> Horizon:
-        scenario = task.scenario
-        # Queues start empty. They need about as long to wander across their buffer, and the links to move.
-        steps, memory = episode_steps(scenario), channel_memory(task)
-        crossing = scenario.buffer_packets**2 * scenario.packet_size / scenario.loads.min() / 2
-        warm_up = int(np.clip(max(crossing, 5 * memory / RELAXATIONS * task.binned), steps / 10, steps / 2))
-        return Horizon(steps, max(memory, 10 * warm_up), warm_up=warm_up)
+        steps = episode_steps(task.scenario)
+        start_memory = 0 if task.scenario.initial_state is None else channel_memory(task, _START_RELAXATIONS)
+        return Horizon(steps, max(channel_memory(task), steps), warm_up=steps // 10, start_memory=start_memory)
 
     def follows_model(self, task: Task) -> bool:
         return task.channel == "fsmc"  # a queue feels each slot's own rate, and not only the mean in its bin

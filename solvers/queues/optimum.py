@@ -9,7 +9,7 @@ from solvers.basics.errors import SlowMixingError
 from solvers.basics.progress import track
 from solvers.policies.table import TablePolicy
 from solvers.programs.master import Mixture
-from solvers.programs.solution import Solution, certified
+from solvers.programs.solution import CERTIFIED_GAP, Solution, certified
 from solvers.queues import limits
 from solvers.queues.chain import MAX_ELIMINATED_STATES
 from solvers.queues.expectation import exact_figures
@@ -27,7 +27,8 @@ def solve(scenario: Scenario) -> Solution:
             search = Search(model, bar).run()
             if search.best is not None:
                 solution = _solution(search, search.best)
-                if solution.converged or agree(model, solution.figures, search.best.shares @ search.figures):
+                as_expected = agree(model, solution.figures, search.best.shares @ search.figures)
+                if as_expected or (solution.converged and solution.gap < CERTIFIED_GAP / 10):
                     return solution
             elif len(search.policies) < MAX_COLUMNS and not search.careful:
                 raise limits.infeasible(search)

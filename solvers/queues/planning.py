@@ -39,7 +39,8 @@ class Planner:
     """Finds the best policy at one price after another, each from the values of the last.
 
     After `plan`, the value of an action is its EE plus the mean `worth` of the drained state, up to a
-    term that no action changes. `best` is the most of that in each state, and `actions` gain it.
+    term that no action changes. `best` is the most of that in each state, and `actions` gain it. For any policy, the
+    mean regret against `best` is within `spread` of what it loses.
     """
 
     def __init__(self, model: QueueModel) -> None:
@@ -77,6 +78,7 @@ class Planner:
             quick = spread > max(tolerance, 1e-13 * np.abs(self._values).max())
             if not quick and full == thorough:
                 break
+        self.spread = spread
         return float(rise.max(axis=1).mean() + ROUNDING * np.abs(self._values).max())
 
     def rough_figures(self) -> Floats:

@@ -18,6 +18,7 @@ MAX_COLUMNS = 600
 _ROUGH_GAP, _THOROUGH_EVERY = 0.02, 8
 _GAP = 5e-8  # relative; far inside the certificate, so that the multipliers are good too
 _TOLERANCE = 1e-10  # of a constraint, in its units
+_PATIENCE = 40  # policies in a row that move neither the bound nor the best mixture
 _SUSPICIOUS_RADIUS, _MAX_RADIUS = 100.0, 1e8
 
 
@@ -85,6 +86,7 @@ class Search:
         scale = float(self.model.gains.max(axis=1) @ units[: len(floors)]) / scenario.packet_size
         point, radius, gap, promised = self.multipliers, 0.25, 0.1, -np.inf
         centre, lowest, at_edge, checked, closing = point, np.inf, False, False, False
+        narrowest, narrowed_at = np.inf, 0
         while len(self.policies) < MAX_COLUMNS and radius < _MAX_RADIUS:
             # Most policies come from a short list of actions. They steer the search, but prove nothing.
             thorough = closing or gap > _ROUGH_GAP or len(self.policies) % _THOROUGH_EVERY == 0
@@ -111,6 +113,10 @@ class Search:
             value = -np.inf if self.best is None else self.best.figures[0]
             if self.bound - value <= _GAP * value:
                 break
+            if self.best is None or self.bound - value < narrowest:
+                narrowest, narrowed_at = self.bound - value, len(self.policies)
+            elif len(self.policies) - narrowed_at > _PATIENCE and self.bound - value < _ROUGH_GAP * value:
+                break  # what is left of the gap is rounding
             point, promised = mixture.multipliers, float(mixture.figures @ np.append(1.0, mixture.multipliers))
             at_edge = bool((np.minimum(high - point, np.where(low > 0, point - low, np.inf)) < 1e-6 * reach).any())
             gap = min(max(lowest - promised, 0) / scale, 0.1)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from massive_mimo_env import MassiveMIMOVectorEnv, Scenario, Task
+from massive_mimo_env import Scenario, Task
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.spaces import encoding_for
 from solvers.basics.targets import Target, as_task
@@ -17,12 +17,15 @@ from solvers.policies.players import Habit, Normalised, Player, PlayerPolicy, Po
 from solvers.policies.teams import ByCell, Team, cell_spaces_of, own_cell_spaces
 from solvers.programs.yardstick import Yardstick
 from solvers.scoring import play
+from solvers.scoring.copies import CopyError, Snapshot
 from solvers.scoring.habits import tested_habit
 from solvers.scoring.layers import Stack, stack_of
 from solvers.scoring.provenance import check_provenance
 from solvers.scoring.rehearsal import seeded_globals
 from solvers.scoring.result import Evaluation, evaluation
 from solvers.scoring.tally import Tally
+
+_PROBED_ENVS = 8
 
 
 def evaluate(
@@ -32,6 +35,7 @@ def evaluate(
 
     They are summed exactly where the policy has no memory and every layer of the env is known. Otherwise
     the policy is played, with those layers, and the figures have intervals. The env is left as it was.
+    So is a policy whose state outlasts episodes: independent copies of it are played.
 
     Args:
         scenario: a `Scenario`, a registered id or an env. An env brings its channel and its wrappers.
@@ -45,6 +49,7 @@ def evaluate(
 
     Raises:
         ValueError: it cannot be played from here. A `Scorecard` can score it.
+        SlowMixingError: its queues settle too slowly for a sum with a bound on its error.
     """
     task = as_task(scenario)
     samples = None if samples is None else checks.integer("samples", samples, 30, 10**12)
@@ -69,7 +74,10 @@ def measure(
         notes = check_provenance(stack, player, own, greedy)
         if stack.unknown or (stack.masks and player.takes_masks):
             tally = Tally(task, scale)
-            play.play(tally, stack, _facing(task, stack, player), greedy, samples, rng)
+            facing = _facing(task, stack, player)
+            play.play(
+                tally, stack, _to_play(tally, stack, facing, _snapshot(facing, stack), greedy), greedy, samples, rng
+            )
             result = tally.result(f"because it was played through {', '.join(stack.unknown) or 'its action masks'}")
         else:
             result = _without_layers(task, scale, stack, player, greedy, samples, rng, seed)
@@ -147,7 +155,9 @@ def _without_layers(
     bare = _bare(task, stack, player)
     reason = why_not_summed(task)
     count, steps = play.own_batch(tally, stack.episode_steps, samples)
-    habit = tested_habit(bare, task, greedy, count, steps)
+    snapshot = _snapshot(bare, stack)
+    tested = snapshot.copy(np.random.default_rng(0)) if isinstance(snapshot, Snapshot) else bare
+    habit = tested_habit(tested, task, greedy, count, steps)
     if reason is None and habit <= Habit.WEIGHED:
         exact = listing_for(task).figures(scenario, _policy(task, player, bare), greedy)
         return evaluation(scenario, scale, exact.figures, exact.notes)
@@ -158,9 +168,39 @@ def _without_layers(
         found = play.sample(task, scale, _policy(task, player, bare), greedy, samples, rng, seed)
         note = f"Sampled from {found.slots:,} slots, with 95% confidence intervals, because {reason}."
         return evaluation(scenario, scale, found, [note])
-    envs = MassiveMIMOVectorEnv(count, scenario=scenario, channel=task.channel, multipliers=0, max_episode_steps=steps)
-    play.play(tally, stack_of(envs), bare, greedy, samples, rng)
-    return tally.result(f"because {reason}")
+    probed = play.bare_envs(task, min(count, _PROBED_ENVS), steps)
+    played = _to_play(tally, probed, bare, snapshot if habit is Habit.MEMORY else None, greedy)
+    return play.play_bare_envs(tally, played, (count, steps), greedy, samples, rng).result(f"because {reason}")
+
+
+def _snapshot(player: Player, stack: Stack) -> Snapshot | CopyError | None:
+    """The player's state before anything is asked of it, or why it cannot be copied. `None` if it can have none."""
+    if not player.may_outlast_episodes():
+        return None
+    try:
+        snapshot = Snapshot(player, stack.layers)
+        snapshot.copy(np.random.default_rng(0))
+    except CopyError as error:
+        return error
+    return snapshot
+
+
+def _to_play(
+    tally: Tally, stack: Stack, player: Player, snapshot: Snapshot | CopyError | None, greedy: bool
+) -> Player | Snapshot:
+    """The player itself, unless its state outlasts episodes. If nothing tells, the tally gives no intervals."""
+    problem = snapshot
+    if isinstance(snapshot, Snapshot):
+        try:
+            return snapshot if play.outlasts_episodes(stack, snapshot, greedy) else player
+        except CopyError as error:
+            problem = error
+    if problem is not None:
+        tally.why_no_interval = (
+            f"the policy's state may outlast episodes, and it cannot be copied ({problem}). Play a new policy in each "
+            "of 20 or more Scorecards, and join them with Scorecard.pool(cards, by_card=True)"
+        )
+    return player
 
 
 def _differences(made_for: Any, scored_on: Scenario) -> str:

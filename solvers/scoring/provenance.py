@@ -1,5 +1,6 @@
 """Whether a model is scored behind the layers that it was trained behind."""
 
+import itertools
 import warnings
 from typing import Any
 
@@ -12,7 +13,7 @@ from solvers.policies.adapters import as_player
 from solvers.policies.models import normaliser_of
 from solvers.policies.players import Player, Spaces, Translated, Turn
 from solvers.scoring.layers import Stack, stack_of
-from solvers.scoring.play import episodes
+from solvers.scoring.play import rounds
 
 _TRIAL_EPISODES = 10
 _PASS_IT = (
@@ -76,16 +77,17 @@ def _plays_the_same(model: Any) -> bool | None:
         bare = Translated(as_player(model, own), own, own)
     except ValueError:
         return False
-    for event in episodes(copied, as_player(model, own, own_normaliser=False), True, 100, rng):
-        if isinstance(event, int):
-            played += event
-            if played >= _TRIAL_EPISODES:
-                break
-        elif event is not None:
-            for age in np.unique(event.ages):  # in order, for a model with memory
-                rows = event.ages == age
-                levels = bare.answer(event.states[rows], Turn(True, rng, np.full(rows.sum(), age == 0)))
-                agreed, slots = agreed + (levels == event.levels[rows]).all(axis=1).sum(), slots + rows.sum()
+    players = itertools.repeat(as_player(model, own, own_normaliser=False))
+    for stretch in rounds(copied, players, True, 100, rng):
+        played += stretch.episodes_ended
+        if played >= _TRIAL_EPISODES:
+            break
+        if (recorded := stretch.slots) is not None:
+            for age in np.unique(recorded.ages):  # in order, for a model with memory
+                rows = recorded.ages == age
+                levels = bare.answer(recorded.states[rows], Turn(True, rng, np.full(rows.sum(), age == 0)))
+                agreed += (levels == recorded.levels[rows]).all(axis=1).sum()
+                slots += rows.sum()
     return bool(agreed == slots)
 
 

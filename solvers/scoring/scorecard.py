@@ -46,7 +46,7 @@ class _Card:
 
     def _settle(self) -> Tally:
         task = self._face.massive_mimo_task
-        self._tally = self._tally or Tally(task, yardstick_of(task))
+        self._tally = self._tally or Tally(task, yardstick_of(task), mixed_starts=False)
         self._tally.add(self._tape.take())
         return self._tally
 
@@ -55,14 +55,20 @@ class _Card:
         return self.pool([self])
 
     @staticmethod
-    def pool(cards: Iterable[Any]) -> Evaluation:
-        """One result for the scorecards of several envs of one task."""
+    def pool(cards: Iterable[Any], by_card: bool = False) -> Evaluation:
+        """One result for the scorecards of several envs of one task.
+
+        Args:
+            cards: The scorecards.
+            by_card: Take the intervals over cards, and not over episodes. A policy whose state outlasts episodes
+                needs this, with an independent copy of it playing each card.
+        """
         tallies = [card._settle() for card in cards]
         if len({tally.task for tally in tallies}) != 1:
             raise ValueError("cards must hold at least one Scorecard, and all of the same task.")
-        total = Tally(tallies[0].task, tallies[0].scale)
-        for tally in tallies:
-            total.absorb(tally)
+        total = Tally(tallies[0].task, tallies[0].scale, mixed_starts=False)
+        for number, tally in enumerate(tallies):
+            total.absorb(tally, number if by_card else None)
         if not total.slots:
             raise ValueError(
                 "This Scorecard has recorded nothing: play it first. If your library copies the env, or steps it "

@@ -5,6 +5,7 @@ import io
 import time
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +14,7 @@ from massive_mimo_env.inputs.arrays import Floats
 from massive_mimo_env.simulation.model import MODEL_VERSION
 from solvers.agents.recipes import Recipe
 from solvers.agents.training import train
+from solvers.basics.errors import SlowMixingError
 from solvers.policies import table
 from solvers.programs.yardstick import Yardstick
 from solvers.scoring.evaluation import measure
@@ -69,8 +71,9 @@ def run_agent(job: Job, on_point: Callable[[Point], None]) -> Finished:
 
     def watch(steps: int, model: Any) -> None:
         if steps < recipe.steps and (not curve or steps // interval > curve[-1].steps // interval):
-            curve.append(Point.of(measured(model, _CURVE_SAMPLES), steps))
-            on_point(curve[-1])
+            with suppress(SlowMixingError):  # this point is left out
+                curve.append(Point.of(measured(model, _CURVE_SAMPLES), steps))
+                on_point(curve[-1])
 
     plain = recipe.dual is None and job.multipliers is None
     trained = train(job.task, recipe, seed=job.seed, multipliers=0 if plain else job.multipliers, watch=watch)
@@ -110,6 +113,10 @@ def run_reference(task_name: str, task: Task, name: str, scale: Yardstick | str)
 
 def _finished(run: Run, task: Task, policy: Any, scale: Yardstick | str, steps: int, began: float) -> Run:
     """Where even the optimum has to be computed slot by slot, a decision's time matters too."""
-    result, timed = measure(task, policy, scale), isinstance(scale, Yardstick) and scale.slots
+    try:
+        result = measure(task, policy, scale)
+    except SlowMixingError as error:
+        return dataclasses.replace(run, skipped=str(error))
+    timed = isinstance(scale, Yardstick) and scale.slots
     seconds, decision = time.perf_counter() - began, seconds_per_decision(task, policy) if timed else None
     return run.finished(result, steps, decision, seconds=seconds)

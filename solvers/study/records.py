@@ -11,6 +11,7 @@ from typing import Any
 import massive_mimo_env
 from massive_mimo_env.inputs import checks
 from solvers.scoring.result import Evaluation
+from solvers.scoring.verdict import MET, MISSED, UNDECIDED, UNDECIDED_NOTE, VERDICTS
 
 _LIBRARIES = ("gymnasium", "numpy", "scipy", "numba", "stable-baselines3", "torch")
 _HUGE = 1e300
@@ -25,16 +26,17 @@ FURTHER_FIGURES = {
     "decision_ms": "Time per decision (ms)",
 }
 """The fields of a `Point` that only some tasks have, and their headings."""
-_LATER = ("score_interval", "delays_slots", "losses")
+_LATER = ("score_interval", "delays_slots", "losses", "verdict")
 # What each stored field may hold: a type, a [list of], a {dict of}, or one of a (tuple of) those.
 _NUMBER, _NONE = (int, float), type(None)
 _KINDS: dict[str, Any] = {
     **dict.fromkeys(("task", "policy"), str),
     **dict.fromkeys(("given_multipliers", "feasible"), bool),
     **dict.fromkeys(("rates", "multipliers"), [_NUMBER]),  # noqa: RUF024
-    **dict.fromkeys(("confidence_interval", *_LATER), ([_NUMBER], _NONE)),
+    **dict.fromkeys(("confidence_interval", "score_interval", "delays_slots", "losses"), ([_NUMBER], _NONE)),
     "seed": (int, _NONE),
     "skipped": (str, _NONE),
+    "verdict": (str, _NONE),
     "curve": [dict],
     "notes": [str],
     "settings": dict,
@@ -127,10 +129,17 @@ class Run:
     """That of the final score, if it was sampled."""
     delays_slots: Sequence[float] | None = None
     losses: Sequence[float] | None = None
+    verdict: str | None = None
+    """That of `Evaluation`. It is `None` too where an older release stored too little to tell."""
 
     @property
     def result(self) -> Point:
         return self.curve[-1]
+
+    @property
+    def sampled(self) -> bool:
+        """Whether its figures were sampled. Those of queues that had not settled have no interval, and no verdict."""
+        return self.confidence_interval is not None or self.verdict not in (MET, MISSED)
 
     def finished(
         self, result: Evaluation, steps: int = 0, decision_seconds: float | None = None, **fields: Any
@@ -146,6 +155,7 @@ class Run:
             curve=[*self.curve, last],
             rates=result.rates.tolist(),
             feasible=result.feasible,
+            verdict=result.verdict,
             delays_slots=checks.plain(result.delays_slots),
             losses=checks.plain(result.losses),
             confidence_interval=result.confidence_interval and list(result.confidence_interval),
@@ -165,4 +175,16 @@ class Run:
         run = cls(**{**known, "curve": [Point(**point) for point in known["curve"]]})
         if run.skipped is None and not (run.curve and run.rates):
             raise ValueError("it holds no result")
+        if run.verdict not in (None, *VERDICTS):
+            raise ValueError(f"verdict={checks.show(run.verdict)} is not valid")
+        if run.skipped is None and "verdict" not in fields:
+            return dataclasses.replace(run, verdict=run._verdict_of_older_release())
         return run
+
+    def _verdict_of_older_release(self) -> str | None:
+        """Up to 1.1.0, a row kept no intervals of rates or delays. A note said if a shortfall was within them."""
+        if self.confidence_interval is None:
+            return MET if self.feasible else MISSED
+        if not self.result.worst_shortfall or self.result.worst_excess_delay:
+            return None
+        return UNDECIDED if UNDECIDED_NOTE in self.notes else MISSED

@@ -39,8 +39,14 @@ class Report:
         self.summaries = {task: sorted(map(Summary.of, each.values()), key=_rank) for task, each in groups.items()}
 
     def columns(self, task: str) -> tuple[str, ...]:
-        """`COLUMNS`, with those of any further figures."""
-        return *COLUMNS[:4], *map(FURTHER_FIGURES.__getitem__, self._further(task)), *COLUMNS[4:]
+        """`COLUMNS`, with the verdict and any further figures. Sampled runs are not counted as feasible or not."""
+        further = [FURTHER_FIGURES[name] for name in self._further(task)]
+        feasible = [] if self._sampled(task) else [COLUMNS[4]]
+        return *COLUMNS[:4], *further, "Verdict", *feasible, COLUMNS[5]
+
+    def _sampled(self, task: str) -> bool:
+        runs = [run for summary in self.summaries[task] for run in summary.runs]
+        return any(run.sampled for run in runs)
 
     def _further(self, task: str) -> list[str]:
         return [name for name in FURTHER_FIGURES if any(name in summary.further for summary in self.summaries[task])]
@@ -54,7 +60,8 @@ class Report:
                 _text(summary.energy_efficiency, "#.5g"),
                 _text(summary.worst_shortfall, ".3g"),
                 *(_text(summary.further.get(name), ".3g") for name in self._further(task)),
-                f"{summary.feasible_runs} of {len(summary.runs)}",
+                summary.verdict,
+                *([] if self._sampled(task) else [f"{summary.feasible_runs} of {len(summary.runs)}"]),
                 "yes" if summary.runs[0].given_multipliers else "no",
             )
             for summary in self.summaries[task]
@@ -88,7 +95,7 @@ class Report:
         return (
             "The optimum scores 1 and the best constant power 0. The score charges for missed rate at the "
             "optimal multipliers, so read it with the shortfall. A policy that is given the multipliers "
-            "has the optimal ones from the solver."
+            "has the optimal ones from the solver. The verdict says whether the limits are met."
             + " It charges for delay in the same way." * any(run.delays_slots is not None for run in self.runs)
             + " ± is the 95% interval from sampling the slots." * any(run.score_interval for run in self.runs)
             + (f" Over seeds: the interquartile mean {spreads}." if spreads else "")
@@ -124,8 +131,9 @@ def write_report(path: PathLike) -> Report:
     further = [name for name in FURTHER_FIGURES if any(name in summary.further for summary in summaries)]
     sampled = any(run.score_interval for run in report.runs)
     rows = (_result_row(run, further, sampled) for run in report.runs if run.skipped is None)
-    write_csv(results, [*_RESULT_COLUMNS, *further, *("score_low", "score_high") * sampled], rows)
-    write_csv(summary, [*_SUMMARY_COLUMNS, *_with_ends(further)], (_summary_row(each, further) for each in summaries))
+    write_csv(results, [*_RESULT_COLUMNS, *further, *("score_low", "score_high") * sampled, "verdict"], rows)
+    summary_rows = (_summary_row(each, further) for each in summaries)
+    write_csv(summary, [*_SUMMARY_COLUMNS, *_with_ends(further), "verdict"], summary_rows)
     pictures = ""
     drawn = {task: each for task, each in report.summaries.items() if each}
     if any(summary.trained for each in drawn.values() for summary in each):
@@ -212,9 +220,10 @@ _SUMMARY_COLUMNS = (
 def _result_row(run: Run, further: Sequence[str], intervals: bool) -> list[Any]:
     result = run.result
     figures = [result.energy_efficiency, result.worst_shortfall, result.score, run.feasible]
-    sampled, more = run.confidence_interval is not None, [getattr(result, name) for name in further]
+    sampled = run.sampled
+    more = [getattr(result, name) for name in further]
     more += (run.score_interval or [None, None]) if intervals else []
-    return [run.task, run.policy, run.seed, *figures, run.given_multipliers, result.steps, sampled, *more]
+    return [run.task, run.policy, run.seed, *figures, run.given_multipliers, result.steps, sampled, *more, run.verdict]
 
 
 def _summary_row(summary: Summary, further: Sequence[str]) -> list[Any]:
@@ -225,4 +234,4 @@ def _summary_row(summary: Summary, further: Sequence[str]) -> list[Any]:
     first, count = summary.runs[0], len(summary.runs)
     row = [first.task, first.policy, count, *cells(getattr(summary, name) for name in _ESTIMATES)]
     row += [summary.largest_shortfall, summary.feasible_runs / count, first.given_multipliers, _spread(summary)]
-    return [*row, *cells(map(summary.further.get, further))]
+    return [*row, *cells(map(summary.further.get, further)), summary.verdict]

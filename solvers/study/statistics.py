@@ -1,5 +1,6 @@
 """Summaries over seeds: the interquartile mean, and its bootstrap interval or its range."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -7,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from massive_mimo_env.inputs.arrays import Floats
+from solvers.scoring.verdict import VERDICTS
 from solvers.study.records import FURTHER_FIGURES, Run
 
 FEWEST_FOR_INTERVAL = 5
@@ -77,6 +79,15 @@ class Summary:
         """Half the widest of its runs' 95% intervals of the score, if those were sampled."""
         halves = [(run.score_interval[1] - run.score_interval[0]) / 2 for run in self.runs if run.score_interval]
         return max(halves, default=None)
+
+    @property
+    def verdict(self) -> str:
+        """That of its runs or, if they differ, how many have each."""
+        counts = Counter(run.verdict for run in self.runs)
+        found = [verdict for verdict in (*VERDICTS, None) if counts[verdict]]
+        if len(found) == 1:
+            return found[0] or "none"
+        return ", ".join(f"{counts[verdict]} {verdict or 'with none'}" for verdict in found)
 
     @property
     def policy(self) -> str:

@@ -1,0 +1,138 @@
+"""How often the 95% intervals of played policies hold the truth, in the cases that are hardest for them.
+
+Run it with `make coverage`, or name some cases: python benchmarks/interval_coverage.py --seeds 20 "slow fading".
+"""
+
+import argparse
+import os
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from typing import NamedTuple
+
+import gymnasium as gym
+import numpy as np
+
+import solvers
+from massive_mimo_env import Scenario, Task
+from massive_mimo_env.inputs.arrays import Ints
+from massive_mimo_env.tasks import DEFAULT_ID
+
+ONE_USER = Scenario(cells=1, drop_seed=19, power_levels=6)
+LONG_BUFFER = ONE_USER.replace(load=11, buffer_packets=500, max_delay_slots=100)
+BUSY = ONE_USER.replace(load=11, buffer_packets=50, max_delay_slots=20)
+SLOW_LINK = ONE_USER.replace(load=8, doppler=2e-4, initial_state=[3], max_delay_slots=2.5)
+SLOW_FADING = Task(Scenario(link_states=1, doppler=0.002, antennas=4, direct_law="gamma", drop_seed=19), "rayleigh")
+THREE_ROAMING = Scenario(cells=3, roaming=True, min_rate=10)
+
+
+class Trial(NamedTuple):
+    """One sampled figure, and its interval if it was given one."""
+
+    value: float
+    interval: tuple[float, float] | None
+
+
+class Case(NamedTuple):
+    """`truth` is `None` where no sum is known. The mean over the seeds then stands in for it."""
+
+    trial: Callable[[int], Trial]
+    truth: Callable[[], float] | None
+
+
+def constant(level: int, users: int = 1) -> Callable[[Ints], Ints]:
+    return lambda states: np.full((len(states), users), level)
+
+
+def played(scenario: Scenario, level: int, steps: int, seed: int) -> solvers.Evaluation:
+    """A constant power behind a wrapper that `evaluate` does not know, so that it cannot be summed."""
+    envs = gym.make_vec(DEFAULT_ID, 50, scenario=scenario, multipliers=0, max_episode_steps=steps)
+    unknown = gym.wrappers.vector.TransformAction(envs, np.array)
+    return solvers.evaluate(unknown, constant(level), seed=seed, samples=50 * steps)
+
+
+def recorded(task: Task, level: int, envs: int, steps: int, seed: int) -> solvers.Evaluation:
+    """A constant power, as a scorecard sees it."""
+    card = solvers.Scorecard(
+        gym.make_vec(
+            DEFAULT_ID, envs, scenario=task.scenario, channel=task.channel, multipliers=0, max_episode_steps=steps
+        )
+    )
+    card.reset(seed=seed)
+    for _ in range(steps):
+        card.step(np.full((envs, task.scenario.users), level))
+    return card.result()
+
+
+def delay(result: solvers.Evaluation) -> Trial:
+    assert result.delays_slots is not None
+    interval = None if result.delay_intervals is None else tuple(result.delay_intervals[0])
+    return Trial(result.delays_slots[0], interval)
+
+
+def score(result: solvers.Evaluation) -> Trial:
+    return Trial(np.nan if result.score is None else result.score, result.score_interval)
+
+
+def efficiency(result: solvers.Evaluation) -> Trial:
+    return Trial(result.energy_efficiency, result.confidence_interval)
+
+
+def summed(task: Task | Scenario, level: int, users: int = 1) -> solvers.Evaluation:
+    result = solvers.evaluate(task, constant(level, users))
+    assert result.exact
+    return result
+
+
+def delay_case(scenario: Scenario, result: Callable[[int], solvers.Evaluation]) -> Case:
+    return Case(lambda seed: delay(result(seed)), lambda: delay(summed(scenario, 3)).value)
+
+
+def drift_plus_penalty(seed: int) -> Trial:
+    return score(solvers.evaluate(THREE_ROAMING, solvers.drift_plus_penalty_policy(THREE_ROAMING), seed=seed))
+
+
+CASES = {
+    "long buffer, short episodes": delay_case(LONG_BUFFER, lambda seed: played(LONG_BUFFER, 3, 1000, seed)),
+    "near capacity": delay_case(BUSY, lambda seed: played(BUSY, 3, 4000, seed)),
+    "near capacity, scorecard": delay_case(BUSY, lambda seed: recorded(Task(BUSY), 3, 50, 4000, seed)),
+    "slow link, fixed start": Case(
+        lambda seed: score(played(SLOW_LINK, 2, 1000, seed)), lambda: score(summed(SLOW_LINK, 2)).value
+    ),
+    "slow fading": Case(
+        lambda seed: efficiency(recorded(SLOW_FADING, 12, 20, 1000, seed)),
+        lambda: summed(SLOW_FADING, 12, users=2).energy_efficiency,
+    ),
+    "state that outlasts episodes": Case(drift_plus_penalty, None),
+}
+
+
+def run_trial(name: str, seed: int) -> Trial:
+    return CASES[name].trial(seed)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", default=list(CASES))
+    parser.add_argument("--seeds", type=int, default=100)
+    arguments = parser.parse_args()
+    os.environ["MASSIVE_MIMO_NO_PROGRESS"] = "1"
+    print("| Case | Truth | Mean result | Intervals given | Of those, holding the truth |\n| --- |" + " ---: |" * 4)
+    with ProcessPoolExecutor() as pool:
+        for name in arguments.cases:
+            trials = list(pool.map(run_trial, [name] * arguments.seeds, range(arguments.seeds)))
+            mean = float(np.nanmean([trial.value for trial in trials]))
+            find_truth = CASES[name].truth
+            truth = mean if find_truth is None else pool.submit(run_truth, name).result()
+            intervals = [trial.interval for trial in trials if trial.interval is not None]
+            held = sum(low <= truth <= high for low, high in intervals)
+            print(f"| {name} | {truth:.4g} | {mean:.4g} | {len(intervals)} of {len(trials)} | {held} |", flush=True)
+
+
+def run_truth(name: str) -> float:
+    find_truth = CASES[name].truth
+    assert find_truth is not None
+    return find_truth()
+
+
+if __name__ == "__main__":
+    main()
