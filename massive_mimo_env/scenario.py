@@ -287,7 +287,7 @@ class Scenario:
         """Read flat `field = value` lines. Fields left out keep their defaults.
 
         A `gain_map` is found from the file's folder, and read by any `gain_map_unit`, `gain_map_columns`,
-        `gain_map_offset_db` and `gain_map_table`: the options of `read_gain_map`.
+        `gain_map_offset_db`, `gain_map_table` and `gain_map_missing`: the options of `read_gain_map`.
         """
         fields = files.read_toml(path)
         try:

@@ -15,6 +15,7 @@ from massive_mimo_env import Scenario
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats, Ints, places
 from massive_mimo_env.inputs.files import PathLike, atomic_write
+from massive_mimo_env.inputs.map_reading import Survey
 from massive_mimo_env.simulation.model import link_model
 from solvers.basics.targets import Target, with_bins
 from solvers.policies.base import Policy
@@ -53,6 +54,31 @@ def save_figure(figure: Figure, path: PathLike) -> None:
 def literal(text: str) -> str:
     """Text that Matplotlib shows as it is, not as mathematics."""
     return text.replace("$", r"\$")
+
+
+def plot_survey(survey: Survey) -> Figure:
+    """Each station's gains as a histogram, and the share of positions that it does not hear."""
+    gains = survey.gains_db
+    heard = gains > -np.inf
+    stations = np.arange(len(survey.stations))
+    # Whole decibels at the centres keep a file of whole numbers from looking striped.
+    lowest, highest = np.floor(gains[heard].min()), np.ceil(gains[heard].max())
+    width_db = 1 + (highest - lowest) // 60
+    edges = np.arange(lowest - 0.5, highest + width_db, width_db)
+    counts = np.array([np.histogram(gains[heard[:, station], station], edges)[0] for station in stations])
+
+    figure = new_figure(9, min(2.2 + 0.3 * len(stations), 12))
+    spread, unheard = figure.subplots(1, 2, sharey=True, width_ratios=[4, 1])
+    rows = np.arange(len(stations) + 1) - 0.5
+    mesh = spread.pcolormesh(edges, rows, np.ma.masked_equal(counts, 0), cmap="viridis", vmin=0)
+    figure.colorbar(mesh, ax=spread, label="positions", ticks=MaxNLocator(5, integer=True))
+    labelled = stations[:: 1 + len(stations) // 40]
+    spread.set_yticks(labelled, [literal(str(survey.stations[station]))[:30] for station in labelled])
+    spread.set(xlabel="gain (dB)", ylabel="station", title=f"{len(gains):,} positions")
+    spread.invert_yaxis()
+    unheard.barh(stations, 100 * (1 - heard.mean(axis=0)), color=COLOURS[1])
+    unheard.set(xlabel="not heard (%)", xlim=(0, 100))
+    return figure
 
 
 def plot_policies(scenario: Target, policies: Mapping[str, Any], users: list[int] | None = None) -> Figure:

@@ -4,7 +4,7 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import chain, islice
 from typing import Any
@@ -12,22 +12,46 @@ from typing import Any
 import numpy as np
 
 from massive_mimo_env.inputs import checks, limits
-from massive_mimo_env.inputs.arrays import Floats
+from massive_mimo_env.inputs.arrays import Floats, Ints
 
 _SAMPLE, _CHUNK_CELLS = 300, 2**16
 _CHUNK_ROWS = 300  # with more alive at once, Python's garbage collector doubles the time
 _EMPTY = {"", "na", "n/a", "#n/a", "<na>", "null", "none"}
 _SPELLINGS = str.maketrans({",": ".", "−": "-", "–": "-", "∞": "inf", "\xa0": " ", "\u202f": " ", "_": "?"})
 _WITH_COMMA = re.compile(r"[-+−]?\d+(,\d+)?([eE][-+]?\d+)?|[-+−]?inf|nan", re.IGNORECASE)
+_SUMMARY = re.compile(
+    r"((?:.{0,30} )?(?:average|total)|avg|mean|median|std|sd|st\.? ?dev|std\.? ?dev|standard deviation"
+    r"|variance|min|minimum|max|maximum|sum|subtotal|count|mittelwert|summe|moyenne|promedio)[.: ]*",
+    re.IGNORECASE,
+)
+
+
+@dataclass
+class Text:
+    """What is known of a column that holds text."""
+
+    example: str
+    """Its first text, and where that stands."""
+    only_words: bool = True
+    """Whether nothing in it could be meant as a number, as "-95 dBm" or "#REF!" could."""
+    codes: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
+    """A number for each row, equal where the texts are."""
 
 
 @dataclass
 class Table:
-    """`values` is NaN where a cell is empty or holds text. `texts` has, by column, the first text and its place."""
+    """`values` is NaN where a cell is empty or holds text. `texts` describes the columns with text."""
 
     values: Floats
     names: list[str] | None = None
-    texts: dict[int, str] = field(default_factory=dict)
+    texts: dict[int, Text] = field(default_factory=dict)
+    summary_row: str | None = None
+    """The first row that is labelled as an average or the like, in words."""
+
+    def label(self, column: int) -> str | int:
+        """A column's name if that is its own, and otherwise its position."""
+        names = self.names
+        return names[column] if names and names[column] and names.count(names[column]) == 1 else column
 
 
 def require_size(rows: float, columns: float) -> None:
@@ -38,7 +62,7 @@ def require_size(rows: float, columns: float) -> None:
         )
 
 
-def _number(cell: Any) -> float | None:
+def number_of(cell: Any) -> float | None:
     """NaN for an empty cell, and `None` for text."""
     text = str(cell).translate(_SPELLINGS).strip().lstrip("'")
     try:
@@ -48,7 +72,7 @@ def _number(cell: Any) -> float | None:
 
 
 def _is_number(cell: Any) -> bool:
-    return (value := _number(cell)) is not None and not np.isnan(value)
+    return (value := number_of(cell)) is not None and not np.isnan(value)
 
 
 def _blank(row: Sequence[Any]) -> bool:
@@ -57,8 +81,8 @@ def _blank(row: Sequence[Any]) -> bool:
 
 def _is_comment(row: Sequence[Any], width: int) -> bool:
     """A spreadsheet's errors begin with # too, but stand among numbers."""
-    first, rest = str(row[0]) if row else "", [_number(cell) for cell in row[1:]]
-    if not first.startswith(("#", "%")) or _number(first) is not None:
+    first, rest = str(row[0]) if row else "", [number_of(cell) for cell in row[1:]]
+    if not first.startswith(("#", "%")) or number_of(first) is not None:
         return False
     return not (first.endswith(("!", "?")) and " " not in first) and (
         len(row) < width or None in rest or _blank(row[1:]) or _is_numbering(row)
@@ -79,12 +103,40 @@ def rows_of_text(text: str) -> Iterator[list[str]]:
     unmarked = (re.sub(r"^\s*[#%]+ *", "#", line) if n < _SAMPLE else line for n, line in enumerate(io.StringIO(text)))
     if separator == " ":
         unmarked = (line.strip() for line in unmarked)
-    return csv.reader(unmarked, delimiter=separator, skipinitialspace=True)
+    rows = csv.reader(unmarked, delimiter=separator, skipinitialspace=True)
+    return rows if separator == " " else _padded_to_header(rows)
+
+
+def _padded_to_header(rows: Iterator[list[str]]) -> Iterator[list[str]]:
+    """Spreadsheets leave out the empty cells that end a row. A single short row is more likely a damaged one."""
+    width = 0
+    for line, row in enumerate(rows, 1):  # noqa: B007
+        if len(row) > 0 and not row[0].startswith("#") and any(map(_is_number, row)):
+            rows = chain([row], rows)
+            break
+        if not _blank(row):
+            width = len(row) if row[-1].strip() else 0
+        yield row
+    else:
+        return
+    sample = list(islice(rows, _SAMPLE))
+    lengths = {len(row) for row in sample if any(map(_is_number, row))}
+    if len(lengths) == 1 and min(lengths) < width:  # that was a title, and no header
+        width = 0
+    short_rows = []
+    for number, row in enumerate(chain(sample, rows), line):
+        if len(row) < width and not _blank(row) and not row[0].startswith(("#", "%")):
+            short_rows.append((number, len(row)))
+            row = row + [""] * (width - len(row))
+        yield row
+    if len(short_rows) == 1:
+        number, cells = short_rows[0]
+        raise ValueError(f"row {number} has {cells} cells where the header has {width}: mend or remove it.")
 
 
 def _is_numbering(cells: Sequence[Any]) -> bool:
     """The header that pandas gives to columns without names, or one that counts from 1."""
-    values = [_number(cell) for cell in cells]
+    values = [number_of(cell) for cell in cells]
     return any(
         values[skip:] == list(range(first, first + len(values) - skip)) and len(values) - skip > 1
         for skip in (0, 1)
@@ -105,10 +157,10 @@ def _start(rows: Sequence[Sequence[Any]]) -> tuple[int, int, list[str] | None]:
     start, names = 0, None
     for start, row in enumerate(rows):  # noqa: B007
         cells = [str(cell).strip() for cell in row]
-        values = [_number(cells[c]) for c in numeric if c < len(cells)]
+        values = [number_of(cells[c]) for c in numeric if c < len(cells)]
         gains = [value for value in values if value is not None and (value < 0 or value % 1 > 0)]
         whole = None not in values and any(map(_is_number, cells))
-        titled = len(cells) != width and None in map(_number, cells)
+        titled = len(cells) != width and None in map(number_of, cells)
         if (gains or whole) and not (
             titled or _is_comment(cells, width) or _is_numbering([cell for cell in cells if cell])
         ):
@@ -123,22 +175,31 @@ def _start(rows: Sequence[Sequence[Any]]) -> tuple[int, int, list[str] | None]:
     return start, width, names
 
 
-def table_of(rows: Iterable[Sequence[Any]]) -> Table:
-    """Skips titles, comments and blank rows, and finds any header."""
+def table_of(rows: Iterable[Sequence[Any]], missing_texts: Collection[str] = ()) -> Table:
+    """Skips titles, comments and blank rows, and finds any header. A cell in `missing_texts` counts as empty."""
+    if missing_texts:
+        rows = (["nan" if str(cell).strip() in missing_texts else cell for cell in row] for row in rows)
     rows = iter(rows)
     head = list(islice(rows, _SAMPLE))
     start, width, names = _start(head)
-    table, parts, count = Table(np.zeros(0), names), [], 0
+    columns = [_Column() for _ in range(width)]
+    count = 0
     numbered = enumerate(chain(head[start:], rows), start + 1)
     while chunk := list(islice(numbered, min(_CHUNK_ROWS, _CHUNK_CELLS // width + 1))):
         kept = [(line, row) for line, row in chunk if (len(row) == width and row[0] != "") or _fits(line, row, width)]
         require_size(count := count + len(kept), width)
         if kept:
-            lines, cells = zip(*kept, strict=True)
-            columns = zip(range(width), zip(*cells, strict=False), strict=False)
-            parts.append(np.column_stack([_column(table, index, column, lines) for index, column in columns]))
-    table.values = np.vstack(parts)
-    return table
+            lines, kept_rows = zip(*kept, strict=True)
+            for column, cells in zip(columns, zip(*kept_rows, strict=False), strict=False):
+                column.add(cells, lines)
+    # Where many rows have such a word, it names what was measured.
+    summaries = [column.summaries[0] for column in columns if 0 < len(column.summaries) <= count / 2]
+    return Table(
+        values=np.column_stack([np.concatenate(column.values) for column in columns]),
+        names=names,
+        texts={index: column.text() for index, column in enumerate(columns) if column.example},
+        summary_row=summaries[0] if summaries else None,
+    )
 
 
 def _fits(line: int, row: Sequence[Any], width: int) -> bool:
@@ -148,26 +209,57 @@ def _fits(line: int, row: Sequence[Any], width: int) -> bool:
     if len(row) < width or not _blank(row[width:]):
         raise ValueError(
             f"row {line} has {len(row)} cells where the others have {width}: mend or remove it. With spaces "
-            "between the columns, write -inf where a station does not hear a position."
+            "between the columns, write -inf where a station does not hear a position. If empty cells are left "
+            "out at the ends of rows, add a header."
         )
     return True
 
 
-def _column(table: Table, index: int, cells: Sequence[Any], lines: Sequence[int]) -> Floats:
-    if index in table.texts:
-        return np.full(len(cells), np.nan)
-    try:
-        if isinstance(cells[0], str):
-            text = "\0".join(cells)
-            spelt = (text.translate(_SPELLINGS) if "_" in text or not text.isascii() else text.replace(",", ".")).split(
-                "\0"
-            )
-        else:
-            spelt = list(cells)
-        return np.array([np.nan if cell == "" else float(cell) for cell in spelt]).reshape(len(cells))
-    except (ValueError, TypeError):
-        values = [_number(cell) for cell in cells]
-    if None in values:
-        row = values.index(None)
-        table.texts[index] = f"{checks.show(str(cells[row]))} in row {lines[row]}"
-    return np.array(values, dtype=float)
+class _Column:
+    """Collects one column, some rows at a time."""
+
+    def __init__(self) -> None:
+        self.values: list[Floats] = []
+        self.example = ""
+        self.summaries: list[str] = []
+        self._codes: list[Ints] = []
+        self._words = 0
+        self._like_numbers = 0
+        self._errors = 0
+
+    def add(self, cells: Sequence[Any], lines: Sequence[int]) -> None:
+        try:
+            self.values.append(_plain_numbers(cells))
+            self._codes.append(np.broadcast_to(np.int64(0), len(cells)))
+            return
+        except (ValueError, TypeError):
+            numbers = [number_of(cell) for cell in cells]
+        self.values.append(np.array(numbers, dtype=float))
+        self._codes.append(np.array([hash(cell) for cell in cells], dtype=np.int64))
+        for cell, number, line in zip(cells, numbers, lines, strict=True):
+            if number is None:
+                text = str(cell).strip()
+                self.example = self.example or f"{checks.show(text)} in row {line}"
+                self._errors += text.startswith(("#", "=", "Err:"))
+                self._like_numbers += text[0] in "-+−–<>.0123456789"
+                self._words += 1
+                if _SUMMARY.fullmatch(text):
+                    self.summaries.append(f"row {line}, {checks.show(text)},")
+
+    def text(self) -> Text:
+        has_numbers = any(np.isfinite(values).any() for values in self.values)
+        only_words = not (has_numbers or self._errors) and 2 * self._like_numbers < self._words
+        return Text(self.example, only_words, np.concatenate(self._codes))
+
+
+def _plain_numbers(cells: Sequence[Any]) -> Floats:
+    """The fast way, for cells that are all numbers or empty. It raises on any other."""
+    spelt = list(cells)
+    if isinstance(cells[0], str):
+        text = "\0".join(cells)
+        spelt = (text.translate(_SPELLINGS) if "_" in text or not text.isascii() else text.replace(",", ".")).split(
+            "\0"
+        )
+    elif bool in set(map(type, cells)):
+        raise TypeError("TRUE is no number")
+    return np.array([np.nan if cell == "" else float(cell) for cell in spelt]).reshape(len(cells))

@@ -4,6 +4,7 @@ import hashlib
 import os
 import re
 import weakref
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -11,10 +12,12 @@ from typing import Any
 import numpy as np
 
 from massive_mimo_env.inputs import checks, files
+from massive_mimo_env.inputs.advice import as_scenario_key
 from massive_mimo_env.inputs.arrays import Floats, Ints, read_only
-from massive_mimo_env.inputs.map_reading import gains_of_array, read_gain_map
+from massive_mimo_env.inputs.map_reading import gains_of_array, read_gain_map, read_survey
+from massive_mimo_env.inputs.tables import read_table
 
-_READING_KEYS = ("gain_map_unit", "gain_map_columns", "gain_map_offset_db", "gain_map_table")
+_READING_KEYS = ("gain_map_unit", "gain_map_columns", "gain_map_offset_db", "gain_map_table", "gain_map_missing")
 _LOADED: "weakref.WeakValueDictionary[str, GainMap]" = weakref.WeakValueDictionary()
 
 
@@ -80,9 +83,14 @@ class GainMap(str):
                 f"too few for users_per_cell={users_per_cell}: lower that, add positions, or leave its column out."
             )
 
+    @property
+    def file_name(self) -> str:
+        """That of its saved copy."""
+        return f"gain_map-{self[7:23]}.npy"
+
     def save_in(self, folder: Path) -> dict[str, Any]:
         """Write it under a name that no other map has. Returns the keys with which a scenario file reads it."""
-        name = f"gain_map-{self[7:23]}.npy"
+        name = self.file_name
         with files.atomic_write(folder / name) as file:
             np.save(file, self.gains_db)
         return {"gain_map": name, "gain_map_columns": list(range(self.gains_db.shape[1]))}
@@ -98,13 +106,27 @@ def holding(gains_db: Floats) -> GainMap:
     return _LOADED.setdefault(str(found), found)
 
 
+def _saved_map(path: Path, options: dict[str, Any]) -> GainMap | None:
+    """The map that `save_in` wrote, if the file is that. It was accepted then, and is not judged again."""
+    if re.fullmatch(r"gain_map-[0-9a-f]{16}\.npy", path.name):
+        with suppress(OSError, ValueError):
+            gains_db = read_table(path, None, (), []).values
+            found = holding(gains_db)
+            if found.file_name == path.name and options == {"columns": list(range(gains_db.shape[1]))}:
+                return found
+    return None
+
+
 def map_of_file(fields: dict[str, Any], folder: Path) -> dict[str, Any]:
     """The fields of a scenario file, with its `gain_map` read."""
     options = {key.removeprefix("gain_map_"): fields[key] for key in _READING_KEYS if key in fields}
     rest = {key: value for key, value in fields.items() if key not in _READING_KEYS}
     source = fields.get("gain_map")
     if isinstance(source, str) and not source.startswith("sha256:"):
-        return rest | {"gain_map": holding(read_gain_map(folder / source, **options))}
+        saved = _saved_map(folder / source, options)
+        if saved is None:
+            saved = holding(read_survey(folder / source, **options, spelling=as_scenario_key).gains_db)
+        return rest | {"gain_map": saved}
     if options:
         raise ValueError(f"gain_map_{next(iter(options))} needs a file, and gain_map={checks.show(source)}: name one.")
     return rest

@@ -1,29 +1,36 @@
 """`read_gain_map`: from a table to gains in dB, refusing whatever could be misread."""
 
-import re
 import warnings
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from massive_mimo_env.inputs import checks, limits
+from massive_mimo_env.inputs import checks, limits, map_columns
+from massive_mimo_env.inputs.advice import MapError, Option, Spelling, as_keyword
 from massive_mimo_env.inputs.arrays import Floats
-from massive_mimo_env.inputs.cells import Table
+from massive_mimo_env.inputs.cells import Table, number_of
 from massive_mimo_env.inputs.files import PathLike
+from massive_mimo_env.inputs.map_values import find_markers, find_summary_row
 from massive_mimo_env.inputs.tables import read_table, table_of_array
 
 UNITS = ("db", "loss-db", "linear")
 
-_NO_STATIONS = {
-    "time": "time timestamp date datetime epoch utc seconds zeit datum heure temps fecha hora",
-    "coordinates": "x y z lat lon lng long latitude longitude coord coords coordinate easting northing alt altitude "
-    "height elevation distance dist speed heading",
-    "row numbers": "id index idx row no nr number sample point position pos unnamed",
-    "another quantity": "sinr snr rsrq freq frequency mean max best total serving",
-}
-_FEWEST_TO_JUDGE = 8  # rows, before a column's spread says anything
+Missing = float | str | Sequence[float | str]
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """What was read from a file."""
+
+    gains_db: Floats
+    """Shape (positions, stations). It is −inf where a station does not hear a position."""
+    stations: list[str | int]
+    """Each station's column, by name or by position from 0."""
+    unheard_positions: int
+    """How many rows were left out, since no station hears them. Rows with no cells at all are not counted."""
 
 
 def read_gain_map(
@@ -33,151 +40,203 @@ def read_gain_map(
     offset_db: float = 0,
     *,
     table: str | None = None,
+    missing: Missing | None = None,
 ) -> Floats:
-    """Gains in dB, shape (positions, stations), from CSV, TSV, plain columns, .xlsx, .npy, .npz or .mat.
+    """Read a table with a row per position and a column per station: CSV, TSV, plain columns, xlsx, npy, npz or mat.
 
-    An empty cell, NaN or −inf means that the station does not hear that position, and gives −inf.
+    An empty cell, NaN or −inf means that the station does not hear that position.
 
     Args:
+        path: The file.
         unit: "db" for gains such as −100, "loss-db" for losses such as 100, or "linear" for 1e-10.
-        columns: the stations, by name or by position from 0. By default all, unless one looks like something else.
-        offset_db: added to every gain. For received powers in dBm, it is minus the transmit power in dBm.
-        table: the sheet or the variable, in a file that has several.
+        columns: The stations, by name or by position from 0. By default all, unless one looks like something else.
+        offset_db: Added to every gain. For received powers in dBm, it is minus the transmit power in dBm.
+        table: The sheet or the variable, in a file that has several.
+        missing: One value or several that also mean "not heard", as the file writes them, such as 250 or "--".
+            An empty list says that every number is a measurement, even one that looks like a marker.
+
+    Returns:
+        Gains in dB, shape (positions, stations), with −inf for "not heard". Positions that no station hears are
+        left out.
+
+    Raises:
+        ValueError: The file could be misread. The message names the cause and the fix.
     """
-    unit, offset_db = checks.choice("unit", unit, UNITS), checks.real("offset_db", offset_db, -500, 500)
+    return read_survey(path, unit, columns, offset_db, table=table, missing=missing).gains_db
+
+
+def read_survey(
+    path: PathLike,
+    unit: str = "db",
+    columns: Sequence[str | int] | None = None,
+    offset_db: float = 0,
+    *,
+    table: str | None = None,
+    missing: Missing | None = None,
+    spelling: Spelling = as_keyword,
+) -> Survey:
+    """As `read_gain_map`, with more about what was read. `spelling` writes the options that a message advises."""
+    reader = _Reader(checks.choice("unit", unit, UNITS), checks.real("offset_db", offset_db, -500, 500), missing)
     try:
-        found = _without_margins(read_table(Path(path), table))
-        chosen = list(range(found.values.shape[1])) if columns is None else _chosen(found, columns)
-        _require_upright(len(found.values), len(chosen))
-        if columns is None and (doubt := _doubt(found, unit, offset_db)):
-            raise ValueError(doubt)
-        return _gains(found, chosen, unit, offset_db)
+        found = map_columns.without_margins(read_table(Path(path), table, reader.missing_texts, reader.notices))
+        survey = reader.read(found, columns)
     except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+        raise ValueError(f"{path}: {error.spelled(spelling) if isinstance(error, MapError) else error}") from None
+    for notice in reader.notices:
+        warnings.warn(f"{path}: {notice.spelled(spelling)}", stacklevel=3)
+    return survey
 
 
-def gains_of_array(source: Any) -> Floats:
-    """The checks of a file in dB. An array has no `columns` to overrule a doubt, so that is only a warning."""
+def gains_of_array(source: ArrayLike) -> Floats:
+    """The checks of a file in dB. An array has no options to overrule a doubt, so that is only a warning."""
+    reader = _Reader("db", 0, None)
     try:
         found = table_of_array(source)
-        _require_upright(*found.values.shape)
-        gains = _gains(found, list(range(found.values.shape[1])), "db", 0)
+        stations = list(range(found.values.shape[1]))
+        map_columns.require_row_per_position(found, stations)
+        _refuse_numbered_stations(found, stations)
+        gains = reader.checked_gains(found, stations)
     except ValueError as error:
         raise ValueError(f"gain_map: {error} read_gain_map takes a file with such options.") from None
-    if doubt := _doubt(found, "db", 0):
-        warnings.warn(f"gain_map: {doubt.partition('. ')[0]}. If so, leave it out.", stacklevel=5)
+    if kinds := map_columns.doubtful_columns(found, gains):
+        warnings.warn(f"gain_map: {map_columns.describe(found, kinds)}. If so, leave it out.", stacklevel=5)
+    elif markers := find_markers(gains[np.isfinite(gains)], gains[np.isfinite(gains)]).apart:
+        warnings.warn(f"gain_map: {markers} may stand for no signal. If so, write -inf in its place.", stacklevel=5)
     return gains
 
 
-def _without_margins(table: Table) -> Table:
-    """Without empty columns at either side, and without the unnamed index that pandas and R write."""
-    names = table.names or [""] * table.values.shape[1]
-    used = [c for c, name in enumerate(names) if name or c in table.texts or not np.isnan(table.values[:, c]).all()]
-    first, last = (used[0], used[-1] + 1) if used else (0, len(names))
-    index = table.values[:, first]
-    if names[first] in ("", "Unnamed: 0") and last - first > 1 and all(names[first + 1 : last]):
-        first += first in table.texts or bool(((index >= 0) & (index == np.floor(index))).all())
-    texts = {c - first: text for c, text in table.texts.items() if c >= first}
-    return Table(table.values[:, first:last], table.names and names[first:last], texts)
-
-
-def _label(table: Table, column: int) -> str | int:
-    names = table.names
-    return names[column] if names and names[column] and names.count(names[column]) == 1 else column
-
-
-def _chosen(table: Table, columns: Any) -> list[int]:
-    names, chosen = table.names or [], []
-    for column in columns if checks.is_list(columns) else [columns]:
-        if isinstance(column, str) and (column in names or not column.isdecimal()):
-            if not names:
-                raise ValueError(f"columns names {column!r}, and the file has no header: give positions, from 0.")
-            name = checks.choice("columns", column.strip(), names)
-            if names.count(name) > 1:
-                raise ValueError(f"columns names {name!r}, which the header has twice: give positions, from 0.")
-            column = names.index(name)
-        chosen.append(
-            checks.integer("columns", int(column) if isinstance(column, str) else column, 0, table.values.shape[1] - 1)
-        )
-    if not chosen or len(set(chosen)) < len(chosen):
-        raise ValueError(f"columns={checks.show(columns)} is not valid: name each station once.")
-    return chosen
-
-
-def _require_upright(positions: int, stations: int) -> None:
-    if stations > positions:
-        raise ValueError(
-            f"it has {positions:,} rows and {stations:,} columns, so it looks transposed: "
-            "give a row per position and a column per station."
-        )
-    if stations > limits.CELLS:
-        raise ValueError(f"it has {stations:,} columns, and the limit is {limits.CELLS} stations: pass columns=.")
-
-
-def _in_db(values: Floats, unit: str, offset_db: float) -> Floats:
-    with np.errstate(all="ignore"):
-        gains = 10 * np.log10(values) if unit == "linear" else values if unit == "db" else -values
-    return np.where(np.isnan(values) | (values == -np.inf), -np.inf, gains + offset_db)
-
-
-def _doubt(table: Table, unit: str, offset_db: float) -> str | None:
-    """Why some columns may not be stations."""
-    heard = [column[np.isfinite(column)] for column in table.values.T]
-    gains = [_in_db(column, unit, offset_db) for column in heard]
-    gains = [column[column != -np.inf] for column in gains]
-    losing = [bool((column < -10).all()) for column in gains]
-    widest = max((np.ptp(each) for each, fine in zip(gains, losing, strict=True) if fine and len(each)), default=0)
-    kinds = {}
-    for column, (values, own) in enumerate(zip(heard, gains, strict=True)):
-        name = re.sub("(?<=[a-z])(?=[A-Z])", " ", table.names[column] if table.names else "").lower()
-        words, steps = set(re.findall(r"[^\W_]+", name)), np.diff(values)
-        named = [kind for kind, marks in _NO_STATIONS.items() if words & set(marks.split())]
-        if named and not (named == ["row numbers"] and re.search(r"\d", name) and "unnamed" not in words):
-            kinds[column] = named[0]
-        elif column in table.texts:
-            kinds[column] = f"text, with {table.texts[column]}"
-        elif len(steps) and values[0] in (0, 1) and (steps == 1).all():
-            kinds[column] = "row numbers"
-        elif widest and not losing[column] and not (own < 0).all():
-            kinds[column] = "time, coordinates or row numbers, since it holds a gain of 0 dB or more"
-        elif len(own) >= _FEWEST_TO_JUDGE and np.ptp(own) < min(1, widest / 10):
-            kinds[column] = "a coordinate, since it hardly varies"
-        elif len(own) >= 4 * _FEWEST_TO_JUDGE and steps[0] and np.allclose(steps, steps[0], 1e-4, 0):
-            kinds[column] = "time or a coordinate, since it moves in even steps"
-    if not kinds:
-        return None
-    said = "; ".join(f"column {_label(table, column)!r} looks like {kind}" for column, kind in kinds.items())
-    rest = [_label(table, column) for column in range(len(heard)) if column not in kinds]
-    return (
-        f"{said}. Name the stations, perhaps as columns={rest}." if rest else f"{said}. Name the stations in columns=."
-    )
-
-
-def _gains(table: Table, chosen: list[int], unit: str, offset_db: float) -> Floats:
-    for column in set(chosen) & set(table.texts):
-        raise ValueError(f"column {_label(table, column)!r} holds {table.texts[column]}: give a number, or nothing.")
-    values = table.values[:, chosen]
-    finite, gains = values[np.isfinite(values)], _in_db(values, unit, offset_db)
-    if not len(finite) or gains.max() == -np.inf:
-        raise ValueError("no station hears any position: fill in the gains.")
-    span, (low, high) = f"its values run from {finite.min():.4g} to {finite.max():.4g}", limits.GAIN_RANGE_DB
-    if unit != "linear" and finite.min() >= 0 and finite.max() <= 1:
-        raise ValueError(f'{span}, so they look linear: pass unit="linear".')
-    if (unit == "linear" and finite.min() < 0) or (unit == "loss-db" and np.median(finite) < 0):
-        raise ValueError(f'{span}, so they look like gains in dB: pass unit="db".')
-    if np.median(gains[gains > -np.inf]) >= 0:
-        fix = 'For path losses pass unit="loss-db"; for gains over the noise, pass the noise in dBm as offset_db.'
-        raise ValueError(f"{span}, which would amplify the signal. {fix}")
-    first, rest = values[0], values[1:][np.isfinite(values[1:])]
-    whole = (
-        len(first) > 1 and (first >= 0).all() and (first == np.floor(first)).all() and (first[1:] > first[:-1]).all()
-    )
-    if whole and not table.names and len(rest) and ((rest < 0).all() or (rest != np.floor(rest)).mean() > 0.95):
+def _refuse_numbered_stations(table: Table, stations: list[int]) -> None:
+    values = table.values[:, stations]
+    first = values[0]
+    if table.names or len(first) < 2:
+        return
+    rest = values[1:][np.isfinite(values[1:])]
+    counting = first[0] >= 0 and (first == np.floor(first)).all() and (first[1:] > first[:-1]).all()
+    if counting and len(rest) and ((rest < 0).all() or (rest != np.floor(rest)).mean() > 0.95):
         raise ValueError(f"its first row, {checks.show(first)}, may number the stations: remove it, or use names.")
-    wrong = np.argwhere((gains > high) | ((gains < low) & (gains > -np.inf)))
-    for row, column in wrong[:1]:
-        raise ValueError(
-            f"column {_label(table, chosen[column])!r} holds {values[row, column]:g} at position {row}, counted "
-            f"from 0, outside [{low:g}, {high:g}] dB. If it stands for no signal, leave it empty or write -inf."
+
+
+class _Reader:
+    """Turns a table into gains. `notices` collects what its user should be told."""
+
+    def __init__(self, unit: str, offset_db: float, missing: Missing | None) -> None:
+        self._unit = unit
+        self._offset_db = offset_db
+        given = checks.plain(missing)
+        self._missing = [] if given is None else given if isinstance(given, list) else [given]
+        self._trusts_numbers = given == []
+        for marker in self._missing:
+            if isinstance(marker, bool) or not isinstance(marker, str | int | float):
+                raise ValueError(f"missing={checks.show(missing)} is not valid: give a number or a text, or a list.")
+        self.missing_texts = {marker.strip() for marker in self._missing if number_of(marker) is None}
+        self.notices: list[MapError] = []
+
+    def read(self, table: Table, columns: Sequence[str | int] | None) -> Survey:
+        for number in map(number_of, self._missing):
+            if number is not None:
+                table.values[np.isclose(table.values, number, rtol=1e-6, atol=0)] = np.nan  # as float32 rounds it
+        kinds: dict[int, str] = {}
+        if columns is None:
+            kinds = map_columns.doubtful_columns(table, self._in_db(table.values))
+            stations = [column for column in range(table.values.shape[1]) if column not in kinds]
+        else:
+            stations = map_columns.named_columns(table, columns)
+        map_columns.require_row_per_position(table, stations or list(kinds))
+        _refuse_numbered_stations(table, stations)
+        self._refuse_summary_rows(table, stations)
+        self._refuse_markers(table, stations)
+        self._leave_out(table, kinds, stations)
+        gains = self.checked_gains(table, stations)
+        heard = gains.max(axis=1) > -np.inf
+        return Survey(gains[heard], [table.label(column) for column in stations], int((~heard).sum()))
+
+    def _in_db(self, values: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            gains = 10 * np.log10(values) if self._unit == "linear" else values if self._unit == "db" else -values
+        return np.where(np.isnan(values) | (values == -np.inf), -np.inf, gains + self._offset_db)
+
+    def _leave_out(self, table: Table, kinds: dict[int, str], stations: list[int]) -> None:
+        """A column of words cannot be a station. Any other doubt is the user's to settle."""
+        words = [column for column in kinds if column in table.texts and table.texts[column].only_words]
+        if len(words) < len(kinds) or not stations:
+            problem = f"{map_columns.describe(table, kinds)}. Name the stations"
+            advice = Option("columns", [table.label(column) for column in stations] or None)
+            markers = ["If a text stands for no signal, give it in ", Option("missing"), ". "]
+            mixed = any(column in table.texts and np.isfinite(table.values[:, column]).any() for column in kinds)
+            if mixed:
+                problem = f"{map_columns.describe(table, kinds)}. Mend those cells. "
+                raise MapError(problem, *markers, "If such a column is no station, pass ", advice, ".")
+            raise MapError(problem, ", perhaps as " if stations else " in ", advice, ".")
+        for column in words:
+            self.notices.append(MapError(f"column {table.label(column)!r} holds only text, and is left out."))
+
+    def _refuse_summary_rows(self, table: Table, stations: list[int]) -> None:
+        if table.summary_row:
+            raise ValueError(f"{table.summary_row} is a summary, and no position: remove all such rows.")
+        if found := find_summary_row(table.values[:, stations]):
+            row, statistic = found
+            raise ValueError(
+                f"position {row}, counted from 0, holds the {statistic} of the others, so it is a summary: "
+                "remove all such rows."
+            )
+
+    def _refuse_markers(self, table: Table, stations: list[int]) -> None:
+        if self._trusts_numbers:
+            return
+        values = table.values[:, stations]
+        gains = self._in_db(values)
+        heard = np.isfinite(values) & (gains != -np.inf)
+        markers = find_markers(values[heard], gains[heard])
+        if markers.apart:
+            raise self._about_markers(table, stations, markers.apart, "far from the other values")
+        if markers.floor is not None:
+            self.notices.append(self._about_markers(table, stations, [markers.floor], "and it is read as a gain"))
+
+    def _about_markers(self, table: Table, stations: list[int], markers: list[float], remark: str) -> MapError:
+        cells = np.argwhere(table.values[:, stations] == markers[0])
+        row, column = cells[0]
+        more = f" and in {len(cells) - 1:,} more cells" if len(cells) > 1 else ""
+        advised = [*self._missing, *(int(marker) if marker % 1 == 0 else marker for marker in markers)]
+        return MapError(
+            f"column {table.label(stations[column])!r} holds {markers[0]:g} at position {row}, counted from 0{more}, "
+            f"{remark}. If it stands for no signal, pass ",
+            Option("missing", advised[0] if len(advised) == 1 else advised),
+            ". If it is a measurement, pass ",
+            Option("missing", []),
+            ".",
         )
-    return gains
+
+    def checked_gains(self, table: Table, stations: list[int]) -> Floats:
+        """The stations' gains in dB, unless the unit or a single value is wrong."""
+        for column in sorted(set(stations) & set(table.texts)):
+            problem = f"column {table.label(column)!r} holds {table.texts[column].example}: give a number, or nothing."
+            raise MapError(problem, " If it stands for no signal, give it in ", Option("missing"), ".")
+        values = table.values[:, stations]
+        gains = self._in_db(values)
+        self._require_right_unit(values[np.isfinite(values)], gains)
+        low, high = limits.GAIN_RANGE_DB
+        for row, column in np.argwhere((gains > high) | ((gains < low) & (gains > -np.inf)))[:1]:
+            raise MapError(
+                f"column {table.label(stations[column])!r} holds {values[row, column]:g} at position {row}, counted "
+                f"from 0, outside [{low:g}, {high:g}] dB. If it stands for no signal, leave it empty, or give it in ",
+                Option("missing"),
+                ".",
+            )
+        return gains
+
+    def _require_right_unit(self, finite: Floats, gains: Floats) -> None:
+        if not len(finite) or gains.max() == -np.inf:
+            raise ValueError("no station hears any position: fill in the gains.")
+        span = f"its values run from {finite.min():.4g} to {finite.max():.4g}"
+        if self._unit != "linear" and finite.min() >= 0 and finite.max() <= 1:
+            raise MapError(f"{span}, so they look linear: pass ", Option("unit", "linear"), ".")
+        if (self._unit == "linear" and finite.min() < 0) or (self._unit == "loss-db" and np.median(finite) < 0):
+            raise MapError(f"{span}, so they look like gains in dB: pass ", Option("unit", "db"), ".")
+        if np.median(gains[gains > -np.inf]) >= 0:
+            raise MapError(
+                f"{span}, which would amplify the signal. For path losses pass ",
+                Option("unit", "loss-db"),
+                "; for gains over the noise, give the noise in dBm in ",
+                Option("offset_db"),
+                ".",
+            )

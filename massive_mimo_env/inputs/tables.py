@@ -1,6 +1,7 @@
 """Reading one table of numbers from text, a workbook, or a file of NumPy or MATLAB. No pickle is run."""
 
 import csv
+import warnings
 import zipfile
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
@@ -10,11 +11,20 @@ from typing import Any
 import numpy as np
 
 from massive_mimo_env.inputs import checks, files, limits
+from massive_mimo_env.inputs.advice import MapError, Option
 from massive_mimo_env.inputs.cells import Table, require_size, rows_of_text, table_of
+from massive_mimo_env.inputs.xlsx import faulty_cells
 
 
-def read_table(path: Path, name: str | None) -> Table:
-    """`name` picks a sheet or a variable. The kind of file is told from its content."""
+def read_table(path: Path, name: str | None, missing_texts: Collection[str], notices: list[MapError]) -> Table:
+    """Read a file, whose kind is told from its content.
+
+    Args:
+        path: The file.
+        name: A sheet or a variable.
+        missing_texts: Cells that count as empty.
+        notices: What the user should be told is added to it.
+    """
     with path.open("rb") as file:
         start = file.read(20)
     _require_bytes(path.stat().st_size)
@@ -22,15 +32,16 @@ def read_table(path: Path, name: str | None) -> Table:
         with _damage("a workbook or an .npz file"), zipfile.ZipFile(path) as archive:
             entries = archive.infolist()
         _require_bytes(sum(entry.file_size for entry in entries))
-        return (_npz if any(entry.filename.endswith(".npy") for entry in entries) else _workbook)(path, name)
-    if start.startswith(b"\xd0\xcf\x11\xe0"):
-        return _workbook(path, name)
+        if any(entry.filename.endswith(".npy") for entry in entries):
+            return _npz(path, name)
+    if start.startswith((b"PK", b"\xd0\xcf\x11\xe0")):
+        return _workbook(path, name, missing_texts, notices)
     if start.startswith((b"MATLAB 7.3", b"\x89HDF")):
         raise ValueError("it is in HDF5, as MATLAB's -v7.3 writes: save it again with save(..., '-v7').")
     if start.startswith(b"MATLAB 5") or (path.suffix.lower() == ".mat" and b"\0" in start):
         return _matlab(path, name)
     if name is not None:
-        raise ValueError(f"table={name!r} names a sheet or a variable, and this file has none: leave it out.")
+        raise MapError(Option("table", name), " names a sheet or a variable, and this file has none: leave it out.")
     if start.startswith(b"\x93NUMPY"):
         with _damage("an .npy file of numbers"):
             array = np.load(path, mmap_mode="r")
@@ -40,7 +51,7 @@ def read_table(path: Path, name: str | None) -> Table:
     if "\0" in text:
         raise ValueError("it is not text, nor .xlsx, .npy, .npz or .mat: unpack it, or save it as CSV.")
     try:
-        return table_of(rows_of_text(text))
+        return table_of(rows_of_text(text), missing_texts)
     except csv.Error as error:
         raise ValueError(f"it is not valid CSV ({error}): close every quote.") from None
 
@@ -82,7 +93,8 @@ def _only(name: str | None, names: Collection[str], tables: Collection[str], kin
     if not tables:
         raise ValueError(f"it has no {kind} of numbers: save the gains as a plain matrix, a column per station.")
     if len(tables) > 1:
-        raise ValueError(f"it has more than one {kind}: pass table= with one of {', '.join(map(repr, tables))}.")
+        choices = ", ".join(map(repr, tables))
+        raise MapError(f"it has more than one {kind}: pass ", Option("table"), f" with one of {choices}.")
     return next(iter(tables))
 
 
@@ -97,8 +109,15 @@ def _npz(path: Path, name: str | None) -> Table:
 def _matlab(path: Path, name: str | None) -> Table:
     from scipy.io import loadmat, whosmat
 
-    with _damage("a .mat file"):
+    try:
         found = {key: (shape, kind) for key, shape, kind in whosmat(path, appendmat=False)}
+    except Exception:  # it cannot list objects such as a `string`, which `loadmat` passes over
+        with _damage("a .mat file"), warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # of several objects, which all lack a name
+            variables = loadmat(path, appendmat=False)
+        arrays = {key: value for key, value in variables.items() if type(value) is np.ndarray}
+        found = {key: (array.shape, "double") for key, array in arrays.items() if array.dtype.kind in "iuf"}
+    found.pop("__function_workspace__", None)
     numeric = {key: shape for key, (shape, kind) in found.items() if kind in ("double", "single") or "int" in kind}
     tables = [key for key, shape in numeric.items() if min(shape) > 1 or len(numeric) == 1]
     name = _only(name, found, tables, "matrix")
@@ -108,7 +127,7 @@ def _matlab(path: Path, name: str | None) -> Table:
     return table_of_array(array)
 
 
-def _workbook(path: Path, name: str | None) -> Table:
+def _workbook(path: Path, name: str | None, missing_texts: Collection[str], notices: list[MapError]) -> Table:
     from python_calamine import CalamineWorkbook
 
     with _damage("a workbook"), path.open("rb") as file:
@@ -119,6 +138,20 @@ def _workbook(path: Path, name: str | None) -> Table:
         tables = [
             title for title in tables if any(float in map(type, row) for row in sheets[title].to_python(nrows=99))
         ]
-    sheet = sheets[_only(name, sheets, tables, "sheet")]
-    require_size(sheet.height, sheet.width)
-    return table_of(sheet.to_python(skip_empty_area=False))
+    title = _only(name, sheets, tables, "sheet")
+    require_size(sheets[title].height, sheets[title].width)
+    rows = sheets[title].to_python(skip_empty_area=False)
+    with _damage("a workbook"):
+        faults = faulty_cells(path, title)
+    for (row, column), text in (faults or {}).items():
+        require_size(row, column)
+        rows += [[] for _ in range(len(rows), row + 1)]
+        rows[row] += [""] * (column + 1 - len(rows[row]))
+        rows[row][column] = text
+    width = max(map(len, rows), default=0)
+    table = table_of((row + [""] * (width - len(row)) for row in rows), missing_texts)
+    if faults is None and np.isnan(table.values).any():
+        notices.append(
+            MapError("in this format a cell with an error looks empty, and is read as not heard. Save it as .xlsx.")
+        )
+    return table

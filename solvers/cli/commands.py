@@ -10,9 +10,10 @@ import typer
 
 import massive_mimo_env
 import solvers
-from massive_mimo_env import Scenario, Task, read_gain_map
+from massive_mimo_env import Scenario, Task
 from massive_mimo_env.inputs.files import read_toml
 from massive_mimo_env.inputs.gain_maps import holding
+from massive_mimo_env.inputs.map_reading import read_survey
 from solvers.agents import RECIPES
 from solvers.agents.saved import behind_normaliser, is_saved_model, load_model
 from solvers.basics.targets import Target
@@ -20,6 +21,7 @@ from solvers.cli import options, output
 from solvers.optima import method_for, required_yardstick
 from solvers.policies.models import is_sb3, stored_task
 from solvers.study import RunsFailedError, Study, run_study, write_report
+from solvers.study.folder import MAP_PICTURE, Folder
 from solvers.study.references import REFERENCES, remarks
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
@@ -219,19 +221,27 @@ def site(
     ] = None,
     offset_db: Annotated[float, typer.Option(help="Added to every gain.")] = 0.0,
     table: Annotated[str | None, typer.Option(metavar="NAME", help="The sheet or the variable.")] = None,
+    missing: Annotated[
+        list[str] | None,
+        typer.Option(metavar="A,B", help='Values that mean "not heard", as the file writes them; or none.'),
+    ] = None,
     changes: options.Changes = None,
     out: Annotated[Path, typer.Option(metavar="DIR", help="For the report and the scenario file.")] = Path("site"),
 ) -> None:
     """The optimum and the baselines for your own site, from a map of its gains. Users roam unless --set says not."""
-    names = [name.strip() for each in columns for name in each.split(",")] if columns else None
-    try:
-        gains = holding(read_gain_map(gain_map, unit, names, offset_db, table=table))
-    except ValueError as error:
-        raise ValueError(options.as_flags(str(error))) from None
+    from solvers import plots
+
+    markers = [] if missing == ["none"] else options.split_list(missing)
+    stations = options.split_list(columns)
+    survey = read_survey(gain_map, unit, stations, offset_db, table=table, missing=markers, spelling=options.as_flag)
+    output.print_survey(gain_map.name, survey)
     fields: Any = {"roaming": True, **options.parse_changes(changes)}
     channel = fields.pop("channel", "block")
-    task = Task(Scenario(**fields | {"gain_map": gains}), channel)
-    report = run_study(Study({gain_map.name: task}, agents=[]), out)
+    task = Task(Scenario(**fields | {"gain_map": holding(survey.gains_db)}), channel)
+    study = Study({gain_map.name: task}, agents=[])
+    Folder(out).require_free_for(study)
+    plots.save_figure(plots.plot_survey(survey), out / MAP_PICTURE)
+    report = run_study(study, out)
     task.scenario.to_toml(out / "scenario.toml")
     output.print_report(report)
     kept = "" if Task(task.scenario) == task else f" --set channel={task.channel}"

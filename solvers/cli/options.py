@@ -1,6 +1,5 @@
 """The options that the commands share, and turning them into tasks."""
 
-import re
 import tomllib
 from pathlib import Path
 from typing import Annotated, Any
@@ -9,6 +8,7 @@ import typer
 
 from massive_mimo_env import TASKS, Task
 from massive_mimo_env.inputs import checks
+from massive_mimo_env.inputs.advice import Option
 from massive_mimo_env.scenario import FIELDS
 from massive_mimo_env.tasks import DEFAULT_ID
 from solvers.study.settings import changed_task, named_task
@@ -89,12 +89,16 @@ def split_names(values: list[str] | None, everything: Any) -> list[str] | None:
     return list(everything) if names == ["all"] else [] if names == ["none"] else names
 
 
-def as_flags(message: str) -> str:
-    """A message of `read_gain_map`, with its keywords as the command spells them."""
-    message = re.sub(
-        r"columns=\[(.+?)\]\.$", lambda found: '--columns "' + re.sub("'|(?<=,) ", "", found[1]) + '".', message
-    )
-    message = re.sub(r'(?<=pass )unit="([\w-]+)"', r"--unit \1", message)
-    return re.sub(r"(?:(?<=pass )|(?<= in ))(columns|table)=", r"--\1", message).replace(
-        "as offset_db", "as --offset-db"
-    )
+def as_flag(option: Option) -> str:
+    """An option of `read_gain_map`, as the `site` command spells it."""
+    flag = f"--{option.name.replace('_', '-')}"
+    if option.value is None:
+        return flag
+    if not isinstance(option.value, list):
+        return f"{flag} {option.value}"
+    return f'{flag} "{",".join(map(str, option.value))}"' if option.value else f"{flag} none"
+
+
+def split_list(values: list[str] | None) -> list[str] | None:
+    """The entries of a repeated or comma-separated option, which may hold spaces."""
+    return [entry.strip() for value in values for entry in value.split(",")] if values else None

@@ -10,12 +10,13 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from massive_mimo_env.inputs.map_reading import Survey
 from solvers.basics.streams import complain, is_terminal, printable, say, write_output
 from solvers.networks.optimum import SampledOptimum
 from solvers.programs.solution import Solution
 from solvers.study.report import Report
 
-__all__ = ["complain", "print_estimate", "print_report", "print_solution", "print_table", "say"]
+__all__ = ["complain", "print_estimate", "print_report", "print_solution", "print_survey", "print_table", "say"]
 
 _HEADING_WIDTH = 11  # so that a report of one seed fits 80 columns
 
@@ -83,6 +84,23 @@ def print_estimate(name: str, found: SampledOptimum) -> None:
 def _ranges(numbers: list[int]) -> str:
     runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
     return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
+
+
+def print_survey(name: str, survey: Survey) -> None:
+    """Per station: its own positions, the range of its gains, and the share of all positions that it does not hear."""
+    positions = len(survey.gains_db)
+    homes = survey.gains_db.argmax(axis=1)
+    rows = []
+    for station, label in enumerate(survey.stations):
+        gains = survey.gains_db[:, station]
+        heard = gains[gains > -np.inf]
+        span = f"{heard.min():.1f} to {heard.max():.1f}" if len(heard) else "-"
+        own = np.count_nonzero(homes == station)
+        rows.append((str(station), str(label), f"{own:,}", span, f"{1 - len(heard) / positions:.1%}"))
+    title = f"Read {positions:,} positions from {name}"
+    if survey.unheard_positions:
+        title += f", and left out {survey.unheard_positions:,} that no station hears"
+    print_table(title, ("Station", "Column", "Positions where strongest", "Gains (dB)", "Not heard"), rows)
 
 
 def print_report(report: Report) -> None:

@@ -78,9 +78,9 @@ class Player(ABC):
         """Shape (n, entries of an action, values of each), or (n, actions) in a `Discrete` space."""
         return None
 
-    def may_outlast_episodes(self) -> bool:
-        """Whether its code leaves room for a state that it takes from one episode to the next."""
-        return not self.trusted
+    def outlasts_episodes(self) -> bool | None:
+        """Whether it takes a state from one episode to the next; `None` if only a test can tell."""
+        return False if self.trusted else None
 
     def forget_start(self, rng: np.random.Generator) -> None:
         """As `Policy.forget_start`."""
@@ -119,8 +119,10 @@ class PolicyPlayer(Player):
     def chances(self, observations: Any) -> Floats | None:
         return self.policy.probabilities(observations)
 
-    def may_outlast_episodes(self) -> bool:
-        return not (self.trusted and self.policy.repeats_itself())  # `act` is not told where an episode starts
+    def outlasts_episodes(self) -> bool | None:
+        if not self.policy.repeats_itself():
+            return True  # `act` is not told where an episode starts
+        return super().outlasts_episodes()
 
     def forget_start(self, rng: np.random.Generator) -> None:
         self.policy.forget_start(rng)
@@ -137,8 +139,8 @@ class Relay(Player):
     def habit(self, greedy: bool) -> Habit:
         return self.inner.habit(greedy)
 
-    def may_outlast_episodes(self) -> bool:
-        return self.inner.may_outlast_episodes()
+    def outlasts_episodes(self) -> bool | None:
+        return self.inner.outlasts_episodes()
 
     def forget_start(self, rng: np.random.Generator) -> None:
         self.inner.forget_start(rng)

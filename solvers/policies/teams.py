@@ -64,6 +64,10 @@ class Team(Player):
             return Habit.MEMORY  # the draws of some members would hide what the others do from a test
         return Habit.RANDOM if tied and max(habits) is Habit.WEIGHED else max(habits)
 
+    def outlasts_episodes(self) -> bool | None:
+        answers = {member.outlasts_episodes() for member in self.members.values()}
+        return next(answer for answer in (True, None, False) if answer in answers)
+
     def chances(self, observations: Any) -> Floats | None:
         if self.habit(False) is not Habit.WEIGHED:
             return None

@@ -175,7 +175,7 @@ def _without_layers(
 
 def _snapshot(player: Player, stack: Stack) -> Snapshot | CopyError | None:
     """The player's state before anything is asked of it, or why it cannot be copied. `None` if it can have none."""
-    if not player.may_outlast_episodes():
+    if player.outlasts_episodes() is False:
         return None
     try:
         snapshot = Snapshot(player, stack.layers)
@@ -192,7 +192,8 @@ def _to_play(
     problem = snapshot
     if isinstance(snapshot, Snapshot):
         try:
-            return snapshot if play.outlasts_episodes(stack, snapshot, greedy) else player
+            lasting = player.outlasts_episodes() or play.outlasts_episodes(stack, snapshot, greedy)
+            return snapshot if lasting else player
         except CopyError as error:
             problem = error
     if problem is not None:

@@ -28,8 +28,9 @@ SAMPLES = 50_000
 """The default number of slots, before any that a narrow interval needs."""
 _FEWEST_EPISODES, _FEWEST_SLOTS = 50, 20_000
 FEWEST_COPIES = 20
-_STEPS_PER_COPY = 400
-_PROBE_STEPS = 100
+_STEPS_PER_COPY = 200
+_PROBES = 5
+_PROBE_STEPS = 10
 _MOST_SLOTS = 2_000_000
 _MOST_SETTLING_SLOTS = 3_200_000
 _HALF_WIDTH = 0.009  # of a score from 0.9 up; below that, in proportion to its distance from 1
@@ -146,18 +147,21 @@ def _remembering(answer: Callable[[Any, Turn], Any]) -> Callable[[Any, Turn], An
 
 
 def outlasts_episodes(stack: Stack, snapshot: Snapshot, greedy: bool) -> bool:
-    """Whether a copy that plays the same short round twice is left in two different states."""
+    """Whether a copy's state, just after the same start of an episode, depends on the episodes before it."""
     copy = snapshot.copy(np.random.default_rng(0))
-    before = snapshot.fingerprint(copy)
-    for _ in range(2):
-        with seeded_globals(0):
-            for _ in rounds(stack, [copy], greedy, _PROBE_STEPS, np.random.default_rng(0)):
+
+    def state_after(seed: int, steps: int) -> bytes:
+        with seeded_globals(seed):
+            for _ in rounds(stack, [copy], greedy, steps, np.random.default_rng(seed)):
                 pass
-        after = snapshot.fingerprint(copy)
-        if after == before:
-            return False
-        before = after
-    return True
+        return snapshot.fingerprint(copy)
+
+    first = state_after(seed=0, steps=2)
+    for history in range(1, _PROBES + 1):
+        state_after(seed=history, steps=_PROBE_STEPS)
+        if state_after(seed=0, steps=2) != first:
+            return True
+    return False
 
 
 def rounds_per_copy(steps: int, samples: int | None) -> int:

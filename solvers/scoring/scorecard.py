@@ -99,7 +99,7 @@ class Scorecard(_Card, gym.Wrapper, RecordConstructorArgs):
             'around each gym.make("MassiveMIMO-v0"), beneath all other layers, and join them with Scorecard.pool.'
         )
 
-    def __init__(self, env: gym.Env[Any, Any]) -> None:
+    def __init__(self, env: Any) -> None:
         RecordConstructorArgs.__init__(self)
         gym.Wrapper.__init__(self, env)
         self._attach()

@@ -62,7 +62,8 @@ def run(client: Any, jobs: Sequence[Job], collect: Collect) -> None:
     def take(future: Any) -> None:
         job, rounds = waiting.pop(future)
         try:
-            outcome = pickle.loads(future.result())
+            # Whatever a task raised is its own failure. Only an error in fetching its outcome concerns the cluster.
+            outcome = future.exception() if future.status == "error" else pickle.loads(future.result())
         except (CancelledError, OSError):
             raise _lost() from None
         except Exception as error:

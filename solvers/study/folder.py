@@ -16,12 +16,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
-from filelock import BaseFileLock, FileLock, Timeout
-
 from massive_mimo_env import TASKS
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.files import PathLike, atomic_write, write_text
-from solvers.basics.streams import mention
+from solvers.study.lock import FolderLock
 from solvers.study.plan import Key, conflict, joined, planned, settings_of
 from solvers.study.records import Run
 from solvers.study.settings import FORMAT_VERSION, Study, require_readable
@@ -34,6 +32,8 @@ REPORT_FILES = (
     "efficiency_shortfall.png",
     "score_time.png",
 )
+MAP_PICTURE = "gain_map.png"
+"""A report shows it if `massive-mimo site` has put it there."""
 
 _MODELS = ("model.zip", "model.npz")
 _Parsed = TypeVar("_Parsed")
@@ -45,7 +45,7 @@ class Folder:
     def __init__(self, path: PathLike) -> None:
         self.path = Path(path)
         self._index = self.path / "study.json"
-        self._lock: BaseFileLock | None = None
+        self._lock: FolderLock | None = None
 
     def require_free_for(self, study: Study) -> None:
         """Refuse a folder whose study this one cannot join, or with files that this one would overwrite."""
@@ -68,17 +68,7 @@ class Folder:
     def lock(self) -> None:
         """Keep other studies out until `unlock`, or until this process ends."""
         if self._lock is None:
-            self.path.mkdir(parents=True, exist_ok=True)
-            lock = FileLock(self.path / ".lock", timeout=0)
-            try:
-                lock.acquire()
-            except Timeout:
-                raise ValueError(
-                    f"Another study is running in {self.path}: wait for it to end, or choose another --out."
-                ) from None
-            except NotImplementedError:
-                mention(f"Notice: the file system of {self.path} has no locks, so start no other study there.")
-            self._lock = lock
+            self._lock = FolderLock(self.path)
 
     def unlock(self) -> None:
         if self._lock is not None:

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from massive_mimo_env.inputs.files import PathLike, write_text
-from solvers.study.folder import REPORT_FILES, Folder, read_runs
+from solvers.study.folder import MAP_PICTURE, REPORT_FILES, Folder, read_runs
 from solvers.study.plan import planned
 from solvers.study.records import FURTHER_FIGURES, Run
 from solvers.study.references import OPTIMA
@@ -145,6 +145,8 @@ def write_report(path: PathLike) -> Report:
     if timed := {task: each for task, each in drawn.items() if all("decision_ms" in row.further for row in each)}:
         save_figure(plots.score_against_time(timed), times)
         pictures += f"\n![Score against time per decision]({times.name})\n"
+    if (report.folder.path / MAP_PICTURE).exists():
+        pictures += f"\n![The gains that were read]({MAP_PICTURE})\n"
     write_text(page, f"# Results\n\n{report.markdown()}{pictures}")
     return report
 

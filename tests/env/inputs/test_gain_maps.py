@@ -3,6 +3,7 @@
 import gc
 import json
 import pickle
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -204,6 +205,8 @@ def test_one_command_gives_a_sites_optimum_and_baselines(cli, monkeypatch):
     assert code == 1 and '--columns "harbour,market,school,depot"' in errors
     code, output, _ = cli("site", "survey.csv", "--columns", "harbour,market,school,depot", "--set", "min_rate=5")
     assert code == 0 and all(name in output for name in ("slot-optimum", "wmmse", "drift-plus-penalty"))
+    assert output.index("Read 300 positions") < output.index("Not heard") < output.index("slot-optimum")
+    assert "(gain_map.png)" in Path("site/report.md").read_text() and Path("site/gain_map.png").exists()
     code, output, _ = cli("evaluate", "slot-optimum", "--scenario", "site/scenario.toml", "--json")
     assert json.loads(output)["score"] == 1
 
@@ -227,3 +230,8 @@ def test_gains_give_their_size_and_odd_ones_warn():
         with pytest.raises(ValueError, match="has the shape") as raised:
             Scenario(**keywords)
         assert "99.5" not in str(raised.value)
+
+
+def test_the_textbooks_order_warns_though_only_half_of_the_users_stray():
+    with pytest.warns(UserWarning, match=r"2 of 4 users.*np.transpose\(gains_db, \(2, 1, 0\)\)"):
+        Scenario(gains_db=[[[-90, -116], [-113, -93]], [[-99, -111], [-109, -96]]])

@@ -1,12 +1,16 @@
+from dataclasses import replace
+
 import gymnasium as gym
 import numpy as np
 import pytest
 from dense import Dense
-from support import DEFAULT, ID
+from support import DEFAULT, ID, queued
 
 import solvers
+from massive_mimo_env import Scenario
 from solvers.agents import PrimalDualQLearning, train
 from solvers.agents.dual import DualAscent
+from solvers.agents.recipes import recipe_for
 
 
 def test_the_pid_terms():
@@ -33,10 +37,33 @@ def test_discounted_q_values_approach_a_linear_solve():
     assert learner.learn(100_000).tables[..., 0] == pytest.approx(expected, abs=0.02)
 
 
-@pytest.mark.parametrize(("agent", "steps", "least"), [("ppo", 120_000, 0.8), ("ppo-lagrangian", 300_000, 0.3)])
-def test_learning_happens(agent, steps, least):
+ROAMING = Scenario(cells=3, roaming=True, min_rate=10.8)
+
+
+@pytest.mark.parametrize(
+    ("task", "agent", "changes", "least"),
+    [
+        (DEFAULT, "ppo", {"steps": 120_000}, 0.8),
+        (DEFAULT, "ppo-lagrangian", {"steps": 300_000}, 0.3),
+        (DEFAULT, "ppo-gamma0", {"steps": 50_000}, 0.4),
+        (DEFAULT, "a2c", {"steps": 40_000}, 0.2),
+        (DEFAULT, "dqn", {"steps": 40_000}, -1),
+        (queued(), "ppo", {"steps": 100_000}, 0.4),
+        (queued(), "ppo-lagrangian", {"steps": 150_000}, 0.3),
+        (queued(), "ppo-gamma0", {"steps": 80_000}, 0.3),
+        (queued(), "a2c", {"steps": 100_000, "num_envs": 32}, 0.3),
+        (queued(), "dqn", {"steps": 40_000}, -1),
+        (queued(), "q-learning", {"steps": 2_000_000}, -1),
+        (ROAMING, "ppo", {"steps": 80_000}, -0.2),
+        (ROAMING, "ppo-shared", {"steps": 20_000}, 0.8),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_each_tuned_learner_learns(task, agent, changes, least):
+    """Each threshold is well above the untrained learner's score."""
     pytest.importorskip("stable_baselines3")
-    assert solvers.evaluate(ID, train(ID, agent, seed=0, steps=steps).model).score > least
+    trained = train(task, replace(recipe_for(agent, task), **changes), seed=0)
+    assert solvers.evaluate(task, trained.model, samples=1000).score > least
 
 
 def test_seven_cells_train():

@@ -135,3 +135,18 @@ def test_the_callback_works_off_policy():
     DQN("MlpPolicy", FlatAction(gym.make(ID)), buffer_size=100, seed=0).learn(64, callback)
     assert len(callback.history) == 2
     assert callback.multipliers.min() > 0
+
+
+def test_a_setting_is_changed_or_refused_and_never_ignored():
+    import torch
+
+    envs = SB3VecEnv(ID, 2)
+    for name, value in {"min_rate": 5.0, "antennas": 64, "box_action": True}.items():
+        with pytest.raises(AttributeError, match=f"make a new one with {name}="):
+            envs.set_attr(name, value)
+    assert envs.get_attr("min_rate") == [9.5, 9.5]
+    envs.set_attr("multipliers", torch.tensor([0.5, 2.0], requires_grad=True))
+    envs.reset()
+    _, rewards, _, infos = envs.step(np.full((2, 2), 12))
+    assert rewards[0] == pytest.approx(infos[0]["energy_efficiency"] + infos[0]["rates"] @ [0.5, 2.0])
+    assert gym.make(ID, multipliers=torch.tensor(0.25)).unwrapped.multipliers.tolist() == [0.25, 0.25]

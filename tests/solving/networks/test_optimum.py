@@ -165,3 +165,30 @@ def test_the_registered_networks_bind_and_are_proved(name, efficiency):
     assert scale.proved_share == 1 and scale.span >= 0.04 * scale.figures[0]
     assert scale.figures[0] == pytest.approx(efficiency, rel=0.005)
     assert scale.figures[1:] == pytest.approx(task.scenario.min_rates, rel=0.008)
+
+
+def test_multipliers_that_are_not_optimal_give_their_own_policys_figures():
+    scenario = Scenario(cells=1, users_per_cell=2, roaming=True)
+    found = solvers.estimate_optimum(scenario, 4000, multipliers=[5, 0])
+    played = solvers.evaluate(scenario, found.policy, samples=4000)
+    assert found.rates == pytest.approx([17.14, 11.06], abs=0.2) and found.rates == pytest.approx(played.rates)
+    assert found.energy_efficiency == pytest.approx(played.energy_efficiency)
+    assert found.upper_bound == pytest.approx(86.8, abs=1) and "not the optimum" in found.notes[0]
+    best = solvers.estimate_optimum(scenario, 4000, multipliers=0)
+    assert best.optimal and not best.notes and best.energy_efficiency == pytest.approx(1.93, abs=0.03)
+
+
+def test_a_damaged_entry_of_the_cache_is_never_used(tmp_path, monkeypatch):
+    from solvers.networks import yardstick
+
+    monkeypatch.setenv("MASSIVE_MIMO_NO_CACHE", "0")
+    monkeypatch.setenv("MASSIVE_MIMO_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr("solvers.networks.optimum.slots_for", lambda *_: 2000)
+    yardstick.yardstick.__wrapped__(Task(Scenario(cells=2, roaming=True)))
+    (path,) = tmp_path.iterdir()
+    content, intact = path.read_bytes(), yardstick._stored(path)
+    assert intact is not None
+    for place in [*range(0, 3000, 3), *range(len(content) - 900, len(content))]:
+        path.write_bytes(content[:place] + bytes([content[place] ^ 1 << place % 8]) + content[place + 1 :])
+        if (found := yardstick._stored(path)) is not None:
+            np.testing.assert_equal(found, intact)

@@ -82,6 +82,27 @@ def test_a_worker_without_the_package_is_named_as_the_cause(cluster, tmp_path):
         run_study(Study(agents="q-learning", references=[]), tmp_path / "out", scheduler=address)
 
 
+def test_an_os_error_on_a_worker_fails_only_its_own_run(cluster, tmp_path):
+    def fail_seed_zero():
+        from solvers.study import cluster
+
+        def run(job, *rest, real=cluster.run_in_process):
+            if job.seed == 0:
+                raise ConnectionResetError("the worker's disk has gone")
+            return real(job, *rest)
+
+        cluster.run_in_process = run
+
+    address, _, add = cluster
+    add("one")
+    with distributed.Client(address, set_as_default=False) as client:
+        client.wait_for_workers(1, timeout=120)
+        client.run(fail_seed_zero)
+    with pytest.raises(RunsFailedError, match=r"seed 0, failed on .*disk has gone") as failure:
+        run_study(Study(agents="q-learning", seeds=2, steps=2000, references=[]), tmp_path / "out", scheduler=address)
+    assert [run.seed for run in failure.value.report.runs] == [1]
+
+
 def test_a_lost_scheduler_ends_the_command_with_one_message(cluster, tmp_path):
     address, processes, _ = cluster
     command = [*COMMAND, "compare", "--agents=q-learning", "--references=exact", f"--scheduler={address}"]
