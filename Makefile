@@ -7,7 +7,9 @@ BIN := .venv/bin
 demo: .venv/.rl
 	$(BIN)/massive-mimo compare
 
+# The tests start many processes, which share the bytecode.
 test: .venv/.dev
+	$(BIN)/python -m compileall -q massive_mimo_env solvers
 	$(BIN)/pytest -n auto --dist worksteal
 
 test-clients: .venv/.dev build/clients/current/.done build/clients/safe/.done

@@ -9,6 +9,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from measuring import duration, race, timed
+from numpy.typing import ArrayLike
 
 import solvers
 from massive_mimo_env import Scenario
@@ -23,7 +24,7 @@ def versus(work: str, ours: float, peer: str, theirs: float, target: float | Non
     return work, duration(ours), peer, duration(theirs), f"{ratio:,.{2 if ratio < 10 else 0}f}×", verdict, memory
 
 
-def agree(what: str, ours: Any, theirs: Any, tolerance: float) -> None:
+def agree(what: str, ours: ArrayLike, theirs: ArrayLike, tolerance: float) -> None:
     difference = np.abs(np.subtract(ours, theirs)).max()
     if not difference <= tolerance:
         raise SystemExit(f"{what} differ by {difference:.2e}, more than {tolerance:g}: the timings mean nothing.")

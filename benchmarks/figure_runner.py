@@ -11,10 +11,10 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from solvers.basics.progress import track
 from solvers.plots import save_figure
 from solvers.study.report import write_csv
 from solvers.study.scheduling import local_cores
+from solvers.utils.progress import track
 
 Row = dict[str, Any]
 
@@ -38,7 +38,8 @@ class Budget:
         return [values[0], values[len(values) // 2], values[-1]] if self.quick else values
 
     def run(self, function: Callable[..., list[Row]], cases: Iterable[tuple[Any, ...]]) -> list[Row]:
-        cases, rows = list(cases), []
+        cases = list(cases)
+        rows = []
         with track("Points", len(cases)) as bar:
             for found in self.map(function, *zip(*cases, strict=True)):
                 rows += found

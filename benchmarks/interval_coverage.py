@@ -1,4 +1,4 @@
-"""How often the 95% intervals of played policies hold the truth, in the cases that are hardest for them.
+"""How often the 95% intervals of simulated policies hold the truth, in the cases that are hardest for them.
 
 Run it with `make coverage`, or name some cases: python benchmarks/interval_coverage.py --seeds 20 "slow fading".
 """
@@ -33,7 +33,7 @@ class Trial(NamedTuple):
 
 
 class Case(NamedTuple):
-    """`truth` is `None` where no sum is known. The mean over the seeds then stands in for it."""
+    """`truth` is `None` where no exact value is known. The mean over the seeds then stands in for it."""
 
     trial: Callable[[int], Trial]
     truth: Callable[[], float] | None
@@ -43,8 +43,8 @@ def constant(level: int, users: int = 1) -> Callable[[Ints], Ints]:
     return lambda states: np.full((len(states), users), level)
 
 
-def played(scenario: Scenario, level: int, steps: int, seed: int) -> solvers.Evaluation:
-    """A constant power behind a wrapper that `evaluate` does not know, so that it cannot be summed."""
+def simulated(scenario: Scenario, level: int, steps: int, seed: int) -> solvers.Evaluation:
+    """A constant power behind a wrapper that `evaluate` does not know, so that it has to be simulated."""
     envs = gym.make_vec(DEFAULT_ID, 50, scenario=scenario, multipliers=0, max_episode_steps=steps)
     unknown = gym.wrappers.vector.TransformAction(envs, np.array)
     return solvers.evaluate(unknown, constant(level), seed=seed, samples=50 * steps)
@@ -77,14 +77,14 @@ def efficiency(result: solvers.Evaluation) -> Trial:
     return Trial(result.energy_efficiency, result.confidence_interval)
 
 
-def summed(task: Task | Scenario, level: int, users: int = 1) -> solvers.Evaluation:
+def exact_result(task: Task | Scenario, level: int, users: int = 1) -> solvers.Evaluation:
     result = solvers.evaluate(task, constant(level, users))
     assert result.exact
     return result
 
 
 def delay_case(scenario: Scenario, result: Callable[[int], solvers.Evaluation]) -> Case:
-    return Case(lambda seed: delay(result(seed)), lambda: delay(summed(scenario, 3)).value)
+    return Case(lambda seed: delay(result(seed)), lambda: delay(exact_result(scenario, 3)).value)
 
 
 def drift_plus_penalty(seed: int) -> Trial:
@@ -92,15 +92,15 @@ def drift_plus_penalty(seed: int) -> Trial:
 
 
 CASES = {
-    "long buffer, short episodes": delay_case(LONG_BUFFER, lambda seed: played(LONG_BUFFER, 3, 1000, seed)),
-    "near capacity": delay_case(BUSY, lambda seed: played(BUSY, 3, 4000, seed)),
+    "long buffer, short episodes": delay_case(LONG_BUFFER, lambda seed: simulated(LONG_BUFFER, 3, 1000, seed)),
+    "near capacity": delay_case(BUSY, lambda seed: simulated(BUSY, 3, 4000, seed)),
     "near capacity, scorecard": delay_case(BUSY, lambda seed: recorded(Task(BUSY), 3, 50, 4000, seed)),
     "slow link, fixed start": Case(
-        lambda seed: score(played(SLOW_LINK, 2, 1000, seed)), lambda: score(summed(SLOW_LINK, 2)).value
+        lambda seed: score(simulated(SLOW_LINK, 2, 1000, seed)), lambda: score(exact_result(SLOW_LINK, 2)).value
     ),
     "slow fading": Case(
         lambda seed: efficiency(recorded(SLOW_FADING, 12, 20, 1000, seed)),
-        lambda: summed(SLOW_FADING, 12, users=2).energy_efficiency,
+        lambda: exact_result(SLOW_FADING, 12, users=2).energy_efficiency,
     ),
     "state that outlasts episodes": Case(drift_plus_penalty, None),
 }
@@ -113,7 +113,7 @@ def run_trial(name: str, seed: int) -> Trial:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=list(CASES))
-    parser.add_argument("--seeds", type=int, default=100)
+    parser.add_argument("--seeds", type=int, default=300)
     arguments = parser.parse_args()
     os.environ["MASSIVE_MIMO_NO_PROGRESS"] = "1"
     print("| Case | Truth | Mean result | Intervals given | Of those, holding the truth |\n| --- |" + " ---: |" * 4)

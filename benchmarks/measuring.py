@@ -37,7 +37,7 @@ def _with_peak(function: Callable[..., _Result], arguments: tuple[Any, ...]) -> 
     return function(*arguments), peak_megabytes()
 
 
-def alone(function: Callable[..., _Result], *arguments: Any) -> tuple[_Result, float]:
+def alone(function: Callable[..., _Result], *arguments: object) -> tuple[_Result, float]:
     """A function's result in a new process, and that process's peak in MB."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_with_peak, function, arguments).result()

@@ -9,11 +9,14 @@ from matplotlib.figure import Figure
 
 import solvers
 from massive_mimo_env import TASKS
-from solvers.basics.sampling import SCORING, sample_slots, stream
+from massive_mimo_env.simulation.outcomes import full_buffer_metrics
 from solvers.plots import COLOURS, EFFICIENCY, new_figure
+from solvers.scoring.evaluation import as_policy
 from solvers.study.references import REFERENCES
+from solvers.utils.sampling import SCORING, sample_slots, stream
 
-ROAMING, URBAN = TASKS["MassiveMIMO-Roaming-v0"], TASKS["MassiveMIMO-Urban-v0"]
+ROAMING = TASKS["MassiveMIMO-Roaming-v0"]
+URBAN = TASKS["MassiveMIMO-Urban-v0"]
 _SHARES = np.r_[0.002, 0.005, np.linspace(0.01, 0.99, 99), 0.998]
 _RADIOS = {
     "ZF, perfect knowledge": ("zf", None),
@@ -26,8 +29,9 @@ _RADIOS = {
 def rate_distribution(budget: Budget) -> list[Row]:
     rows = []
     for name in ("slot-optimum", "best-constant", "wmmse", "full-power"):
-        policy, batches = REFERENCES[name].make(ROAMING), sample_slots(ROAMING, budget.samples // 5, stream(0, SCORING))
-        rates = [slots.outcomes(policy.act(slots.bins))[:, 1 : 1 + ROAMING.scenario.users] for slots in batches]
+        policy = as_policy(ROAMING, REFERENCES[name].make(ROAMING))
+        batches = sample_slots(ROAMING, budget.samples // 5, stream(0, SCORING))
+        rates = [full_buffer_metrics(slots.outcomes(policy.act(slots.observations))).rates for slots in batches]
         points = zip(_SHARES.tolist(), np.ravel(np.quantile(np.vstack(rates), _SHARES)).tolist(), strict=True)
         rows += [{"policy": name, "share": share, "rate": rate} for share, rate in points]
     return rows

@@ -11,22 +11,25 @@ import numpy as np
 import peers
 from comparing import Row, agree, command_seconds, step_seconds, stepper, versus
 from measuring import alone, duration, race, timed
+from numpy.typing import ArrayLike
 
 from massive_mimo_env import TASKS, Scenario, Task, read_gain_map, scoring_multipliers, write_example_site
-from massive_mimo_env.simulation.block import BlockChannel
+from massive_mimo_env.inputs.arrays import Floats, Ints
 from massive_mimo_env.simulation.model import link_model
-from solvers.networks.optimum import MAX_BOXES, tuning_states
-from solvers.networks.solver import slot_solver
+from solvers.optimum.per_slot.optimum import MAX_BOXES, tuning_observations
+from solvers.optimum.per_slot.solver import slot_solver
 
 IDS = [f"MassiveMIMO-{name}-v0" for name in ("Roaming", "Roaming19", "Urban", "SevenCell")]
 ROAMING = TASKS[IDS[0]].scenario.replace(min_rate=0)
-_SCIP_SECONDS, _PROOF_SECONDS = 60.0, 0.1
+_SCIP_SECONDS = 60.0
+_PROOF_SECONDS = 0.1
 
 
-def _slots(task: Task, multipliers: Any, count: int, limit: int = MAX_BOXES) -> tuple[Any, Any, Any]:
+def _slots(task: Task, multipliers: ArrayLike, count: int, limit: int = MAX_BOXES) -> tuple[Floats, Ints, Ints]:
     """Each slot's seconds on one core, its boxes, and its levels."""
-    solver, prices = slot_solver(task), np.full(task.scenario.users, multipliers, dtype=float)
-    states = tuning_states(solver, count, seed=1)[:, None]
+    solver = slot_solver(task)
+    prices = np.full(task.scenario.users, multipliers, dtype=float)
+    states = tuning_observations(solver, count, seed=1)[:, None]
     solver.best(states[0], prices, 1)
     seconds, found = zip(*(timed(partial(solver.best, state, prices, limit)) for state in states), strict=True)
     return np.array(seconds), np.concatenate([boxes for _, boxes in found]), np.vstack([levels for levels, _ in found])
@@ -37,14 +40,16 @@ def _beside_scip() -> Row:
     row: Row = ()
     for cells, per_cell in ((2, 1), (4, 1), (7, 1), (2, 4), (3, 4), (4, 4), (7, 4)):
         solver = slot_solver(Task(ROAMING.replace(cells=cells, users_per_cell=per_cell)))
-        prices, states = np.full(cells * per_cell, 0.1), tuning_states(solver, 3, seed=1)
-        (ours, _, levels), theirs = _slots(solver.task, prices, 3), []
+        prices = np.full(cells * per_cell, 0.1)
+        states = tuning_observations(solver, 3, seed=1)
+        (ours, _, levels) = _slots(solver.task, prices, 3)
+        theirs = []
         for state, own in zip(states, levels, strict=True):
-            program = peers.slot_program(solver.scenario, BlockChannel.mean_gains(solver.model, state), prices)
+            program = peers.slot_program(solver.scenario, solver.model.mean_gains(state), prices)
             seconds, answer = timed(partial(program, _SCIP_SECONDS))
             if answer is None:
                 return row
-            values = solver.figures(np.stack([state, state]), np.stack([own, answer])) @ np.append(1, prices)
+            values = solver.metrics(np.stack([state, state]), np.stack([own, answer])).reward(prices)
             agree("The best Lagrangians", values[0], values[1], 1e-5 * values[0])
             theirs.append(seconds)
         row = versus(f"one slot proved, {cells} × {per_cell} users", ours.mean(), "SCIP", float(np.mean(theirs)), None)
@@ -52,7 +57,9 @@ def _beside_scip() -> Row:
 
 
 def beside_peers() -> Iterator[Row]:
-    rng, users, links = np.random.default_rng(0), ROAMING.users, ROAMING.links
+    rng = np.random.default_rng(0)
+    users = ROAMING.users
+    links = ROAMING.links
     for count, steps, work in ((None, 2000, "one step of `Roaming`"), (256, 101, "the same, of 256 envs")):
 
         def draws(batch: int = count or 1, steps: int = steps) -> None:
@@ -64,8 +71,10 @@ def beside_peers() -> Iterator[Row]:
         peak = alone(step_seconds, IDS[0], count, 10, {})[1]
         yield versus(work, ours / steps, "NumPy's draws alone", theirs / steps, 1 / 3, peak)
     for cells, count, target in ((7, 64, 5), (22, 16, 20)):
-        scenario, changes = TASKS[IDS[3]].scenario.replace(cells=cells), {"cells": cells, "multipliers": 0}
-        bins, levels = rng.integers(4, size=(count, scenario.links)), rng.integers(20, size=(count, scenario.users))
+        scenario = TASKS[IDS[3]].scenario.replace(cells=cells)
+        changes = {"cells": cells, "multipliers": 0}
+        bins = rng.integers(4, size=(count, scenario.links))
+        levels = rng.integers(20, size=(count, scenario.users))
         before = partial(peers.numpy_rates(scenario), bins, levels)
         agree("The rates", link_model(scenario).rates(bins, levels), before(), 1e-9)
         ours, theirs = race(7, stepper(IDS[3], count, 1, changes), before)

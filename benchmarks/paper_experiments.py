@@ -17,8 +17,10 @@ from scipy.optimize import minimize
 import solvers
 from massive_mimo_env import TASKS, Scenario, Task
 from massive_mimo_env.inputs.arrays import Floats, digits
-from massive_mimo_env.simulation.channels import Channel
-from solvers.basics.sampling import Mean, sample_slots
+from massive_mimo_env.simulation.channel import Channel
+from massive_mimo_env.simulation.metrics import Metrics
+from massive_mimo_env.simulation.outcomes import full_buffer_metrics
+from solvers.utils.sampling import RunningMean, sample_slots
 
 BASE = TASKS["MassiveMIMO-v0"].scenario
 RAYLEIGH = TASKS["MassiveMIMO-Rayleigh-v0"].scenario
@@ -95,7 +97,8 @@ def trade_off(budget: Budget) -> list[Row]:
 
 
 def _from_start(start: float, updates: int) -> list[Row]:
-    found, optimal = _algorithm_1(BASE, start, updates), solvers.solve(BASE).multipliers
+    found = _algorithm_1(BASE, start, updates)
+    optimal = solvers.solve(BASE).multipliers
     assert found.multiplier_history is not None
     ending = {"converged": found.converged, "final_gap": found.gap, "final_shortfall": found.worst_shortfall}
     return [
@@ -110,19 +113,20 @@ def convergence(budget: Budget) -> list[Row]:
 
 
 def _slots(scenario: Scenario, samples: int) -> Iterable[Channel]:
-    """The same fading for every law and number of bins, so that differences are paired."""
+    """The same fading for every distribution and number of bins, so that differences are paired."""
     return sample_slots(Task(scenario, "rayleigh"), samples, np.random.default_rng(0))
 
 
-def _played(scenario: Scenario, samples: int) -> Floats:
-    """(EE, rates) of the exact policy in each slot on the antennas."""
-    policy, rng = solvers.solve(scenario).policy, np.random.default_rng(1)
-    rows = [slots.outcomes(policy.act(slots.bins, rng)) for slots in _slots(scenario, samples)]
-    return np.vstack(rows)[:, : 1 + scenario.users]
+def _simulated(scenario: Scenario, samples: int) -> Metrics:
+    """The metrics of the exact policy in each slot on the antennas."""
+    policy = solvers.solve(scenario).policy
+    rng = np.random.default_rng(1)
+    rows = [slots.outcomes(policy.act(slots.observations, rng)) for slots in _slots(scenario, samples)]
+    return full_buffer_metrics(np.vstack(rows))
 
 
 def _mean(values: Floats) -> Row:
-    mean = Mean()
+    mean = RunningMean()
     mean.add(values)
     return {"value": float(mean.value), "half_width_95": float(mean.half_width)}
 
@@ -132,7 +136,7 @@ def _on_antennas(law: str, count: int, samples: int) -> list[Row]:
     point = {"direct_law": law, "min_rate": 0.0, "antennas": count, "link_states": scenario.link_states}
     return [
         {"quantity": "model_ee", **point, "value": solvers.solve(scenario).energy_efficiency, "half_width_95": 0.0},
-        {"quantity": "antenna_ee", **point, **_mean(_played(scenario, samples)[:, 0])},
+        {"quantity": "antenna_ee", **point, **_mean(_simulated(scenario, samples).objective)},
     ]
 
 
@@ -144,29 +148,29 @@ def _quantising(law: str, min_rate: float, bins: Sequence[int], samples: int) ->
     """
     base = RAYLEIGH.replace(direct_law=law, min_rate=min_rate)
     actions = digits(np.arange(base.action_count), base.power_levels, base.users)
-    figures = np.vstack(
-        [
-            np.stack([slots.outcomes(np.tile(each, (len(slots.bins), 1)))[:, : 1 + base.users] for each in actions], 1)
-            for slots in _slots(base, samples)
-        ]
-    )
-
-    def worth(values: Floats, multipliers: Floats) -> Floats:
-        return values @ np.append(1.0, multipliers) - multipliers @ base.min_rates
+    outcomes = [
+        np.stack([slots.outcomes(np.tile(each, (len(slots.observations), 1))) for each in actions], axis=1)
+        for slots in _slots(base, samples)
+    ]
+    metrics = full_buffer_metrics(np.vstack(outcomes))  # by slot and action
 
     def dual(multipliers: Floats) -> tuple[float, Floats]:
-        best = figures[np.arange(samples), worth(figures, multipliers).argmax(axis=1)].mean(axis=0)
-        return float(worth(best, multipliers)), best[1:] - min_rate
+        values = metrics.lagrangian(base, multipliers)
+        best_rates = metrics.rates[np.arange(samples), values.argmax(axis=1)]
+        return float(values.max(axis=1).mean()), best_rates.mean(axis=0) - min_rate
 
     prices = minimize(dual, solvers.solve(base).multipliers, jac=True, bounds=[(0, None)] * base.users).x
-    knowing = worth(figures, prices).max(axis=1)
+    knowing = metrics.lagrangian(base, prices).max(axis=1)
     point = {"quantity": "quantising_loss", "direct_law": law, "min_rate": min_rate, "antennas": base.antennas}
-    losses = {count: knowing - worth(_played(base.replace(link_states=count), samples), prices) for count in bins}
+    losses = {
+        count: knowing - _simulated(base.replace(link_states=count), samples).lagrangian(base, prices) for count in bins
+    }
     return [point | {"link_states": count} | _mean(loss / knowing.mean()) for count, loss in losses.items()]
 
 
 def real_antennas(budget: Budget) -> list[Row]:
-    counts, bins = budget.thin((2, 4, 8, 16, 32, 64, 128, 256)), (1, 2) if budget.quick else (1, 2, 3, 4, 6, 8, 12, 16)
+    counts = budget.thin((2, 4, 8, 16, 32, 64, 128, 256))
+    bins = (1, 2) if budget.quick else (1, 2, 3, 4, 6, 8, 12, 16)
     cases = [*((law, 0.0) for law in LAWS), ("gamma", RAYLEIGH.min_rate)]
     return [
         *budget.run(_on_antennas, product(LAWS, counts, [budget.samples])),

@@ -14,40 +14,43 @@ from scipy.optimize import linprog
 
 from massive_mimo_env import Scenario
 from massive_mimo_env.inputs.arrays import Floats, Ints, digits
-from massive_mimo_env.simulation.columns import mean_costs
+from massive_mimo_env.simulation.metrics import Metrics
 from massive_mimo_env.simulation.model import link_model
 from massive_mimo_env.simulation.network import network_of
-from solvers.exact.factored import factored_model
-from solvers.queues.model import queue_model
+from solvers.optimum.queues.model import PolicyRows, drain_matrix, queue_model
+from solvers.optimum.tabular.factored import factored_model
 
 
-def _dense_figures(scenario: Scenario) -> Floats:
-    """Shape (states, actions, 1 + U)."""
+def _dense_metrics(scenario: Scenario) -> Metrics:
+    """A row for each pair of a state and an action, the action changing fastest."""
     states, actions = np.divmod(np.arange(scenario.state_count * scenario.action_count), scenario.action_count)
-    return factored_model(scenario).figures_at(states, actions).reshape(-1, scenario.action_count, 1 + scenario.users)
+    return factored_model(scenario).metrics_at(states, actions)
 
 
 def linear_program(scenario: Scenario) -> Callable[[str], float]:
     """HiGHS on one variable per state and action, for a stationary start. It takes the method's name."""
-    figures = _dense_figures(scenario)
-    states, actions, _ = figures.shape
-    rows = figures.reshape(states * actions, -1).T
-    sums = sparse.kron(sparse.eye(states), np.ones((1, actions)), format="csr")
-    rates, floors = sparse.csr_array(-rows[1:]), -scenario.min_rates * states
-    return lambda method: -linprog(-rows[0], rates, floors, sums, np.ones(states), method=method).fun / states
+    metrics = _dense_metrics(scenario)
+    states = scenario.state_count
+    sums = sparse.kron(sparse.eye(states), np.ones((1, scenario.action_count)), format="csr")
+    rates = sparse.csr_array(-metrics.rates.T)
+    floors = -scenario.min_rates * states
+    return lambda method: -linprog(-metrics.objective, rates, floors, sums, np.ones(states), method=method).fun / states
 
 
 def queue_program(scenario: Scenario) -> Callable[[str], float]:
-    """HiGHS on the stationary law of state and action. It takes the method's name.
+    """HiGHS on the stationary distribution of state and action. It takes the method's name.
 
-    The law after each factor of a step has variables of its own, which keeps the matrix sparse.
+    The distribution after each factor of a step has variables of its own, which keeps the matrix sparse.
     """
-    model, states = queue_model(scenario), scenario.state_count
+    model = queue_model(scenario)
+    states = scenario.state_count
     state, action = np.divmod(np.arange(states * scenario.action_count), scenario.action_count)
-    means, drain = model.service(state, action[:, None], np.ones((len(state), 1)))
-    figures = np.vstack([means[:1], scenario.packet_size * means[1:], model.lengths[:, state % model.shape[1]]])
-    steps, before = [drain.T], 1
-    for factor in model.factors:
+    service = model.service(state, PolicyRows.deterministic(action))
+    queues = model.tables.lengths[:, state % model.shape[1]].T
+    metrics = Metrics(service.objective, scenario.packet_size * service.sent.T, queues, np.zeros_like(queues))
+    steps = [drain_matrix(service, states).T]
+    before = 1
+    for factor in [*model.motion.link_chains, *model.motion.arrivals]:
         after = states // before // len(factor)
         steps.append(sparse.kron(sparse.kron(sparse.eye(before), factor.T), sparse.eye(after)))
         before *= len(factor)
@@ -58,8 +61,9 @@ def queue_program(scenario: Scenario) -> Callable[[str], float]:
         blocks[index][(index + 1) % len(steps)] = -(sparse.eye(states) if index + 1 < len(steps) else totals)
     spare = np.zeros(states * (len(steps) - 1))
     equal = sparse.vstack([np.append(np.ones(len(state)), spare), sparse.bmat(blocks, format="csr")[1:]], format="csr")
-    costs = sparse.csr_array([np.append(row, spare) for row in mean_costs(scenario, figures.T).T])
-    gains, targets = np.append(figures[0], spare), states * (np.arange(equal.shape[0]) == 0)
+    costs = sparse.csr_array([np.append(row, spare) for row in metrics.costs(scenario).T])
+    gains = np.append(metrics.objective, spare)
+    targets = states * (np.arange(equal.shape[0]) == 0)
     return lambda method: -linprog(-gains, costs, np.zeros(costs.shape[0]), equal, targets, method=method).fun / states
 
 
@@ -68,7 +72,7 @@ def dynamic_programs(scenario: Scenario, multipliers: Floats) -> dict[str, Calla
     from quantecon.markov import DiscreteDP
 
     model = link_model(scenario)
-    rewards = _dense_figures(scenario) @ np.append(1.0, multipliers)
+    rewards = _dense_metrics(scenario).reward(multipliers).reshape(-1, scenario.action_count)
     moves = reduce(np.kron, model.chains[model.link_kinds])
     states, actions = np.divmod(np.arange(rewards.size), scenario.action_count)
     return {
@@ -84,16 +88,18 @@ def brute_force(scenario: Scenario, multipliers: Floats) -> Callable[[Ints], Flo
 
     The users' tables are broadcast and added in one reused array.
     """
-    model, levels = factored_model(scenario), scenario.power_levels
-    worth = model.rates * (model.per_mw + multipliers[:, None])[..., None]
+    model = factored_model(scenario)
+    levels = scenario.power_levels
+    rewards = model.rates * (model.objective_weights + multipliers[:, None])[..., None]
     tables = []
-    for table, senders in zip(worth, model.links.transmitters, strict=True):
+    for table, senders in zip(rewards, model.links.transmitters, strict=True):
         by_sender = table.T.reshape(model.width, *[levels] * len(senders)).transpose(0, *(1 + senders.argsort()))
         shape = [levels if user in senders else 1 for user in range(scenario.users)]
         tables.append(np.ascontiguousarray(by_sender).reshape(model.width, *shape))
 
     def best(states: Ints) -> Floats:
-        total, result = np.empty((levels,) * scenario.users), np.empty(len(states))
+        total = np.empty((levels,) * scenario.users)
+        result = np.empty(len(states))
         for index, own in enumerate(digits(states, model.width, scenario.users)):
             first, second, *rest = (table[state] for table, state in zip(tables, own, strict=True))
             np.add(first, second, out=total)
@@ -113,17 +119,20 @@ def slot_program(scenario: Scenario, gains: Floats, multipliers: Floats) -> Call
     """
     import pyscipopt as scip
 
-    network, program = network_of(scenario), scip.Model()
+    network = network_of(scenario)
+    program = scip.Model()
     program.hideOutput()
-    powers, total = network.powers_mw, 0
+    powers = network.powers_mw
+    total = 0
     chosen = [[program.addVar(vtype="B") for _ in powers] for _ in gains]
     sent = [program.addVar(lb=np.log(powers[0]), ub=np.log(powers[-1])) for _ in gains]
     for own, heard, senders, weights in zip(
-        chosen, gains, network.transmitters, 1 / network.consumed_mw + multipliers[:, None], strict=True
+        chosen, gains, network.transmitters, network.weights + multipliers[:, None], strict=True
     ):
         least, most = np.log1p(heard[1:].sum() * powers[[0, -1]]).tolist()
         signals = np.log(heard[0] * powers).tolist()
-        noise, sinr = program.addVar(lb=least, ub=most), program.addVar(lb=signals[0] - most, ub=signals[-1] - least)
+        noise = program.addVar(lb=least, ub=most)
+        sinr = program.addVar(lb=signals[0] - most, ub=signals[-1] - least)
         shares = (scip.exp(g + sent[v] - noise) for g, v in zip(np.log(heard[1:]).tolist(), senders[1:], strict=True))
         program.addCons(scip.exp(-noise) + scip.quicksum(shares) <= 1)
         program.addCons(scip.quicksum(own) == 1)
@@ -157,7 +166,7 @@ def numpy_rates(scenario: Scenario) -> Callable[[Ints, Ints], Floats]:
     def rates(bins: Ints, levels: Ints) -> Floats:
         result = np.empty(levels.size)
         for rows, place in model._pieces(bins, levels[..., model.transmitters]):
-            result[rows] = np.einsum("rn,n->r", model._factors_at(*place).prod(axis=1), model._weights)
+            result[rows] = np.einsum("rn,n->r", model._factors_at(*place).prod(axis=1), model._node_weights)
         return result.reshape(levels.shape)
 
     return rates

@@ -23,9 +23,10 @@ from measuring import alone, duration, race
 
 import solvers
 from massive_mimo_env import TASKS, Scenario
+from massive_mimo_env.inputs.arrays import Floats, Ints
 from massive_mimo_env.simulation.model import link_model
 from massive_mimo_env.tasks import DEFAULT_ID, stored_multipliers
-from solvers.exact.factored import factored_model
+from solvers.optimum.tabular.factored import factored_model
 from solvers.study.scheduling import local_cores
 
 DEFAULT = TASKS[DEFAULT_ID].scenario
@@ -41,7 +42,7 @@ def envs() -> Iterator[Row]:
         yield versus(work, ours / steps, "`CartPole-v1`", theirs / steps, 1, *peaks)
 
 
-def _from_scratch(method: Callable[..., Any], *arguments: Any) -> Any:
+def _from_scratch(method: Callable[..., Any], *arguments: object) -> Any:
     """Call a solver on a new `Scenario`, with no table left from an earlier call."""
     link_model.cache_clear()
     factored_model.cache_clear()
@@ -92,7 +93,7 @@ def values() -> Iterator[Row]:
         yield versus("value iteration, fixed multipliers", ours, name, min(theirs), target, our_peak, their_peak)
 
 
-def _brute_force(multipliers: Any, states: Any) -> tuple[float, Any]:
+def _brute_force(multipliers: Floats, states: Ints) -> tuple[float, Floats]:
     best = peers.brute_force(TWO_USER, multipliers)
     return race(5, lambda: best(states))[0] / len(states), best(states)
 
@@ -101,9 +102,9 @@ def largest() -> Iterator[Row]:
     (ours, solution), our_peak = alone(certified, TWO_USER)
     states = np.random.default_rng(0).integers(TWO_USER.state_count, size=3000)
     (per_state, best), their_peak = alone(_brute_force, solution.multipliers, states)
-    played = factored_model(TWO_USER).figures_at(states, solution.policy.actions[states])
+    metrics = factored_model(TWO_USER).metrics_at(states, solution.policy.actions[states])
     # The policy mixes the best actions of multipliers that differ in their fifth digit.
-    agree("The best Lagrangians", played @ np.append(1.0, solution.multipliers), best, 1e-4)
+    agree("The best Lagrangians", metrics.reward(solution.multipliers), best, 1e-4)
     theirs = per_state * TWO_USER.state_count
     yield versus("`solve`, TwoUser", ours, "one NumPy sweep, extrapolated", theirs, 60, our_peak, their_peak)
 

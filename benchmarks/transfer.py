@@ -19,15 +19,17 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("study", type=Path)
     parser.add_argument("out", type=Path)
-    options, rows = parser.parse_args(), []
+    options = parser.parse_args()
+    rows = []
     paths = sorted(options.study.glob("runs/MassiveMIMO-Roaming-v0*/ppo-shared*/model.zip"))
     if not paths:
         parser.error(f"{options.study} holds no shared model of MassiveMIMO-Roaming-v0: run make leaderboard.")
     for path in paths:
         policy = transfer(load_model(path), TARGET)
-        result, seconds = solvers.evaluate(TARGET, policy), solvers.seconds_per_decision(TARGET, policy)
-        figures = result.score, *(result.score_interval or ()), result.energy_efficiency, result.worst_shortfall
-        rows.append([*path.parent.name.rsplit("-seed", 1), *figures, 1e3 * seconds])
+        result = solvers.evaluate(TARGET, policy)
+        seconds = solvers.seconds_per_decision(TARGET, policy)
+        metrics = result.score, *(result.score_interval or ()), result.energy_efficiency, result.worst_shortfall
+        rows.append([*path.parent.name.rsplit("-seed", 1), *metrics, 1e3 * seconds])
     write_csv(options.out, COLUMNS, rows)
 
 

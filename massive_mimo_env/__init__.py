@@ -2,12 +2,13 @@
 
 import gymnasium as gym
 
+from massive_mimo_env import compat
 from massive_mimo_env.env import MassiveMIMOEnv
 from massive_mimo_env.example_site import write_example_site
 from massive_mimo_env.inputs import moved
 from massive_mimo_env.inputs.map_reading import read_gain_map
 from massive_mimo_env.scenario import Scenario
-from massive_mimo_env.tasks import TASKS, Task, episode_steps, scoring_multipliers
+from massive_mimo_env.tasks import TASKS, Task, scoring_multipliers
 from massive_mimo_env.vector import MassiveMIMOVectorEnv
 from massive_mimo_env.wrappers import BoxAction, BoxObservation, FlatAction, FlatObservation, ScalarCost
 
@@ -33,17 +34,8 @@ for _env_id, _task in TASKS.items():
         _env_id,
         entry_point="massive_mimo_env.env:MassiveMIMOEnv",
         vector_entry_point="massive_mimo_env.vector:MassiveMIMOVectorEnv",
-        max_episode_steps=episode_steps(_task.scenario),
+        max_episode_steps=_task.traffic.episode_steps,
         kwargs={"env_id": _env_id},
     )
 
-moved.forward(
-    __name__,
-    {
-        **{name: f"inputs.{name}" for name in ("arrays", "checks", "files", "limits")},
-        **{name: f"simulation.{name}" for name in ("channels", "model")},
-        "core": "face",
-        "picture": "rendering.picture",
-        "render": "rendering.renderer",
-    },
-)
+moved.forward(__name__, compat.MOVED_MODULES, compat.RENAMED)

@@ -15,7 +15,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from types import ModuleType
-from typing import Any, TypeVar, cast
+from typing import TypeVar, cast
 
 import cloudpickle
 import numba
@@ -73,7 +73,8 @@ class _Store:
     def load(self, key: object) -> object | None:
         with suppress(Exception):  # an intact entry can still name a class that has gone
             content = self._path(key).read_bytes()
-            checksum, payload = content[:_CHECKSUM_BYTES], content[_CHECKSUM_BYTES:]
+            checksum = content[:_CHECKSUM_BYTES]
+            payload = content[_CHECKSUM_BYTES:]
             if hashlib.sha256(payload).digest() == checksum:
                 name, stored_key, code = pickle.loads(payload)
                 if name == self._path(key).name and stored_key == key:
@@ -108,8 +109,8 @@ def _cache_for(function: Callable[..., object]) -> object:
     return cache
 
 
-def compiled(function: _Function, **options: Any) -> _Function:
-    """It releases the GIL, so threads can share the work."""
+def compiled(function: _Function, **options: object) -> _Function:
+    """Compile a function, and cache its machine code. It releases the GIL, so threads can share the work."""
     _remember_source(function)
     dispatcher = numba.njit(nogil=True, **options)(function)
     with suppress(RuntimeError, OSError, ImportError, AttributeError):  # each process then compiles for itself

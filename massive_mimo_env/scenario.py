@@ -6,7 +6,7 @@ import json
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -44,39 +44,60 @@ _REAL_RANGES = {
 _CHOICES = {"direct_law": DIRECT_LAWS, "association": ("cell", "strongest"), "receiver": RECEIVERS}
 
 
+_Part = TypeVar("_Part", Receiver, geometry.Hexagons)
+
+
 class _Unset(int):
     """A default that gives way to the size of the gains."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Scenario:
-    """A multi-cell massive MIMO uplink and its constrained problem.
+    """A multi-cell massive MIMO uplink and its constrained problem. Each field is a keyword, described below.
 
-    Lists and arrays are stored as tuples, so a scenario is hashable. User u = l·K + k is the k-th
-    user of cell l. `docs/model.md` maps the fields to the paper's symbols.
+    Lists and arrays are stored as tuples, so a scenario is hashable. There are L cells of K users, and user
+    u = l·K + k is the k-th of cell l. `docs/model.md` maps the fields to the paper's symbols.
+
+    Raises:
+        ValueError: A field is unknown, out of its range, or at odds with another. The message gives the fix.
+
+    Example:
+        >>> Scenario(cells=3, users_per_cell=2, min_rate=5.0).users
+        6
     """
 
     cells: int = _Unset(2)
+    """L: hexagonal cells, each with one base station."""
     users_per_cell: int = _Unset(1)
+    """K: single-antenna users in each cell."""
     antennas: int = 128
+    """M: antennas at each base station."""
     link_states: int = 4
     """Equiprobable bins per link."""
     power_levels: int = 20
     """Log-spaced from `min_power_mw` to `max_power_mw`. A single level is `max_power_mw`."""
     min_power_mw: float = 0.01
+    """The transmit power of the lowest level."""
     max_power_mw: float = 100.0
+    """The transmit power of the highest level."""
     circuit_power_mw: float | Sequence[float] | Floats = 10.0
     """Drawn by each user beside its transmit power: one number, or one per cell."""
     noise_dbm: float = -101.0
+    """The noise power at each antenna."""
     discount: float = 0.9
+    """The weight of the next slot against this one. It matters only with an `initial_state`, and without queues."""
     path_gain: float = 1.0
+    """The linear large-scale gain at 1 m, before shadowing."""
     path_loss_exponent: float = 3.7
+    """The gain falls with the distance to this power."""
     shadowing_variance_db: float = 10.0
     """A variance, in dB², not a deviation."""
     cell_radius_m: float = 500.0
     """From a hexagon's centre to its corners."""
     min_distance_m: float = 35.0
+    """No user is nearer to its own station."""
     drop_seed: int = 0
+    """Chooses the *drop*: the users' positions and shadowing."""
     gains_db: ArrayLike | None = None
     """Shape (L, L, K): [receiving station, user's cell, user]. It replaces the drop, and gives L and K."""
     doppler: float = 0.02
@@ -84,32 +105,37 @@ class Scenario:
     min_rate: float | Sequence[float] | Floats = 0.0
     """In bit/s/Hz per slot: one number, or one per user."""
     direct_law: str = "exponential"
+    """The distribution that the finite-state model gives a direct link: "exponential", as in the paper, or "gamma"."""
     initial_state: Sequence[int] | None = None
-    """One bin per link; `None` starts from the stationary law."""
+    """One bin per link. `None` starts from the stationary distribution."""
     load: float | Sequence[float] | Floats | None = None
     """Mean arrivals in bit/s/Hz per slot: one number, or one per user. `None` always has something to send."""
     packet_size: float = 4.0
     """In bit/s/Hz × slots."""
     buffer_packets: int = 15
+    """The most packets that a queue holds. Further arrivals are dropped."""
     max_delay_slots: float | Sequence[float] | Floats | None = None
     """The limit on the mean delay: one number, or one per user."""
     roaming: bool = False
     """Whether every episode has a new drop. `min_rate` then bounds a mean over drops, and protects no single one."""
     wrap_around: bool = False
+    """Whether 7 or 19 cells repeat across the plane, so that none lies at an edge."""
     association: str = "cell"
     """With "strongest", a user is redrawn until its own station has its highest gain."""
     receiver: str = "zf"
+    """"zf" for zero forcing, or "mr" for maximum-ratio combining."""
     pilot_power_mw: float | None = None
     """`None` is perfect knowledge of the channel. Otherwise user k of every cell sends pilot k."""
     gain_map: Any = None
     """Gains in dB, shape (positions, stations), or the path of a file. It is stored as a `GainMap`, and gives L."""
 
-    def __new__(cls, *args: Any, **fields: Any) -> Self:
+    def __new__(cls, *args: object, **fields: object) -> Self:
+        """Refuse a misspelt field with a suggestion, before `__init__` refuses it without one."""
         checks.known_names(fields, FIELDS, "scenario field")
         return super().__new__(cls)
 
     def __post_init__(self) -> None:
-        def store(name: str, value: Any) -> None:
+        def store(name: str, value: object) -> None:
             object.__setattr__(self, name, value)
 
         store("gains_db", checks.without_tensor(self.gains_db))
@@ -160,6 +186,7 @@ class Scenario:
 
     @property
     def links(self) -> int:
+        """The number of links into all users together."""
         return self.users * self.links_per_user
 
     @property
@@ -190,6 +217,7 @@ class Scenario:
 
     @property
     def constrained(self) -> bool:
+        """Whether there is any limit on a rate or a delay."""
         return bool(self.min_rates.any()) or self.max_delay_slots is not None
 
     @property
@@ -199,10 +227,12 @@ class Scenario:
 
     @property
     def state_count(self) -> int:
+        """The number of states in the finite-state model."""
         return self.link_states**self.links * (self.buffer_packets + 1) ** self.queues
 
     @property
     def action_count(self) -> int:
+        """The number of joint actions: one level for each user."""
         return self.power_levels**self.users
 
     @property
@@ -212,7 +242,7 @@ class Scenario:
 
     @property
     def direct_shape(self) -> int:
-        """The shape m of the Gamma(m) law that the model gives a direct link."""
+        """The shape m of the Gamma(m) distribution that the model gives a direct link."""
         return self.array_gain if self.direct_law == "gamma" else 1
 
     @property
@@ -227,7 +257,13 @@ class Scenario:
         """`min_rate` for each user, shape (U,)."""
         return np.full(self.users, self.min_rate)
 
-    def _part(self, kind: Any) -> Any:
+    @property
+    def circuit_powers_mw(self) -> Floats:
+        """`circuit_power_mw` for each user, shape (U,)."""
+        return np.repeat(np.full(self.cells, self.circuit_power_mw), self.users_per_cell)
+
+    def _part(self, kind: type[_Part]) -> _Part:
+        """A part of the physics, whose fields are some of the scenario's."""
         return kind(*(getattr(self, field.name) for field in dataclasses.fields(kind)))
 
     @property
@@ -268,11 +304,26 @@ class Scenario:
         return [f"{name}={getattr(self, name)!r}" for name in names if getattr(self, name) != getattr(Scenario, name)]
 
     def require_binnable(self, who: str) -> None:
+        """Check that the finite-state model can describe this scenario.
+
+        Args:
+            who: What needs that model, for the message.
+
+        Raises:
+            ValueError: Users roam, or the receiver is not zero forcing with perfect knowledge.
+        """
         if self.beyond_bins:
             raise ValueError(f'{who} cannot model {" or ".join(self.beyond_bins)}: use channel="block".')
 
     def replace(self, /, **fields: Any) -> Self:
-        """A copy with some fields changed. New gains bring their own size."""
+        """A copy with some fields changed. New gains bring their own size.
+
+        Args:
+            **fields: Any fields of `Scenario`.
+
+        Returns:
+            The new scenario, checked as any other.
+        """
         sized = {"gains_db": ("cells", "users_per_cell"), "gain_map": ("cells",)}
         stale = [size for name, sizes in sized.items() if fields.get(name) is not None for size in sizes]
         kept = {name: value for name, value in self.to_dict().items() if name not in stale}
@@ -284,10 +335,19 @@ class Scenario:
 
     @classmethod
     def from_toml(cls, path: files.PathLike) -> Self:
-        """Read flat `field = value` lines. Fields left out keep their defaults.
+        """Read a file of flat `field = value` lines. Fields left out keep their defaults.
 
         A `gain_map` is found from the file's folder, and read by any `gain_map_unit`, `gain_map_columns`,
         `gain_map_offset_db`, `gain_map_table` and `gain_map_missing`: the options of `read_gain_map`.
+
+        Args:
+            path: The file.
+
+        Returns:
+            Its scenario.
+
+        Raises:
+            ValueError: The file is not valid TOML, or not a valid scenario.
         """
         fields = files.read_toml(path)
         try:
@@ -299,7 +359,11 @@ class Scenario:
             raise type(error)(f"{path}: {error}") from None
 
     def to_toml(self, path: files.PathLike) -> None:
-        """Write every field that is set, atomically. A gain map goes into a file of its own beside it."""
+        """Write every field that is set, atomically. A gain map goes into a file of its own beside it.
+
+        Args:
+            path: The file to write.
+        """
         fields = self.to_dict() | (self.gain_map.save_in(Path(path).parent) if self.gain_map else {})
         lines = [f"{name} = {json.dumps(value)}\n" for name, value in fields.items() if value is not None]
         files.write_text(path, "".join(lines))

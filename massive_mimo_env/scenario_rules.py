@@ -2,13 +2,17 @@
 
 import math
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING
 
 from massive_mimo_env.inputs import checks, gains, limits
 from massive_mimo_env.radio import chains, geometry
 
+if TYPE_CHECKING:
+    from massive_mimo_env.scenario import Scenario
 
-def check_terrain(scenario: Any) -> None:
+
+def check_terrain(scenario: "Scenario") -> None:
+    """Refuse settings of the hexagonal drop beside given gains, and maps or clusters that do not fit."""
     drawn = {"wrap_around": scenario.wrap_around}
     if scenario.gains_db is not None:
         drawn |= {
@@ -29,7 +33,8 @@ def check_terrain(scenario: Any) -> None:
         raise ValueError(f"wrap_around=True needs cells that tile the plane, and cells={scenario.cells}: use 7 or 19.")
 
 
-def check_traffic(scenario: Any) -> None:
+def check_traffic(scenario: "Scenario") -> None:
+    """Refuse settings of queues without a `load`, and loads that cannot be simulated or served."""
     if scenario.load is None:
         for name in ("packet_size", "buffer_packets", "max_delay_slots"):
             if getattr(scenario, name) != getattr(type(scenario), name):
@@ -55,7 +60,8 @@ def check_traffic(scenario: Any) -> None:
         )
 
 
-def check_relations(scenario: Any) -> None:
+def check_relations(scenario: "Scenario") -> None:
+    """Refuse sizes, powers and distances that contradict each other."""
     if scenario.antennas < scenario.users_per_cell and scenario.receiver == "zf":
         raise ValueError(
             f"antennas={scenario.antennas} is too few for zero forcing: "
@@ -79,7 +85,8 @@ def check_relations(scenario: Any) -> None:
         )
 
 
-def checked_doppler(scenario: Any) -> float:
+def checked_doppler(scenario: "Scenario") -> float:
+    """The scenario's `doppler`, if it gives the link chains no negative probability."""
     if scenario.beyond_bins:
         return checks.real("doppler", scenario.doppler, 0, limits.DOPPLER)
     shapes = {scenario.direct_shape, 1} if scenario.cells > 1 else {scenario.direct_shape}
@@ -94,7 +101,8 @@ def checked_doppler(scenario: Any) -> float:
         ) from None
 
 
-def warn_of_odd_gains(scenario: Any) -> None:
+def warn_of_odd_gains(scenario: "Scenario") -> None:
+    """Warn of given gains that are valid, but look like a mistake."""
     snr_db = 10 * math.log10(scenario.max_power_mw) - scenario.noise_dbm
     for doubt in gains.doubts(scenario.gains_db, scenario.gain_map, snr_db):
         warnings.warn(doubt, stacklevel=4)

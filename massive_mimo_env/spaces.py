@@ -1,33 +1,27 @@
 """The env's own spaces, and the other ways to write their points: as a flat index, or as floats."""
 
 import math
-from typing import Any
+from collections.abc import Callable
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.spaces import Box, Discrete, MultiDiscrete
+from numpy.typing import ArrayLike
+from typing_extensions import override
 
 from massive_mimo_env.inputs import checks, limits
-from massive_mimo_env.inputs.arrays import Ints, places
+from massive_mimo_env.inputs.arrays import Ints, Observations, places
 from massive_mimo_env.scenario import Scenario
-from massive_mimo_env.simulation.block import LOG_RANGE
-from massive_mimo_env.tasks import Task
+from massive_mimo_env.simulation.gain_model import LOG_RANGE
+from massive_mimo_env.tasks import Task, task_on_default_channel
 
 _MEANINGS = {"action": "one power level per user", "observation": "one bin per link, then any queue lengths"}
 
 
-def _observations(task: Task | Scenario, entries: Any) -> Any:
-    task = task if isinstance(task, Task) else Task(task)
-    scenario = task.scenario
-    if task.binned:
-        return MultiDiscrete(scenario.state_sizes[entries])
-    ends = np.repeat([LOG_RANGE, (0, scenario.buffer_packets)], [scenario.links, scenario.queues], axis=0)
-    return Box(*ends[entries].T.astype(np.float32))
-
-
-def observation_space(task: Task | Scenario) -> Any:
+def observation_space(task: Task | Scenario) -> Box | MultiDiscrete:
     """A bin per link or, on the block channel, log₁₀ of its gain over the noise. Then a length per queue."""
-    return _observations(task, slice(None))
+    task = task_on_default_channel(task)
+    return task.channel_type.model_type.observation_space(task.scenario, slice(None))
 
 
 def action_space(scenario: Scenario) -> MultiDiscrete:
@@ -35,11 +29,12 @@ def action_space(scenario: Scenario) -> MultiDiscrete:
     return MultiDiscrete(np.full(scenario.users, scenario.power_levels))
 
 
-def cell_spaces(task: Task | Scenario) -> tuple[Any, MultiDiscrete]:
-    """The observations and the actions of one cell."""
-    scenario = task.scenario if isinstance(task, Task) else task
-    levels = np.full(scenario.users_per_cell, scenario.power_levels)
-    return _observations(task, scenario.cell_entries[0]), MultiDiscrete(levels)
+def cell_spaces(task: Task | Scenario) -> tuple[Box | MultiDiscrete, MultiDiscrete]:
+    """The observation space and the action space of one cell."""
+    task = task_on_default_channel(task)
+    scenario = task.scenario
+    observations = task.channel_type.model_type.observation_space(scenario, scenario.cell_entries[0])
+    return observations, MultiDiscrete(np.full(scenario.users_per_cell, scenario.power_levels))
 
 
 def cell_names(scenario: Scenario) -> list[str]:
@@ -53,18 +48,20 @@ class Encoding:
     `name` is "action" or "observation".
     """
 
-    def __init__(self, space: gym.Space[Any], name: str) -> None:
+    def __init__(self, space: gym.Space, name: str) -> None:
         if _holds_gains(space):
             raise ValueError("The block channel's observations are real numbers, which have no flat index.")
         if not isinstance(space, MultiDiscrete) or space.nvec.ndim != 1 or space.start.any():
             raise ValueError(f"The {name} space {space} is not the env's own: wrap a single env, and only once.")
-        self.space: gym.Space[Any] = space
-        self._name, self._sizes = name, space.nvec
+        self.space: gym.Space = space
+        self._name = name
+        self._sizes = space.nvec
 
-    def encode(self, points: Ints) -> Any:
+    def encode(self, points: np.ndarray) -> np.ndarray:
+        """The values that stand for points of the env's own space, of shape (..., entries)."""
         return points.copy()
 
-    def decode(self, values: Any, batch: tuple[int, ...] = (), name: str | None = None) -> Ints:
+    def decode(self, values: ArrayLike, batch: tuple[int, ...] = (), name: str | None = None) -> Ints:
         """The points that `values` stand for. An error calls them `name`."""
         return checks.points(name or self._name, values, batch, self._sizes, _MEANINGS[self._name])
 
@@ -72,7 +69,7 @@ class Encoding:
 class FlatIndex(Encoding):
     """One `Discrete` number for each point. It is row-major: the first entry changes slowest."""
 
-    def __init__(self, space: gym.Space[Any], name: str) -> None:
+    def __init__(self, space: gym.Space, name: str) -> None:
         super().__init__(space, name)
         self._count = math.prod(self._sizes.tolist())
         if self._count > limits.FLAT_SPACE:
@@ -80,16 +77,20 @@ class FlatIndex(Encoding):
                 f"{checks.show(self._count)} {name}s are too many for a Discrete space: "
                 "keep the MultiDiscrete one, or reduce cells or users_per_cell."
             )
-        self.space, self._places = Discrete(self._count), places(self._sizes)
+        self.space = Discrete(self._count)
+        self._places = places(self._sizes)
 
-    def encode(self, points: Ints) -> Any:
+    @override
+    def encode(self, points: np.ndarray) -> np.ndarray:
         return points @ self._places
 
-    def decode(self, values: Any, batch: tuple[int, ...] = (), name: str | None = None) -> Ints:
+    @override
+    def decode(self, values: ArrayLike, batch: tuple[int, ...] = (), name: str | None = None) -> Ints:
         index = checks.indices(name or self._name, values, batch, self._count, "a flat index")
         return index[..., None] // self._places % self._sizes
 
-    flatten, unflatten = encode, decode
+    flatten = encode
+    unflatten = decode
 
 
 class UnitBox(Encoding):
@@ -98,23 +99,25 @@ class UnitBox(Encoding):
     An action is clipped, and rounded to the nearest level. An observation must be one that `encode` gives.
     """
 
-    def __init__(self, space: gym.Space[Any], name: str) -> None:
+    def __init__(self, space: gym.Space, name: str) -> None:
         super().__init__(space, name)
         self.space = Box(-1, 1, self._sizes.shape, np.float32)
         self._middle = (self._sizes - 1) / 2
         self._unit = 1 / np.maximum(self._middle, 0.5)
 
-    def encode(self, points: Ints) -> Any:
+    @override
+    def encode(self, points: np.ndarray) -> np.ndarray:
         return ((points - self._middle) * self._unit).astype(np.float32)
 
-    def decode(self, values: Any, batch: tuple[int, ...] = (), name: str | None = None) -> Ints:
+    @override
+    def decode(self, values: ArrayLike, batch: tuple[int, ...] = (), name: str | None = None) -> Ints:
         shape = (*batch, len(self._sizes))
         array = _array(values)
         if array.shape != shape or array.dtype.kind not in "iuf" or np.isnan(array).any():
             raise ValueError(
                 f"{name or self._name}={checks.show(values)} is not valid: give numbers from -1 to 1 in shape {shape}."
             )
-        points = np.rint(self._middle * (array.clip(-1, 1) + np.ones(1))).astype(np.int64)
+        points = np.rint(self._middle * (array.clip(-1, 1).astype(float) + 1)).astype(np.int64)
         if self._name == "observation" and np.abs(self.encode(points) - array).max(initial=0) > 1e-5:
             raise ValueError(f"{name or self._name}={checks.show(values)} is not a value that BoxObservation gives.")
         return points
@@ -125,11 +128,15 @@ class Gains(Encoding):
 
     space: Box
 
-    def __init__(self, space: Any, name: str) -> None:
-        self.space, self._name = space, name
+    def __init__(self, space: gym.Space, name: str) -> None:
+        assert isinstance(space, Box)
+        self.space = space
+        self._name = name
 
-    def decode(self, values: Any, batch: tuple[int, ...] = (), name: str | None = None) -> Any:
-        array, shape = _array(values), (*batch, *self.space.shape)
+    @override
+    def decode(self, values: ArrayLike, batch: tuple[int, ...] = (), name: str | None = None) -> Observations:
+        array = _array(values)
+        shape = (*batch, *self.space.shape)
         fits = array.shape == shape and array.dtype.kind in "iuf"
         if not (fits and ((array >= self.space.low) & (array <= self.space.high)).all()):
             raise ValueError(
@@ -139,30 +146,34 @@ class Gains(Encoding):
         return array.astype(np.float32, copy=False)
 
 
-def _array(values: Any) -> Any:
+def _array(values: ArrayLike) -> np.ndarray:
     try:
         return np.asarray(values)
     except ValueError:  # ragged
         return np.zeros(0)
 
 
-def _holds_gains(space: gym.Space[Any]) -> bool:
+def _holds_gains(space: gym.Space) -> bool:
     return isinstance(space, Box) and len(space.shape) == 1 and (space.low[0], space.high[0]) == LOG_RANGE
 
 
-def plain(own: gym.Space[Any], name: str) -> Encoding:
+def plain(own: gym.Space, name: str) -> Encoding:
     """The encoding that only checks the points of one of the env's `own` spaces."""
     return (Gains if _holds_gains(own) else Encoding)(own, name)
 
 
-def boxed(own: gym.Space[Any], name: str) -> Encoding:
+def boxed(own: gym.Space, name: str) -> Encoding:
     """The encoding of one of the env's `own` spaces as a float32 `Box`."""
     return (Gains if _holds_gains(own) else UnitBox)(own, name)
 
 
-def encoding_for(space: gym.Space[Any], own: gym.Space[Any], name: str) -> Encoding | None:
+def encoding_for(space: gym.Space, own: gym.Space, name: str) -> Encoding | None:
     """The encoding of the env's `own` space that gives `space`, if one does."""
-    kind: Any = FlatIndex if isinstance(space, Discrete) else boxed if isinstance(space, Box) else Encoding
+    kind: Callable[[gym.Space, str], Encoding] = Encoding
+    if isinstance(space, Discrete):
+        kind = FlatIndex
+    elif isinstance(space, Box):
+        kind = boxed
     try:
         encoding = kind(own, name)
     except ValueError:

@@ -20,7 +20,7 @@ class SpecFamily:
     def __init__(self) -> None:
         self._members: weakref.WeakValueDictionary[int, _Keywords] = weakref.WeakValueDictionary()
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return SpecFamily, ()  # a copied env starts a family of its own
 
     def adopt(self, spec: EnvSpec) -> EnvSpec:
@@ -28,11 +28,14 @@ class SpecFamily:
         return dataclasses.replace(spec, kwargs=self.join(checks.plain(spec.kwargs)))
 
     def join(self, keywords: dict[str, Any]) -> "_Keywords":
+        """A copy of `keywords` that follows updates."""
         member = _Keywords(keywords)
-        member.family, self._members[id(member)] = self, member
+        member.family = self
+        self._members[id(member)] = member
         return member
 
-    def update(self, **keywords: Any) -> None:
+    def update(self, **keywords: object) -> None:
+        """Set these keywords in every copy."""
         for member in list(self._members.values()):
             member.update(copy.deepcopy(keywords))
 
@@ -43,5 +46,5 @@ class _Keywords(dict[str, Any]):
     def __deepcopy__(self, memo: dict[int, Any]) -> "_Keywords":
         return memo.get(id(self.family), self.family).join(copy.deepcopy(dict(self), memo))
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return SpecFamily.join, (self.family, dict(self))

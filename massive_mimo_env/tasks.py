@@ -2,23 +2,35 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.scenario import FIELDS, Scenario
+from massive_mimo_env.simulation.channel import Channel
 from massive_mimo_env.simulation.channels import CHANNELS
+from massive_mimo_env.simulation.network import RateModel
+from massive_mimo_env.simulation.objectives import Objective, objective_of
+from massive_mimo_env.simulation.traffic import Traffic, traffic_of
 
-EPISODE_STEPS = 100
-_QUEUE_EPISODE_STEPS = 1000
 DEFAULT_ID = "MassiveMIMO-v0"
 
 
 @dataclass(frozen=True)
 class Task:
-    """A scenario on a channel: by default the finite-state one, unless the scenario needs the block channel."""
+    """A scenario on a channel. It has three independent parts: `channel_type`, `traffic` and `objective`.
+
+    Raises:
+        ValueError: The channel is unknown, or cannot simulate the scenario.
+
+    Example:
+        >>> Task(Scenario(roaming=True)).channel
+        'block'
+    """
 
     scenario: Scenario
+    """Every parameter of the network and its limits."""
     channel: str = None  # type: ignore[assignment]
+    """A key of `CHANNELS`. By default the finite-state channel, unless the scenario needs the block channel."""
 
     def __post_init__(self) -> None:
         usual = "block" if self.scenario.beyond_bins else "fsmc"
@@ -27,18 +39,48 @@ class Task:
         object.__setattr__(self, "channel", channel)
 
     @property
+    def channel_type(self) -> type[Channel]:
+        """The class that simulates the links."""
+        return CHANNELS[self.channel]
+
+    @property
+    def traffic(self) -> Traffic:
+        """What the users have to send."""
+        return traffic_of(self.scenario)
+
+    @property
+    def objective(self) -> Objective:
+        """What is maximised."""
+        return objective_of(self.scenario)
+
+    @property
+    def model(self) -> RateModel:
+        """How the links are observed, and which rates an observation gives."""
+        return self.channel_type.model_type.of(self.scenario)
+
+    @property
+    def solved_channel(self) -> str:
+        """The channel on which the solvers compute. Channels that share it share their optima."""
+        return self.channel_type.model_type.defining_channel or self.channel
+
+    @property
     def binned(self) -> bool:
         """Whether its links are observed in the bins of the finite-state model."""
-        return CHANNELS[self.channel].binned
+        return self.channel_type.model_type.finite_states
 
     def replace(
-        self,
-        /,
-        scenario: Scenario | Mapping[str, Any] | None = None,
-        channel: str | None = None,
-        **fields: Any,
+        self, /, scenario: Scenario | Mapping[str, Any] | None = None, channel: str | None = None, **fields: object
     ) -> "Task":
-        """A copy with another whole scenario, another channel, single fields changed, or all three."""
+        """A copy with another whole scenario, another channel, single fields changed, or all three.
+
+        Args:
+            scenario: A `Scenario`, or a dict of its fields.
+            channel: A key of `CHANNELS`.
+            **fields: Fields of the scenario.
+
+        Returns:
+            The new task.
+        """
         if isinstance(scenario, Mapping):  # as `EnvSpec.to_json` stores it
             scenario = Scenario(**scenario)
         if not isinstance(scenario, Scenario | None):
@@ -47,15 +89,33 @@ class Task:
             )
         channel = self.channel if channel is None else checks.choice("channel", channel, CHANNELS)
         scenario = scenario or self.scenario
-        if "doppler" in fields and not (CHANNELS[channel].binned or scenario.beyond_bins):
+        has_no_bins = "link_states" in CHANNELS[channel].ignored_fields(scenario)
+        if "doppler" in fields and has_no_bins and not scenario.beyond_bins:
             fields = {"link_states": 1, **fields}  # bins that the channel lacks must not limit its doppler
         return Task(scenario.replace(**fields), channel)
 
 
+def task_on_default_channel(target: Task | Scenario) -> Task:
+    """A task as it is, or a scenario on its default channel."""
+    return target if isinstance(target, Task) else Task(target)
+
+
+class _Registration(NamedTuple):
+    """What an env id stands for."""
+
+    task: Task
+    reward_multipliers: tuple[float, ...]
+    """Those of its default reward."""
+    score_multipliers: tuple[float, ...] | None = None
+    """The optimal ones, if the reward has others."""
+
+
 def _by_ring(*values: float) -> tuple[float, ...]:
-    """For four users a cell: the centre, the first ring, then the second ring's edges and its corners."""
-    cells = [0, *[1] * 6, *[3, 2] * 6 * (len(values) > 2)]
-    return tuple(values[ring] for ring in cells for _ in range(4))
+    """A value per user, for four users a cell. They are the centre's, ring 1's, then ring 2's edges and corners."""
+    rings = [0] + [1] * 6
+    if len(values) > 2:
+        rings += [3, 2] * 6
+    return tuple(values[ring] for ring in rings for _ in range(4))
 
 
 _ROAMING: dict[str, Any] = {"users_per_cell": 4, "roaming": True}
@@ -70,45 +130,43 @@ _URBAN: dict[str, Any] = {
     "pilot_power_mw": 100.0,
 }
 
-# Each id's task, and the multipliers that its reward uses by default: the optimal ones.
-_REGISTERED: dict[str, tuple[Task, tuple[float, ...]]] = {
-    DEFAULT_ID: (Task(Scenario(drop_seed=19, min_rate=9.5)), (0.1657443372, 0.1944083747)),
-    "MassiveMIMO-ThreeCell-v0": (
+_SEVEN_CELL_BINDING = {0: 0.214, 1: 0.152, 4: 0.032, 9: 0.089, 15: 0.096, 19: 0.069, 20: 0.14}
+
+_REGISTERED: dict[str, _Registration] = {
+    DEFAULT_ID: _Registration(Task(Scenario(drop_seed=19, min_rate=9.5)), (0.1657443372, 0.1944083747)),
+    "MassiveMIMO-ThreeCell-v0": _Registration(
         Task(Scenario(cells=3, drop_seed=19, min_rate=9.0)),
         (0.3684150, 0.2450278, 0.3333899),
     ),
-    "MassiveMIMO-TwoUser-v0": (
+    "MassiveMIMO-TwoUser-v0": _Registration(
         Task(Scenario(users_per_cell=2, drop_seed=19, min_rate=9.5)),
         (0.3338100, 0.1636692, 0.3145998, 0.1158516),
     ),
-    "MassiveMIMO-Rayleigh-v0": (
+    "MassiveMIMO-Rayleigh-v0": _Registration(
         Task(Scenario(direct_law="gamma", drop_seed=19, min_rate=10.25), "rayleigh"),
         (0.1674370565, 0.2095433600),
     ),
-    "MassiveMIMO-Queue-v0": (
+    "MassiveMIMO-Queue-v0": _Registration(
         Task(Scenario(drop_seed=19, load=8.0, max_delay_slots=2.5, min_rate=7.96)),
         (0.25603, 0.26081, 0.029640, 0.033727),
     ),
-    # Its reward is plain EE. The multipliers of its score are in `_SCORED_AT`.
-    "MassiveMIMO-SevenCell-v0": (
+    "MassiveMIMO-SevenCell-v0": _Registration(
         Task(Scenario(cells=7, users_per_cell=4, drop_seed=19, min_rate=5.0)),
-        (0.0,) * 28,
+        reward_multipliers=(0.0,) * 28,
+        score_multipliers=tuple(_SEVEN_CELL_BINDING.get(user, 0.0) for user in range(28)),
     ),
-    "MassiveMIMO-Roaming-v0": (
+    "MassiveMIMO-Roaming-v0": _Registration(
         Task(Scenario(**_ROAMING, cells=7, min_rate=_by_ring(7.29, 8.33))),
         _by_ring(0.14, 0.08),
     ),
-    "MassiveMIMO-Roaming19-v0": (
+    "MassiveMIMO-Roaming19-v0": _Registration(
         Task(Scenario(**_ROAMING, cells=19, min_rate=_by_ring(7.54, 6.45, 7.15, 9.43))),
         _by_ring(0.1, 0.05, 0.07, 0.15),
     ),
-    "MassiveMIMO-Urban-v0": (Task(Scenario(**_ROAMING, **_URBAN, cells=7, min_rate=4.65)), (0.08,) * 28),
+    "MassiveMIMO-Urban-v0": _Registration(Task(Scenario(**_ROAMING, **_URBAN, cells=7, min_rate=4.65)), (0.08,) * 28),
 }
-_SEVEN_CELL_BINDING = {0: 0.214, 1: 0.152, 4: 0.032, 9: 0.089, 15: 0.096, 19: 0.069, 20: 0.14}
-_SCORED_AT = {
-    "MassiveMIMO-SevenCell-v0": tuple(_SEVEN_CELL_BINDING.get(user, 0.0) for user in range(28)),
-}
-TASKS: Mapping[str, Task] = {env_id: task for env_id, (task, _) in _REGISTERED.items()}
+TASKS: Mapping[str, Task] = {env_id: entry.task for env_id, entry in _REGISTERED.items()}
+"""The task of each registered env id."""
 
 
 def registered_id(env_id: str) -> str:
@@ -121,28 +179,34 @@ def task_of(env_id: str) -> Task:
     return TASKS[registered_id(env_id)]
 
 
-def episode_steps(scenario: Scenario) -> int:
-    """After how many steps an episode is truncated. Queues need time to fill."""
-    return _QUEUE_EPISODE_STEPS if scenario.queues else EPISODE_STEPS
-
-
-def _id_of(task: Task | Scenario) -> str | None:
-    """Channels with bins share one model, and so their multipliers. Fields that play no part do not count."""
-    task = task if isinstance(task, Task) else Task(task)
-    idle = () if task.binned else ("link_states", "doppler", "direct_law", *["drop_seed"] * task.scenario.roaming)
-    fields = [name for name in FIELDS if name not in idle]
-    for name, own in TASKS.items():
-        if own.binned == task.binned and all(getattr(own.scenario, f) == getattr(task.scenario, f) for f in fields):
-            return name
+def id_of(task: Task | Scenario) -> str | None:
+    """The registered id that has the same optimum as a task, if one has."""
+    task = task_on_default_channel(task)
+    ignored = task.channel_type.ignored_fields(task.scenario)
+    fields = [name for name in FIELDS if name not in ignored]
+    for env_id, registered in TASKS.items():
+        same_fields = all(getattr(registered.scenario, name) == getattr(task.scenario, name) for name in fields)
+        if same_fields and registered.solved_channel == task.solved_channel:
+            return env_id
     return None
 
 
 def stored_multipliers(task: Task | Scenario) -> tuple[float, ...] | None:
-    """Those of the default reward, if this is a registered task."""
-    env_id = _id_of(task)
-    return None if env_id is None else _REGISTERED[env_id][1]
+    """The multipliers of the default reward, if this is a registered task."""
+    env_id = id_of(task)
+    return None if env_id is None else _REGISTERED[env_id].reward_multipliers
 
 
 def scoring_multipliers(task: Task | Scenario) -> tuple[float, ...] | None:
-    """The optimal ones, if this is a registered task. Where the optimum is sampled, they define the score."""
-    return _SCORED_AT.get(_id_of(task) or "") or stored_multipliers(task)
+    """The optimal Lagrange multipliers of a registered task. Where the optimum is sampled, they define the score.
+
+    Args:
+        task: An entry of `TASKS`, or a task or scenario that equals one.
+
+    Returns:
+        One multiplier per minimum rate, then one per delay limit. `None` if the task is not registered.
+    """
+    env_id = id_of(task)
+    if env_id is None:
+        return None
+    return _REGISTERED[env_id].score_multipliers or _REGISTERED[env_id].reward_multipliers

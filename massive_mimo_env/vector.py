@@ -12,16 +12,16 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike
 
-from massive_mimo_env import face
+from massive_mimo_env.base_env import BaseEnv, Info, episode_limit
 from massive_mimo_env.inputs import checks, limits
-from massive_mimo_env.inputs.arrays import Bools, Floats
-from massive_mimo_env.rendering.renderer import RENDER_MODES
+from massive_mimo_env.inputs.arrays import Bools, Floats, Observations
+from massive_mimo_env.rendering.renderer import RENDER_MODES, Rendering
 from massive_mimo_env.rendering.slot import Slot
-from massive_mimo_env.simulation.core import Simulator, SplitSimulator
+from massive_mimo_env.simulation.simulator import Simulator, SplitSimulator
 from massive_mimo_env.tasks import DEFAULT_ID
 
 
-class MassiveMIMOVectorEnv(face.Uplink, VectorEnv):
+class MassiveMIMOVectorEnv(BaseEnv, VectorEnv):
     """`num_envs` copies of `MassiveMIMOEnv`, with the timing, flags and info layout of `SyncVectorEnv`.
 
     All three autoreset modes work, as does `reset(options={"reset_mask": mask})`. In the default
@@ -29,9 +29,26 @@ class MassiveMIMOVectorEnv(face.Uplink, VectorEnv):
     so leave it out of averages. One generator serves the whole batch, so an env's draws depend on
     `num_envs`. Seeds that it cannot honour (repeated, or for some envs only) give those envs generators
     of their own, until the whole batch is seeded again.
+
+    Args:
+        num_envs: The size of the batch.
+        max_episode_steps: After how many steps an episode is truncated. By default the task's own; `None` for never.
+        autoreset_mode: One of Gymnasium's three.
+        env_id: The registered task to start from.
+        multipliers: As for `MassiveMIMOEnv`, and the same for all envs.
+        render_mode: One of the single env's, "rgb_array_list" or "ansi_list".
+        disable_env_checker: Accepted as by `gym.make`. There is no checker to disable.
+        **overrides: As for `MassiveMIMOEnv`.
+
+    Example:
+        >>> import gymnasium as gym
+        >>> envs = gym.make_vec("MassiveMIMO-v0", 8)
+        >>> envs.reset(seed=0)[0].shape
+        (8, 4)
     """
 
-    metadata = {**face.Uplink.metadata, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
+    metadata = {**BaseEnv.metadata, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
+    _EPISODE_STATE = (*BaseEnv._EPISODE_STATE, "_ended", "_any_ended", "_steps_left", "_frames")
 
     def __init__(
         self,
@@ -42,28 +59,43 @@ class MassiveMIMOVectorEnv(face.Uplink, VectorEnv):
         env_id: str = DEFAULT_ID,
         multipliers: ArrayLike | None = None,
         render_mode: str | None = None,
-        disable_env_checker: bool | None = None,  # as for `gym.make`; there is no checker to disable
-        **overrides: Any,
+        disable_env_checker: bool | None = None,
+        **overrides: object,
     ) -> None:
         self.num_envs = checks.integer("num_envs", num_envs, 1, limits.ENVS)
         if not isinstance(autoreset_mode, AutoresetMode):
             modes = [mode.value for mode in AutoresetMode]
             autoreset_mode = AutoresetMode(checks.choice("autoreset_mode", autoreset_mode, modes))
-        mode = render_mode and checks.choice("render_mode", render_mode, (*RENDER_MODES, "rgb_array_list", "ansi_list"))
-        super().__init__((self.num_envs,), env_id, multipliers, mode and mode.removesuffix("_list"), overrides)
-        self.render_mode, self.max_episode_steps = mode, face.episode_limit(max_episode_steps, self.scenario)
-        self._frames: list[list[Slot]] = [[] for _ in range(self.num_envs)] if mode and mode.endswith("_list") else []
+        if render_mode is not None:
+            render_mode = checks.choice("render_mode", render_mode, (*RENDER_MODES, "rgb_array_list", "ansi_list"))
+        single_mode = None if render_mode is None else render_mode.removesuffix("_list")
+        super().__init__((self.num_envs,), env_id, multipliers, single_mode, overrides)
+        self.render_mode = render_mode
+        self.max_episode_steps = episode_limit(max_episode_steps, self.scenario)
+        self._frames: list[list[Slot]] = []  # in a list mode, each env's slots since it was last rendered
+        if render_mode != single_mode:
+            self._frames = [[] for _ in range(self.num_envs)]
         self.autoreset_mode = autoreset_mode
         self.metadata = {**self.metadata, "autoreset_mode": autoreset_mode}
         self.single_observation_space, self.single_action_space = self._own_spaces()
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
-        self._ended, self._any_ended = np.zeros(self.num_envs, dtype=bool), False
+        self._ended = np.zeros(self.num_envs, dtype=bool)
+        self._any_ended = False
         self._steps_left = math.inf  # until the next episode ends
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Any, dict[str, Any]]:
+    ) -> tuple[Observations, Info]:
+        """Start new episodes.
+
+        Args:
+            seed: One number for the batch, or a list with a seed or `None` for each env.
+            options: With a `reset_mask` of booleans, only those envs start again.
+
+        Returns:
+            The observations of all envs, and an info that is empty unless the env has `pad_reset_info`.
+        """
         checks.known_names(options or {}, ["reset_mask"], "reset option")
         mask = np.asarray(options["reset_mask"]) if options else None
         if mask is not None and (mask.dtype != bool or mask.shape != (self.num_envs,)):
@@ -74,9 +106,10 @@ class MassiveMIMOVectorEnv(face.Uplink, VectorEnv):
         if seed is not None:
             self._seed(seed, chosen)
         self._begin(None if chosen.all() else chosen)
-        return self._observe(), self._masked_info(self._no_outcomes(), chosen) if self._pad else {}
+        info = self._masked_info(self._nan_outcomes(), chosen) if self._flags.pad_reset_info else {}
+        return self._observe(), info
 
-    def _seed(self, seed: Any, chosen: Bools) -> None:
+    def _seed(self, seed: int | Sequence[int | None], chosen: Bools) -> None:
         """As `SyncVectorEnv` reads a seed: a list has one for each env, or `None` to leave that one alone."""
         rows = np.flatnonzero(chosen).tolist()
         if not checks.is_list(seed):
@@ -104,57 +137,71 @@ class MassiveMIMOVectorEnv(face.Uplink, VectorEnv):
         self._restart(self.np_random, mask)
         self._ended = np.zeros(self.num_envs, dtype=bool) if mask is None else self._ended & ~mask
         self._any_ended = bool(self._ended.any())
-        self._steps_left = (self.max_episode_steps or math.inf) - int(self._simulator.ages.max())
+        self._steps_left = (self.max_episode_steps or math.inf) - int(np.max(self._simulator.ages))
         if self._frames:
             self._frames = [
                 [self._slot(row)] if mask is None or mask[row] else kept for row, kept in enumerate(self._frames)
             ]
 
-    def _observe(self) -> Any:
+    def _observe(self) -> Observations:
         if self.render_mode == "human":
             self._draw(0)
         return self._observation()
 
-    def step(self, actions: Any) -> tuple[Any, Floats, Bools, Bools, dict[str, Any]]:
-        resetting, played = self._any_ended, ~self._ended
+    def step(self, actions: ArrayLike) -> tuple[Observations, Floats, Bools, Bools, Info]:
+        """Transmit for one slot in every env.
+
+        Args:
+            actions: Power levels, shape (envs, users).
+
+        Returns:
+            The observations, rewards, terminations, truncations and info, each with a row per env.
+
+        Raises:
+            ValueError: The actions are not in the action space.
+        """
+        resetting = self._any_ended
+        active = ~self._ended
         if resetting and self.autoreset_mode is AutoresetMode.DISABLED:
             raise ResetNeeded('Some episodes have ended: call reset(options={"reset_mask": truncated}).')
-        rewards, outcomes = self._play(actions, played)
+        rewards, outcomes = self._take_step(actions, active)
         for row, frames in enumerate(self._frames):
             frames.append(self._slot(row))
         self._steps_left -= 1
         if resetting:
             rewards[self._ended] = 0.0
-            self._begin(~played)
+            self._begin(~active)
         if self._steps_left <= 0:
-            self._ended, self._any_ended = self._simulator.ages >= self.max_episode_steps, True
+            self._ended = np.asarray(self._simulator.ages) >= (self.max_episode_steps or math.inf)
+            self._any_ended = True
         truncated = self._ended.copy()
         if self.autoreset_mode is AutoresetMode.SAME_STEP and self._any_ended:
             info = {**self._step_info(outcomes, ~truncated), **self._final_info(outcomes, truncated)}
             self._begin(truncated)
         else:
-            info = self._step_info(outcomes, played)
+            info = self._step_info(outcomes, active)
         return self._observe(), rewards, np.zeros(self.num_envs, dtype=bool), truncated, info
 
-    def _step_info(self, outcomes: Floats, played: Bools) -> dict[str, Any]:
-        """The envs that have not `played` report their reset."""
-        if self._pad:
-            return self._masked_info(np.where(played[:, None], outcomes, np.nan), np.ones_like(played))
-        return self._masked_info(outcomes, played)
+    def _step_info(self, outcomes: Floats, active: Bools) -> Info:
+        """The envs that were not `active` report their reset."""
+        if self._flags.pad_reset_info:
+            return self._masked_info(np.where(active[:, None], outcomes, np.nan), np.ones_like(active))
+        return self._masked_info(outcomes, active)
 
-    def _masked_info(self, outcomes: Floats, mask: Bools) -> dict[str, Any]:
+    def _masked_info(self, outcomes: Floats, mask: Bools) -> Info:
         shown = np.count_nonzero(mask)
         if shown == 0:
             return {}
         if shown < len(mask):
             outcomes = np.where(mask[:, None], outcomes, 0.0)
-        info = self._info(outcomes[:, 0], outcomes)
+        info = self._info(outcomes[:, self._columns.objective], outcomes)
         for key in tuple(info):
             info[f"_{key}"] = mask.copy()
         return info
 
-    def _final_info(self, outcomes: Floats, ended: Bools) -> dict[str, Any]:
-        observations, last = np.full(self.num_envs, None, dtype=object), self._observation()
+    def _final_info(self, outcomes: Floats, ended: Bools) -> Info:
+        observations = np.full(self.num_envs, None, dtype=object)
+        last = self._observation()
         for row in np.flatnonzero(ended):
             observations[row] = last[row]
         return {
@@ -164,16 +211,23 @@ class MassiveMIMOVectorEnv(face.Uplink, VectorEnv):
             "_final_info": ended.copy(),
         }
 
-    def render(self) -> tuple[Any, ...] | None:
+    def render(self) -> tuple[Rendering | list[Rendering], ...] | None:  # type: ignore[override]
         """One frame per env or, in a list mode, those since its reset or the last call. "human" shows the first env."""
         if self._frames:
-            kept, self._frames = self._frames, [[] for _ in self._frames]
+            kept = self._frames
+            self._frames = [[] for _ in kept]
             mode = str(self.render_mode).removesuffix("_list")
             return tuple([self._renderer.draw(mode, slot) for slot in slots] for slots in kept)
         if self.render_mode in ("human", None):
-            return self._draw(0)
+            self._draw(0)
+            return None
         return tuple(self._draw(row) for row in range(self.num_envs))
 
-    def close(self, **kwargs: Any) -> None:
-        face.Uplink.close(self)
+    def close(self, **kwargs: object) -> None:
+        """Close the window, if rendering opened one.
+
+        Args:
+            **kwargs: Passed on to Gymnasium.
+        """
+        BaseEnv.close(self)
         VectorEnv.close(self, **kwargs)

@@ -1,7 +1,7 @@
 """Views of the env for libraries that need other spaces, or a single cost."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import gymnasium as gym
 import numpy as np
@@ -9,52 +9,70 @@ from gymnasium.utils import RecordConstructorArgs
 from gymnasium.vector import VectorEnv, VectorWrapper
 from gymnasium.vector.utils import batch_space
 from numpy.typing import ArrayLike
+from typing_extensions import override
 
+from massive_mimo_env.base_env import Info
 from massive_mimo_env.inputs import checks
-from massive_mimo_env.inputs.arrays import Ints
+from massive_mimo_env.inputs.arrays import Bools, Floats, Ints, Observations
 from massive_mimo_env.spaces import Encoding, FlatIndex, boxed
 from massive_mimo_env.tasks import scoring_multipliers
 
+_VectorStep: TypeAlias = tuple[Observations, Floats, Bools, Bools, Info]
+
 
 class _EncodedAction(gym.ActionWrapper, RecordConstructorArgs):
-    _kind: Callable[[Any, str], Encoding]
+    _kind: Callable[[gym.Space, str], Encoding]
 
-    def __init__(self, env: gym.Env[Any, Any]) -> None:
+    def __init__(self, env: gym.Env) -> None:
         RecordConstructorArgs.__init__(self)
         gym.ActionWrapper.__init__(self, env)
         self._encoding = self._kind(env.action_space, "action")
         self.action_space = self._encoding.space
 
-    def action(self, action: Any) -> Ints:
+    def action(self, action: ArrayLike) -> Ints:
         return self._encoding.decode(action)
 
 
 class _EncodedObservation(gym.ObservationWrapper, RecordConstructorArgs):
-    _kind: Callable[[Any, str], Encoding]
+    _kind: Callable[[gym.Space, str], Encoding]
 
-    def __init__(self, env: gym.Env[Any, Any]) -> None:
+    def __init__(self, env: gym.Env) -> None:
         RecordConstructorArgs.__init__(self)
         gym.ObservationWrapper.__init__(self, env)
         self._encoding = self._kind(env.observation_space, "observation")
         self.observation_space = self._encoding.space
 
-    def observation(self, observation: Ints) -> Any:
+    def observation(self, observation: Ints) -> np.ndarray:
         return self._encoding.encode(observation)
 
 
 class FlatAction(_EncodedAction):
-    """One `Discrete` action for all users' levels together, as DQN needs. The first user changes slowest."""
+    """One `Discrete` action for all users' levels together, as DQN needs. The first user changes slowest.
+
+    Args:
+        env: A single env with its own `MultiDiscrete` space.
+
+    Raises:
+        ValueError: The space is another, or has more than 2^62 points.
+    """
 
     _kind = FlatIndex
 
 
 class FlatObservation(_EncodedObservation):
-    """One `Discrete` observation for the whole state, as tabular agents need. The first entry changes slowest."""
+    """One `Discrete` observation for the whole state, as tabular agents need. The first entry changes slowest.
+
+    Args:
+        env: A single env with its own `MultiDiscrete` space.
+
+    Raises:
+        ValueError: The space is another, or has more than 2^62 points.
+    """
 
     _kind = FlatIndex
 
 
-def _for_other_faces(env: Any, vector: type, name: str) -> Any:
+def _for_other_env_kinds(env: object, vector: type, name: str) -> Any:
     """The wrapper of a vector or a per-cell env; `None` for a single one, or for none, as when unpickling."""
     if env is None or isinstance(env, gym.Env):
         return None
@@ -73,24 +91,32 @@ class BoxAction(_EncodedAction):
     """A float32 `Box(-1, 1)` entry per user, from its lowest level to its highest, as SAC needs.
 
     Actions are clipped, then rounded to the nearest level. It wraps single, vector and per-cell envs.
+
+    Args:
+        env: A single, vector or per-cell env, with its own space.
     """
 
     _kind = staticmethod(boxed)
 
-    def __new__(cls, env: Any = None, *_: Any, **__: Any) -> Any:
-        return _for_other_faces(env, VectorBoxAction, "action") or super().__new__(cls)
+    def __new__(cls, env: object = None, *_: object, **__: object) -> Any:
+        """Give a vector or per-cell env the wrapper of its own kind."""
+        return _for_other_env_kinds(env, VectorBoxAction, "action") or super().__new__(cls)
 
 
 class BoxObservation(_EncodedObservation):
     """The observation as a 1-D float32 `Box`, each entry from −1 at its lowest to 1 at its highest.
 
     It wraps single, vector and per-cell envs. The block channel's is such a `Box` already, and stays as it is.
+
+    Args:
+        env: A single, vector or per-cell env, with its own space.
     """
 
     _kind = staticmethod(boxed)
 
-    def __new__(cls, env: Any = None, *_: Any, **__: Any) -> Any:
-        return _for_other_faces(env, VectorBoxObservation, "observation") or super().__new__(cls)
+    def __new__(cls, env: object = None, *_: object, **__: object) -> Any:
+        """Give a vector or per-cell env the wrapper of its own kind."""
+        return _for_other_env_kinds(env, VectorBoxObservation, "observation") or super().__new__(cls)
 
 
 class VectorBoxAction(VectorWrapper):
@@ -99,9 +125,11 @@ class VectorBoxAction(VectorWrapper):
     def __init__(self, env: VectorEnv) -> None:
         super().__init__(env)
         self._box = boxed(env.single_action_space, "action")
-        self.single_action_space, self.action_space = self._box.space, batch_space(self._box.space, env.num_envs)
+        self.single_action_space = self._box.space
+        self.action_space = batch_space(self._box.space, env.num_envs)
 
-    def step(self, actions: Any) -> Any:
+    @override
+    def step(self, actions: ArrayLike) -> _VectorStep:
         return self.env.step(self._box.decode(actions, (self.num_envs,)))
 
 
@@ -114,11 +142,13 @@ class VectorBoxObservation(VectorWrapper):
         self.single_observation_space = self._box.space
         self.observation_space = batch_space(self._box.space, env.num_envs)
 
-    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> Any:
+    @override
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Observations, Info]:
         observations, info = self.env.reset(seed=seed, options=options)
         return self._box.encode(observations), info
 
-    def step(self, actions: Any) -> Any:
+    @override
+    def step(self, actions: ArrayLike) -> _VectorStep:
         observations, rewards, terminated, truncated, info = self.env.step(actions)
         for row in np.flatnonzero(info.get("_final_obs", ())):
             info["final_obs"][row] = self._box.encode(info["final_obs"][row])
@@ -133,11 +163,15 @@ class ScalarCost(gym.Wrapper, RecordConstructorArgs):
     weights it does not, but then the agent is told their ratios, and learns only their scale.
 
     Args:
-        weights: one per cost, none negative. By default the stored multipliers of a registered task,
+        env: A single env.
+        weights: One per cost, none negative. By default the stored multipliers of a registered task,
             and otherwise the env's own, which should be those of `solvers.solve`.
+
+    Raises:
+        ValueError: No weight is positive.
     """
 
-    def __init__(self, env: gym.Env[Any, Any], weights: ArrayLike | None = None) -> None:
+    def __init__(self, env: gym.Env, weights: ArrayLike | None = None) -> None:
         if not isinstance(env, gym.Env):
             raise ValueError(f"env={checks.show(env)} is not a single env: wrap each env before you batch them.")
         own = env.get_wrapper_attr("multipliers")
@@ -147,20 +181,22 @@ class ScalarCost(gym.Wrapper, RecordConstructorArgs):
         shares = checks.multipliers(weights, len(own), "weights")
         if not shares.any():
             raise ValueError(
-                "ScalarCost has no positive weights: pass weights=solvers.solve(env).multipliers, which keep "
+                "ScalarCost has no positive weights: pass the optimal multipliers as weights=, which keep "
                 "the optimum, or weights=1 for the plain mean, which lets users trade rate."
             )
         RecordConstructorArgs.__init__(self, weights=shares.tolist())
         gym.Wrapper.__init__(self, env)
         self.weights = shares / shares.sum()
 
-    def _with_cost(self, info: dict[str, Any]) -> dict[str, Any]:
+    def _with_cost(self, info: Info) -> Info:
         return {**info, "cost": self.weights @ info["costs"]} if "costs" in info else info
 
-    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
+    @override
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Observations, Info]:
         observation, info = self.env.reset(seed=seed, options=options)
         return observation, self._with_cost(info)
 
-    def step(self, action: Any) -> Any:
+    @override
+    def step(self, action: ArrayLike) -> tuple[Observations, float, bool, bool, Info]:
         observation, _, terminated, truncated, info = self.env.step(action)
         return observation, float(info["energy_efficiency"]), terminated, truncated, self._with_cost(info)

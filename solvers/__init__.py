@@ -5,6 +5,7 @@ many runs in `solvers.study`.
 """
 
 from massive_mimo_env.inputs import moved
+from solvers import compat
 from solvers.baselines import (
     best_constant_policy,
     best_response_policy,
@@ -19,18 +20,20 @@ from solvers.baselines import (
     wmmse_policy,
 )
 from solvers.baselines.ergodic import ErgodicPolicy, ergodic_policy
-from solvers.basics.errors import InfeasibleError, SlowMixingError, TooLargeError
-from solvers.exact.value_iteration import lagrangian_values, value_iteration
-from solvers.networks.optimum import SampledOptimum, estimate_optimum, lagrangian_policy
-from solvers.optima import highest_common_rate, solve
+from solvers.optimum.dispatch import highest_common_rate, solve
+from solvers.optimum.per_slot.optimum import estimate_optimum, lagrangian_policy
+from solvers.optimum.sampled import SampledOptimum
+from solvers.optimum.solution import Solution
+from solvers.optimum.tabular.value_iteration import lagrangian_values, value_iteration
 from solvers.policies.base import Policy
 from solvers.policies.table import TablePolicy
 from solvers.policies.teams import per_cell_policy
-from solvers.programs.solution import Solution
 from solvers.scoring.evaluation import evaluate
 from solvers.scoring.result import Evaluation
 from solvers.scoring.scorecard import Scorecard
 from solvers.scoring.timing import seconds_per_decision
+from solvers.utils.errors import InfeasibleError, SlowMixingError, TooLargeError
+from solvers.utils.suitability import suitable_methods
 
 __all__ = [
     "ErgodicPolicy",
@@ -62,21 +65,9 @@ __all__ = [
     "random_policy",
     "seconds_per_decision",
     "solve",
+    "suitable_methods",
     "value_iteration",
     "wmmse_policy",
 ]
 
-moved.forward(
-    __name__,
-    {
-        **{name: f"basics.{name}" for name in ("errors", "progress", "sampling", "targets")},
-        "adapters": "policies.teams",
-        "evaluation": "scoring.evaluation",
-        **{f"exact.{name}": f"programs.{name}" for name in ("cache", "simplex", "solution")},
-        "exact.ergodic": "baselines.ergodic",
-        "exact.programs": "programs.master",
-        "exact.size": "basics.size",
-        "table": "policies.table",
-        "yardstick": "programs.yardstick",
-    },
-)
+moved.forward(__name__, compat.MOVED_MODULES, compat.RENAMED)

@@ -17,9 +17,11 @@ from massive_mimo_env.inputs.arrays import Floats, Ints, places
 from massive_mimo_env.inputs.files import PathLike, atomic_write
 from massive_mimo_env.inputs.map_reading import Survey
 from massive_mimo_env.simulation.model import link_model
-from solvers.basics.targets import Target, with_bins
 from solvers.policies.base import Policy
+from solvers.policies.conversion import PolicyLike
 from solvers.scoring.evaluation import as_policy
+from solvers.utils.suitability import BINS
+from solvers.utils.targets import Target, as_scenario, as_task
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#999999")
 """Okabe and Ito's palette, which colour-blind readers can tell apart."""
@@ -40,7 +42,7 @@ class _Figure(Figure):
 
 
 def new_figure(width: float, height: float) -> Figure:
-    """Sizes are in inches."""
+    """An empty figure, whose sizes are in inches."""
     return _Figure(figsize=(width, height), layout="constrained")
 
 
@@ -62,7 +64,8 @@ def plot_survey(survey: Survey) -> Figure:
     heard = gains > -np.inf
     stations = np.arange(len(survey.stations))
     # Whole decibels at the centres keep a file of whole numbers from looking striped.
-    lowest, highest = np.floor(gains[heard].min()), np.ceil(gains[heard].max())
+    lowest = np.floor(gains[heard].min())
+    highest = np.ceil(gains[heard].max())
     width_db = 1 + (highest - lowest) // 60
     edges = np.arange(lowest - 0.5, highest + width_db, width_db)
     counts = np.array([np.histogram(gains[heard[:, station], station], edges)[0] for station in stations])
@@ -81,24 +84,36 @@ def plot_survey(survey: Survey) -> Figure:
     return figure
 
 
-def plot_policies(scenario: Target, policies: Mapping[str, Any], users: list[int] | None = None) -> Figure:
-    """Each user's power against the states of its direct link, any queue, and its strongest cross links.
+def plot_policies(scenario: Target, policies: Mapping[str, PolicyLike], users: list[int] | None = None) -> Figure:
+    """Draw each user's power against the states of its direct link, any queue, and its strongest cross links.
 
-    A point is the geometric mean of the power over the rest of the state, all equally likely, with
-    each policy playing its likeliest action. `policies` maps labels to anything that `evaluate` takes.
-    `users` defaults to the first four.
+    A point is the geometric mean of the power over the rest of the state, all equally likely, with each policy taking
+    its likeliest action.
+
+    Args:
+        scenario: A `Scenario`, a `Task`, a registered id or an env. It needs links in bins.
+        policies: Anything that `evaluate` takes, by label.
+        users: Those to show. By default, the first four.
+
+    Returns:
+        The figure, which notebooks show, and which has `savefig`.
     """
-    target, scenario = scenario, with_bins(scenario, "A plot of power against link states")
+    target = scenario
+    BINS.require(as_task(target), "A plot of power against link states")
+    scenario = as_scenario(target)
     if not isinstance(policies, Mapping) or not policies:
         raise ValueError(f'policies={checks.show(policies)} is not valid: give a dict, such as {{"mine": agent}}.')
-    shown, bins = _users(scenario, users), _some_states(scenario)
-    powers = {label: _log_powers(as_policy(target, policy), scenario, bins) for label, policy in policies.items()}
+    shown = _users(scenario, users)
+    observations = _some_states(scenario)
+    powers = {
+        label: _log_powers(as_policy(target, policy), scenario, observations) for label, policy in policies.items()
+    }
     links = [_links_of(scenario, user) for user in shown]
     figure = new_figure(3.6 * len(links[0]) + 1, 2.6 * len(shown) + 0.7)
     grid = figure.subplots(len(shown), len(links[0]), squeeze=False, sharey="row")
     for user, own, row in zip(shown, links, grid, strict=True):
         for axes, (name, link) in zip(row, own.items(), strict=True):
-            states, which, counts = np.unique(bins[:, link], return_inverse=True, return_counts=True)
+            states, which, counts = np.unique(observations[:, link], return_inverse=True, return_counts=True)
             for index, (label, log_powers) in enumerate(powers.items()):
                 line, marker, size = _LINES[index % len(_LINES)]
                 means = np.exp(np.bincount(which, log_powers[:, user]) / counts)
@@ -115,20 +130,32 @@ def plot_policies(scenario: Target, policies: Mapping[str, Any], users: list[int
     return figure
 
 
-def plot_power_by_queue(scenario: Target, policy: Any, users: list[int] | None = None) -> Figure:
+def plot_power_by_queue(scenario: Target, policy: PolicyLike, users: list[int] | None = None) -> Figure:
     """Each user's power against its queue length, with a line for each state of its direct link.
 
     Points are geometric means, as in `plot_policies`. An empty queue is left out: it has nothing to send.
+
+    Args:
+        scenario: A `Scenario`, a `Task`, a registered id or an env. It needs links in bins, and queues.
+        policy: Anything that `evaluate` takes.
+        users: Those to show. By default, the first four.
+
+    Returns:
+        The figure.
     """
     return draw_power_by_queue(power_by_queue(scenario, policy, users))
 
 
-def power_by_queue(scenario: Target, policy: Any, users: list[int] | None = None) -> list[dict[str, Any]]:
+def power_by_queue(scenario: Target, policy: PolicyLike, users: list[int] | None = None) -> list[dict[str, Any]]:
     """The points of `plot_power_by_queue`."""
-    target, scenario = scenario, with_bins(scenario, "A plot of power against link states")
+    target = scenario
+    BINS.require(as_task(target), "A plot of power against link states")
+    scenario = as_scenario(target)
     if not scenario.queues:
         raise ValueError("plot_power_by_queue needs queues, and this scenario has load=None: use plot_policies.")
-    shown, states, rows = _users(scenario, users), _some_states(scenario), []
+    shown = _users(scenario, users)
+    states = _some_states(scenario)
+    rows = []
     powers = _log_powers(as_policy(target, policy), scenario, states)
     for user in shown:
         own = states[:, [user * scenario.links_per_user, scenario.links + user]]
@@ -143,6 +170,7 @@ def power_by_queue(scenario: Target, policy: Any, users: list[int] | None = None
 
 
 def draw_power_by_queue(rows: Sequence[Mapping[str, Any]]) -> Figure:
+    """The figure of `plot_power_by_queue`, from the rows of `power_by_queue`."""
     users, states = (list(dict.fromkeys(row[name] for row in rows)) for name in ("user", "direct_link"))
     figure = new_figure(4.2 * len(users) + 1.5, 3.8)
     colours = matplotlib.colormaps["cividis"](np.linspace(0, 0.9, len(states)))
@@ -170,7 +198,9 @@ def _users(scenario: Scenario, users: list[int] | None) -> list[int]:
 def _power_axis(axes: Axes, label: str) -> None:
     low, high = axes.get_ylim()
     axes.set(ylabel=label, ylim=(low / 1.1, high * 1.1))
-    ticks = (1, 2, 3, 5, 7) if high < 30 * low else (1, 2, 5) if high < 1000 * low else (1,)
+    ticks: tuple[int, ...] = (1, 2, 5) if high < 1000 * low else (1,)
+    if high < 30 * low:
+        ticks = (1, 2, 3, 5, 7)
     axes.yaxis.set_major_locator(LogLocator(subs=ticks))
     axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.3g}"))
     axes.yaxis.set_minor_formatter(NullFormatter())
@@ -183,13 +213,14 @@ def _some_states(scenario: Scenario) -> Ints:
     return np.random.default_rng(0).integers(sizes, size=(min(_STATES, 64 * _STATES // len(sizes)), len(sizes)))
 
 
-def _log_powers(policy: Policy, scenario: Scenario, bins: Ints) -> Floats:
-    return np.log(scenario.powers_mw)[policy.act(bins)]
+def _log_powers(policy: Policy, scenario: Scenario, observations: Ints) -> Floats:
+    return np.log(scenario.powers_mw)[policy.act(observations)]
 
 
 def _links_of(scenario: Scenario, user: int) -> dict[str, int]:
     """Where in an observation are the user's direct link, and its strongest links in and out."""
-    model, per_user = link_model(scenario), scenario.links_per_user
+    model = link_model(scenario)
+    per_user = scenario.links_per_user
     links = {"its direct link": user * per_user} | ({"its queue": scenario.links + user} if scenario.queues else {})
     others = model.transmitters[user, 1:]
     if len(others):

@@ -24,3 +24,23 @@ def cli(capsys, tmp_path, monkeypatch):
         return (ending.value.code, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture
+def restored_channels():
+    """Takes out any channel that the test registers."""
+    from massive_mimo_env.simulation.channels import CHANNELS
+
+    before = dict(CHANNELS)
+    yield
+    CHANNELS.clear()
+    CHANNELS.update(before)
+
+
+@pytest.fixture
+def shared_optima(tmp_path_factory, monkeypatch):
+    """One cache of optima for all workers and subprocesses of this run, for tests that only use optima."""
+    own_folder = tmp_path_factory.getbasetemp()
+    run_folder = own_folder.parent if "PYTEST_XDIST_WORKER" in os.environ else own_folder
+    monkeypatch.setenv("MASSIVE_MIMO_NO_CACHE", "0")
+    monkeypatch.setenv("MASSIVE_MIMO_CACHE_DIR", str(run_folder / "optima"))

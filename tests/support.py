@@ -122,14 +122,14 @@ def seeded_rollouts(env_id):
     def step_vector():
         return *vector.step(rng.integers(20, size=(3, users)))[:2], False, False
 
-    faces = {
+    kinds = {
         "single": (single, 1, lambda: single.step(rng.integers(20, size=users))),
         "vector": (vector, 2, step_vector),
         "vector, a seed each": (vector, [3, 4, 5], step_vector),
         "per-cell": (team, 6, step_team),
     }
     found = {}
-    for name, (env, seed, step) in faces.items():
+    for name, (env, seed, step) in kinds.items():
         env.reset(seed=seed)
         digest, rewards = hashlib.sha256(), []
         for _ in range(210):

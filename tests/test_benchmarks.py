@@ -10,9 +10,8 @@ from support import ROOT, queued, read_csv, reference
 
 import solvers
 from massive_mimo_env import Scenario, Task
-from massive_mimo_env.simulation.block import BlockChannel
-from solvers.networks.optimum import tuning_states
-from solvers.networks.solver import slot_solver
+from solvers.optimum.per_slot.optimum import tuning_observations
+from solvers.optimum.per_slot.solver import slot_solver
 
 
 @pytest.fixture
@@ -37,9 +36,9 @@ def test_scip_finds_the_same_slot(scripts):
     import peers
 
     solver, prices = slot_solver(Task(Scenario(roaming=True))), np.full(2, 0.1)
-    (state,) = tuning_states(solver, 1)
-    theirs = peers.slot_program(solver.scenario, BlockChannel.mean_gains(solver.model, state), prices)(120)
-    assert theirs.tolist() == solver.best(state[None], prices, 1000)[0][0].tolist()
+    (state,) = tuning_observations(solver, 1)
+    theirs = peers.slot_program(solver.scenario, solver.model.mean_gains(state), prices)(120)
+    assert theirs.tolist() == solver.best(state[None], prices, 1000).levels[0].tolist()
 
 
 def test_the_speed_benchmark_checks_answers(scripts):

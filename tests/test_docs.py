@@ -23,6 +23,8 @@ NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 LEADERBOARDS = sorted((ROOT / "benchmarks" / "leaderboard").glob("*.toml"))
 STEPS = "2048"
 
+pytestmark = pytest.mark.usefixtures("shared_optima")
+
 
 def read(path):
     return path.read_text(encoding="utf-8")
@@ -60,13 +62,13 @@ def run_command(line, cli):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page) and page.stem != "libraries"], ids=name)
-def test_code_blocks_run(page, cli):
+def test_code_blocks_run(page, cli, restored_channels):
     if page.stem != "solvers":
         pytest.importorskip("stable_baselines3")
     shutil.copytree(ROOT / "examples", "examples")
     names = {}
     for language, code in blocks(page):
-        assert language in ("python", "sh")
+        assert language in ("python", "sh", "text")
         if language == "python":
             exec(compile(small(code), page.name, "exec"), names)
         for line in code.splitlines() if language == "sh" else ():

@@ -7,32 +7,38 @@ import sys
 import pytest
 from support import DATA, ROOT, python
 
-# A part may import only those before it. Parts in one entry are independent of each other.
+# A part may import only those on earlier lines. Parts on one line are independent of each other.
+LAYERS = {
+    "massive_mimo_env": """
+        inputs compat
+        compiling
+        radio
+        scenario_rules
+        scenario example_site
+        simulation
+        tasks specs
+        spaces
+        rendering
+        base_env
+        env vector multiagent
+        wrappers
+        __init__""",
+    "solvers": """
+        utils compat
+        policies
+        optimum
+        optimum.tabular optimum.queues optimum.per_slot
+        optimum.dispatch
+        baselines
+        scoring
+        agents plots __init__
+        study
+        cli""",
+}
 ORDER = [
-    *(
-        [f"massive_mimo_env.{name}" for name in names.split()]
-        for names in (
-            *(
-                "inputs compiling",
-                "radio",
-                "scenario_rules",
-                "scenario example_site",
-                "simulation",
-                "tasks specs",
-                "spaces",
-                "rendering",
-                "face",
-            ),
-            *("env vector multiagent", "wrappers", "__init__"),
-        )
-    ),
-    *(
-        [f"solvers.{name}" for name in names.split()]
-        for names in (
-            *("basics", "policies", "programs", "exact queues networks", "optima", "baselines", "scoring"),
-            *("agents plots __init__", "study", "cli"),
-        )
-    ),
+    [f"{package}.{name}" for name in line.split()]
+    for package, lines in LAYERS.items()
+    for line in lines.strip().splitlines()
 ]
 FILES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): path
@@ -44,7 +50,9 @@ FILES = {
 def imports():
     """Pairs of a file and what it imports, inside functions too. Our own modules go by their files' names."""
     for module, path in FILES.items():
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        tree = ast.parse(path.read_text(encoding="utf-8"))
+        tree.body = [node for node in tree.body if not ast.unparse(node).startswith("if TYPE_CHECKING")]
+        for node in ast.walk(tree):
             if isinstance(node, ast.Import | ast.ImportFrom):
                 for alias in node.names:
                     names = [f"{node.module}.{alias.name}", node.module] if hasattr(node, "module") else [alias.name]
@@ -54,7 +62,11 @@ def imports():
 
 def test_imports_run_one_way_between_parts():
     ranks = {part: rank for rank, parts in enumerate(ORDER) for part in parts}
-    pairs = {tuple(".".join(name.split(".")[:2]) for name in pair) for pair in imports()}
+
+    def part_of(module):
+        return max((part for part in ranks if f"{module}.".startswith(f"{part}.")), key=len, default=module)
+
+    pairs = {(part_of(user), part_of(used)) for user, used in imports()}
     ours = {pair for pair in pairs if pair[1].split(".")[0] in ("massive_mimo_env", "solvers")}
     assert not {(user, used) for user, used in ours if user != used and ranks[user] <= ranks[used]}
     scripts = {"benchmarks", "notebooks", "tests", *(path.stem for path in (ROOT / "benchmarks").glob("*.py"))}
@@ -67,7 +79,7 @@ def test_no_files_import_each_other_in_a_circle():
     for user, used in imports():
         graph.add(user, used)
     order = list(graph.static_order())  # raises on a circle
-    assert order.index("solvers.policies.table") < order.index("solvers.exact.optimum")
+    assert order.index("solvers.policies.table") < order.index("solvers.optimum.tabular.optimum")
 
 
 def test_using_the_env_loads_nothing_heavy():

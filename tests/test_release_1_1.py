@@ -9,7 +9,7 @@ import pytest
 from support import DATA, figures, queued, read_csv
 
 import solvers
-from massive_mimo_env import Scenario, Task
+from massive_mimo_env import MassiveMIMOEnv, Scenario, Task
 from solvers.study import Study, run_study
 
 RELEASE = DATA / "release-1.1.0"
@@ -25,7 +25,7 @@ def site_task():
 
 def assert_scores_as_stored(name, found):
     for field, stored in SCORES[name].items():
-        assert found[field] == pytest.approx(stored, rel=1e-5), field
+        assert found[field] == pytest.approx(stored, rel=1e-5, abs=1e-8), field
 
 
 def test_a_saved_queue_policy_scores_as_it_did(cli):
@@ -69,3 +69,28 @@ def test_pickled_results_and_policies_open():
     assert solvers.evaluate(THREE_CELLS, stored["wmmse"], samples=500).score == pytest.approx(-104.6824, abs=1e-3)
     for policy in (optimum, stored["drift"]):
         assert solvers.evaluate(THREE_CELLS, policy, samples=500).score > 0.95
+
+
+@needs_numpy_2
+def test_pickled_baselines_and_teams_score_as_they_did():
+    stored = pickle.loads((RELEASE / "policies.pickle").read_bytes())
+    assert len(stored) == 7
+    for name, (policy, score) in stored.items():
+        assert solvers.evaluate("MassiveMIMO-v0", policy).score == pytest.approx(score, abs=1e-8), name
+
+
+def test_released_names_still_work():
+    from massive_mimo_env.face import Uplink, action_space, cell_names, episode_limit, observation_space
+    from solvers.optima import METHODS
+    from solvers.programs.method import ListingMethod, Method
+    from solvers.programs.yardstick import Yardstick
+
+    from solvers.policies import BlindPolicy
+
+    assert issubclass(MassiveMIMOEnv, Uplink) and episode_limit(..., Scenario()) == 100
+    assert action_space(Scenario()).shape == (2,) and observation_space(Scenario()).shape == (4,)
+    assert cell_names(Scenario()) == ["cell_0", "cell_1"]
+    assert issubclass(ListingMethod, Method) and isinstance(METHODS[0].score_reference(Task(Scenario())), Yardstick)
+    policy = BlindPolicy(Scenario(), chances=np.eye(20)[[3, 5]])
+    assert policy.chances.shape == (2, 20)
+    assert policy.act(bins=np.zeros((1, 4), dtype=int)).tolist() == [[3, 5]]

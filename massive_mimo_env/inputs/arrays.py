@@ -1,6 +1,6 @@
 """Array types and helpers, among them the row-major flat indices of states and actions."""
 
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -9,12 +9,14 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.integer[Any]]
 Bools = NDArray[np.bool_]
 Complexes = NDArray[np.complex128]
+Observations: TypeAlias = np.ndarray
+"""The links along the last axis, then any queue lengths: int64 bins, or float32 log₁₀ of the gains."""
 
 _Array = TypeVar("_Array", bound=np.ndarray)
 
 
 def strides(base: int, length: int) -> Ints:
-    """Place values: ``digits @ strides(base, length)`` is the flat index, first digit slowest."""
+    """The place values by which digits are multiplied to give a flat index, the first digit slowest."""
     return base ** np.arange(length - 1, -1, -1, dtype=np.int64)
 
 

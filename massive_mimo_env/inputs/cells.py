@@ -14,7 +14,8 @@ import numpy as np
 from massive_mimo_env.inputs import checks, limits
 from massive_mimo_env.inputs.arrays import Floats, Ints
 
-_SAMPLE, _CHUNK_CELLS = 300, 2**16
+_SAMPLE = 300
+_CHUNK_CELLS = 2**16
 _CHUNK_ROWS = 300  # with more alive at once, Python's garbage collector doubles the time
 _EMPTY = {"", "na", "n/a", "#n/a", "<na>", "null", "none"}
 _SPELLINGS = str.maketrans({",": ".", "−": "-", "–": "-", "∞": "inf", "\xa0": " ", "\u202f": " ", "_": "?"})
@@ -55,6 +56,7 @@ class Table:
 
 
 def require_size(rows: float, columns: float) -> None:
+    """Raise `ValueError` if a table is past the size limits."""
     if rows > limits.MAP_POSITIONS or rows * columns > limits.MAP_ENTRIES:
         raise ValueError(
             f"it is past the limit of {limits.MAP_POSITIONS:,} positions and {limits.MAP_ENTRIES:,} values: "
@@ -62,7 +64,7 @@ def require_size(rows: float, columns: float) -> None:
         )
 
 
-def number_of(cell: Any) -> float | None:
+def number_of(cell: object) -> float | None:
     """NaN for an empty cell, and `None` for text."""
     text = str(cell).translate(_SPELLINGS).strip().lstrip("'")
     try:
@@ -71,17 +73,18 @@ def number_of(cell: Any) -> float | None:
         return None
 
 
-def _is_number(cell: Any) -> bool:
+def _is_number(cell: object) -> bool:
     return (value := number_of(cell)) is not None and not np.isnan(value)
 
 
-def _blank(row: Sequence[Any]) -> bool:
+def _blank(row: Sequence[object]) -> bool:
     return not any(str(cell).strip() for cell in row)
 
 
-def _is_comment(row: Sequence[Any], width: int) -> bool:
+def _is_comment(row: Sequence[object], width: int) -> bool:
     """A spreadsheet's errors begin with # too, but stand among numbers."""
-    first, rest = str(row[0]) if row else "", [number_of(cell) for cell in row[1:]]
+    first = str(row[0]) if row else ""
+    rest = [number_of(cell) for cell in row[1:]]
     if not first.startswith(("#", "%")) or number_of(first) is not None:
         return False
     return not (first.endswith(("!", "?")) and " " not in first) and (
@@ -134,7 +137,7 @@ def _padded_to_header(rows: Iterator[list[str]]) -> Iterator[list[str]]:
         raise ValueError(f"row {number} has {cells} cells where the header has {width}: mend or remove it.")
 
 
-def _is_numbering(cells: Sequence[Any]) -> bool:
+def _is_numbering(cells: Sequence[object]) -> bool:
     """The header that pandas gives to columns without names, or one that counts from 1."""
     values = [number_of(cell) for cell in cells]
     return any(
@@ -144,7 +147,7 @@ def _is_numbering(cells: Sequence[Any]) -> bool:
     )
 
 
-def _start(rows: Sequence[Sequence[Any]]) -> tuple[int, int, list[str] | None]:
+def _start(rows: Sequence[Sequence[object]]) -> tuple[int, int, list[str] | None]:
     """Where the numbers begin, how many columns they have, and those columns' names."""
     body = [row for row in rows if any(map(_is_number, row)) and not str(row[0]).startswith("#")]
     if not body:
@@ -154,7 +157,8 @@ def _start(rows: Sequence[Sequence[Any]]) -> tuple[int, int, list[str] | None]:
     numeric = [c for c in range(width) if any(_is_number(row[c]) for row in body[len(body) // 2 :])]
     while not any(str(row[width - 1]).strip() for row in rows if len(row) >= width):
         width -= 1  # a separator at the end of each line
-    start, names = 0, None
+    start = 0
+    names = None
     for start, row in enumerate(rows):  # noqa: B007
         cells = [str(cell).strip() for cell in row]
         values = [number_of(cells[c]) for c in numeric if c < len(cells)]
@@ -175,7 +179,7 @@ def _start(rows: Sequence[Sequence[Any]]) -> tuple[int, int, list[str] | None]:
     return start, width, names
 
 
-def table_of(rows: Iterable[Sequence[Any]], missing_texts: Collection[str] = ()) -> Table:
+def table_of(rows: Iterable[Sequence[object]], missing_texts: Collection[str] = ()) -> Table:
     """Skips titles, comments and blank rows, and finds any header. A cell in `missing_texts` counts as empty."""
     if missing_texts:
         rows = (["nan" if str(cell).strip() in missing_texts else cell for cell in row] for row in rows)
@@ -202,7 +206,7 @@ def table_of(rows: Iterable[Sequence[Any]], missing_texts: Collection[str] = ())
     )
 
 
-def _fits(line: int, row: Sequence[Any], width: int) -> bool:
+def _fits(line: int, row: Sequence[object], width: int) -> bool:
     """False for a row to skip."""
     if _blank(row) or _is_comment(row, width):
         return False
@@ -227,7 +231,7 @@ class _Column:
         self._like_numbers = 0
         self._errors = 0
 
-    def add(self, cells: Sequence[Any], lines: Sequence[int]) -> None:
+    def add(self, cells: Sequence[object], lines: Sequence[int]) -> None:
         try:
             self.values.append(_plain_numbers(cells))
             self._codes.append(np.broadcast_to(np.int64(0), len(cells)))

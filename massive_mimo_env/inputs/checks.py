@@ -18,7 +18,7 @@ class UnknownNameError(TypeError, ValueError):
     """A misspelt keyword or key: a `TypeError` to a caller, a `ValueError` to the reader of a file."""
 
 
-def show(value: Any) -> str:
+def show(value: object) -> str:
     """A value as the user would have typed it, cut short if it is long."""
     if isinstance(value, np.ndarray) and value.size > (100 if value.ndim < 3 else 0):
         return f"<array of shape {value.shape}>"
@@ -29,34 +29,35 @@ def show(value: Any) -> str:
     return reprlib.repr(value.tolist() if isinstance(value, np.ndarray | np.generic) else value)
 
 
-def round_down(value: float, figures: int) -> str:
+def round_down(value: float, significant_digits: int) -> str:
     """A non-negative upper limit as text that is itself within the limit."""
     if value <= 0:
         return "0"
-    unit = 10.0 ** (math.floor(math.log10(value)) - figures + 1)
-    return f"{math.floor(value / unit) * unit:.{figures}g}"
+    unit = 10.0 ** (math.floor(math.log10(value)) - significant_digits + 1)
+    return f"{math.floor(value / unit) * unit:.{significant_digits}g}"
 
 
-def without_tensor(value: Any) -> Any:
+def without_tensor(value: object) -> object:
     """An array of another library, such as PyTorch, JAX or pandas, as Python's lists or number. All else is kept."""
-    foreign = hasattr(value, "tolist") and not isinstance(value, np.ndarray | np.generic | type)
-    return value.tolist() if foreign else value
+    if hasattr(value, "tolist") and not isinstance(value, np.ndarray | np.generic | type):
+        return value.tolist()
+    return value
 
 
-def _scalar(value: Any) -> Any:
+def _scalar(value: object) -> object:
     value = without_tensor(value)
     return value.item() if isinstance(value, np.ndarray | np.generic) and value.ndim == 0 else value
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: object) -> TypeGuard[float]:
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
-def _text_hint(value: Any) -> str:
+def _text_hint(value: object) -> str:
     return " Write it without quotes or units, with a decimal point." if isinstance(value, str) else ""
 
 
-def integer(name: str, value: Any, low: int, high: int) -> int:
+def integer(name: str, value: object, low: int, high: int) -> int:
     """A whole number from `low` to `high`."""
     value = _scalar(value)
     if not (_is_number(value) and low <= value <= high and value == int(value)):
@@ -66,7 +67,7 @@ def integer(name: str, value: Any, low: int, high: int) -> int:
     return int(value)
 
 
-def real(name: str, value: Any, low: float, high: float, *, below: bool = False) -> float:
+def real(name: str, value: object, low: float, high: float, *, below: bool = False) -> float:
     """A finite number in [low, high], or in [low, high) with `below`."""
     value = _scalar(value)
     if not (_is_number(value) and low <= value <= high) or (below and value == high):
@@ -77,14 +78,14 @@ def real(name: str, value: Any, low: float, high: float, *, below: bool = False)
     return float(value) + 0.0  # -0.0 would give an equal scenario another cache key
 
 
-def is_list(value: Any) -> TypeGuard[Sequence[Any]]:
+def is_list(value: object) -> TypeGuard[Sequence[Any]]:
     """Whether `value` is an array with at least one axis, or a sequence other than text, such as OmegaConf's."""
     if isinstance(value, np.ndarray):
         return value.ndim > 0
     return isinstance(value, Sequence) and not isinstance(value, str | bytes | bytearray)
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> Any:
     """`value` in Python's own lists, dicts and numbers, as JSON takes it."""
     value = without_tensor(value)
     if isinstance(value, np.ndarray | np.generic):
@@ -98,14 +99,14 @@ def plain(value: Any) -> Any:
     return [plain(entry) for entry in value] if is_list(value) else value
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: object) -> bool:
     """True or false."""
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name}={show(value)} is not valid: use True or False, without quotes.")
     return bool(value)
 
 
-def one_or_each(name: str, value: Any, count: int, owner: str, low: float, high: float) -> float | tuple[float, ...]:
+def one_or_each(name: str, value: object, count: int, owner: str, low: float, high: float) -> float | tuple[float, ...]:
     """One number for all, or one for each of `count` owners."""
     value = without_tensor(value)
     if not is_list(value):
@@ -118,19 +119,19 @@ def one_or_each(name: str, value: Any, count: int, owner: str, low: float, high:
     return tuple(real(f"{name}[{index}]", entry, low, high) for index, entry in enumerate(value))
 
 
-def multipliers(values: Any, costs: int, name: str = "multipliers") -> Floats:
+def multipliers(values: object, costs: int, name: str = "multipliers") -> Floats:
     """One Lagrange multiplier per cost, from one number or from a list."""
     return np.full(costs, one_or_each(name, values, costs, "user, then one per delay limit", 0.0, 1e30))
 
 
-def _nearest(word: Any, known: Collection[str]) -> str:
+def _nearest(word: object, known: Collection[str]) -> str:
     typed = str(word).lower()
     longer = [name for name in known if typed and name.lower().startswith(typed)]
     close = longer or difflib.get_close_matches(typed, known, n=1, cutoff=0.5)
     return f" Did you mean {close[0]!r}?" if close else ""
 
 
-def choice(name: str, value: Any, options: Collection[str]) -> str:
+def choice(name: str, value: object, options: Collection[str]) -> str:
     """One of a few words, in any letter case. It is returned as `options` spells it."""
     matches = [word for word in options if isinstance(value, str) and word.casefold() == value.casefold()]
     if not matches:
@@ -149,7 +150,7 @@ def known_names(names: Iterable[str], known: Sequence[str], kind: str) -> None:
             raise UnknownNameError(f"{fault} {show(name)}.{_nearest(name, known)} Valid names: {', '.join(known)}.")
 
 
-def indices(name: str, value: Any, shape: tuple[int, ...], count: int, meaning: str) -> Ints:
+def indices(name: str, value: object, shape: tuple[int, ...], count: int, meaning: str) -> Ints:
     """An int64 array of `shape` with entries in [0, count). It may be `value` itself.
 
     Every env step calls this, so valid int64 arrays take the shortest path.
@@ -184,13 +185,13 @@ def indices(name: str, value: Any, shape: tuple[int, ...], count: int, meaning: 
 _INT64 = np.dtype(np.int64)
 
 
-def _holds_bool(value: Any) -> bool:
+def _holds_bool(value: object) -> bool:
     if is_list(value) and not isinstance(value, np.ndarray):
         return any(map(_holds_bool, value))
     return isinstance(value, bool | np.bool_)
 
 
-def points(name: str, value: Any, batch: tuple[int, ...], sizes: Ints, meaning: str) -> Ints:
+def points(name: str, value: object, batch: tuple[int, ...], sizes: Ints, meaning: str) -> Ints:
     """As `indices`, where each entry of the last axis has its own count in `sizes`."""
     array = indices(name, value, (*batch, len(sizes)), int(sizes.max()), meaning)
     if sizes.min() < sizes.max() and (array >= sizes).any():

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from massive_mimo_env.inputs import checks, files
 from massive_mimo_env.inputs.advice import as_scenario_key
@@ -30,7 +31,7 @@ class GainMap(str):
     _gains: Floats | None = None
 
     @classmethod
-    def of(cls, source: Any) -> "GainMap":
+    def of(cls, source: ArrayLike | files.PathLike) -> "GainMap":
         """From an array, a path, or a checksum."""
         if isinstance(source, GainMap):
             return source
@@ -38,14 +39,15 @@ class GainMap(str):
             return _LOADED.get(source) or cls(source)
         return holding(read_gain_map(source) if isinstance(source, str | os.PathLike) else gains_of_array(source))
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return (holding, (self.gains_db,)) if self.at_hand else (GainMap, (str(self),))
 
-    def __deepcopy__(self, memo: Any) -> "GainMap":
+    def __deepcopy__(self, memo: dict[int, object]) -> "GainMap":
         return self
 
     @property
     def at_hand(self) -> bool:
+        """Whether this process holds the gains, and not only their checksum."""
         if self._gains is None and self in _LOADED:
             self._gains = _LOADED[self]._gains
         return self._gains is not None
@@ -72,6 +74,7 @@ class GainMap(str):
         return float(np.median(self.gains_db.max(axis=1)))
 
     def require_room(self, cells: int, users_per_cell: int) -> None:
+        """Raise `ValueError` unless the map has so many stations, each with enough positions of its own."""
         if not self.at_hand:
             return
         sizes = self.positions[1]

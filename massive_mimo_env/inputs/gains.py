@@ -5,24 +5,27 @@ from itertools import permutations
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats
+from massive_mimo_env.inputs.gain_maps import GainMap
 from massive_mimo_env.inputs.limits import GAIN_RANGE_DB
 
 _BELIEVABLE_SNR_DB = (-60.0, 100.0)  # of a typical user at its own station, per antenna and at full power
 _AXES = "[receiving station, user's cell, user]"
 
 
-def _shape(value: Any) -> tuple[int, ...]:
+def _shape(value: object) -> tuple[int, ...]:
     """Along the first entries, and no deeper than four."""
     shape: tuple[int, ...] = ()
     while checks.is_list(value) and len(value) and len(shape) < 4:
-        shape, value = (*shape, len(value)), value[0]
+        shape = (*shape, len(value))
+        value = value[0]
     return shape
 
 
-def sizes(gains_db: Any, gain_map: Any) -> dict[str, int]:
+def sizes(gains_db: ArrayLike | None, gain_map: GainMap | None) -> dict[str, int]:
     """The fields of a scenario that its gains imply."""
     shape = _shape(gains_db)
     if len(shape) == 3 and shape[0] == shape[1]:
@@ -30,19 +33,18 @@ def sizes(gains_db: Any, gain_map: Any) -> dict[str, int]:
     return {"cells": gain_map.gains_db.shape[1]} if gain_map is not None and gain_map.at_hand else {}
 
 
-def checked(gains_db: Any, shape: tuple[int, int, int]) -> tuple[Any, ...]:
+def checked(gains_db: ArrayLike | None, shape: tuple[int, int, int]) -> tuple[Any, ...]:
     """`gains_db` as nested tuples of this shape."""
     need = f"gains_db needs the shape (cells, cells, users_per_cell) = {shape}, as {_AXES}, with points for decimals."
 
-    def walk(name: str, value: Any, rest: tuple[int, ...]) -> Any:
-        if checks.is_list(value) != bool(rest) or (rest and len(value) != rest[0]):
-            found = (
-                f"{name} has the shape {_shape(value)}, and"
-                if checks.is_list(value)
-                else f"{name}={checks.show(value)}"
-            )
-            raise ValueError(f"{found} should be {f'a list of {rest[0]}' if rest else 'one number'}: {need}")
-        if rest:
+    def walk(name: str, value: object, rest: tuple[int, ...]) -> Any:
+        if _shape(value)[:1] != rest[:1] or checks.is_list(value) != bool(rest):
+            found = f"{name}={checks.show(value)}"
+            if checks.is_list(value):
+                found = f"{name} has the shape {_shape(value)}, and"
+            wanted = f"a list of {rest[0]}" if rest else "one number"
+            raise ValueError(f"{found} should be {wanted}: {need}")
+        if checks.is_list(value):
             return tuple(walk(f"{name}[{index}]", entry, rest[1:]) for index, entry in enumerate(value))
         try:
             return checks.real(name, value, *GAIN_RANGE_DB)
@@ -72,11 +74,13 @@ def _strays(gains: Floats) -> int:
     return int((_own(gains) < gains.max(axis=0)).sum())
 
 
-def doubts(gains_db: Any, gain_map: Any, snr_at_0_db: float) -> Iterator[str]:
-    """`snr_at_0_db` is the highest power over the noise, in dB."""
+def doubts(gains_db: ArrayLike | None, gain_map: GainMap | None, snr_at_0_db: float) -> Iterator[str]:
+    """Warnings about gains that look like a mistake. `snr_at_0_db` is the highest power over the noise, in dB."""
     if gains_db is not None:
         gains = np.array(gains_db)
-        name, typical, users = "gains_db", float(np.median(_own(gains))), _own(gains).size
+        name = "gains_db"
+        typical = float(np.median(_own(gains)))
+        users = _own(gains).size
         orders = [order for order in permutations(range(3)) if gains.shape[order[0]] == gains.shape[order[1]]]
         best = min(orders, key=lambda order: (_strays(gains.transpose(order)), order != (2, 1, 0)))
         strays = _strays(gains)
@@ -91,10 +95,12 @@ def doubts(gains_db: Any, gain_map: Any, snr_at_0_db: float) -> Iterator[str]:
                 f"It is read as {_AXES}. {fix}"
             )
     elif gain_map is not None and gain_map.at_hand:
-        name, typical = "gain_map", gain_map.typical_db
+        name = "gain_map"
+        typical = gain_map.typical_db
     else:
         return
-    snr_db, (low, high) = typical + snr_at_0_db, _BELIEVABLE_SNR_DB
+    snr_db = typical + snr_at_0_db
+    (low, high) = _BELIEVABLE_SNR_DB
     if not low <= snr_db <= high:
         cause = "are over the noise already, add noise_dbm to" if snr_db > high else "have noise_dbm added, take it off"
         yield (

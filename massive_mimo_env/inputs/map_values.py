@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from massive_mimo_env.inputs.arrays import Floats
 from massive_mimo_env.inputs.map_columns import MOST_MARKERS
@@ -14,7 +15,7 @@ _LONE_GAP_DB = 30
 _PILE = 5  # times as frequent as any of the values next to it
 _SUMMARY_ROWS = 10  # at either end of a table
 _COINCIDENCE = 1e-5
-_STATISTICS: dict[str, Callable[..., Floats]] = {
+_STATISTICS: dict[str, Callable[..., ArrayLike]] = {
     "mean": np.nanmean,
     "median": np.nanmedian,
     "minimum": np.nanmin,
@@ -42,7 +43,9 @@ def find_markers(values: Floats, gains_db: Floats) -> Markers:
     if 0 < len(impossible) <= min(MOST_MARKERS, len(distinct) // 2):
         return Markers(impossible.tolist(), None)
     order = np.argsort(gains)[: np.count_nonzero(~np.isnan(gains))]
-    distinct, gains, counts = distinct[order], gains[order], counts[order]
+    distinct = distinct[order]
+    gains = gains[order]
+    counts = counts[order]
     weak = _outermost(distinct, gains, counts)
     strong = _outermost(distinct[::-1], gains[::-1], counts[::-1])
     apart = [*distinct[:weak], *distinct[len(distinct) - strong :]]
@@ -58,7 +61,9 @@ def _outermost(values: Floats, gains: Floats, counts: np.ndarray) -> int:
     """How many of the first values, which are ordered from one end of the range inwards, are markers."""
     found = 0
     for last in range(min(MOST_MARKERS, (len(values) - 1) // 2)):
-        value, gain, count = values[last], gains[last], counts[last]
+        value = values[last]
+        gain = gains[last]
+        count = counts[last]
         rest = gains[last + 1 :]
         gap = abs(rest[0] - gain)
         if value == 0 or (gain >= 0 and np.median(rest) < 0):  # no passive link gives that

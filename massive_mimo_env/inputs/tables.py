@@ -6,9 +6,9 @@ import zipfile
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from massive_mimo_env.inputs import checks, files, limits
 from massive_mimo_env.inputs.advice import MapError, Option
@@ -56,7 +56,7 @@ def read_table(path: Path, name: str | None, missing_texts: Collection[str], not
         raise ValueError(f"it is not valid CSV ({error}): close every quote.") from None
 
 
-def table_of_array(source: Any) -> Table:
+def table_of_array(source: ArrayLike) -> Table:
     """From an array, with or without named fields, or from a data frame."""
     try:
         array = np.ma.filled(source, np.nan) if np.ma.isMaskedArray(source) else np.asarray(source)

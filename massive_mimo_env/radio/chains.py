@@ -1,6 +1,6 @@
 """A link's finite-state Markov chain: equiprobable bins of a unit-scale Gamma(m) gain.
 
-`shape` is m throughout; m = 1 is the exponential law.
+`shape` is m throughout; m = 1 is the exponential distribution.
 """
 
 import math
@@ -22,7 +22,7 @@ def bin_moments(shape: int, bins: int, order: int) -> Floats:
 
 
 def _flows(shape: int, bins: int) -> Floats:
-    """Chance per slot and per unit Doppler of leaving a bin through each inner threshold x.
+    """The probability per slot and per unit Doppler of leaving a bin through each inner threshold x.
 
     It is the level-crossing rate √(2π)·x^(m−½)·e^(−x)/Γ(m) over the bin's probability.
     """
@@ -46,7 +46,7 @@ def transition_matrix(shape: int, bins: int, doppler: float) -> Floats:
 
 
 def after_slots(matrix: Floats, start: Ints, slots: Ints) -> Floats:
-    """The law of the bin `slots` slots after `start`: row `start` of that power of the matrix."""
+    """The distribution of the bin `slots` slots after `start`: row `start` of that power of the matrix."""
     values, vectors = np.linalg.eigh(matrix)
     return (vectors[start] * values ** slots[..., None]) @ vectors.T
 

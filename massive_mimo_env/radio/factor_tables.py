@@ -1,4 +1,4 @@
-"""One table of the rate integral's factors for all links. Importing this loads Numba.
+"""One table of the rate integral's factors for all links.
 
 A factor depends on its link only through t = mean SNR × node, and the nodes are evenly spaced in ln t. So a link's
 factors at all nodes are a run of one table, between whose entries polynomials interpolate to about 1e-12.
@@ -12,34 +12,50 @@ import numpy as np
 from massive_mimo_env.inputs.arrays import Floats, Ints
 from massive_mimo_env.radio import rates
 from massive_mimo_env.radio.chains import bin_edges, bin_moments
-from massive_mimo_env.radio.kernels import DEGREE, MOMENTS, PHASES
+
+MOMENTS = 6  # of the series that stands in for weak interference
+PHASES = 8  # polynomials between two entries of the table
+DEGREE = 4  # of those polynomials
 
 
 class FactorTables(NamedTuple):
+    """All that the compiled rate integral reads."""
+
     factors: Floats
-    """Shape (2, Q_S, PHASES, DEGREE + 1, entries): the coefficients for a direct and for a cross link."""
+    """Shape (2, bins, PHASES, DEGREE + 1, entries): the coefficients for a direct and for a cross link."""
     places: Floats
-    """Shape (U, links). With the level's entry of `level_places` added: where a link's run starts."""
+    """Shape (users, links per user): where a link's run starts at the highest power."""
     level_places: Floats
+    """Shape (levels,): how much later it starts at each level."""
+    norms: Floats
+    """Per bin of a cross link: the (MOMENTS + 1)-norm of the gain x."""
     cumulants: Floats
-    """Per bin of a cross link: the 7-norm of the gain x, then the Taylor coefficients of ln E[e^(−t·x)]."""
+    """Per bin of a cross link: the Taylor coefficients of ln E[e^(−t·x)], from the first order up."""
     floors: Floats
     """Per bin of a cross link: its lower edge."""
     snr: Floats
+    """Shape (users, links per user): each link's mean SNR per mW, over its shape m."""
     powers: Floats
+    """Of each level, in mW."""
     transmitters: Ints
+    """Shape (users, links per user): who transmits on each link."""
     nodes: Floats
+    """Of the quadrature, from large to small."""
     weights: Floats
+    """Of the quadrature."""
     shape: int
+    """The shape m of a direct link's Gamma distribution."""
 
 
 def factor_tables(
     snr: Floats, powers: Floats, transmitters: Ints, bins: int, shape: int, quadrature: tuple[Floats, Floats]
 ) -> FactorTables:
-    """`snr` (U, links) is each link's mean per mW, over its shape m. `shape` is that of a direct link."""
+    """Build the tables for links with so many `bins`. The other arguments are the fields of the same names."""
     nodes, weights = quadrature
-    step, snr = math.log(nodes[0] / nodes[1]), np.maximum(snr, 1e-100)
-    places, level_places = np.log(snr.max() / snr) / step, np.log(powers.max() / powers) / step
+    step = math.log(nodes[0] / nodes[1])
+    snr = np.maximum(snr, 1e-100)
+    places = np.log(snr.max() / snr) / step
+    level_places = np.log(powers.max() / powers) / step
     entries = int(places.max() + level_places.max()) + len(nodes) + 1
     points = np.cos(np.pi * (np.arange(DEGREE + 1) + 0.5) / (DEGREE + 1))  # Chebyshev's
     offsets = (np.arange(PHASES)[:, None, None] + (points[:, None] + 1) / 2) / PHASES + np.arange(entries)
@@ -50,8 +66,21 @@ def factor_tables(
         factors[0, state] = np.einsum("cp,fpe->fce", fit, rates.signal_factor(t, state, bins, shape))
         factors[1, state] = np.einsum("cp,fpe->fce", fit, rates.interference_factor(t, state, bins))
     taylor = [(-1) ** order * bin_moments(1, bins, order) / math.factorial(order) for order in range(MOMENTS + 1)]
-    logs = [bin_moments(1, bins, MOMENTS + 1) ** (1 / (MOMENTS + 1))]
+    cumulants: dict[int, Floats] = {}
     for order in range(1, MOMENTS + 1):
-        logs.append(taylor[order] - sum(part * logs[part] * taylor[order - part] for part in range(1, order)) / order)
-    arrays = bin_edges(1, bins)[:-1].copy(), snr, powers.copy(), transmitters.copy(), nodes, weights
-    return FactorTables(factors, places, level_places, np.column_stack(logs), *arrays, shape)
+        lower_orders = sum(part * cumulants[part] * taylor[order - part] for part in range(1, order))
+        cumulants[order] = taylor[order] - lower_orders / order
+    return FactorTables(
+        factors=factors,
+        places=places,
+        level_places=level_places,
+        norms=bin_moments(1, bins, MOMENTS + 1) ** (1 / (MOMENTS + 1)),
+        cumulants=np.column_stack(list(cumulants.values())),
+        floors=bin_edges(1, bins)[:-1].copy(),
+        snr=snr,
+        powers=powers.copy(),
+        transmitters=transmitters.copy(),
+        nodes=nodes,
+        weights=weights,
+        shape=shape,
+    )

@@ -21,9 +21,12 @@ WRAPPING = {7: (2, 1), 19: (3, 2)}
 class Drop:
     """Where everyone stands, and the shadowing between them."""
 
-    stations_m: Floats  # (L, 2)
-    users_m: Floats  # (L, K, 2)
-    shadowing: Floats  # (L, L, K), standard normal
+    stations_m: Floats
+    """Shape (cells, 2)."""
+    users_m: Floats
+    """Shape (cells, users per cell, 2)."""
+    shadowing: Floats
+    """Shape (stations, cells, users per cell), standard normal."""
 
 
 def station_positions(cells: int, radius_m: float) -> Floats:
@@ -65,7 +68,8 @@ def _normal(shape: tuple[int, ...], uniform: Uniform) -> Floats:
 
 def drop_users(cells: int, users_per_cell: int, radius_m: float, min_distance_m: float, seed: int) -> Drop:
     """Place users uniformly in each hexagon, at least `min_distance_m` from its centre."""
-    uniform, stations = lasting_uniform(seed), station_positions(cells, radius_m)
+    uniform = lasting_uniform(seed)
+    stations = station_positions(cells, radius_m)
     offsets = _offsets(cells * users_per_cell, radius_m, min_distance_m, uniform)
     users = stations[:, None] + offsets.reshape(cells, users_per_cell, 2)
     return Drop(read_only(stations), read_only(users), read_only(_normal((cells, cells, users_per_cell), uniform)))
@@ -106,6 +110,7 @@ class Hexagons:
     association: str
 
     def gains_db(self, drop: Drop) -> Floats:
+        """The large-scale gains β of a drop in dB, shape (stations, cells, users per cell)."""
         shifts = wrap_shifts(self.cells, self.cell_radius_m) if self.wrap_around else None
         return large_scale_gains_db(drop, self.path_gain, self.path_loss_exponent, self.shadowing_variance_db, shifts)
 
@@ -113,7 +118,8 @@ class Hexagons:
         """The drop of a seed. Association redraws only the users that it must."""
         drop = drop_users(self.cells, self.users_per_cell, self.cell_radius_m, self.min_distance_m, seed)
         homes = np.repeat(np.arange(self.cells), self.users_per_cell)
-        places, shadowing = drop.users_m.reshape(-1, 2).copy(), drop.shadowing.reshape(self.cells, -1).copy()
+        places = drop.users_m.reshape(-1, 2).copy()
+        shadowing = drop.shadowing.reshape(self.cells, -1).copy()
         strays = self._strays(self.gains_db(drop).reshape(self.cells, -1), homes)
         places[strays], shadowing[:, strays], _ = self._place(homes[strays], lasting_uniform(f"redraw {seed}"))
         users_m = read_only(places.reshape(drop.users_m.shape))
@@ -138,6 +144,8 @@ class Hexagons:
             spots = stations[homes[waiting]] + _offsets(len(waiting), self.cell_radius_m, self.min_distance_m, uniform)
             shade = _normal((self.cells, len(waiting)), uniform)
             heard = self.gains_db(Drop(stations, spots[None], shade[:, None]))[:, 0]
-            places[waiting], shadowing[:, waiting], gains[:, waiting] = spots, shade, heard
+            places[waiting] = spots
+            shadowing[:, waiting] = shade
+            gains[:, waiting] = heard
             waiting = waiting[self._strays(heard, homes[waiting])]
         return places, shadowing, gains

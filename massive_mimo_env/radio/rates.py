@@ -36,7 +36,8 @@ def interference_factor(t: Floats, state: Ints, bins: int, shape: int = 1) -> Fl
     For the bin [a, b) it is Q·(1+t)^−m·(P(m, b(1+t)) − P(m, a(1+t))).
     """
     edges = bin_edges(shape, bins)
-    low, high = edges[state] * (1 + t), edges[state + 1] * (1 + t)
+    low = edges[state] * (1 + t)
+    high = edges[state + 1] * (1 + t)
     if shape == 1:
         return bins * (np.exp(-low) - np.exp(-high)) / (1 + t)
     return bins * np.exp(-shape * np.log1p(t)) * (gammainc(shape, high) - gammainc(shape, low))

@@ -1,4 +1,4 @@
-"""The laws of a slot's gains after combining, for zero forcing and maximum ratio, with or without pilots.
+"""The distributions of a slot's gains after combining, for zero forcing and maximum ratio, with or without pilots.
 
     SINR_u = p_u·S_u / (1 + Σ_v p_v·G_uv)          gains are over the noise
     S_u    = γ_u·Z                                  Z ~ Gamma(M−K+1) for ZF, Gamma(M) for MR
@@ -22,7 +22,7 @@ RECEIVERS = ("zf", "mr")
 
 @dataclass(frozen=True)
 class Receiver:
-    """The fields are those of `Scenario`."""
+    """A station's receiver and its knowledge of the channel. The fields are those of `Scenario`."""
 
     cells: int
     users_per_cell: int
@@ -32,12 +32,17 @@ class Receiver:
 
     @property
     def array_gain(self) -> int:
-        return self.antennas - (self.users_per_cell - 1) * (self.receiver == "zf")
+        """The mean of Z."""
+        return self.antennas - self.users_per_cell + 1 if self.receiver == "zf" else self.antennas
 
     @property
     def links_per_user(self) -> int:
-        silent = 0 if self.pilot_power_mw else self.users_per_cell if self.receiver == "zf" else 1
-        return 1 + self.cells * self.users_per_cell - silent
+        """The direct link, and one for each G_uv that can be non-zero."""
+        users = self.cells * self.users_per_cell
+        if self.pilot_power_mw:
+            return 1 + users
+        nulled = self.users_per_cell if self.receiver == "zf" else 1
+        return 1 + users - nulled
 
     @cached_property
     def transmitters(self) -> Ints:
@@ -49,11 +54,13 @@ class Receiver:
 
     def parts(self, snr_per_mw: Floats) -> tuple[Floats, Floats]:
         """β − γ and γ on each link, shape (..., U, links), from β over the noise (..., L, U)."""
-        error, estimate = np.zeros(snr_per_mw.shape), snr_per_mw
+        error = np.zeros(snr_per_mw.shape)
+        estimate = snr_per_mw
         if self.pilot_power_mw:
             sent = self.users_per_cell * self.pilot_power_mw * snr_per_mw
             on_pilot = np.tile(sent.reshape(*sent.shape[:-1], self.cells, -1).sum(axis=-2), self.cells)
-            error, estimate = (snr_per_mw * share / (1 + on_pilot) for share in (1 + (on_pilot - sent), sent))
+            error = snr_per_mw * (1 + (on_pilot - sent)) / (1 + on_pilot)
+            estimate = snr_per_mw * sent / (1 + on_pilot)
         links = (..., self.transmitters[:, :1] // self.users_per_cell, self.transmitters)
         error = error[links]
         error[..., 0] = 0
@@ -61,13 +68,15 @@ class Receiver:
 
     def fading(self, rng: np.random.Generator, batch: tuple[int, ...]) -> np.ndarray:
         """Z on each user's first link and W on the others, in float32, shape (*batch, U, links)."""
-        users, pilots = len(self.transmitters), self.users_per_cell
+        users = len(self.transmitters)
+        pilots = self.users_per_cell
         signal = rng.standard_gamma(self.array_gain, (*batch, users), np.float32)
         if not self.pilot_power_mw:
             draws = rng.standard_exponential((*batch, *self.transmitters.shape), np.float32)
             draws[..., 0] = signal
             return draws
-        shape, user = (*batch, users, pilots), np.arange(users)
+        shape = (*batch, users, pilots)
+        user = np.arange(users)
         by_pilot = rng.standard_exponential(shape, np.float32) if self.receiver == "mr" else np.zeros(shape, np.float32)
         by_pilot[..., user, user % pilots] = signal
         draws = np.concatenate([signal[..., None], *[by_pilot] * self.cells], axis=-1)

@@ -11,7 +11,8 @@ class Site:
     """The counterpart of `Hexagons` for a gain map, which knows no places."""
 
     def __init__(self, gain_map: GainMap, users_per_cell: int) -> None:
-        self._map, self._users_per_cell = gain_map, users_per_cell
+        self._map = gain_map
+        self._users_per_cell = users_per_cell
 
     def roam(self, count: int, uniform: Uniform) -> tuple[Floats, Floats]:
         """New drops: β in dB, shape (count, L, U), and no places. No two users of a drop share a position."""

@@ -11,15 +11,17 @@ from matplotlib.patches import Patch, RegularPolygon
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
+from massive_mimo_env.inputs.arrays import Floats
 from massive_mimo_env.radio.geometry import lasting_uniform, station_positions
 from massive_mimo_env.rendering.slot import Slot
 from massive_mimo_env.scenario import Scenario
 from massive_mimo_env.simulation.network import network_of
-from massive_mimo_env.tasks import Task
+from massive_mimo_env.tasks import Task, task_on_default_channel
 
-_BLUE, _ORANGE = "#0072B2", "#E69F00"  # from Okabe and Ito's palette for colour-blind readers
+# From Okabe and Ito's palette for colour-blind readers.
+_BLUE = "#0072B2"
+_ORANGE = "#E69F00"
 _TIGHT: dict[str, Any] = {"fontsize": 9, "handlelength": 1, "columnspacing": 1, "handletextpad": 0.4}
-_GAINS_DB = (-40, 60)
 _MOST_LABELS = 8  # users; beyond it, a label on each would overlap
 
 
@@ -27,15 +29,19 @@ class Picture:
     """One figure, built once and updated for each slot. With `window`, it opens one if it can."""
 
     def __init__(self, task: Task | Scenario, window: bool) -> None:
-        task = task if isinstance(task, Task) else Task(task)
+        task = task_on_default_channel(task)
         self._scenario = scenario = task.scenario
-        self._binned, self._model = task.binned, network_of(scenario)
+        self._scale = task.channel_type.model_type.link_scale(scenario)
+        self._network = network_of(scenario)
         self._figure = Figure(figsize=(9.6, 7.2), dpi=100, layout="constrained")
         self._canvas = FigureCanvasAgg(self._figure)
         self._window = _Window() if window and _Window.possible() else None
         grid = self._figure.add_gridspec(2, 2, height_ratios=[3, 2])
         cells, links = (self._figure.add_subplot(grid[0, column]) for column in range(2))
-        below: Any = grid[1, :].subgridspec(1, 3) if scenario.queues else [grid[1, 0], grid[1, 1]]
+        below = [grid[1, 0], grid[1, 1]]
+        if task.traffic.has_queues:
+            thirds = grid[1, :].subgridspec(1, 3)
+            below = [thirds[column] for column in range(3)]
         powers, rates, *queues = map(self._figure.add_subplot, below)
         self._title = self._figure.suptitle("Energy efficiency")
         self._draw_cells(cells)
@@ -48,6 +54,7 @@ class Picture:
 
     @property
     def has_window(self) -> bool:
+        """Whether `show` has a window to draw in."""
         return self._window is not None
 
     def _draw_cells(self, axes: Axes) -> None:
@@ -74,29 +81,30 @@ class Picture:
         axes.set_aspect("equal", adjustable="datalim")
         axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
 
-    def _place(self, places: Any) -> None:
+    def _place(self, places: Floats) -> None:
         self._users.set_data(*places.T)
         self._ties.set_data(*np.stack([self._homes, places, places * np.nan], axis=1).reshape(-1, 2).T)
         for number, place in zip(self._numbers, places, strict=False):
             number.xy = tuple(place)
 
     def _draw_links(self, axes: Axes) -> None:
-        users, bins = self._scenario.users, self._scenario.link_states
-        colours = matplotlib.colormaps["cividis"].resampled(max(bins, 2) if self._binned else 256)
-        low, high = (-0.5, bins - 0.5) if self._binned else _GAINS_DB
+        users = self._scenario.users
+        scale = self._scale
+        colours = matplotlib.colormaps["cividis"].resampled(scale.colours)
+        low, high = scale.limits
         self._links = axes.imshow(
             np.zeros((users, users)), cmap=colours.with_extremes(bad="white"), vmin=low, vmax=high
         )
         bar = self._figure.colorbar(self._links, ax=axes, shrink=0.8, ticks=_whole_ticks())
-        bar.set_label("link state (0 is the weakest gain)" if self._binned else "gain over noise (dB at 1 mW)")
+        bar.set_label(scale.axis_label)
         axes.set(
-            title=f"Link {'states' if self._binned else 'gains'} (direct links on the diagonal)",
+            title=f"{scale.title} (direct links on the diagonal)",
             xlabel="transmitting user" + ("; white links are nulled" if self._scenario.links_per_user < users else ""),
             ylabel="receiving user",
         )
         axes.xaxis.set_major_locator(_whole_ticks())
         axes.yaxis.set_major_locator(_whole_ticks())
-        pairs = enumerate(self._model.transmitters if users <= _MOST_LABELS and self._binned else [])
+        pairs = enumerate(self._network.transmitters if users <= _MOST_LABELS and scale.labelled else [])
         self._labels = [axes.text(v, u, "", ha="center", va="center") for u, senders in pairs for v in senders]
 
     def _draw_bars(self, powers: Axes, rates: Axes) -> None:
@@ -121,7 +129,8 @@ class Picture:
             axes.xaxis.set_major_locator(_whole_ticks())
 
     def _draw_queues(self, axes: Axes) -> None:
-        users, room = np.arange(self._scenario.users), self._scenario.buffer_packets
+        users = np.arange(self._scenario.users)
+        room = self._scenario.buffer_packets
         self._queues = axes.bar(users, np.zeros(len(users)), color=_BLUE, label="waiting")
         self._dropped = axes.bar(users, np.zeros(len(users)), bottom=room, color=_ORANGE, label="dropped")
         axes.axhline(room, color="black", label="buffer")
@@ -131,17 +140,17 @@ class Picture:
         axes.yaxis.set_major_locator(_whole_ticks())
 
     def pixels(self, slot: Slot) -> NDArray[np.uint8]:
-        """Shape (height, width, 3)."""
+        """The picture of a slot, shape (height, width, 3)."""
         scenario = self._scenario
         self._title.set_text(slot.headline)
         grid = np.full((scenario.users, scenario.users), np.nan)
-        links = slot.bins.reshape(scenario.users, -1) * (1 if self._binned else 10)
-        np.put_along_axis(grid, self._model.transmitters, links, axis=1)
+        links = slot.links.reshape(scenario.users, -1) * self._scale.factor
+        np.put_along_axis(grid, self._network.transmitters, links, axis=1)
         np.fill_diagonal(grid, links[:, 0])  # with pilots, a user also interferes with itself
         if len(slot.places):
             self._place(slot.places)
         self._links.set_data(grid)
-        for label, state in zip(self._labels, slot.bins, strict=False):
+        for label, state in zip(self._labels, slot.links, strict=False):
             label.set(text=str(state), color="white" if state < scenario.link_states / 2 else "black")
         for user, minimum in enumerate(scenario.min_rates):
             rate = 0.0 if slot.rates is None else slot.rates[user]
@@ -154,10 +163,12 @@ class Picture:
         return np.array(self._canvas.buffer_rgba())[..., :3].copy()
 
     def show(self, slot: Slot, seconds: float) -> None:
+        """Draw a slot in the window, and keep it there for so many seconds."""
         if self._window is not None:
             self._window.show(self.pixels(slot), seconds)
 
     def close(self) -> None:
+        """Close any window."""
         if self._window is not None:
             self._window.close()
 

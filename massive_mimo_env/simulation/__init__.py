@@ -1,1 +1,1 @@
-"""The one batched core: the link model, the channels and the traffic."""
+"""The batched simulation. A task has three independent parts: a channel, its traffic and an objective."""

@@ -1,18 +1,19 @@
-"""What a channel is: a batch of link states that move with time and turn powers into rates.
+"""What a channel is: a batch of links that change with time, and turn powers into rates.
 
-A batch has shape () in the single env and (envs,) elsewhere. No action ever moves a channel.
+A batch has the shape () in the single env and (envs,) elsewhere. No action ever changes a channel.
 """
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import ClassVar
 
 import numpy as np
 
 from massive_mimo_env.inputs import limits
-from massive_mimo_env.inputs.arrays import Bools, Floats, Ints
+from massive_mimo_env.inputs.arrays import Bools, Floats, Ints, Observations
 from massive_mimo_env.scenario import Scenario
-from massive_mimo_env.simulation.model import link_model
+from massive_mimo_env.simulation.model import LinkModel
+from massive_mimo_env.simulation.network import RateModel
 
 # A small batch draws several slots at once, to spread the cost of each call.
 _DRAWS_AHEAD = 2**15
@@ -20,49 +21,70 @@ _SLOTS_AHEAD = 100
 
 
 class Channel(ABC):
-    """`bins`, shape (*batch, links), is what an agent observes. It is replaced, never edited.
+    """The links of a batch of envs. Its arrays are replaced, never edited, since others may still hold them.
 
-    `places` (*batch, U, 2) is where roaming users stand, and is empty otherwise.
+    Args:
+        scenario: What to simulate.
+        batch: The shape of the batch.
+
+    Attributes:
+        model: The scenario's instance of `model_type`.
+        observations: Shape (*batch, links): what an agent sees of the links, as `model_type` defines it.
+        places: Shape (*batch, users, 2): where roaming users stand, in m. Otherwise the middle axis is empty.
+
+    Raises:
+        ValueError: The batch is past the size limit.
     """
 
-    binned = True
-    """Whether `bins` holds the states of the finite-state model, and not log₁₀ of the gains themselves."""
-    model_of: Any = staticmethod(link_model)
+    model_type: ClassVar[type[RateModel]] = LinkModel
+    """`LinkModel` if links are observed in bins, and `GainModel` if their gains are observed."""
+
+    def __init_subclass__(cls) -> None:
+        """A subclass changes the physics, so it inherits no promise that the model is exact."""
+        if "follows_model" not in vars(cls):
+            cls.follows_model = vars(Channel)["follows_model"]  # type: ignore[method-assign]
 
     def __init__(self, scenario: Scenario, batch: tuple[int, ...]) -> None:
-        envs, entries = math.prod(batch), self.entries_per_env(scenario)
+        envs = math.prod(batch)
+        entries = self.entries_per_env(scenario)
         if envs * entries > limits.BATCH_ENTRIES:
             most = limits.BATCH_ENTRIES // entries
+            fix = f"use at most {most} envs" if most else "reduce cells, users_per_cell or antennas"
             raise ValueError(
                 f"num_envs={envs} with {entries:,} channel values each is past the limit of "
-                f"{limits.BATCH_ENTRIES:,} in all: "
-                + (f"use at most {most} envs." if most else "reduce cells, users_per_cell or antennas.")
+                f"{limits.BATCH_ENTRIES:,} in all: {fix}."
             )
-        self.scenario, self.batch = scenario, batch
-        self.model = self.model_of(scenario)
-        self.bins: Any = np.zeros((*batch, scenario.links), dtype=np.int64)
+        self.scenario = scenario
+        self.batch = batch
+        self.model = self.model_type.of(scenario)
+        dtype = self.model_type.observation_space(scenario, slice(1)).dtype
+        self.observations: Observations = np.zeros((*batch, scenario.links), dtype=dtype)
         self.places: Floats = np.zeros((*batch, 0, 2))
-        self._slots_ahead = min(_SLOTS_AHEAD, max(1, _DRAWS_AHEAD // self.bins.size))
+        self._slots_ahead = min(_SLOTS_AHEAD, max(1, _DRAWS_AHEAD // self.observations.size))
 
     @staticmethod
     def check(scenario: Scenario, name: str) -> None:
-        """Refuse a scenario that this channel cannot model."""
+        """Raise `ValueError` if this channel, registered as `name`, cannot simulate a scenario."""
         scenario.require_binnable(f"channel={name!r}")
 
     @staticmethod
-    def mean_gains(model: Any, bins: Any) -> Floats:
-        """Shape (..., U, links per user): what the observed links gain on average, over the noise and per mW."""
-        return model.mean_gains(bins)
+    def ignored_fields(scenario: Scenario) -> tuple[str, ...]:
+        """The fields of a scenario that have no effect on this channel."""
+        return ()
 
     @staticmethod
-    @abstractmethod
     def entries_per_env(scenario: Scenario) -> int:
         """How many values the state of one env holds."""
+        return scenario.links
 
     @staticmethod
-    @abstractmethod
     def follows_model(scenario: Scenario) -> bool:
-        """Whether a policy's value in the finite-state model is its true mean on this channel."""
+        """Whether a policy's mean outcome under `model_type` is its true mean on this channel.
+
+        With a `LinkModel`, the bins must move as that model's do and have its mean rates. With a `GainModel`, the
+        observed gains must be those that set the slot's rates. Where it is false, policies get no score.
+        """
+        return False
 
     @staticmethod
     @abstractmethod
@@ -71,7 +93,7 @@ class Channel(ABC):
 
     @abstractmethod
     def reset(self, rng: np.random.Generator, mask: Bools | None = None) -> None:
-        """Start all envs afresh, or those in `mask`."""
+        """Start all envs afresh, or those in `mask`: from `initial_state`, or else from the stationary distribution."""
 
     @abstractmethod
     def advance(self, rng: np.random.Generator) -> None:
@@ -79,18 +101,23 @@ class Channel(ABC):
 
     @abstractmethod
     def skip(self, rng: np.random.Generator, slots: Ints) -> None:
-        """Move each env by its own number of slots, in one draw."""
+        """Move each env by its own number of `slots`, in one draw."""
 
     @property
-    @abstractmethod
     def gains(self) -> np.ndarray:
-        """All that this slot's rates depend on, which may be more than `bins` shows. It is never edited."""
+        """All that this slot's rates depend on, which may be more than `observations` shows."""
+        return self.observations
 
     @staticmethod
-    @abstractmethod
-    def pay(model: Any, gains: Any, levels: Ints) -> Floats:
-        """What slots with these `gains` pay at these power levels, laid out as in `Network.pay`."""
+    def compute_outcomes(model: RateModel, gains: np.ndarray, levels: Ints) -> Floats:
+        """The outcome rows of slots with these `gains`, at power `levels` of shape (..., users)."""
+        return model.outcomes(gains, levels)
 
     def outcomes(self, levels: Ints) -> Floats:
-        """What this slot pays."""
-        return self.pay(self.model, self.gains, levels)
+        """The outcome rows of the present slot."""
+        return self.compute_outcomes(self.model, self.gains, levels)
+
+
+def relaxation_time(correlation_per_slot: float) -> float:
+    """The slots in which a geometric correlation falls by about a factor e."""
+    return math.inf if correlation_per_slot >= 1 else 1 / (1 - correlation_per_slot)

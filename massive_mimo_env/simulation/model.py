@@ -1,4 +1,4 @@
-"""The finite-state model of a scenario: its links, their chains, and what a slot pays.
+"""The finite-state model of a scenario: its links, their chains, and their mean rates.
 
 The env samples this model and the solvers read it, so the two cannot disagree.
 """
@@ -6,14 +6,19 @@ The env samples this model and the solvers read it, so the two cannot disagree.
 from collections.abc import Iterator
 from functools import cached_property, lru_cache
 from operator import mul
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from gymnasium.spaces import MultiDiscrete
+from typing_extensions import override
 
-from massive_mimo_env.inputs.arrays import Floats, Ints, digits, read_only, strides
+from massive_mimo_env.inputs.arrays import Floats, Ints, Observations, digits, read_only, strides
 from massive_mimo_env.radio import chains, rates
 from massive_mimo_env.scenario import Scenario
-from massive_mimo_env.simulation.network import Network
+from massive_mimo_env.simulation.network import LinkScale, RateModel
+
+if TYPE_CHECKING:
+    from massive_mimo_env.radio.factor_tables import FactorTables
 
 MODEL_VERSION = 1
 """Raised by any change to the numbers that a scenario gives. Stored optima and studies are keyed by it."""
@@ -25,19 +30,37 @@ _OUTCOME_TABLE_ENTRIES = 2**21
 _WORK_ENTRIES = 2**18  # per piece of a batch that is integrated directly
 
 
-class LinkModel(Network):
-    """Get one from `link_model`. With U users and n links per user, it adds to a `Network`:
+class _OutcomeTable(NamedTuple):
+    """Every outcome row of a small task. A row's index is bins·`bin_strides` + levels·`level_strides`."""
 
-    - `snr_per_mw` (U, U): β/σ² from each transmitting user (column) at each receiving user (row).
-    - `gain_units` (U, n): the mean of a link's gain after combining, in units of β, over its shape m.
-    - `chains` (2, Q_S, Q_S): the transition matrices of a direct and of a cross link.
-    - `link_kinds` (U·n,): which of the two each link follows.
+    rows: Floats
+    bin_strides: Ints
+    level_strides: Ints
+    all_strides: list[int]
+    """Both, as one list."""
+
+
+class LinkModel(RateModel):
+    """Each link is observed in one of `link_states` bins, and a rate is the mean over the gains in those bins.
+
+    Get one from `link_model`. Here U is the number of users, and n that of the links per user.
+
+    Attributes:
+        snr_per_mw: Shape (U, U): β/σ² at each receiving user (row) from each transmitting user (column).
+        gain_units: Shape (U, n): the mean of a link's gain after combining, in units of β, over its shape m.
+        shapes: The shape m of the Gamma distribution of a direct and of a cross link.
+        chains: Shape (2, bins, bins): the transition matrices of a direct and of a cross link.
+        link_kinds: Shape (U·n,): which of the two each link follows.
     """
+
+    finite_states = True
+    defining_channel = "fsmc"
 
     def __init__(self, scenario: Scenario) -> None:
         scenario.require_binnable("The finite-state model")
         super().__init__(scenario)
-        users, per_user = scenario.users, scenario.links_per_user
+        users = scenario.users
+        per_user = scenario.links_per_user
         cell = np.arange(users) // scenario.users_per_cell
         snr_db = scenario.large_scale_gains_db.reshape(scenario.cells, users) - scenario.noise_dbm
         self.snr_per_mw = read_only(10 ** (snr_db[cell] / 10))
@@ -50,21 +73,45 @@ class LinkModel(Network):
             np.stack([chains.transition_matrix(m, scenario.link_states, scenario.doppler) for m in self.shapes])
         )
         self._link_snr = np.take_along_axis(self.snr_per_mw, self.transmitters, axis=1) * self.gain_units
-        self._nodes, self._weights = rates.quadrature(
+        self._nodes, self._node_weights = rates.quadrature(
             self._link_snr.sum(axis=1).max() * scenario.direct_shape * scenario.max_power_mw
         )
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return link_model, (self.scenario,)  # tables are rebuilt, not copied
 
-    def outcomes(self, bins: Ints, levels: Ints) -> Floats:
-        """What a slot pays, laid out as `pay` does, for bins (..., links) and levels (..., U)."""
-        if self._outcome_table is None:
-            return self.pay(self.rates(bins, levels), levels)
-        table, per_bin, per_level, places = self._outcome_table
-        if bins.ndim == 1:  # for a single slot, plain Python is faster than NumPy's calls
-            return table[sum(map(mul, bins.tolist() + levels.tolist(), places))].copy()
-        return table.take(bins @ per_bin + levels @ per_level, axis=0)
+    @staticmethod
+    @override
+    def of(scenario: Scenario) -> "LinkModel":
+        return link_model(scenario)
+
+    @staticmethod
+    @override
+    def observation_space(scenario: Scenario, entries: slice | Ints) -> MultiDiscrete:
+        return MultiDiscrete(scenario.state_sizes[entries])
+
+    @staticmethod
+    @override
+    def link_scale(scenario: Scenario) -> LinkScale:
+        bins = scenario.link_states
+        return LinkScale(
+            title="Link states",
+            axis_label="link state (0 is the weakest gain)",
+            heading=f"link states 0-{bins - 1}",
+            factor=1,
+            limits=(-0.5, bins - 0.5),
+            colours=max(bins, 2),
+            labelled=True,
+        )
+
+    @override
+    def outcomes(self, observations: Observations, levels: Ints) -> Floats:
+        table = self._outcome_table
+        if table is None:
+            return self.outcomes_of_rates(self.rates(observations, levels), levels)
+        if observations.ndim == 1:  # for a single slot, plain Python is faster than NumPy's calls
+            return table.rows[sum(map(mul, observations.tolist() + levels.tolist(), table.all_strides))].copy()
+        return table.rows.take(observations @ table.bin_strides + levels @ table.level_strides, axis=0)
 
     def rates(self, bins: Ints, levels: Ints) -> Floats:
         """Mean rates (..., U) in bit/s/Hz, for bins (..., links) and levels (..., U)."""
@@ -78,20 +125,26 @@ class LinkModel(Network):
         return result.reshape(levels.shape)
 
     @cached_property
-    def factor_tables(self) -> Any:
+    def factor_tables(self) -> "FactorTables":
+        """What the compiled rate integral reads."""
         from massive_mimo_env.radio.factor_tables import factor_tables
 
-        laws = self.scenario.link_states, self.scenario.direct_shape
-        return factor_tables(self._link_snr, self.powers_mw, self.transmitters, *laws, (self._nodes, self._weights))
+        bins = self.scenario.link_states
+        quadrature = (self._nodes, self._node_weights)
+        return factor_tables(
+            self._link_snr, self.powers_mw, self.transmitters, bins, self.scenario.direct_shape, quadrature
+        )
 
-    def mean_gains(self, bins: Ints) -> Floats:
-        """Shape (..., U, n): each link's mean gain within its bin, over the noise and per mW."""
-        means = np.stack([chains.bin_moments(shape, self.scenario.link_states, 1) for shape in self.shapes])
-        return means[self.link_kinds, bins].reshape(*bins.shape[:-1], *self._link_snr.shape) * self._link_snr
+    @override
+    def mean_gains(self, observations: Observations) -> Floats:
+        bin_means = np.stack([chains.bin_moments(shape, self.scenario.link_states, 1) for shape in self.shapes])
+        means = bin_means[self.link_kinds, observations]
+        return means.reshape(*observations.shape[:-1], *self._link_snr.shape) * self._link_snr
 
     def rates_at_every_level(self, bins: Ints, levels: Ints) -> Floats:
         """Shape (..., U, Q_A): each user's rate at each of its own levels, while the others keep theirs."""
-        heard, own = levels[..., self.transmitters], np.arange(self.scenario.power_levels)
+        heard = levels[..., self.transmitters]
+        own = np.arange(self.scenario.power_levels)
         if self._small_rate_tables is not None:
             heard[..., 0] = 0
             user, action, state = (index[..., None] for index in self._table_place(bins, heard))
@@ -100,7 +153,7 @@ class LinkModel(Network):
         for rows, (user, link, level, state) in self._pieces(bins, heard, len(own)):
             interference = self._factors_at(user, link, level, state)[:, 1:].prod(axis=1)
             signal = self._factors_at(user[:, None], link[:1], own[:, None], state[:, None, :1])[:, :, 0]
-            result[rows] = np.einsum("ran,rn->ra", signal, interference * self._weights)
+            result[rows] = np.einsum("ran,rn->ra", signal, interference * self._node_weights)
         return result.reshape(*levels.shape, -1)
 
     def _table_place(self, bins: Ints, heard: Ints) -> tuple[Ints, Ints, Ints]:
@@ -115,7 +168,8 @@ class LinkModel(Network):
         A piece leaves room for `spare` more factors per row.
         """
         users, per_user = self.transmitters.shape
-        bins, heard = bins.reshape(-1, per_user), heard.reshape(-1, per_user)
+        bins = bins.reshape(-1, per_user)
+        heard = heard.reshape(-1, per_user)
         size = max(1, _WORK_ENTRIES // ((per_user + spare) * len(self._nodes)))
         for start in range(0, len(bins), size):
             rows = np.arange(start, min(start + size, len(bins)))
@@ -126,10 +180,11 @@ class LinkModel(Network):
 
     def rate_tables(self) -> Floats:
         """Each user's rate by the levels and bins of its own links, shape (U, Q_A^n, Q_S^n)."""
-        scenario, per_user = self.scenario, self.scenario.links_per_user
+        scenario = self.scenario
+        per_user = self.scenario.links_per_user
         tables = np.empty((scenario.users, scenario.power_levels**per_user, scenario.link_states**per_user))
         for user, table in enumerate(tables):
-            table[:] = rates.rate_table(self._user_factors(user), self._weights)
+            table[:] = rates.rate_table(self._user_factors(user), self._node_weights)
         return tables
 
     def local_actions(self) -> Ints:
@@ -142,7 +197,8 @@ class LinkModel(Network):
     def _factors(self, user: Ints, link: Ints, level: Ints, state: Ints) -> Floats:
         """The integrand's factors, shape (..., n, nodes). The indices broadcast to (..., n)."""
         t = (self._link_snr[user, link] * self.powers_mw[level])[..., None] * self._nodes
-        bins, state = self.scenario.link_states, state[..., None]
+        bins = self.scenario.link_states
+        state = state[..., None]
         signal = rates.signal_factor(t[..., :1, :], state[..., :1, :], bins, self.scenario.direct_shape)
         state = np.broadcast_to(state, (*state.shape[:-2], t.shape[-2], 1))
         return np.concatenate([signal, rates.interference_factor(t[..., 1:, :], state[..., 1:, :], bins)], axis=-2)
@@ -168,18 +224,17 @@ class LinkModel(Network):
         return self.rate_tables() if scenario.users * per_user <= _RATE_TABLE_ENTRIES else None
 
     @cached_property
-    def _outcome_table(self) -> tuple[Floats, Ints, Ints, list[int]] | None:
-        """Every outcome of a small task, and its strides in that table: of bins, of levels, and of both."""
+    def _outcome_table(self) -> _OutcomeTable | None:
         scenario = self.scenario
         pairs = scenario.link_states**scenario.links * scenario.action_count
         if pairs * (1 + 3 * scenario.users + scenario.links) > _OUTCOME_TABLE_ENTRIES:
             return None
         state, action = np.divmod(np.arange(pairs), scenario.action_count)
         levels = digits(action, scenario.power_levels, scenario.users)
-        table = self.pay(self.rates(digits(state, scenario.link_states, scenario.links), levels), levels)
+        table = self.outcomes_of_rates(self.rates(digits(state, scenario.link_states, scenario.links), levels), levels)
         per_bin = strides(scenario.link_states, scenario.links) * scenario.action_count
         per_level = strides(scenario.power_levels, scenario.users)
-        return table, per_bin, per_level, per_bin.tolist() + per_level.tolist()
+        return _OutcomeTable(table, per_bin, per_level, per_bin.tolist() + per_level.tolist())
 
 
 @lru_cache(maxsize=4)

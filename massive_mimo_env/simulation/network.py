@@ -1,43 +1,100 @@
-"""What every channel knows of a scenario: who hears whom, the powers, and what rates are worth."""
+"""What all channels know of a scenario: who hears whom, the power levels, and the objective's weights."""
 
+from abc import ABC, abstractmethod
 from functools import lru_cache
-from typing import Any
+from typing import ClassVar, NamedTuple
 
 import numpy as np
+from gymnasium.spaces import Box, MultiDiscrete
 
-from massive_mimo_env.inputs.arrays import Floats, Ints, read_only
+from massive_mimo_env.inputs.arrays import Floats, Ints, Observations, read_only
 from massive_mimo_env.scenario import Scenario
+from massive_mimo_env.simulation.objectives import objective_of
+from massive_mimo_env.simulation.outcomes import full_buffer_outcomes
 
 
 class Network:
-    """Get one from `network_of`. With U users and n links per user, the attributes are:
+    """The constants of a scenario. `network_of` keeps one for each.
 
-    - `transmitters` (U, n): who transmits on each of a user's links; itself first.
-    - `consumed_mw` (U, Q_A): transmit plus circuit power at each level.
-    - `facts` (U, 2 + Q_A), for compiled loops: the minimum rate, the circuit power, and `powers_mw`.
+    Attributes:
+        transmitters: Shape (users, links per user): who transmits on each of a user's links, itself first.
+        powers_mw: Shape (levels,): the transmit power of each level.
+        weights: Shape (users, levels): what 1 bit/s/Hz adds to the objective.
+        min_rates: Shape (users,), in bit/s/Hz.
     """
 
     def __init__(self, scenario: Scenario) -> None:
-        self.scenario, self.transmitters = scenario, scenario.combining.transmitters
-        self.powers_mw, self._min_rates = read_only(scenario.powers_mw), scenario.min_rates
-        circuit_mw = np.repeat(np.full(scenario.cells, scenario.circuit_power_mw), scenario.users_per_cell)
-        self.consumed_mw = read_only(self.powers_mw + circuit_mw[:, None])
-        self.facts = np.column_stack([self._min_rates, circuit_mw, np.tile(self.powers_mw, (scenario.users, 1))])
+        self.scenario = scenario
+        self.transmitters = scenario.combining.transmitters
+        self.powers_mw = read_only(scenario.powers_mw)
+        self.weights = read_only(objective_of(scenario).weights(scenario))
+        self.min_rates = read_only(scenario.min_rates)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return network_of, (self.scenario,)
 
-    def efficiencies(self, user_rates: Floats, levels: Ints) -> Floats:
-        """Each user's term of EE: C_u / (p_u + circuit power)."""
-        return user_rates / self.consumed_mw[np.arange(self.scenario.users), levels]
+    def objective_terms(self, rates: Floats, levels: Ints) -> Floats:
+        """Each user's term of the objective, for rates and levels of shape (..., users)."""
+        return rates * self.weights[np.arange(self.scenario.users), levels]
 
-    def pay(self, user_rates: Floats, levels: Ints) -> Floats:
-        """Rows [EE, U rates, U powers, U costs]."""
-        efficiency = self.efficiencies(user_rates, levels).sum(axis=-1, keepdims=True)
-        columns = [efficiency, user_rates, self.powers_mw[levels], self._min_rates - user_rates]
-        return np.concatenate(columns, axis=-1)
+    def outcomes_of_rates(self, rates: Floats, levels: Ints) -> Floats:
+        """The outcome rows of slots in which users at these levels get these rates."""
+        objective = self.objective_terms(rates, levels).sum(axis=-1)
+        return full_buffer_outcomes(objective, rates, self.powers_mw[levels], self.min_rates - rates)
 
 
 @lru_cache(maxsize=4)
 def network_of(scenario: Scenario) -> Network:
+    """The `Network` of a scenario, which all its envs share."""
     return Network(scenario)
+
+
+class LinkScale(NamedTuple):
+    """How a picture or a table shows the observed links."""
+
+    title: str
+    """What the links' values are called."""
+    axis_label: str
+    """Of a colour bar."""
+    heading: str
+    """Of a table's column."""
+    factor: int
+    """The value shown, per unit of the observation."""
+    limits: tuple[float, float]
+    """Of the values shown."""
+    colours: int
+    """How many distinct colours to use."""
+    labelled: bool
+    """Whether a small picture writes each value on its link."""
+
+
+class RateModel(Network, ABC):
+    """How links are observed, and which rates an observation gives. The solvers know a channel by its model."""
+
+    finite_states: ClassVar[bool]
+    """Whether each link is observed in one of a few bins."""
+    defining_channel: ClassVar[str | None]
+    """The channel whose distribution is part of the model. With `None`, solvers sample the task's own channel."""
+
+    @staticmethod
+    @abstractmethod
+    def of(scenario: Scenario) -> "RateModel":
+        """The model of a scenario, which all its envs and solvers share."""
+
+    @staticmethod
+    @abstractmethod
+    def observation_space(scenario: Scenario, entries: slice | Ints) -> Box | MultiDiscrete:
+        """The space of some `entries` of an observation, which holds the links and then any queue lengths."""
+
+    @staticmethod
+    @abstractmethod
+    def link_scale(scenario: Scenario) -> LinkScale:
+        """How to show the links of an observation."""
+
+    @abstractmethod
+    def mean_gains(self, observations: Observations) -> Floats:
+        """Shape (..., users, links per user): each link's mean gain over the noise and per mW, given (..., links)."""
+
+    @abstractmethod
+    def outcomes(self, observations: Observations, levels: Ints) -> Floats:
+        """The outcome rows for observed links (..., links) and power levels (..., users)."""

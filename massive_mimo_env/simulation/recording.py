@@ -1,16 +1,18 @@
-"""A record of the slots that were really played, whatever lay between the agent and the env."""
+"""A record of the slots that really reached an env, whatever lay between it and the agent."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from massive_mimo_env.inputs.arrays import Bools, Floats, Ints
+from massive_mimo_env.inputs.arrays import Bools, Floats, Ints, Observations
+
+_OVERHEAD_ENTRIES = 64  # small arrays cost more memory than their numbers
 
 
 class Slots(NamedTuple):
-    """A row per slot. `gains`, `episodes` and `ages` are those of the `Simulator` before it played."""
+    """A row per slot. The first four fields are those of the `Simulator` before its step."""
 
-    states: Ints
+    states: Observations
     gains: np.ndarray
     episodes: Ints
     ages: Ints
@@ -18,23 +20,25 @@ class Slots(NamedTuple):
     outcomes: Floats
 
 
-class Tape:
-    """Collects slots until they are taken. `entries` is how many numbers it holds."""
+class SlotRecorder:
+    """Collects slots until they are taken. `entries` is about how many numbers it holds."""
 
     def __init__(self) -> None:
-        self._steps: list[tuple[Any, ...]] = []
+        self._steps: list[Slots] = []
         self.entries = 0
 
-    def add(self, slots: Slots, played: Bools | None) -> None:
-        """One slot, or the rows of a batch that are in `played`."""
-        self._steps.append(slots if played is None else tuple(column[played] for column in slots))
-        self.entries += slots.gains.size + slots.outcomes.size + 64  # small arrays cost more than their numbers
+    def add(self, slots: Slots, active: Bools | None) -> None:
+        """Record the slot of a single env, or those of the `active` envs of a batch."""
+        self._steps.append(slots if active is None else Slots._make(column[active] for column in slots))
+        self.entries += slots.gains.size + slots.outcomes.size + _OVERHEAD_ENTRIES
 
     def take(self) -> Slots | None:
         """What has been added since the last call, if anything."""
-        steps, self._steps, self.entries = self._steps, [], 0
+        steps = self._steps
+        self._steps = []
+        self.entries = 0
         if not steps:
             return None
-        join: Any = np.concatenate if steps[0][0].ndim > 1 else np.array
-        slots = Slots(*(join(column) for column in zip(*steps, strict=True)))
+        batched = steps[0].states.ndim > 1
+        slots = Slots(*(np.concatenate(column) if batched else np.array(column) for column in zip(*steps, strict=True)))
         return slots if len(slots.states) else None

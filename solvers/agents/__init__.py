@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from solvers.agents.recipes import RECIPES, Recipe
 from solvers.agents.tabular import PrimalDualQLearning
 from solvers.agents.training import train
-from solvers.basics.errors import require_extra
+from solvers.utils.errors import require_extra
 
 if TYPE_CHECKING:
     from solvers.agents.callbacks import LagrangianCallback

@@ -2,7 +2,7 @@
 
 import json
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,10 +11,21 @@ from stable_baselines3.common.callbacks import BaseCallback
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats
 from solvers.agents.dual import DualAscent
-from solvers.agents.judging import Judge, judges_beside
+from solvers.agents.eval_callback import EvalCallbackHook, hook_eval_callbacks
 from solvers.agents.shared import SharedPolicy
 
 _STATE = "massive_mimo_dual"  # Stable-Baselines3 saves a model's attributes with it
+
+
+class DualUpdate(NamedTuple):
+    """One update of the multipliers."""
+
+    steps: int
+    """The training steps taken so far."""
+    multipliers: Floats
+    """Their new values."""
+    costs: Floats
+    """The mean costs since the update before."""
 
 
 class LagrangianCallback(BaseCallback):
@@ -23,16 +34,20 @@ class LagrangianCallback(BaseCallback):
     It sets them through the envs' `set_multipliers`, so it works on any `VecEnv` and under
     `VecNormalize`. An update comes at the end of a rollout, so an on-policy batch has one reward
     function. They are kept on the model and saved with it, so a later `learn` carries on from them,
-    with this callback or a new one. An `EvalCallback` beside it judges at the multipliers reached.
+    with this callback or a new one. An `EvalCallback` beside it evaluates at the multipliers reached.
 
     Args:
-        integral_gain, proportional_gain, derivative_gain: see `DualAscent`; in 1/mW per bit/s/Hz.
-        margin: aim this far inside each limit. It and the gains are one number, or one per cost.
-        min_samples: the fewest steps, over all envs, that one update averages.
-        initial_multipliers: where to start; by default the model's, or else zero. A model that resumes
+        integral_gain: k_i of `DualAscent`, in 1/mW per bit/s/Hz. It and the next three are one number, or one per cost.
+        proportional_gain: k_p.
+        derivative_gain: k_d.
+        margin: Aim this far inside each limit.
+        min_samples: The fewest steps, over all envs, that one update averages.
+        initial_multipliers: Where to start. By default the model's, or else zero. A model that resumes
             with `reset_num_timesteps=False` keeps its own.
 
-    `multipliers` holds the present values and `history` each update's (steps, multipliers, mean costs).
+    Attributes:
+        multipliers: Their present values.
+        history: Every update so far.
     """
 
     def __init__(
@@ -49,33 +64,38 @@ class LagrangianCallback(BaseCallback):
         self._ascent = DualAscent(integral_gain, proportional_gain, derivative_gain, margin)
         self._min_samples = checks.integer("min_samples", min_samples, 1, 2**40)
         self._cost_sum: Floats | float = 0.0
-        self._samples, self._initial = 0, initial_multipliers
-        self._judges: list[Judge] = []
+        self._samples = 0
+        self._initial = initial_multipliers
+        self._eval_hooks: list[EvalCallbackHook] = []
         self.multipliers: Floats = np.zeros(0)
-        self.history: list[tuple[int, Floats, Floats]] = []
+        self.history: list[DualUpdate] = []
 
     def __getstate__(self) -> dict[str, Any]:
         """Without the model and the frames of `learn`, which the next `learn` sets again."""
         kept = {name: value for name, value in vars(self).items() if name != "model"}
-        return kept | {"locals": {}, "globals": {}, "parent": None, "_judges": []}
+        return kept | {"locals": {}, "globals": {}, "parent": None, "_eval_hooks": []}
 
     def _on_training_start(self) -> None:
-        before, count = self.multipliers, len(self.training_env.get_attr("multipliers", 0)[0])
-        saved, asked = getattr(self.model, _STATE, None), self._initial is not None and not len(before)
-        if saved is not None and (self.model.num_timesteps or not asked):
-            multipliers, state = json.loads(saved)
+        before = self.multipliers
+        count = len(self.training_env.get_attr("multipliers", 0)[0])
+        saved_state = getattr(self.model, _STATE, None)
+        given = self._initial is not None and not len(before)
+        if saved_state is not None and (self.model.num_timesteps or not given):
+            multipliers, state = json.loads(saved_state)
             self.multipliers = checks.multipliers(multipliers, count, "the model's multipliers")
             self._ascent.restart(*state)
         elif not len(before):
-            self.multipliers = checks.multipliers(self._initial if asked else 0, count, "initial_multipliers")
+            self.multipliers = checks.multipliers(self._initial if given else 0, count, "initial_multipliers")
             self._ascent.restart(self.multipliers)
-            if not asked and self.model._n_updates:
+            if not given and self.model._n_updates:
                 warnings.warn(
                     "This model has been trained, but holds no learned multipliers, so they start at zero. "
                     "Pass initial_multipliers= to start from those that it was trained with.",
                     stacklevel=2,
                 )
-        self._judges = judges_beside(self.locals.get("callback"), self.training_env, (before, self.multipliers))
+        self._eval_hooks = hook_eval_callbacks(
+            self.locals.get("callback"), self.training_env, (before, self.multipliers)
+        )
         self._publish()
 
     def _publish(self) -> None:
@@ -83,8 +103,8 @@ class LagrangianCallback(BaseCallback):
         setattr(self.model, _STATE, json.dumps([self.multipliers.tolist(), self._ascent.state]))
         if isinstance(self.model.policy, SharedPolicy):
             self.model.policy.set_prices(self.multipliers)
-        for judge in self._judges:
-            judge.follow(self.multipliers)
+        for hook in self._eval_hooks:
+            hook.follow(self.multipliers)
 
     def _summed_costs(self) -> Floats:
         """Of the step just taken, over all envs."""
@@ -97,20 +117,21 @@ class LagrangianCallback(BaseCallback):
     def _on_step(self) -> bool:
         self._cost_sum = self._cost_sum + self._summed_costs()
         self._samples += self.training_env.num_envs
-        for judge in self._judges:
-            judge.review()
+        for hook in self._eval_hooks:
+            hook.review()
         return True
 
     def _on_rollout_end(self) -> None:
-        for judge in self._judges:
-            judge.review()
+        for hook in self._eval_hooks:
+            hook.review()
         if self._samples < self._min_samples:
             return
         costs = np.asarray(self._cost_sum) / self._samples
-        self._cost_sum, self._samples = 0.0, 0
+        self._cost_sum = 0.0
+        self._samples = 0
         self.multipliers = self._ascent.update(self._scaled(costs))
         self._publish()
-        self.history.append((self.num_timesteps, self.multipliers, costs))
+        self.history.append(DualUpdate(self.num_timesteps, self.multipliers, costs))
         for user, (multiplier, cost) in enumerate(zip(self.multipliers, costs, strict=True)):
             self.logger.record(f"lagrangian/multiplier_{user}", multiplier)
             self.logger.record(f"lagrangian/cost_{user}", cost)

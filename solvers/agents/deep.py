@@ -4,8 +4,9 @@ import copy
 import json
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
+import numpy as np
 import stable_baselines3 as sb3
 import torch
 from numpy.typing import ArrayLike
@@ -19,17 +20,18 @@ from massive_mimo_env.tasks import DEFAULT_ID
 from solvers.agents.afterstates import AfterstateCritic, QueueDual
 from solvers.agents.callbacks import LagrangianCallback
 from solvers.agents.networks import OrderedFeatures, OrderedPolicy
-from solvers.agents.recipes import Recipe
+from solvers.agents.recipes import Recipe, Trained
 from solvers.agents.shared import SharedPolicy
 from solvers.agents.vec_env import SB3VecEnv
-from solvers.networks.symmetry import class_means, classes_of
+from solvers.optimum.per_slot.symmetry import class_means, classes_of
+from solvers.policies.conversion import PolicyLike
 from solvers.policies.models import CHANNEL_ATTRIBUTE, SCENARIO_ATTRIBUTE
 
 
 class _TimedEnv(SB3VecEnv):
     seconds = 0.0
 
-    def step(self, actions: Any) -> VecEnvStepReturn:
+    def step(self, actions: np.ndarray) -> VecEnvStepReturn:
         began = time.perf_counter()
         result = super().step(actions)
         self.seconds += time.perf_counter() - began
@@ -43,22 +45,25 @@ class _EndlessEnv(_TimedEnv):
         return [{}] * self.num_envs
 
 
-class _RestlessEnv(_EndlessEnv):
+class _RestartingEnv(_EndlessEnv):
     """For gamma = 0, where an episode's end needs no telling: it starts afresh every few steps, for new drops."""
 
-    period, _steps = 1, 0
+    period = 1
+    _steps = 0
 
     def step_wait(self) -> VecEnvStepReturn:
-        observations, *rest = super().step_wait()
+        observations, rewards, ended, infos = super().step_wait()
         self._steps += 1
-        return (observations if self._steps % self.period else self.batch.reset()[0]), *rest  # type: ignore[return-value]
+        if self._steps % self.period == 0:
+            observations, _ = self.batch.reset()
+        return observations, rewards, ended, infos
 
 
 class _PooledDual(LagrangianCallback):
-    """For a `_RestlessEnv`. Users that the scenario makes interchangeable move together."""
+    """For a `_RestartingEnv`. Users that the scenario makes interchangeable move together."""
 
     def _summed_costs(self) -> Floats:
-        env: Any = self.training_env
+        env = cast(SB3VecEnv, self.training_env)
         classes = classes_of(env.scenario)
         return class_means(classes, env.latest_info["costs"].sum(axis=0))[classes]
 
@@ -66,13 +71,18 @@ class _PooledDual(LagrangianCallback):
 class _Schedule(BaseCallback):
     """Before each rollout: sets the learning rate and the entropy weight, and reports."""
 
-    def __init__(self, recipe: Recipe, steps: int, report: Callable[[int, Any], None]) -> None:
+    model: Any  # of any algorithm
+
+    def __init__(self, recipe: Recipe, steps: int, report: Callable[[int, PolicyLike], None]) -> None:
         super().__init__()
-        self._recipe, self._steps, self._report = recipe, steps, report
+        self._recipe = recipe
+        self._steps = steps
+        self._report = report
 
     def _on_rollout_start(self) -> None:
-        model: Any = self.model
-        settings, final = self._recipe.settings, self._recipe.final_entropy
+        model = self.model
+        settings = self._recipe.settings
+        final = self._recipe.final_entropy
         progress = model.num_timesteps / self._steps
         if "learning_rate" in settings:
             # Stable-Baselines3's own schedules turn negative when the last rollout overruns the budget.
@@ -94,10 +104,12 @@ def train_network(
     seed: int,
     steps: int,
     multipliers: ArrayLike,
-    report: Callable[[int, Any], None],
-) -> tuple[Any, int, Floats, float]:
-    """The model, the steps taken, the final multipliers and the seconds spent in the env."""
-    kind = _RestlessEnv if recipe.episode_steps else _EndlessEnv if recipe.afterstates else _TimedEnv
+    report: Callable[[int, PolicyLike], None],
+) -> Trained:
+    """`train`, for checked arguments. `report` gets the steps taken and the model before each rollout."""
+    kind: type[_TimedEnv] = _EndlessEnv if recipe.afterstates else _TimedEnv
+    if recipe.episode_steps:
+        kind = _RestartingEnv
     env: Any = kind(
         DEFAULT_ID,
         recipe.num_envs,
@@ -108,14 +120,15 @@ def train_network(
         max_episode_steps=... if kind is _TimedEnv else None,
     )
     env.period = recipe.episode_steps
-    policy: Any = "MlpPolicy"
+    policy: str | type = "MlpPolicy"
     settings = copy.deepcopy(dict(recipe.settings))  # the algorithms add to `policy_kwargs`
     if recipe.ordered and recipe.algorithm == "DQN":
         settings.setdefault("policy_kwargs", {})["features_extractor_class"] = OrderedFeatures
     elif recipe.ordered:
         policy = OrderedPolicy
     elif recipe.shared:
-        policy, settings["policy_kwargs"] = SharedPolicy, settings.get("policy_kwargs", {}) | SharedPolicy.keywords(env)
+        policy = SharedPolicy
+        settings["policy_kwargs"] = settings.get("policy_kwargs", {}) | SharedPolicy.keywords(env)
     model = getattr(sb3, recipe.algorithm)(policy, env, seed=seed, device="cpu", **settings)
     model.set_logger(Logger(None, []))  # the default one leaves a temporary folder behind
     setattr(model, SCENARIO_ATTRIBUTE, json.dumps(task.scenario.to_dict()))
@@ -127,7 +140,7 @@ def train_network(
         ascent = _PooledDual if recipe.episode_steps else LagrangianCallback
         callbacks.append(QueueDual(task.scenario, **recipe.dual) if recipe.afterstates else ascent(**recipe.dual))
     model.learn(steps, callbacks)
-    return model, model.num_timesteps, env.batch.multipliers, env.seconds
+    return Trained(model, model.num_timesteps, env.batch.multipliers, env.seconds)
 
 
 def skip_distribution_checks() -> None:

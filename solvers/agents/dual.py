@@ -12,8 +12,14 @@ from massive_mimo_env.inputs.arrays import Floats
 class DualAscent:
     """A PID controller per cost, from zero: ρ = max(0, I + k_p·c + k_d·max(0, Δc)), with I ← max(0, I + k_i·c).
 
-    c is the mean cost, such as `min_rate` − rate, plus `margin`. With k_p = k_d = 0 it is plain dual
-    ascent. PID terms were proposed by Stooke, Achiam and Abbeel (ICML 2020).
+    c is the mean cost, such as `min_rate` − rate, plus a margin. With k_p = k_d = 0 it is plain dual ascent. PID terms
+    were proposed by Stooke, Achiam and Abbeel (ICML 2020).
+
+    Args:
+        integral_gain: k_i. It and the others are one number, or one per cost.
+        proportional_gain: k_p.
+        derivative_gain: k_d.
+        margin: How far inside each limit to aim.
     """
 
     def __init__(

@@ -7,7 +7,9 @@ import torch
 from gymnasium.spaces import MultiDiscrete
 from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
+from stable_baselines3.common.type_aliases import Schedule
 from torch import nn
+from typing_extensions import override
 
 
 class OrderedFeatures(BaseFeaturesExtractor):
@@ -22,6 +24,7 @@ class OrderedFeatures(BaseFeaturesExtractor):
         # The running sum of the one-hot codes rises by one within each entry.
         self.register_buffer("halfway", torch.as_tensor(np.repeat(np.arange(len(sizes)), sizes) + 0.5).float())
 
+    @override
     def forward(self, one_hot: torch.Tensor) -> torch.Tensor:
         return self.halfway - one_hot.cumsum(dim=1)  # type: ignore[operator]
 
@@ -45,14 +48,32 @@ class OrderedPolicy(ActorCriticPolicy):
     """An actor-critic for `MultiDiscrete` spaces, with `OrderedFeatures` and a bell over each user's levels.
 
     What it learns at one level or queue length carries over to the neighbours. Pass it in place of "MlpPolicy".
+
+    Args:
+        observation_space: The env's own.
+        action_space: The env's own.
+        lr_schedule: As for any policy of Stable-Baselines3.
+        *arguments: Those of `ActorCriticPolicy`.
+        **keywords: Those of `ActorCriticPolicy`.
     """
 
-    def __init__(self, *arguments: Any, **keywords: Any) -> None:
+    def __init__(
+        self,
+        observation_space: MultiDiscrete,
+        action_space: MultiDiscrete,
+        lr_schedule: Schedule,
+        *arguments: Any,
+        **keywords: Any,
+    ) -> None:
         super().__init__(
-            *arguments, **{"features_extractor_class": OrderedFeatures, "activation_fn": nn.ReLU, **keywords}
+            observation_space,
+            action_space,
+            lr_schedule,
+            *arguments,
+            **{"features_extractor_class": OrderedFeatures, "activation_fn": nn.ReLU, **keywords},
         )
 
-    def _build(self, lr_schedule: Any) -> None:
+    def _build(self, lr_schedule: Schedule) -> None:
         super()._build(lr_schedule)
         levels = self.action_space.nvec  # type: ignore[attr-defined]
         self.action_net = _Bell(self.mlp_extractor.latent_dim_pi, len(levels), int(levels[0]))

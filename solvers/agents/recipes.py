@@ -1,17 +1,22 @@
-"""The agents of `compare`, as data. They were tuned on `MassiveMIMO-v0`, `-Queue-v0` and `-Roaming-v0`, with seeds
-from 100 up.
+"""The agents of `compare`, as data.
 
-Without queues, all but `ppo-default` use gamma = 0: no action moves the state, so later rewards add only noise.
+They were tuned on `MassiveMIMO-v0`, `-Queue-v0` and `-Roaming-v0`, with seeds from 100 up. Without queues, all but
+`ppo-default` use gamma = 0: no action changes the next state, so later rewards add only noise.
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import gymnasium as gym
+
 from massive_mimo_env import Scenario, Task
+from massive_mimo_env.inputs.arrays import Floats
+from massive_mimo_env.spaces import observation_space
 from solvers.agents.tabular import why_no_table
-from solvers.basics.errors import require_extra
-from solvers.basics.targets import Target, as_task
+from solvers.utils.errors import require_extra
+from solvers.utils.suitability import BINS
+from solvers.utils.targets import Target, as_task
 
 _MAX_DQN_ACTIONS = 2**14
 _MAX_NETWORK_INPUTS = 2**16
@@ -19,13 +24,14 @@ _MAX_NETWORK_INPUTS = 2**16
 
 @dataclass(frozen=True)
 class Recipe:
-    """How one agent is trained."""
+    """How one agent is trained, and which tasks it suits."""
 
     algorithm: str
     """A class of Stable-Baselines3, or "Q-learning"."""
     steps: int
     """The default budget, over all envs."""
     num_envs: int
+    """How many envs are stepped at once."""
     settings: Mapping[str, Any] = field(default_factory=dict)
     """Keywords of the algorithm. A `learning_rate` among them falls linearly to zero."""
     final_entropy: float | None = None
@@ -43,31 +49,58 @@ class Recipe:
 
     @property
     def tabular(self) -> bool:
+        """Whether it is Q-learning, which needs no network."""
         return self.algorithm == "Q-learning"
 
     def require_libraries(self, name: str) -> None:
+        """Raise `ImportError` if Stable-Baselines3 is needed and missing.
+
+        Args:
+            name: The agent's, for the message.
+        """
         if not self.tabular:
             require_extra("stable_baselines3", "rl", f"The agent {name}")
 
     def why_unfit(self, scenario: Scenario | Task) -> str | None:
-        """The reason why this agent cannot be trained on a scenario, or `None` if it can."""
+        """The reason why this agent cannot be trained on a task.
+
+        Args:
+            scenario: A `Scenario` or a `Task`.
+
+        Returns:
+            The reason, or `None` if it can be.
+        """
         task = as_task(scenario)
         scenario = task.scenario
         if self.tabular:
             return why_no_table(task)
-        if self.shared and scenario.queues:
+        if self.shared and task.traffic.has_queues:
             return "its network has no inputs for queues"
         if self.algorithm == "DQN" and scenario.action_count > _MAX_DQN_ACTIONS:
             return (
                 f"its network would have an output for each of {scenario.power_levels}^{scenario.users} "
                 f"joint actions, and the limit is {_MAX_DQN_ACTIONS:,}"
             )
-        if self.afterstates and not scenario.queues:
+        if self.afterstates and not task.traffic.has_queues:
             return "it learns from afterstates, which need queues"
-        inputs = int(scenario.state_sizes.sum()) if task.binned else scenario.links + scenario.queues
+        inputs = gym.spaces.flatdim(observation_space(task))
         if inputs > _MAX_NETWORK_INPUTS:
             return f"its network would have {inputs:,} inputs, and the limit is {_MAX_NETWORK_INPUTS:,}"
         return None
+
+
+@dataclass(frozen=True, eq=False)
+class Trained:
+    """What `train` returns."""
+
+    model: Any
+    """A Stable-Baselines3 model or a `TablePolicy`. Both have `predict` and `save`."""
+    steps: int
+    """The budget, rounded up to whole rollouts."""
+    multipliers: Floats
+    """Those of its reward at the end: given, or learned."""
+    env_seconds: float | None = None
+    """The time spent in the env's steps, if it was measured."""
 
 
 _PPO = {"gamma": 0.0, "n_steps": 16, "batch_size": 1024, "n_epochs": 4, "learning_rate": 3e-3}
@@ -156,12 +189,21 @@ ROAMING_RECIPES: Mapping[str, Recipe] = {
 """What takes their place on a roaming task without queues."""
 
 
-def recipe_for(agent: str, scenario: Target) -> Recipe:
-    recipe, task = RECIPES[agent], scenario and as_task(scenario)
-    if not task or not task.scenario.queues:
-        return ROAMING_RECIPES.get(agent, recipe) if task and task.scenario.roaming else recipe
-    if task.binned:
+def recipe_for(agent: str, scenario: Target | None) -> Recipe:
+    """An agent's recipe for a task or, with `None`, its usual one."""
+    recipe = RECIPES[agent]
+    if scenario is None:
+        return recipe
+    task = as_task(scenario)
+    if not task.traffic.has_queues:
+        return ROAMING_RECIPES.get(agent, recipe) if task.scenario.roaming else recipe
+    if BINS.is_met_by(task):
         return QUEUE_RECIPES.get(agent, recipe)
     # The ordered networks need bins, so here the usual ones look ahead.
     looks_ahead = "gamma" in recipe.settings and agent != "ppo-gamma0"
     return replace(recipe, settings={**recipe.settings, "gamma": 0.9}) if looks_ahead else recipe
+
+
+def suitable_agents(task: Task) -> list[str]:
+    """The keys of `RECIPES` that can be trained on a task."""
+    return [agent for agent in RECIPES if recipe_for(agent, task).why_unfit(task) is None]

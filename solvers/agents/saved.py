@@ -6,14 +6,18 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from gymnasium.spaces import Box
 
 from massive_mimo_env import Task
 from massive_mimo_env.inputs.files import PathLike
 from massive_mimo_env.tasks import DEFAULT_ID
-from solvers.basics.errors import MissingExtraError, require_extra
+from solvers.utils.errors import MissingExtraError, require_extra
+
+if TYPE_CHECKING:
+    from stable_baselines3.common.base_class import BaseAlgorithm
+    from stable_baselines3.common.vec_env import VecNormalize
 
 _BY_MODULE = {
     **{name.lower(): name for name in ("DQN", "SAC", "TD3", "QRDQN", "TQC", "CrossQ", "ARS")},
@@ -32,7 +36,7 @@ def is_saved_model(path: PathLike) -> bool:
         return False
 
 
-def load_model(path: PathLike) -> Any:
+def load_model(path: PathLike) -> "BaseAlgorithm":
     """A model of Stable-Baselines3 or sb3-contrib. It runs pickle, so the file can run any code."""
     require_extra("stable_baselines3", "rl", "Loading a Stable-Baselines3 model")
     with _explained(path, "a model of Stable-Baselines3 or sb3-contrib"):
@@ -44,7 +48,7 @@ def load_model(path: PathLike) -> Any:
         return kind.load(str(path), device="cpu", custom_objects=unused)
 
 
-def _class_of(data: dict[str, Any]) -> Any:
+def _class_of(data: dict[str, Any]) -> "type[BaseAlgorithm]":
     """Algorithms that share a policy class, as DDPG and TD3 do, act alike."""
     policy = data["policy_class"]["__module__"].split(".")
     name = next((name for part, name in _BY_MODULE.items() if part in policy), None)
@@ -56,7 +60,7 @@ def _class_of(data: dict[str, Any]) -> Any:
     return getattr(importlib.import_module(package), name)
 
 
-def behind_normaliser(task: Task, model: Any, path: PathLike) -> Any:
+def behind_normaliser(task: Task, model: "BaseAlgorithm", path: PathLike) -> "VecNormalize":
     """An env of a task, in a model's spaces, behind a saved `VecNormalize`. That runs pickle too."""
     from stable_baselines3.common.vec_env import VecNormalize
 

@@ -6,22 +6,27 @@ users, so `transfer` can put them on another network.
 """
 
 import math
-from typing import Any
+from typing import Any, cast
 
+import gymnasium as gym
 import numpy as np
 import torch
-from gymnasium.spaces import Box
+from gymnasium.spaces import Box, MultiDiscrete
 from numpy.typing import ArrayLike
+from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.distributions import CategoricalDistribution
 from stable_baselines3.common.policies import ActorCriticPolicy, BasePolicy
 from stable_baselines3.common.torch_layers import create_mlp
+from stable_baselines3.common.type_aliases import PyTorchObs, Schedule
 from torch import nn
+from typing_extensions import override
 
 from massive_mimo_env import Scenario, Task, spaces
 from massive_mimo_env.inputs import checks
-from massive_mimo_env.simulation.model import link_model
-from solvers.basics.targets import Target, as_task, without_queues
-from solvers.optima import required_yardstick
+from massive_mimo_env.inputs.arrays import Floats
+from solvers.optimum.dispatch import required_score_reference
+from solvers.utils.suitability import FULL_BUFFERS
+from solvers.utils.targets import Target, as_task
 
 _FEATURES = 7
 
@@ -51,40 +56,64 @@ def _mlp(outputs: int, width: int) -> nn.Sequential:
     return nn.Sequential(*layers)
 
 
-def _guessed(observations: Any, actions: Any) -> Scenario:
+def _guessed(observations: gym.Space, actions: gym.Space) -> Scenario:
     """A scenario with the links of these spaces, and the default powers."""
-    users, links = len(getattr(actions, "nvec", ())), math.prod(observations.shape or ())
+    users = len(getattr(actions, "nvec", ()))
+    links = math.prod(observations.shape or ())
     silent = users + 1 - links // max(users, 1)
     if not isinstance(observations, Box) or not users or links % users or silent < 0 or users % max(silent, 1):
         raise ValueError(
             f"SharedPolicy cannot tell the network from the spaces {observations} and {actions}: "
             "pass policy_kwargs=SharedPolicy.keywords(env), on an env without queues that has its own spaces."
         )
-    per_cell, levels = silent or users, int(actions.nvec[0])
+    per_cell = silent or users
+    levels = int(cast(MultiDiscrete, actions).nvec[0])
     pilots = None if silent else 1.0
     return Scenario(
         cells=users // per_cell, users_per_cell=per_cell, antennas=users, power_levels=levels, pilot_power_mw=pilots
     )
 
 
-class SharedPolicy(ActorCriticPolicy):
-    """Pass it in place of "MlpPolicy", with `gamma=0` and `policy_kwargs=SharedPolicy.keywords(env)`.
+def _log_gains_by_bin(task: Task) -> Floats:
+    if not task.binned:
+        return np.zeros(0)
+    bins = np.repeat(np.arange(task.scenario.link_states)[:, None], task.scenario.links, axis=1)
+    return np.log10(task.model.mean_gains(bins) + 1e-20).reshape(bins.shape)
 
-    It sees each user's multiplier, in `prices`. `LagrangianCallback` keeps those up to date.
+
+class SharedPolicy(ActorCriticPolicy):
+    """A graph network with the same weights for every user.
+
+    Pass it in place of "MlpPolicy", with `gamma=0` and `policy_kwargs=SharedPolicy.keywords(env)`. It sees each user's
+    multiplier, in `prices`. `LagrangianCallback` keeps those up to date.
 
     Args:
-        task: a scenario's fields and its channel. Without it, the links are told from the block channel's spaces.
-        prices: the multipliers of the reward.
-        rounds, width: of the message passing, and of its networks.
+        observation_space: The env's own.
+        action_space: The env's own.
+        lr_schedule: As for any policy of Stable-Baselines3.
+        task: A scenario's fields and its channel. Without it, the links are told from the block channel's spaces.
+        prices: The multipliers of the reward.
+        rounds: Of message passing.
+        width: Of the hidden layers.
+        **keywords: Those of `ActorCriticPolicy`.
     """
 
     prices: torch.Tensor
+    """The multipliers of the reward."""
+    log_powers: torch.Tensor
+    """Of each level, in mW."""
+    circuit: torch.Tensor
+    """Each user's circuit power, in mW."""
+    by_bin: torch.Tensor
+    """Shape (bins, links): log₁₀ of each link's mean gain in each bin. It is empty where gains are observed."""
+    edges: torch.Tensor
+    """Where each cross link stands in the flat matrix [receiver, sender]."""
 
     def __init__(
         self,
-        observation_space: Any,
-        action_space: Any,
-        lr_schedule: Any,
+        observation_space: gym.Space,
+        action_space: gym.Space,
+        lr_schedule: Schedule,
         task: dict[str, Any] | None = None,
         prices: ArrayLike = 0.0,
         rounds: int = 3,
@@ -96,8 +125,18 @@ class SharedPolicy(ActorCriticPolicy):
 
     @staticmethod
     def keywords(env: Target, multipliers: ArrayLike | None = None) -> dict[str, Any]:
-        """The `policy_kwargs` for a task. The multipliers default to the env's own, or else to zero."""
-        task, scenario = as_task(env), without_queues(env, "SharedPolicy", binned=False)
+        """The `policy_kwargs` for a task.
+
+        Args:
+            env: An env, or anything else that names a task.
+            multipliers: Those of the reward. By default the env's own, or else zero.
+
+        Returns:
+            Plain values, so that a saved model can hold them.
+        """
+        task = as_task(env)
+        FULL_BUFFERS.require(task, "SharedPolicy")
+        scenario = task.scenario
         if multipliers is None and hasattr(env, "get_attr"):
             multipliers = env.get_attr("multipliers")[0]
         given = getattr(getattr(env, "unwrapped", None), "multipliers", 0) if multipliers is None else multipliers
@@ -109,7 +148,7 @@ class SharedPolicy(ActorCriticPolicy):
     def _get_constructor_parameters(self) -> dict[str, Any]:
         return super()._get_constructor_parameters() | self._settings
 
-    def _build(self, lr_schedule: Any) -> None:
+    def _build(self, lr_schedule: Schedule) -> None:
         settings: Any = self._settings
         fields = dict(settings["task"] or {})
         channel = fields.pop("channel", "block")
@@ -120,16 +159,9 @@ class SharedPolicy(ActorCriticPolicy):
             or spaces.action_space(scenario) != self.action_space
         ):
             raise ValueError("SharedPolicy needs its task's own spaces: remove any wrapper that changes them.")
-        bins = np.arange(scenario.link_states)[:, None] + np.zeros(scenario.links, dtype=int)
-        circuit = np.repeat(np.full(scenario.cells, scenario.circuit_power_mw), scenario.users_per_cell)
+        circuit = scenario.circuit_powers_mw
         transmitters = scenario.combining.transmitters
-        constants: dict[str, Any] = {
-            "log_powers": np.log(scenario.powers_mw),
-            "circuit": circuit,
-            "by_bin": np.log10(link_model(scenario).mean_gains(bins) + 1e-20).reshape(len(bins), -1)
-            if task.binned
-            else [],
-        }
+        constants = {"log_powers": np.log(scenario.powers_mw), "circuit": circuit, "by_bin": _log_gains_by_bin(task)}
         for name, values in constants.items():
             self.register_buffer(name, torch.tensor(values, dtype=torch.float32), persistent=False)
         edges = np.arange(scenario.users)[:, None] * scenario.users + transmitters[:, 1:]
@@ -140,83 +172,110 @@ class SharedPolicy(ActorCriticPolicy):
         self.optimizer = self.optimizer_class(self.parameters(), lr=lr_schedule(1), **self.optimizer_kwargs)  # type: ignore[call-arg]
 
     def set_prices(self, multipliers: ArrayLike) -> None:
+        """Tell the policy the reward's new multipliers.
+
+        Args:
+            multipliers: One number, or one per user.
+        """
         self.prices.copy_(torch.as_tensor(checks.multipliers(multipliers, len(self.prices))))
 
-    def _graph(self, observations: Any) -> tuple[torch.Tensor, torch.Tensor]:
+    def _graph(self, observations: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         """Each user's signal gain (n, U), and the gains (n, U, U) that each hears from each."""
-        own: Any = self
-        logs = own.by_bin.gather(0, observations.long()) if len(own.by_bin) else observations.float()
+        logs = self.by_bin.gather(0, observations.long()) if len(self.by_bin) else observations.float()
         gains = (logs.clamp(-12, 12) * math.log(10)).exp().view(len(logs), len(self.prices), -1)
-        heard = gains.new_zeros(len(logs), len(self.prices) ** 2).index_copy_(1, own.edges, gains[..., 1:].flatten(1))
+        heard = gains.new_zeros(len(logs), len(self.prices) ** 2).index_copy_(1, self.edges, gains[..., 1:].flatten(1))
         return gains[..., 0], heard.view(len(logs), len(self.prices), -1)
 
     def _features(
-        self, signal: torch.Tensor, heard: torch.Tensor, x: torch.Tensor
+        self, signal: torch.Tensor, heard: torch.Tensor, log_powers: torch.Tensor
     ) -> tuple[torch.Tensor, torch.Tensor]:
-        """What each user knows at the log powers x, shape (n, U, features), and its term of the reward there."""
-        own: Any = self
-        powers = x.exp()
+        """What each user knows at these `log_powers`, shape (n, U, features), and its term of the reward there."""
+        powers = log_powers.exp()
         noise = 1 + (powers[:, None] @ heard.mT)[:, 0]
-        sinr, share = signal * powers / noise, powers / (powers + own.circuit)
-        rate, weight, grip = sinr.log1p(), share / powers + self.prices, sinr / (1 + sinr)
-        harm = powers * ((weight * grip / noise)[:, None] @ heard)[:, 0]
+        sinr = signal * powers / noise
+        radiated_share = powers / (powers + self.circuit)
+        rate = sinr.log1p()
+        weight = radiated_share / powers + self.prices  # the objective's weight, at a power between the levels
+        rate_slope = sinr / (1 + sinr)
+        # What the others' rates lose when its log power rises.
+        harm = powers * ((weight * rate_slope / noise)[:, None] @ heard)[:, 0]
         # The multipliers enter only through what more power gains and costs, so new ones are read rightly.
-        cost = harm + rate * share * share / powers + 1e-12
-        balance = (weight * grip / cost + 1e-3).log().clamp(max=4)
+        cost = harm + rate * radiated_share * radiated_share / powers + 1e-12
+        log_benefit_ratio = (weight * rate_slope / cost + 1e-3).log().clamp(max=4)
         columns = [
-            x / 2 - 0.5,
+            log_powers / 2 - 0.5,
             rate / 2 - 2,
-            2 * grip - 1,
+            2 * rate_slope - 1,
             noise.log() / 2 - 1,
-            4 * share - 1,
+            4 * radiated_share - 1,
             2 * harm / cost - 1,
-            balance,
+            log_benefit_ratio,
         ]
         return torch.stack(columns, dim=-1), weight * rate / math.log(2)
 
-    def _decide(self, observations: Any, valued: bool = True) -> tuple[_Levels, Any]:
-        places: Any = self.log_powers
+    def _decide(self, observations: torch.Tensor, with_value: bool = True) -> tuple[_Levels, Any]:
+        level_log_powers = self.log_powers
         signal, heard = self._graph(observations)
-        x = places.mean().expand_as(signal)
+        log_powers = level_log_powers.mean().expand_as(signal)
         for mover in self.movers:
-            move, sharpness = mover(self._features(signal, heard, x.detach())[0]).unbind(dim=-1)
-            x = x + move
-            x = x + (x.clamp(places[0] - 1, places[-1] + 1) - x).detach()
-        logits = -(sharpness.clamp(-3, 5).exp()[..., None] * (places - x[..., None]) ** 2)
-        levels = _Levels(len(places)).proba_distribution(logits)
-        if not valued:
+            move, sharpness = mover(self._features(signal, heard, log_powers.detach())[0]).unbind(dim=-1)
+            log_powers = log_powers + move
+            log_powers = (
+                log_powers + (log_powers.clamp(level_log_powers[0] - 1, level_log_powers[-1] + 1) - log_powers).detach()
+            )
+        logits = -(sharpness.clamp(-3, 5).exp()[..., None] * (level_log_powers - log_powers[..., None]) ** 2)
+        levels = _Levels(len(level_log_powers)).proba_distribution(logits)
+        if not with_value:
             return levels, None
-        features, terms = self._features(signal, heard, x.detach().clamp(places[0], places[-1]))
+        features, terms = self._features(
+            signal, heard, log_powers.detach().clamp(level_log_powers[0], level_log_powers[-1])
+        )
         scale, shift = self.critic(features).unbind(dim=-1)
         return levels, (terms * (1 + 0.1 * scale) + 0.1 * shift).sum(dim=1, keepdim=True)
 
+    @override
     def forward(
         self, obs: torch.Tensor, deterministic: bool = False
     ) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
-        levels, values = self._decide(obs)
+        levels, values = self._decide(cast(torch.Tensor, obs))
         actions = levels.get_actions(deterministic)
         return actions, values, levels.log_prob(actions)
 
-    def evaluate_actions(self, obs: Any, actions: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
-        levels, values = self._decide(obs)
+    @override
+    def evaluate_actions(
+        self, obs: PyTorchObs, actions: torch.Tensor
+    ) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
+        levels, values = self._decide(cast(torch.Tensor, obs))
         return values, levels.log_prob(actions), levels.entropy()
 
-    def get_distribution(self, obs: Any) -> _Levels:
-        return self._decide(obs, valued=False)[0]
+    @override
+    def get_distribution(self, obs: PyTorchObs) -> _Levels:
+        return self._decide(cast(torch.Tensor, obs), with_value=False)[0]
 
-    def predict_values(self, obs: Any) -> torch.Tensor:
-        return self._decide(obs)[1]
+    @override
+    def predict_values(self, obs: PyTorchObs) -> torch.Tensor:
+        return self._decide(cast(torch.Tensor, obs))[1]
 
 
-def transfer(model: Any, scenario: Target, multipliers: ArrayLike | None = None) -> SharedPolicy:
+def transfer(model: BaseAlgorithm | BasePolicy, scenario: Target, multipliers: ArrayLike | None = None) -> SharedPolicy:
     """The weights of a model with a `SharedPolicy`, as a policy for another task. Nothing is trained.
 
-    It is told that task's `multipliers`, by default the optimal ones.
+    Args:
+        model: The trained model, or its `policy`.
+        scenario: A `Scenario`, a `Task`, a registered id or an env. It may have any number of users.
+        multipliers: What the policy is told. By default, that task's optimal ones.
+
+    Returns:
+        A new policy, with `predict`.
+
+    Raises:
+        ValueError: The model has another kind of policy.
     """
-    source, task = model if isinstance(model, BasePolicy) else getattr(model, "policy", None), as_task(scenario)
+    source = model if isinstance(model, BasePolicy) else getattr(model, "policy", None)
+    task = as_task(scenario)
     if not isinstance(source, SharedPolicy):
         raise ValueError(f"model={checks.show(model)} has no SharedPolicy, so its weights suit one size alone.")
-    prices = required_yardstick(task).multipliers if multipliers is None else multipliers
+    prices = required_score_reference(task).multipliers if multipliers is None else multipliers
     settings: Any = source._settings | SharedPolicy.keywords(task, prices)
     moved = SharedPolicy(spaces.observation_space(task), spaces.action_space(task.scenario), lambda _: 0.0, **settings)
     moved.load_state_dict(source.state_dict() | {"prices": moved.prices})

@@ -1,33 +1,34 @@
 """Tabular primal-dual Q-learning. It needs neither torch nor a solver."""
 
+import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from massive_mimo_env import MassiveMIMOVectorEnv
+from massive_mimo_env import MassiveMIMOVectorEnv, Task
+from massive_mimo_env.base_env import Info
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats, Ints, digits, places
 from solvers.agents.dual import DualAscent
-from solvers.basics.errors import TooLargeError
-from solvers.basics.targets import Target, as_task
 from solvers.policies.table import TablePolicy
+from solvers.utils.errors import TooLargeError
+from solvers.utils.suitability import BINS
+from solvers.utils.targets import Target, as_task
 
 MAX_PAIRS = 2**20
 
 
-def why_no_table(target: Target) -> str | None:
+def why_no_table(task: Task) -> str | None:
     """The reason why a Q-table does not fit, or `None` if it does."""
-    scenario = as_task(target).scenario
-    if not as_task(target).binned:
+    scenario = task.scenario
+    if not BINS.is_met_by(task):
         return "its table needs links in bins, and this channel has none"
     if scenario.state_count * scenario.action_count <= MAX_PAIRS:
         return None
-    return (
-        f"its table would have {scenario.link_states}^{scenario.links} states × "
-        + f"{scenario.buffer_packets + 1}^{scenario.queues} queue states × " * (scenario.queues > 0)
-        + f"{scenario.power_levels}^{scenario.users} actions, and the limit is {MAX_PAIRS:,} pairs"
-    )
+    sizes = [f"{scenario.link_states}^{scenario.links} states", f"{scenario.power_levels}^{scenario.users} actions"]
+    if task.traffic.has_queues:
+        sizes.insert(1, f"{scenario.buffer_packets + 1}^{scenario.queues} queue states")
+    return f"its table would have {' × '.join(sizes)}, and the limit is {MAX_PAIRS:,} pairs"
 
 
 class PrimalDualQLearning:
@@ -38,10 +39,21 @@ class PrimalDualQLearning:
     an untried action is tried first.
 
     Args:
-        gamma: the discount of the targets. Without queues no action moves the state, so 0 has the same best policy.
+        scenario: A `Scenario`, a `Task`, a registered id or an env. It needs links in bins.
+        seed: For the envs and the exploration.
+        num_envs: How many envs are stepped at once.
+        gamma: The discount of the targets. Without queues, 0 has the same best policy as any other.
         exploration: ε.
-        integral_gain: of the dual ascent; it falls linearly to zero over a `learn` call.
-        margin: aim this far above `min_rate`, in bit/s/Hz.
+        integral_gain: Of the dual ascent. It falls linearly to zero over a `learn` call.
+        margin: Aim this far above `min_rate`, in bit/s/Hz.
+
+    Attributes:
+        tables: Shape (states, actions, 1 + costs): Q of the EE, then of what each multiplier multiplies.
+        multipliers: Their present values.
+        num_timesteps: The steps taken so far, over all envs.
+
+    Raises:
+        TooLargeError: The table would have more than 2^20 entries.
     """
 
     def __init__(
@@ -67,7 +79,8 @@ class PrimalDualQLearning:
             num_envs, scenario=task.scenario, channel=task.channel, multipliers=0, autoreset_mode="SameStep"
         )
         self._rng = np.random.default_rng(seed)
-        self._strides, self._offsets = places(self.scenario.state_sizes), self.scenario.cost_offsets
+        self._strides = places(self.scenario.state_sizes)
+        self._offsets = self.scenario.cost_offsets
         self._states = self.env.reset(seed=int(self._rng.integers(2**62)))[0] @ self._strides
         pairs = (self.scenario.state_count, self.scenario.action_count)
         self.tables: Floats = np.zeros((*pairs, 1 + len(self._offsets)))
@@ -76,8 +89,8 @@ class PrimalDualQLearning:
         self._visits = np.zeros(pairs, dtype=np.int64)
 
     def _greedy(self) -> Ints:
-        worth = self.tables @ np.append(1.0, self.multipliers)
-        return np.where(self._visits > 0, worth, -np.inf).argmax(axis=1)
+        values = self.tables @ np.append(1.0, self.multipliers)
+        return np.where(self._visits > 0, values, -np.inf).argmax(axis=1)
 
     @property
     def policy(self) -> TablePolicy:
@@ -85,8 +98,16 @@ class PrimalDualQLearning:
         return TablePolicy(self.scenario, self._greedy())
 
     def learn(self, steps: int, callback: Callable[[int], None] | None = None) -> "PrimalDualQLearning":
-        """Take at least `steps` more steps. `callback` gets the running count after each batch."""
-        batches = -(-checks.integer("steps", steps, 1, 10**12) // self.env.num_envs)
+        """Go on learning.
+
+        Args:
+            steps: The least number of further steps, over all envs.
+            callback: It gets the running count after each batch.
+
+        Returns:
+            The learner itself.
+        """
+        batches = math.ceil(checks.integer("steps", steps, 1, 10**12) / self.env.num_envs)
         for batch in range(batches):
             self._step(gain=1 - batch / batches)
             if callback is not None:
@@ -104,7 +125,9 @@ class PrimalDualQLearning:
         return np.maximum(1 + (1 - self._gamma) * (visits - 1), repeats[which, None])
 
     def _step(self, gain: float) -> None:
-        scenario, states, greedy = self.scenario, self._states, self._greedy()
+        scenario = self.scenario
+        states = self._states
+        greedy = self._greedy()
         # The least tried action, from a random offset so that envs in one state try different ones.
         actions = self._rng.integers(scenario.action_count, size=len(states))
         untried = self._visits.min(axis=1)[states] == 0
@@ -114,15 +137,18 @@ class PrimalDualQLearning:
         actions[exploits] = greedy[states[exploits]]
 
         observations, _, _, truncated, info = self.env.step(digits(actions, scenario.power_levels, scenario.users))
-        self._states = following = observations @ self._strides
-        seen: dict[str, Any] = info
+        self._states = next_states = observations @ self._strides
+        last_info: Info = info
         if truncated.any():  # all envs end together, and their last slot is reported apart
-            seen, following = info["final_info"], np.stack(info["final_obs"]) @ self._strides
-        targets = np.column_stack([seen["energy_efficiency"], seen["rates"], -seen["costs"][:, scenario.users :]])
-        targets += self._gamma * self.tables[following, greedy[following]]
+            last_info = info["final_info"]
+            next_states = np.stack(info["final_obs"]) @ self._strides
+        targets = np.column_stack(
+            [last_info["energy_efficiency"], last_info["rates"], -last_info["costs"][:, scenario.users :]]
+        )
+        targets += self._gamma * self.tables[next_states, greedy[next_states]]
         np.add.at(self._visits, (states, actions), 1)
         errors = targets - self.tables[states, actions]
         np.add.at(self.tables, (states, actions), errors / self._counts(states, actions))
         if exploits.any():
-            self.multipliers = self._ascent.update(seen["costs"][exploits].mean(axis=0), gain * exploits.mean())
+            self.multipliers = self._ascent.update(last_info["costs"][exploits].mean(axis=0), gain * exploits.mean())
         self.num_timesteps += len(states)

@@ -1,37 +1,23 @@
 """`train`: run a recipe on a task."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
 
 from numpy.typing import ArrayLike
 
 from massive_mimo_env.inputs import checks
-from massive_mimo_env.inputs.arrays import Floats
-from solvers.agents.recipes import RECIPES, Recipe, recipe_for
+from solvers.agents.recipes import RECIPES, Recipe, Trained, recipe_for, suitable_agents
 from solvers.agents.tabular import PrimalDualQLearning
-from solvers.basics.errors import TooLargeError
-from solvers.basics.progress import track
-from solvers.basics.targets import Target, as_task
-from solvers.optima import required_yardstick
+from solvers.optimum.dispatch import required_score_reference
+from solvers.policies.conversion import PolicyLike
+from solvers.utils.errors import TooLargeError
+from solvers.utils.progress import track
+from solvers.utils.targets import Target, as_task
 
 MAX_STEPS = 10**12
 MAX_SEED = 2**32 - 1  # Stable-Baselines3 seeds NumPy's legacy generator
 
-Watcher = Callable[[int, Any], None]
+Watcher = Callable[[int, PolicyLike], None]
 """Called with the steps taken so far and the model: before training, then between updates."""
-
-
-@dataclass(frozen=True, eq=False)
-class Trained:
-    """A trained agent. `model` is a Stable-Baselines3 model or a `TablePolicy`; both have `save`."""
-
-    model: Any
-    steps: int
-    """The budget, rounded up to whole rollouts."""
-    multipliers: Floats
-    """Those of its reward at the end: given, or learned."""
-    env_seconds: float | None = None
 
 
 def train(
@@ -43,10 +29,24 @@ def train(
     multipliers: ArrayLike | None = None,
     watch: Watcher | None = None,
 ) -> Trained:
-    """Train one of `RECIPES`, or your own `Recipe`, and return its last model.
+    """Train an agent, and return its last model.
 
-    An agent that does not learn its multipliers gets `multipliers`, by default the optimal ones.
     Stable-Baselines3 seeds the global generators of Python, NumPy and torch.
+
+    Args:
+        scenario: A `Scenario`, a `Task`, a registered id or an env. Wrappers are not used.
+        agent: A key of `RECIPES`, or your own `Recipe`.
+        seed: For the model and the envs.
+        steps: The budget over all envs. By default, the recipe's.
+        multipliers: For an agent that does not learn them. By default, the optimal ones.
+        watch: Called with the steps taken so far and the model: before training, then between updates.
+
+    Returns:
+        The model, with the steps that it took and its final multipliers.
+
+    Raises:
+        TooLargeError: The agent does not suit the task. The message names those that do.
+        ImportError: It needs Stable-Baselines3, which is not installed.
     """
     task = as_task(scenario)
     recipe = agent if isinstance(agent, Recipe) else recipe_for(checks.choice("agent", agent, RECIPES), task)
@@ -56,16 +56,18 @@ def train(
     recipe.require_libraries(name)
     reason = recipe.why_unfit(task)
     if reason is not None:
-        raise TooLargeError(f"{name} does not fit this scenario: {reason}. Choose another agent.")
+        others = suitable_agents(task)
+        advice = f"These agents do: {', '.join(others)}." if others else "No agent in RECIPES does."
+        raise TooLargeError(f"{name} does not fit this scenario: {reason}. {advice}")
     if recipe.dual is not None and multipliers is not None:
         raise ValueError(f"multipliers={checks.show(multipliers)}: {name} learns its own, so leave them out.")
     if multipliers is None:
         needed = recipe.dual is None and task.scenario.constrained
-        multipliers = required_yardstick(task).multipliers if needed else 0.0
+        multipliers = required_score_reference(task).multipliers if needed else 0.0
 
     with track(f"Training {name}", steps) as bar:
 
-        def report(done: int, model: Any) -> None:
+        def report(done: int, model: PolicyLike) -> None:
             bar.update(done - bar.done)
             if watch is not None:
                 watch(done, model)
@@ -80,4 +82,4 @@ def train(
 
         from solvers.agents.deep import train_network
 
-        return Trained(*train_network(task, recipe, seed, steps, multipliers, report))
+        return train_network(task, recipe, seed, steps, multipliers, report)

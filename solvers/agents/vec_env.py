@@ -1,24 +1,33 @@
 """The native vector env behind Stable-Baselines3's `VecEnv` interface."""
 
-from typing import Any
+from operator import attrgetter
+from typing import Any, cast
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
+from typing_extensions import override
 
 from massive_mimo_env import MassiveMIMOVectorEnv
+from massive_mimo_env.base_env import Info
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Ints
 from massive_mimo_env.spaces import FlatIndex
 
 
 class SB3VecEnv(VecEnv):
-    """`num_envs` envs of a registered id, stepped in one batch. Keywords are those of `gym.make`.
+    """The native vector env as a `VecEnv` of Stable-Baselines3.
 
-    `flat_actions` gives the `Discrete` action that DQN needs. The envs share their attributes, so
-    `set_attr` and `env_method` act on all of them at once. Wrap it in `VecMonitor` for episode returns.
+    The envs share their attributes, so `set_attr` and `env_method` act on all of them at once. Wrap it in `VecMonitor`
+    for episode returns.
+
+    Args:
+        id: A registered env id.
+        num_envs: How many envs are stepped in one batch.
+        flat_actions: Give the `Discrete` action that DQN needs.
+        **kwargs: Those of `gym.make`.
     """
 
     def __init__(self, id: str, num_envs: int, *, flat_actions: bool = False, **kwargs: Any) -> None:
@@ -27,20 +36,23 @@ class SB3VecEnv(VecEnv):
         actions = self.batch.single_action_space if self._flat is None else self._flat.space
         super().__init__(self.batch.num_envs, self.batch.single_observation_space, actions)
         self._actions: Any = None
-        self.latest_info: dict[str, Any] = {}  # of the last step, for the whole batch
+        self.latest_info: Info = {}  # of the last step, for the whole batch
 
-    scenario = property(lambda self: self.batch.scenario)
-    channel = property(lambda self: self.batch.channel)
+    scenario = property(attrgetter("batch.scenario"), doc="That of all its envs.")
+    channel = property(attrgetter("batch.channel"), doc="That of all its envs.")
 
+    @override
     def reset(self) -> Ints:
         observations, _ = self.batch.reset(seed=self._seeds[0], options=self._options[0])
         self._reset_seeds()
         self._reset_options()
         return observations
 
+    @override
     def step_async(self, actions: np.ndarray) -> None:
         self._actions = actions if self._flat is None else self._flat.decode(actions, (self.num_envs,))
 
+    @override
     def step_wait(self) -> VecEnvStepReturn:
         observations, rewards, _, truncated, info = self.batch.step(self._actions)
         self.latest_info = info
@@ -51,28 +63,34 @@ class SB3VecEnv(VecEnv):
             observations, _ = self.batch.reset(options={"reset_mask": truncated})
         return observations, rewards.astype(np.float32), truncated, infos
 
-    def _split(self, info: dict[str, Any]) -> list[dict[str, Any]]:
+    def _split(self, info: Info) -> list[Info]:
         keys = [key for key in info if not key.startswith("_")]
         return [dict(zip(keys, row, strict=False)) for row in zip(*(info[key] for key in keys), strict=True)]
 
+    @override
     def close(self) -> None:
         self.batch.close()
 
+    @override
     def get_images(self) -> list[np.ndarray | None]:
-        return list(self.batch.render() or ())
+        return cast(list[np.ndarray | None], list(self.batch.render() or ()))
 
+    @override
     def get_attr(self, attr_name: str, indices: VecEnvIndices = None) -> list[Any]:
         owner = self if attr_name in ("observation_space", "action_space") else self.batch  # one env's spaces
         return [getattr(owner, attr_name) for _ in self._get_indices(indices)]
 
-    def set_attr(self, attr_name: str, value: Any, indices: VecEnvIndices = None) -> None:
+    @override
+    def set_attr(self, attr_name: str, value: object, indices: VecEnvIndices = None) -> None:
         self._require_all(indices)
         setattr(self.batch, attr_name, value)
 
-    def env_method(self, method_name: str, *args: Any, indices: VecEnvIndices = None, **kwargs: Any) -> list[Any]:
+    @override
+    def env_method(self, method_name: str, *args: object, indices: VecEnvIndices = None, **kwargs: object) -> list[Any]:
         self._require_all(indices)
         return [getattr(self.batch, method_name)(*args, **kwargs)] * self.num_envs
 
+    @override
     def env_is_wrapped(self, wrapper_class: type[gym.Wrapper], indices: VecEnvIndices = None) -> list[bool]:
         return [False for _ in self._get_indices(indices)]
 

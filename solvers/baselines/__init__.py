@@ -1,7 +1,7 @@
 """Policies that are computed, not learned: those an agent should beat, and those that reviewers expect."""
 
 from solvers.baselines.best_response import best_response_policy
-from solvers.baselines.blind import best_constant_policy, constant_policy, full_power_policy, random_policy
+from solvers.baselines.constant import best_constant_policy, constant_policy, full_power_policy, random_policy
 from solvers.baselines.drift import drift_plus_penalty_policy
 from solvers.baselines.fractional import fractional_power_policy
 from solvers.baselines.iterative import fractional_programming_policy, wmmse_policy

@@ -7,26 +7,36 @@ from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Ints, digits
 from massive_mimo_env.radio.chains import bin_moments
 from massive_mimo_env.simulation.model import link_model
-from solvers.basics.progress import track
-from solvers.basics.sampling import sample_slots
-from solvers.basics.targets import Target, without_queues
-from solvers.exact.factored import factored_model
+from massive_mimo_env.simulation.outcomes import full_buffer_metrics
+from solvers.optimum.tabular.factored import factored_model
 from solvers.policies.base import Policy, RulePolicy
+from solvers.utils.progress import track
+from solvers.utils.sampling import sample_links
+from solvers.utils.suitability import BINS, FULL_BUFFERS, suits
+from solvers.utils.targets import Target, as_scenario
 
 _TUNING_STATES = 2**12  # tuning is exact up to here, and beyond it uses a sample
 _TUNING_LINKS = 2**17  # states × links in that sample
 
 
+@suits("Fractional power control", BINS, FULL_BUFFERS)
 def fractional_power_policy(
     scenario: Target, reference_dbm: float | None = None, compensation: float | None = None
 ) -> Policy:
     """Fractional power control: p_u in dBm is `reference_dbm` − `compensation`·(G_u − Ḡ), to the nearest level.
 
-    G_u is the mean gain in dB of user u's direct link in its present bin, path loss included, and Ḡ
-    the average over users and bins. A parameter left out is tuned on a grid: the least worst
-    shortfall wins, then the best EE. `parameters` holds the result.
+    G_u is the mean gain in dB of user u's direct link in its present bin, path loss included, and Ḡ the average over
+    users and bins. A parameter left out is tuned on a grid: the least worst shortfall wins, then the best EE.
+
+    Args:
+        scenario: A `Scenario`, a `Task`, a registered id or an env. It needs links in bins, and no queues.
+        reference_dbm: The power at the average gain.
+        compensation: The share of a gain's deviation that the power makes up for, from 0 to 1.
+
+    Returns:
+        The policy, with both values in its `parameters`.
     """
-    scenario = without_queues(scenario, "Fractional power control")
+    scenario = as_scenario(scenario)
     model = link_model(scenario)
     path = np.diagonal(model.snr_per_mw)[:, None]
     gains_db = 10 * np.log10(path * bin_moments(scenario.direct_shape, scenario.link_states, 1))
@@ -59,12 +69,13 @@ def _best_of(scenario: Scenario, policies: list[Policy]) -> Policy:
         weights = factored_model(scenario).states.dense_weights.ravel() if scenario.initial_state else None
     else:
         samples = max(8, _TUNING_LINKS // scenario.links)
-        bins = np.vstack([slots.bins for slots in sample_slots(Task(scenario), samples, np.random.default_rng(1))])
+        bins = sample_links(Task(scenario), samples, np.random.default_rng(1))
         weights = None
     ranks = []
     with track("Tuning fractional power control", len(policies)) as bar:
         for policy in policies:
             means = np.average(link_model(scenario).outcomes(bins, policy.act(bins)), axis=0, weights=weights)
-            ranks.append((max(means[-scenario.users :].max(), 0), -means[0]))
+            metrics = full_buffer_metrics(means)
+            ranks.append((max(metrics.costs(scenario).max(), 0), -float(metrics.objective)))
             bar.update(1)
     return policies[ranks.index(min(ranks))]

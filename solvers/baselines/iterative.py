@@ -8,49 +8,85 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from typing_extensions import override
 
 from massive_mimo_env import Task
 from massive_mimo_env.inputs import checks
-from massive_mimo_env.inputs.arrays import Floats, Ints
-from massive_mimo_env.simulation.channels import CHANNELS
+from massive_mimo_env.inputs.arrays import Floats, Ints, Observations
 from solvers.baselines import iterative_kernels
-from solvers.basics.targets import Target, as_task, without_queues
-from solvers.optima import required_yardstick
+from solvers.optimum.dispatch import OPTIMAL_MULTIPLIERS, required_score_reference
 from solvers.policies.base import Policy
+from solvers.utils.suitability import FULL_BUFFERS, suits
+from solvers.utils.targets import Target, as_scenario, as_task
 
 _LINKS_AT_ONCE = 2**20
 
 
 class IterativePolicy(Policy):
-    """`powers_mw` gives its powers before they are rounded."""
+    """A method that finds continuous powers from each slot's gains.
 
-    def __init__(self, task: Task, kernel: Callable[..., None], *settings: Any) -> None:
+    Args:
+        task: What the policy is for.
+        settings: Those of the method.
+    """
+
+    def __init__(self, task: Task, settings: iterative_kernels.WMMSE | iterative_kernels.FractionalProgramming) -> None:
         super().__init__(task)
-        self._kernel, self._settings, self._channel = kernel, settings, CHANNELS[task.channel]
-        self._model = self._channel.model_of(task.scenario)
-        self._edges = np.sqrt(self._model.powers_mw[1:] * self._model.powers_mw[:-1])
+        self._settings = settings
+        levels_mw = task.scenario.powers_mw
+        self._edges = np.sqrt(levels_mw[1:] * levels_mw[:-1])
 
-    def powers_mw(self, states: Any) -> Floats:
-        powers, size = np.empty((len(states), self.scenario.users)), max(1, _LINKS_AT_ONCE // self.scenario.links)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_kernel" in state:  # release 1.1.0 kept the kernel, and its settings as a plain tuple
+            is_wmmse = vars(self).pop("_kernel").__name__ == "wmmse"
+            kind = iterative_kernels.WMMSE if is_wmmse else iterative_kernels.FractionalProgramming
+            self._settings = kind(*state["_settings"])
+
+    def powers_mw(self, states: Observations) -> Floats:
+        """The powers before they are rounded to levels.
+
+        Args:
+            states: Observations, shape (n, links).
+
+        Returns:
+            Shape (n, users), in mW.
+        """
+        model = self.task.model
+        kernel: Callable[..., None] = iterative_kernels.fractional
+        if isinstance(self._settings, iterative_kernels.WMMSE):
+            kernel = iterative_kernels.wmmse
+        powers = np.empty((len(states), self.scenario.users))
+        size = max(1, _LINKS_AT_ONCE // model.transmitters.size)
         for first in range(0, len(states), size):
-            gains = self._channel.mean_gains(self._model, states[first : first + size])
-            self._kernel(gains, self._model.transmitters, *self._settings, powers[first : first + size])
+            rows = slice(first, first + size)
+            kernel(model.mean_gains(states[rows]), model.transmitters, self._settings, powers[rows])
         return powers
 
-    def act(self, bins: Ints, rng: np.random.Generator | None = None) -> Ints:
-        return self._edges.searchsorted(self.powers_mw(bins))
+    @override
+    def act(self, observations: Observations, rng: np.random.Generator | None = None) -> Ints:
+        return self._edges.searchsorted(self.powers_mw(observations))
 
 
+@suits("WMMSE", FULL_BUFFERS)
 def wmmse_policy(scenario: Target, iterations: int = 1000) -> IterativePolicy:
     """WMMSE for the sum rate, from full power, as papers use it. It knows nothing of energy or of `min_rate`.
 
     Shi, Razaviyayn, Luo and He, IEEE Transactions on Signal Processing 59(9), 2011.
+
+    Args:
+        scenario: A `Scenario`, a `Task`, a registered id or an env. It must have no queues.
+        iterations: The most rounds in one slot.
+
+    Returns:
+        The policy. Its `powers_mw` gives the powers before they are rounded.
     """
-    powers = without_queues(scenario, "WMMSE", binned=False).powers_mw
+    powers = as_scenario(scenario).powers_mw
     rounds = checks.integer("iterations", iterations, 1, 10**9)
-    return IterativePolicy(as_task(scenario), iterative_kernels.wmmse, powers[0], powers[-1], rounds, 1e-6)
+    return IterativePolicy(as_task(scenario), iterative_kernels.WMMSE(powers[0], powers[-1], rounds, tolerance=1e-6))
 
 
+@suits("Fractional programming", FULL_BUFFERS, by_default=[OPTIMAL_MULTIPLIERS])
 def fractional_programming_policy(
     scenario: Target, multipliers: ArrayLike | None = None, iterations: int = 1000
 ) -> IterativePolicy:
@@ -59,11 +95,25 @@ def fractional_programming_policy(
     The quadratic transform A/B → 2·y·√A − y²·B is applied twice: to each SINR, and to each rate over its power.
     Shen and Yu, "Fractional Programming for Communication Systems, Part I", IEEE Transactions on Signal
     Processing 66(10), 2018.
+
+    Args:
+        scenario: A `Scenario`, a `Task`, a registered id or an env. It must have no queues.
+        multipliers: In 1/mW: one number, or one per user.
+        iterations: The most rounds in one slot.
+
+    Returns:
+        The policy. Its `powers_mw` gives the powers before they are rounded.
     """
-    task, scenario = as_task(scenario), without_queues(scenario, "Fractional programming", binned=False)
+    task = as_task(scenario)
+    scenario = task.scenario
     rounds = checks.integer("iterations", iterations, 1, 10**9)
     if multipliers is None:
-        multipliers = required_yardstick(task).multipliers if scenario.constrained else 0
-    circuit = np.repeat(np.full(scenario.cells, scenario.circuit_power_mw), scenario.users_per_cell)
-    settings = circuit, checks.multipliers(multipliers, scenario.users), scenario.powers_mw, rounds, 1e-7
-    return IterativePolicy(task, iterative_kernels.fractional, *settings)
+        multipliers = required_score_reference(task).multipliers if scenario.constrained else 0
+    settings = iterative_kernels.FractionalProgramming(
+        circuit_mw=scenario.circuit_powers_mw,
+        multipliers=checks.multipliers(multipliers, scenario.users),
+        levels_mw=scenario.powers_mw,
+        rounds=rounds,
+        tolerance=1e-7,
+    )
+    return IterativePolicy(task, settings)

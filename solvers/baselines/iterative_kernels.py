@@ -1,17 +1,60 @@
 """The iterations of WMMSE and of fractional programming, for one slot after another. Gains are over the noise."""
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from massive_mimo_env.compiling import vectorised
+from massive_mimo_env.compiling import inner, vectorised
+from massive_mimo_env.inputs.arrays import Floats, Ints
 
-_INNER_STEPS, _HALVINGS = 3, 12
+_INNER_STEPS = 3
+_HALVINGS = 12
 
 
-@vectorised
-def _times(matrix: Any, vector: Any, start: float, out: Any) -> None:
+class WMMSE(NamedTuple):
+    """The settings of `wmmse`."""
+
+    min_power_mw: float
+    max_power_mw: float
+    rounds: int
+    tolerance: float
+    """It stops once the users' relative changes of power add up to less."""
+
+
+class FractionalProgramming(NamedTuple):
+    """The settings of `fractional`."""
+
+    circuit_mw: Floats
+    """Per user."""
+    multipliers: Floats
+    levels_mw: Floats
+    rounds: int
+    tolerance: float
+    """It stops at a smaller relative gain in one round."""
+
+
+class _Gains(NamedTuple):
+    """Those of one slot."""
+
+    signal: Floats
+    heard: Floats
+    """[receiver, sender]."""
+    heard_by: Floats
+    """[sender, receiver]."""
+
+
+class _Transform(NamedTuple):
+    """The auxiliary variables of the two quadratic transforms, per user."""
+
+    of_efficiency: Floats
+    """y, for the rate over the consumed power."""
+    of_sinr: Floats
+    """z."""
+
+
+@inner
+def _times(matrix: Floats, vector: Floats, start: float, out: Floats) -> None:
     for row in range(len(out)):
         total = start
         for column in range(len(vector)):
@@ -19,124 +62,137 @@ def _times(matrix: Any, vector: Any, start: float, out: Any) -> None:
         out[row] = total
 
 
-@vectorised
-def _unpack(gains: Any, transmitters: Any, signal: Any, heard: Any, heard_by: Any) -> None:
-    for user in range(len(signal)):
-        signal[user] = gains[user, 0]
+@inner
+def _unpack(link_gains: Floats, transmitters: Ints, gains: _Gains) -> None:
+    for user in range(len(transmitters)):
+        gains.signal[user] = link_gains[user, 0]
         for link in range(1, transmitters.shape[1]):
-            heard[user, transmitters[user, link]] = heard_by[transmitters[user, link], user] = gains[user, link]
+            sender = transmitters[user, link]
+            gains.heard[user, sender] = link_gains[user, link]
+            gains.heard_by[sender, user] = link_gains[user, link]
 
 
 @vectorised
-def wmmse(gains: Any, transmitters: Any, low: float, high: float, rounds: int, tolerance: float, out: Any) -> None:
-    """From full power. With amplitudes v = √p, receivers u and weights w = 1 + SINR:
+def wmmse(link_gains: Floats, transmitters: Ints, settings: WMMSE, out: Floats) -> None:
+    """Write the powers of each slot into `out` (n, users), for gains of shape (n, users, links per user).
 
-    u_k = √S_k·v_k / (noise_k + S_k·p_k),      v_k = w_k·u_k·√S_k / (w_k·u_k²·S_k + Σ_j w_j·u_j²·G_jk)
+    It starts from full power. With amplitudes v = √p, receivers u and weights w = 1 + SINR:
+
+        u_k = √S_k·v_k / (noise_k + S_k·p_k),      v_k = w_k·u_k·√S_k / (w_k·u_k²·S_k + Σ_j w_j·u_j²·G_jk)
     """
     users = len(transmitters)
-    heard, heard_by = np.zeros((users, users)), np.zeros((users, users))
-    signal, noise, prices, harm = np.empty(users), np.empty(users), np.empty(users), np.empty(users)
-    for slot in range(len(gains)):
-        _unpack(gains[slot], transmitters, signal, heard, heard_by)
+    gains = _Gains(np.empty(users), np.zeros((users, users)), np.zeros((users, users)))
+    noise = np.empty(users)
+    prices = np.empty(users)
+    harm = np.empty(users)
+    for slot in range(len(link_gains)):
+        _unpack(link_gains[slot], transmitters, gains)
         powers = out[slot]
         for user in range(users):
-            powers[user] = high
-        for _ in range(rounds):
-            _times(heard, powers, 1.0, noise)
+            powers[user] = settings.max_power_mw
+        for _ in range(settings.rounds):
+            _times(gains.heard, powers, 1.0, noise)
             for user in range(users):
-                received = signal[user] * powers[user]
+                received = gains.signal[user] * powers[user]
                 prices[user] = received / (noise[user] * (noise[user] + received))  # w·u²
-            _times(heard_by, prices, 0.0, harm)
+            _times(gains.heard_by, prices, 0.0, harm)
             moved = 0.0
             for user in range(users):
-                ratio = signal[user] / noise[user] / (prices[user] * signal[user] + harm[user])
-                power = min(max(powers[user] * ratio * ratio, low), high)
-                moved, powers[user] = moved + abs(power / powers[user] - 1), power
-            if moved < tolerance:
+                ratio = gains.signal[user] / noise[user] / (prices[user] * gains.signal[user] + harm[user])
+                power = min(max(powers[user] * ratio * ratio, settings.min_power_mw), settings.max_power_mw)
+                moved += abs(power / powers[user] - 1)
+                powers[user] = power
+            if moved < settings.tolerance:
                 break
 
 
-@vectorised
-def _surrogate(slot: Any, y: Any, z: Any, powers: Any, noise: Any, slopes: Any) -> float:
-    """The transformed Lagrangian, and in `slopes` its derivative by each transformed SINR."""
-    signal, heard, circuit, multipliers = slot
-    _times(heard, powers, 1.0, noise)
+@inner
+def _surrogate(
+    gains: _Gains, settings: FractionalProgramming, transform: _Transform, powers: Floats, noise: Floats, slopes: Floats
+) -> float:
+    """The transformed reward. It writes into `slopes` its derivative by each transformed SINR."""
+    _times(gains.heard, powers, 1.0, noise)
     total = 0.0
     for user in range(len(powers)):
-        sinr = 2 * z[user] * math.sqrt(signal[user] * powers[user]) - z[user] ** 2 * noise[user]
+        y = transform.of_efficiency[user]
+        z = transform.of_sinr[user]
+        sinr = 2 * z * math.sqrt(gains.signal[user] * powers[user]) - z**2 * noise[user]
         if sinr <= 0:
             return -np.inf
         rate = math.log1p(sinr) / math.log(2)
-        total += (
-            2 * y[user] * math.sqrt(rate) - y[user] ** 2 * (powers[user] + circuit[user]) + multipliers[user] * rate
-        )
-        slopes[user] = (y[user] / math.sqrt(rate) + multipliers[user]) / (1 + sinr) / math.log(2)
+        consumed_mw = powers[user] + settings.circuit_mw[user]
+        total += 2 * y * math.sqrt(rate) - y**2 * consumed_mw + settings.multipliers[user] * rate
+        slopes[user] = (y / math.sqrt(rate) + settings.multipliers[user]) / (1 + sinr) / math.log(2)
     return total
 
 
-@vectorised
-def _tighten(slot: Any, y: Any, z: Any, powers: Any, noise: Any) -> float:
-    """Set y and z so that the transform equals the Lagrangian at these powers, and return that."""
-    signal, heard, circuit, multipliers = slot
-    _times(heard, powers, 1.0, noise)
+@inner
+def _tighten(
+    gains: _Gains, settings: FractionalProgramming, transform: _Transform, powers: Floats, noise: Floats
+) -> float:
+    """Set the transform so that it equals the reward at these powers, and return that reward."""
+    _times(gains.heard, powers, 1.0, noise)
     total = 0.0
     for user in range(len(powers)):
-        rate = math.log1p(signal[user] * powers[user] / noise[user]) / math.log(2)
-        z[user] = math.sqrt(signal[user] * powers[user]) / noise[user]
-        y[user] = math.sqrt(rate) / (powers[user] + circuit[user])
-        total += rate * (1 / (powers[user] + circuit[user]) + multipliers[user])
+        received = gains.signal[user] * powers[user]
+        rate = math.log1p(received / noise[user]) / math.log(2)
+        consumed_mw = powers[user] + settings.circuit_mw[user]
+        transform.of_sinr[user] = math.sqrt(received) / noise[user]
+        transform.of_efficiency[user] = math.sqrt(rate) / consumed_mw
+        total += rate * (1 / consumed_mw + settings.multipliers[user])
     return total
 
 
 @vectorised
-def fractional(
-    gains: Any, transmitters: Any, circuit: Any, multipliers: Any, grid: Any, rounds: int, tolerance: float, out: Any
-) -> None:
-    """From the best common power of `grid`. Each round takes a few ascent steps on the concave transform."""
+def fractional(link_gains: Floats, transmitters: Ints, settings: FractionalProgramming, out: Floats) -> None:
+    """Write the powers of each slot into `out` (n, users), for gains of shape (n, users, links per user).
+
+    It starts from the best common level. Each round takes a few ascent steps on the concave transform.
+    """
     users = len(transmitters)
-    heard, heard_by, signal = np.zeros((users, users)), np.zeros((users, users)), np.empty(users)
-    work = np.empty((8, users))
-    y, z, noise, slopes, prices, ratio, trial, harm = (
-        work[0],
-        work[1],
-        work[2],
-        work[3],
-        work[4],
-        work[5],
-        work[6],
-        work[7],
-    )
-    slot = (signal, heard, circuit, multipliers)
-    for row in range(len(gains)):
-        _unpack(gains[row], transmitters, signal, heard, heard_by)
-        powers, best = out[row], -1.0
-        for common in grid:
+    gains = _Gains(np.empty(users), np.zeros((users, users)), np.zeros((users, users)))
+    transform = _Transform(np.empty(users), np.empty(users))
+    noise = np.empty(users)
+    slopes = np.empty(users)
+    prices = np.empty(users)
+    harm = np.empty(users)
+    ratios = np.empty(users)
+    trial = np.empty(users)
+    for slot in range(len(link_gains)):
+        _unpack(link_gains[slot], transmitters, gains)
+        powers = out[slot]
+        best = -1.0
+        for common in settings.levels_mw:
             for user in range(users):
                 trial[user] = common
-            value = _tighten(slot, y, z, trial, noise)
-            for user in range(users if value > best else 0):
-                powers[user] = common
-            best = max(best, value)
+            value = _tighten(gains, settings, transform, trial, noise)
+            if value > best:
+                best = value
+                for user in range(users):
+                    powers[user] = common
+
         before = 0.0
-        for _ in range(rounds):
-            value = _tighten(slot, y, z, powers, noise)
-            if value - before <= tolerance * value:
+        for _ in range(settings.rounds):
+            value = _tighten(gains, settings, transform, powers, noise)
+            if value - before <= settings.tolerance * value:
                 break
-            before, value = value, _surrogate(slot, y, z, powers, noise, slopes)
+            before = value
+            value = _surrogate(gains, settings, transform, powers, noise, slopes)
             for _ in range(_INNER_STEPS):
                 for user in range(users):
-                    prices[user] = slopes[user] * z[user] ** 2
-                _times(heard_by, prices, 0.0, harm)
+                    prices[user] = slopes[user] * transform.of_sinr[user] ** 2
+                _times(gains.heard_by, prices, 0.0, harm)
                 for user in range(users):  # what more power gains, over what it costs: 1 at a stationary point
-                    ratio[user] = (
-                        slopes[user] * z[user] * math.sqrt(signal[user] / powers[user]) / (y[user] ** 2 + harm[user])
-                    )
+                    benefit = slopes[user] * transform.of_sinr[user] * math.sqrt(gains.signal[user] / powers[user])
+                    ratios[user] = benefit / (transform.of_efficiency[user] ** 2 + harm[user])
                 reached = -np.inf
                 for _ in range(_HALVINGS):
                     for user in range(users):
-                        trial[user] = min(max(powers[user] * ratio[user], grid[0]), grid[-1])
-                        ratio[user] = math.sqrt(ratio[user])
-                    reached = _surrogate(slot, y, z, trial, noise, slopes)
+                        trial[user] = min(
+                            max(powers[user] * ratios[user], settings.levels_mw[0]), settings.levels_mw[-1]
+                        )
+                        ratios[user] = math.sqrt(ratios[user])
+                    reached = _surrogate(gains, settings, transform, trial, noise, slopes)
                     if reached >= value:
                         break
                 if not reached >= value:

@@ -1,7 +1,6 @@
 """The `massive-mimo` command."""
 
 import warnings
-from typing import Any
 
 from massive_mimo_env.inputs.files import explain
 from solvers.cli.commands import app
@@ -12,7 +11,7 @@ from solvers.study import RunsFailedError
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. Whatever a user can cause ends in one message and a non-zero exit code."""
 
-    def notice(message: Warning | str, *_: Any, **__: Any) -> None:
+    def notice(message: Warning | str, *_: object, **__: object) -> None:
         complain(f"Notice: {message}")
 
     try:

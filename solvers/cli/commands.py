@@ -16,13 +16,15 @@ from massive_mimo_env.inputs.gain_maps import holding
 from massive_mimo_env.inputs.map_reading import read_survey
 from solvers.agents import RECIPES
 from solvers.agents.saved import behind_normaliser, is_saved_model, load_model
-from solvers.basics.targets import Target
 from solvers.cli import options, output
-from solvers.optima import method_for, required_yardstick
+from solvers.optimum.dispatch import method_for, required_score_reference
+from solvers.policies.conversion import PolicyLike
 from solvers.policies.models import is_sb3, stored_task
 from solvers.study import RunsFailedError, Study, run_study, write_report
 from solvers.study.folder import MAP_PICTURE, Folder
 from solvers.study.references import REFERENCES, remarks
+from solvers.utils.errors import NoteWarning
+from solvers.utils.targets import Target
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
@@ -70,7 +72,7 @@ def solve(
     else:
         (output.print_estimate if sampled else output.print_solution)(name, solution)
     if not method_for(task).follows_model(task):
-        output.complain(f"Notice: these are the finite-state model's figures, not the {task.channel} channel's.")
+        output.complain(f"Notice: these are the finite-state model's metrics, not the {task.channel} channel's.")
     if save is not None:
         solution.policy.save(save)
     if csv is not None:
@@ -96,12 +98,12 @@ def evaluate(
         bool | None,
         typer.Option(
             "--greedy/--stochastic",
-            help="Play the likeliest action, or the policy's probabilities. By default only models are greedy.",
+            help="Take the likeliest action, or the policy's probabilities. By default only models are greedy.",
             show_default=False,
         ),
     ] = None,
     samples: Annotated[
-        int | None, typer.Option(help="Slots to play, where the figures cannot be exact. By default, enough.")
+        int | None, typer.Option(help="Slots to simulate, where the result cannot be exact. By default, enough.")
     ] = None,
     seed: Annotated[int, typer.Option(help="For those draws.")] = 0,
     plot: options.Plot = None,
@@ -111,7 +113,10 @@ def evaluate(
 ) -> None:
     """Score a policy against the optimum: on the task given, else its own, else MassiveMIMO-v0."""
     named = policy in REFERENCES and not Path(policy).is_file()
-    loaded, made_for = (None, None) if named else _load(Path(policy))
+    loaded: Any = None
+    made_for = None
+    if not named:
+        loaded, made_for = _load(Path(policy))
     name, task = options.one_task(env, scenario, changes, made_for)
     if named:
         loaded = REFERENCES[policy].make(task)
@@ -119,9 +124,7 @@ def evaluate(
         raise ValueError(f"--normalizer {normalizer} is for saved models, and {policy} is none: leave it out.")
     target = task if normalizer is None else behind_normaliser(task, loaded, normalizer)
     with warnings.catch_warnings():  # the result's notes say it
-        warnings.filterwarnings(
-            "ignore", "This policy was made for|The model |This env has no action_masks|A slot was not proved"
-        )
+        warnings.filterwarnings("ignore", category=NoteWarning)
         result = solvers.evaluate(target, loaded, deterministic=deterministic, samples=samples, seed=seed)
     if not named and made_for is None and env is None and scenario is None:
         assumed = (
@@ -137,7 +140,7 @@ def evaluate(
     for note in [*(remarks(loaded) if named else ()), *result.notes]:
         (output.complain if as_json else output.say)(note)
     if plot is not None:
-        optimum = {} if result.optimal_rates is None else {"optimum": required_yardstick(task).policy()}
+        optimum = {} if result.optimal_rates is None else {"optimum": required_score_reference(task).policy()}
         _draw(target, {**optimum, Path(policy).name: loaded}, plot)
 
 
@@ -152,7 +155,7 @@ def _load(path: Path) -> tuple[Any, Task | None]:
     return table, table.task
 
 
-def _draw(task: Target, policies: dict[str, Any], path: Path | None) -> None:
+def _draw(task: Target, policies: dict[str, PolicyLike], path: Path | None) -> None:
     if path is not None:
         from solvers import plots
 
@@ -186,10 +189,8 @@ def compare(
 ) -> None:
     """Train agents and place them against the optimum. A later command resumes the study, or adds to it."""
     base = Study() if study_file is None else Study.from_toml(study_file)
-    chosen_agents, chosen_references = (
-        options.split_names(agents, RECIPES),
-        options.split_names(references, REFERENCES),
-    )
+    chosen_agents = options.split_names(agents, RECIPES)
+    chosen_references = options.split_names(references, REFERENCES)
     # The default references depend on the tasks, which the options may change.
     base_references = base.references if study_file and "references" in read_toml(study_file) else None
     study = Study(

@@ -1,6 +1,7 @@
 """The options that the commands share, and turning them into tasks."""
 
 import tomllib
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -26,7 +27,7 @@ Changes = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="FIELD=VALUE", help="Change a scenario field, or the channel. Repeat it for more."),
 ]
-Json = Annotated[bool, typer.Option("--json", help="Print the figures as JSON.")]
+Json = Annotated[bool, typer.Option("--json", help="Print the metrics as JSON.")]
 Plot = Annotated[
     Path | None,
     typer.Option("--plot", metavar="FILE.png", help="Draw power against link states: png, pdf or svg."),
@@ -47,7 +48,7 @@ def parse_changes(changes: list[str] | None) -> dict[str, Any]:
     return fields
 
 
-def _value(text: str) -> Any:
+def _value(text: str) -> object:
     if text.lower() == "none":
         return None
     try:
@@ -68,25 +69,21 @@ def one_task(
         raise ValueError(f"--env {env} and --scenario {file} both name the task: give one of them.")
     fields = parse_changes(changes)
     if env is None and file is None and fallback is not None:
-        env = next(
-            (
-                name
-                for name, task in TASKS.items()
-                if (task.scenario, task.binned) == (fallback.scenario, fallback.binned)
-            ),
-            None,
-        )
+        same = (name for name, task in TASKS.items() if task.scenario == fallback.scenario)
+        env = next((name for name in same if TASKS[name].solved_channel == fallback.solved_channel), None)
         if env is None:
             return changed_task("the policy's own scenario", fallback, fields)
     return named_task(file or (DEFAULT_ID if env is None else env), fields)
 
 
-def split_names(values: list[str] | None, everything: Any) -> list[str] | None:
+def split_names(values: list[str] | None, everything: Iterable[str]) -> list[str] | None:
     """Names from repeated or comma-separated options. "all" and "none" mean what they say."""
     if not values:
         return None
     names = " ".join(values).replace(",", " ").split()
-    return list(everything) if names == ["all"] else [] if names == ["none"] else names
+    if names == ["all"]:
+        return list(everything)
+    return [] if names == ["none"] else names
 
 
 def as_flag(option: Option) -> str:

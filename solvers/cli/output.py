@@ -11,10 +11,10 @@ from rich.table import Table
 from rich.text import Text
 
 from massive_mimo_env.inputs.map_reading import Survey
-from solvers.basics.streams import complain, is_terminal, printable, say, write_output
-from solvers.networks.optimum import SampledOptimum
-from solvers.programs.solution import Solution
+from solvers.optimum.sampled import SampledOptimum
+from solvers.optimum.solution import Solution
 from solvers.study.report import Report
+from solvers.utils.streams import complain, is_terminal, printable, say, write_output
 
 __all__ = ["complain", "print_estimate", "print_report", "print_solution", "print_survey", "print_table", "say"]
 
@@ -22,9 +22,10 @@ _HEADING_WIDTH = 11  # so that a report of one seed fits 80 columns
 
 
 def print_table(title: str, columns: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    """Print a title, and a table that fits the terminal."""
     table = Table(box=box.SIMPLE_HEAD, padding=(0, 0, 0, 1), pad_edge=False, show_edge=False)
     for index, column in enumerate(columns):
-        outer = index in (0, len(columns) - 1)  # in a narrow terminal, the figures between them wrap
+        outer = index in (0, len(columns) - 1)  # in a narrow terminal, the metrics between them wrap
         table.add_column(column, justify="right" if index else "left", no_wrap=outer, overflow="fold")
     for row in rows:
         table.add_row(*(Text(printable(cell)) for cell in row))
@@ -37,7 +38,9 @@ def print_table(title: str, columns: Sequence[str], rows: Iterable[Sequence[str]
 
 
 def print_solution(name: str, solution: Solution) -> None:
-    scenario, discounted = solution.policy.scenario, solution.discounted_return
+    """Print the exact optimum of the task called `name`."""
+    scenario = solution.policy.scenario
+    discounted = solution.discounted_return
     size = f"{scenario.state_count:,} states, {scenario.action_count:,} actions"
     rows = [
         ("Energy efficiency (bit/s/Hz per mW)", f"{solution.energy_efficiency:#.9g}"),
@@ -47,7 +50,7 @@ def print_solution(name: str, solution: Solution) -> None:
         *([] if discounted is None else [("Discounted return (bit/s/Hz per mW)", f"{discounted:#.9g}")]),
         ("States in which it randomises", str(len(solution.policy.randomised))),
     ]
-    print_table(f"The exact optimum of {name} ({size})", ("Figure", "Value"), rows)
+    print_table(f"The exact optimum of {name} ({size})", ("Metric", "Value"), rows)
     rate_prices, delay_prices = np.split(solution.multipliers, [scenario.users])
     columns = {
         "Rate (bit/s/Hz)": solution.rates,
@@ -60,19 +63,20 @@ def print_solution(name: str, solution: Solution) -> None:
     }
     shown = {name: values for name, values in columns.items() if values is not None and len(values)}
     users = enumerate(zip(*shown.values(), strict=True))
-    print_table("Per user", ("User", *shown), ((str(user), *(f"{x:.7g}" for x in figures)) for user, figures in users))
+    print_table("Per user", ("User", *shown), ((str(user), *(f"{x:.7g}" for x in metrics)) for user, metrics in users))
     for note in solution.notes:
         say(note)
 
 
 def print_estimate(name: str, found: SampledOptimum) -> None:
+    """Print the sampled optimum of the task called `name`."""
     rows = [
         ("Energy efficiency (bit/s/Hz per mW)", f"{found.energy_efficiency:#.5g}"),
         ("Its 95% interval", "{:#.5g} to {:#.5g}".format(*found.confidence_interval)),
         ("5th percentile of rates (bit/s/Hz)", f"{found.fifth_percentile_rate:.3g}"),
         ("Slots proved", f"{round(found.proved_share * found.samples):,} of {found.samples:,}"),
     ]
-    print_table(f"The sampled optimum of {name}", ("Figure", "Value"), rows)
+    print_table(f"The sampled optimum of {name}", ("Metric", "Value"), rows)
     groups: dict[tuple[str, ...], list[int]] = {}
     each = zip(found.rates, found.rate_intervals, found.policy.scenario.min_rates, found.multipliers, strict=True)
     for user, (rate, (low, high), least, price) in enumerate(each):
@@ -104,6 +108,7 @@ def print_survey(name: str, survey: Survey) -> None:
 
 
 def print_report(report: Report) -> None:
+    """Print a study's tables and notes."""
     for task in report.summaries:
         columns = [textwrap.fill(column, _HEADING_WIDTH) for column in report.columns(task)]
         print_table(task, columns, report.rows(task))

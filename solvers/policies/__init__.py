@@ -1,5 +1,5 @@
-"""What a policy is: tables, functions and per-cell teams."""
+"""What a policy is: tables, functions, models and per-cell teams, and the adapters that give them one interface."""
 
-from solvers.policies.base import BlindPolicy, Policy, RulePolicy
+from solvers.policies.base import BlindPolicy, ConstantPolicy, Policy, RulePolicy
 
-__all__ = ["BlindPolicy", "Policy", "RulePolicy"]
+__all__ = ["BlindPolicy", "ConstantPolicy", "Policy", "RulePolicy"]

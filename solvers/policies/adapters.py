@@ -1,52 +1,278 @@
-"""Turning whatever a user wants scored into a `Player`, or refusing it."""
+"""Policy adapters: one interface for whatever chooses actions, in whichever spaces it uses.
 
-from typing import Any
+`conversion.adapt_policy` finds the adapter for a user's object.
+"""
 
-from massive_mimo_env.inputs import checks
-from solvers.policies.base import Policy, RulePolicy
-from solvers.policies.models import ModelPlayer, SB3Player, is_sb3, normaliser_of
-from solvers.policies.players import (
-    FunctionPlayer,
-    Normalised,
-    Player,
-    PlayerPolicy,
-    PolicyPlayer,
-    Spaces,
-    package_of,
-)
+import enum
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
-USE_A_SCORECARD = (
-    "Put solvers.Scorecard around the bare env, beneath all other wrappers, play it with your library, "
-    "and read its result()."
-)
+import gymnasium as gym
+import numpy as np
+from numpy.typing import ArrayLike
+from typing_extensions import override
+
+from massive_mimo_env import Scenario, Task, spaces
+from massive_mimo_env.inputs.arrays import Bools, Floats, Ints, Observations
+from massive_mimo_env.spaces import Encoding, FlatIndex, UnitBox, encoding_for
+from solvers.policies.base import Policy
+
+if TYPE_CHECKING:
+    from stable_baselines3.common.vec_env import VecNormalize
+
+Batch: TypeAlias = Any
+"""A batch of points of a space that a user's wrappers chose: usually an array, but perhaps a dict or a tuple."""
 
 
-def as_player(policy: Any, speaks: Spaces, *, own_normaliser: bool = True) -> Player:
-    """`speaks` are the spaces of a policy that names none.
+class Spaces(NamedTuple):
+    """The observation space and the action space of one env, or of one cell."""
 
-    With `own_normaliser`, a model sees through the `VecNormalize` that it is trained behind.
-    """
-    if package_of(type(policy)) == "solvers" and isinstance(getattr(policy, "policy", None), Policy):
-        policy = policy.policy  # of a Solution, or of a learner
-    if isinstance(policy, PlayerPolicy):
-        return policy.player
-    if isinstance(policy, Policy):
-        if package_of(policy.predict) != "solvers":
-            return ModelPlayer(policy, Spaces.of(policy.task))
-        deciding = [policy.act, policy.rule if isinstance(policy, RulePolicy) else policy.probabilities]
-        return PolicyPlayer(policy, trusted=all(package_of(part) == "solvers" for part in deciding))
-    if is_sb3(policy) and hasattr(policy, "predict"):
-        player, normaliser = SB3Player(policy, speaks), normaliser_of(policy)
-        return Normalised(player, normaliser) if own_normaliser and normaliser else player
-    foreign = {"tianshou", "torchrl", "tensordict", "skrl", "fsrl", "omnisafe"}
-    if not foreign & set(map(package_of, type(policy).__mro__)):
-        if callable(policy):
-            return FunctionPlayer(policy, speaks)
-        if callable(getattr(policy, "predict", None)):
-            return ModelPlayer(policy, speaks)
-        if isinstance(getattr(policy, "policy", None), Policy):
-            return as_player(policy.policy, speaks)
-    raise ValueError(
-        f"policy={checks.show(policy)} cannot be played from here: pass a model with `predict`, or a function from "
-        f"a batch of observations to a batch of actions. Or do without: {USE_A_SCORECARD}"
-    )
+    observation: gym.Space
+    action: gym.Space
+
+    @classmethod
+    def of(cls, task: Task) -> "Spaces":
+        """Those of a task's env, without wrappers."""
+        return cls(spaces.observation_space(task), spaces.action_space(task.scenario))
+
+
+class PolicyType(enum.IntEnum):
+    """What a policy's action depends on. Each type is harder to evaluate than the one before."""
+
+    DETERMINISTIC = 0
+    """The present observation alone."""
+    STOCHASTIC = 1
+    """That, and a draw whose probabilities `probabilities` gives."""
+    OPAQUE_STOCHASTIC = 2
+    """That, and a draw of its own."""
+    STATEFUL = 3
+    """Perhaps anything that it has seen."""
+
+
+@dataclass(frozen=True, eq=False)
+class StepContext:
+    """All that comes with a batch of observations."""
+
+    greedy: bool
+    """Whether to take the likeliest action."""
+    rng: np.random.Generator
+    """For any random choice."""
+    starts: Bools
+    """Which rows begin an episode."""
+    masks: np.ndarray | None = None
+    """The env's action masks, for a policy that takes them."""
+
+
+def package_of(thing: object) -> str:
+    """The top-level package that defines a class or a function."""
+    return str(getattr(thing, "__module__", "")).partition(".")[0]
+
+
+class PolicyAdapter(ABC):
+    """Maps a batch of observations to a batch of actions, both in its `spaces`."""
+
+    spaces: Spaces
+    greedy_by_default = True
+    """Whether it takes its likeliest action unless told otherwise."""
+    takes_masks = False
+    """Whether it uses the env's action masks."""
+    trusted = False
+    """Whether its `policy_type` is known from its code. If not, it has to be tested."""
+    made_for: Scenario | None = None
+    """The scenario that it was trained or computed for, if it says."""
+    models: Sequence[Any] = ()
+    """The Stable-Baselines3 models inside it."""
+
+    @abstractmethod
+    def act(self, observations: Batch, context: StepContext) -> Batch:
+        """An action for each observation."""
+
+    def policy_type(self, greedy: bool) -> PolicyType:
+        """What its action depends on, if it takes its likeliest action or not."""
+        return PolicyType.DETERMINISTIC
+
+    def probabilities(self, observations: Batch) -> Floats | None:
+        """Shape (n, entries of an action, values of each), or (n, actions) in a `Discrete` space."""
+        return None
+
+    def outlasts_episodes(self) -> bool | None:
+        """Whether it takes a state from one episode to the next; `None` if only a test can tell."""
+        return False if self.trusted else None
+
+    def forget_start(self, rng: np.random.Generator) -> None:
+        """As `Policy.forget_start`."""
+        return
+
+
+class FunctionAdapter(PolicyAdapter):
+    """A user's function, which uses the spaces of the env that it came with."""
+
+    def __init__(self, function: Callable[[Batch], Batch], outer_spaces: Spaces) -> None:
+        self._function = function
+        self.spaces = outer_spaces
+
+    @override
+    def act(self, observations: Batch, context: StepContext) -> Batch:
+        return self._function(observations.copy() if isinstance(observations, np.ndarray) else observations)
+
+
+class OwnPolicyAdapter(PolicyAdapter):
+    """One of this package's policies, or a user's subclass."""
+
+    def __init__(self, policy: Policy, trusted: bool) -> None:
+        self.policy = policy
+        self.trusted = trusted
+        self.spaces = Spaces.of(policy.task)
+        self.made_for = policy.scenario
+        self.greedy_by_default = policy.greedy_by_default
+        self._states = spaces.plain(self.spaces.observation, "observation")
+
+    @override
+    def act(self, observations: Batch, context: StepContext) -> Batch:
+        states = self._states.decode(observations, context.starts.shape, "the policy's observations")
+        return self.policy.act(states, None if context.greedy else context.rng)
+
+    @override
+    def policy_type(self, greedy: bool) -> PolicyType:
+        if not self.policy.repeats_itself():
+            return PolicyType.STATEFUL
+        has_probabilities = self.trusted or type(self.policy).probabilities is not Policy.probabilities
+        return PolicyType.STOCHASTIC if has_probabilities and not greedy else PolicyType.DETERMINISTIC
+
+    @override
+    def probabilities(self, observations: Batch) -> Floats | None:
+        return self.policy.probabilities(observations)
+
+    @override
+    def outlasts_episodes(self) -> bool | None:
+        if not self.policy.repeats_itself():
+            return True  # `act` is not told where an episode starts
+        return super().outlasts_episodes()
+
+    @override
+    def forget_start(self, rng: np.random.Generator) -> None:
+        self.policy.forget_start(rng)
+
+
+class AdapterWrapper(PolicyAdapter):
+    """An adapter around an `inner` one, whose traits it takes on."""
+
+    def __init__(self, inner: PolicyAdapter, outer_spaces: Spaces) -> None:
+        self.inner = inner
+        self.spaces = outer_spaces
+        self.greedy_by_default = inner.greedy_by_default
+        self.takes_masks = inner.takes_masks
+        self.trusted = inner.trusted
+        self.made_for = inner.made_for
+        self.models = inner.models
+
+    @override
+    def policy_type(self, greedy: bool) -> PolicyType:
+        return self.inner.policy_type(greedy)
+
+    @override
+    def outlasts_episodes(self) -> bool | None:
+        return self.inner.outlasts_episodes()
+
+    @override
+    def forget_start(self, rng: np.random.Generator) -> None:
+        self.inner.forget_start(rng)
+
+
+class Normalised(AdapterWrapper):
+    """Sees its observations through a `VecNormalize`, whose statistics stay as they are."""
+
+    def __init__(self, inner: PolicyAdapter, normaliser: "VecNormalize") -> None:
+        super().__init__(inner, inner.spaces)
+        self._normalise = normaliser.normalize_obs
+
+    @override
+    def act(self, observations: Batch, context: StepContext) -> Batch:
+        return self.inner.act(self._normalise(observations), context)
+
+    @override
+    def probabilities(self, observations: Batch) -> Floats | None:
+        return self.inner.probabilities(self._normalise(observations))
+
+
+class Translated(AdapterWrapper):
+    """Makes an adapter use other spaces. Where they differ from its own, both must be encodings of `own`."""
+
+    def __init__(self, inner: PolicyAdapter, outer_spaces: Spaces, own: Spaces, label: str = "the policy") -> None:
+        super().__init__(inner, outer_spaces)
+        self._label = label
+        self._observations = _bridge("observation", outer_spaces.observation, inner.spaces.observation, own.observation)
+        self._actions = _bridge("action", outer_spaces.action, inner.spaces.action, own.action)
+
+    def _seen(self, observations: Batch) -> Batch:
+        if self._observations is None:
+            return observations
+        outer, inner = self._observations
+        return inner.encode(outer.decode(observations, (len(observations),), f"{self._label}'s observations"))
+
+    @override
+    def act(self, observations: Batch, context: StepContext) -> Batch:
+        actions = self.inner.act(self._seen(observations), context)
+        if self._actions is None:
+            return actions
+        outer, inner = self._actions
+        return outer.encode(inner.decode(actions, context.starts.shape, f"{self._label}'s actions"))
+
+    @override
+    def probabilities(self, observations: Batch) -> Floats | None:
+        return self.inner.probabilities(self._seen(observations))
+
+
+def _bridge(name: str, outer: gym.Space, inner: gym.Space, own: gym.Space) -> tuple[Encoding, Encoding] | None:
+    """The encodings on both sides; `None` where they are the same, and there is nothing to check."""
+    ours = encoding_for(outer, own, name)
+    theirs = encoding_for(inner, own, name)
+    if outer == inner and (name == "observation" or ours is None or isinstance(ours, UnitBox | FlatIndex)):
+        return None
+    if ours is None or theirs is None:
+        raise ValueError(
+            f"The policy's {name} space {inner} does not fit this env's {outer}. Score it on a scenario of its own "
+            "size and, if it was trained behind wrappers, pass an env that has them."
+        )
+    return ours, theirs
+
+
+class AdaptedPolicy(Policy):
+    """An adapter in the env's own spaces, as a `Policy`."""
+
+    def __init__(self, scenario: Scenario | Task, adapter: PolicyAdapter) -> None:
+        super().__init__(scenario)
+        self.adapter = adapter
+        self.greedy_by_default = adapter.greedy_by_default
+        self._starts: ArrayLike = False
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        if "player" in state:  # its name up to release 1.1.0
+            self.adapter = vars(self).pop("player")
+
+    def predict(
+        self,
+        observation: ArrayLike,
+        state: object = None,
+        episode_start: ArrayLike | None = None,
+        deterministic: bool = False,
+    ) -> tuple[Ints, object]:
+        """As `Policy.predict`. Any memory is kept inside, and `episode_start` clears it."""
+        self._starts = False if episode_start is None else episode_start
+        return super().predict(observation, state, episode_start, deterministic)
+
+    @override
+    def act(self, observations: Observations, rng: np.random.Generator | None = None) -> Ints:
+        starts = np.full(len(observations), self._starts, dtype=bool)
+        return self.adapter.act(observations, StepContext(rng is None, rng or self._rng, starts))
+
+    @override
+    def probabilities(self, observations: Observations) -> Floats | None:
+        return self.adapter.probabilities(observations)
+
+    @override
+    def repeats_itself(self) -> bool:
+        return self.adapter.policy_type(False) <= PolicyType.STOCHASTIC

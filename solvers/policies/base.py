@@ -1,22 +1,30 @@
-"""Policies: maps from link states to power levels, with the `predict` of Stable-Baselines3."""
+"""Policies: maps from observations to power levels, with the `predict` of Stable-Baselines3."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property, reduce
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from typing_extensions import override
 
 from massive_mimo_env import Scenario, Task, spaces
-from massive_mimo_env.inputs import checks
-from massive_mimo_env.inputs.arrays import Floats, Ints, draw
+from massive_mimo_env.inputs import checks, moved
+from massive_mimo_env.inputs.arrays import Floats, Ints, Observations, draw
+from massive_mimo_env.tasks import task_on_default_channel
 
 
 class Policy(ABC):
-    """A policy for a scenario, or for a `Task` if it is on the block channel.
+    """A rule that chooses power levels. A subclass defines `act`.
 
-    `parameters` names whatever was tuned to make it.
+    Args:
+        scenario: What the policy is for: a `Scenario`, or a `Task` if the channel is not its default one.
+
+    Attributes:
+        scenario: That of its task.
+        parameters: Whatever was tuned to make it, by name.
     """
 
     joint_head = False
@@ -24,18 +32,39 @@ class Policy(ABC):
     greedy_by_default = False
     """Whether `evaluate` takes its likeliest action unless told otherwise."""
 
+    def __init_subclass__(cls, **keywords: object) -> None:
+        """Up to release 1.1.0, the first parameter of `act` was called `bins`."""
+        super().__init_subclass__(**keywords)
+        if cls.__module__.startswith("solvers."):
+            cls.act = moved.with_old_keyword(cls.act, "bins", "observations")  # type: ignore[method-assign]
+
     def __init__(self, scenario: Scenario | Task) -> None:
-        self.task = scenario if isinstance(scenario, Task) else Task(scenario)
+        self.task = task_on_default_channel(scenario)
         self.scenario = self.task.scenario
         self.parameters: dict[str, float] = {}
         self._rng = np.random.default_rng()
 
     @abstractmethod
-    def act(self, bins: Ints, rng: np.random.Generator | None = None) -> Ints:
-        """Levels (n, U) for valid bins (n, links): drawn with `rng`, or without it the likeliest."""
+    def act(self, observations: Observations, rng: np.random.Generator | None = None) -> Ints:
+        """Choose the power levels for a batch of valid observations.
 
-    def probabilities(self, bins: Ints) -> Floats | None:
-        """Shape (n, U, Q_A), or (n, actions) with `joint_head`; `None` if `act` says it all."""
+        Args:
+            observations: Shape (n, entries), in the env's own space.
+            rng: For any random choice. Without it, the policy takes its likeliest action.
+
+        Returns:
+            The levels, shape (n, users).
+        """
+
+    def probabilities(self, observations: Observations) -> Floats | None:
+        """The distribution from which `act` draws.
+
+        Args:
+            observations: Shape (n, entries), in the env's own space.
+
+        Returns:
+            Shape (n, users, levels), or (n, joint actions) with `joint_head`. `None` if the policy is deterministic.
+        """
         return None
 
     def repeats_itself(self) -> bool:
@@ -43,64 +72,115 @@ class Policy(ABC):
         return True
 
     def forget_start(self, rng: np.random.Generator) -> None:
-        """Bring a state that outlasts episodes to its long run. `evaluate` calls it on each copy that it plays."""
+        """Bring a state that outlasts episodes to its long run. `evaluate` calls it on each copy that it runs.
+
+        Args:
+            rng: For any slots that this takes.
+        """
         return
 
     def seed(self, seed: int | None) -> None:
-        """Make the draws of `predict` repeatable."""
+        """Make the draws of `predict` repeatable.
+
+        Args:
+            seed: That of NumPy's generator.
+        """
         self._rng = np.random.default_rng(seed)
 
     @cached_property
     def task(self) -> Task:
-        return Task(self.scenario)  # for a policy that release 1.0.0 pickled
+        """What the policy is for."""
+        return Task(self.scenario)  # `__init__` sets it, but not in a policy that release 1.0.0 pickled
 
     @cached_property
-    def _states(self) -> spaces.Encoding:
+    def _encoding(self) -> spaces.Encoding:
         return spaces.plain(spaces.observation_space(self.task), "observation")
 
     def predict(
         self,
-        observation: Any,
-        state: Any = None,
-        episode_start: Any = None,
+        observation: ArrayLike,
+        state: object = None,
+        episode_start: ArrayLike | None = None,
         deterministic: bool = False,
-    ) -> tuple[Ints, Any]:
-        """The action for one observation, or the actions for a batch, and `state` unchanged."""
-        batched = checks.is_list(observation) and len(observation) and checks.is_list(observation[0])
-        batch = (len(observation),) if batched else ()
-        states = self._states.decode(observation, batch)
-        levels = self.act(np.atleast_2d(states), None if deterministic else self._rng)
-        return (levels if batched else levels[0]), state
+    ) -> tuple[Ints, object]:
+        """Choose an action, with the signature of Stable-Baselines3.
+
+        Args:
+            observation: One observation, or a batch.
+            state: Returned unchanged.
+            episode_start: Ignored.
+            deterministic: Take the likeliest action where the policy randomises.
+
+        Returns:
+            The power levels, of shape (users,) or (n, users), and `state`.
+
+        Raises:
+            ValueError: The observation is not in the task's space.
+        """
+        batch: tuple[int, ...] = ()
+        if checks.is_list(observation) and len(observation) and checks.is_list(observation[0]):
+            batch = (len(observation),)
+        observations = np.atleast_2d(self._encoding.decode(observation, batch))
+        levels = self.act(observations, None if deterministic else self._rng)
+        return (levels if batch else levels[0]), state
 
 
-class BlindPolicy(Policy):
-    """Each user draws its level from its own row of `chances` (U, Q_A), whatever the channel."""
+class ConstantPolicy(Policy):
+    """Each user draws its level from the same distribution in every slot, whatever it observes.
 
-    def __init__(self, scenario: Scenario | Task, chances: Floats) -> None:
+    Args:
+        scenario: What the policy is for.
+        level_probabilities: Shape (users, levels).
+    """
+
+    def __init__(self, scenario: Scenario | Task, level_probabilities: Floats) -> None:
         super().__init__(scenario)
-        self.chances = chances
+        self.level_probabilities = level_probabilities
 
-    def act(self, bins: Ints, rng: np.random.Generator | None = None) -> Ints:
+    chances = property(attrgetter("level_probabilities"), doc="`level_probabilities`, under its earlier name.")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "chances" in state:
+            self.level_probabilities = vars(self).pop("chances")
+
+    @override
+    def act(self, observations: Observations, rng: np.random.Generator | None = None) -> Ints:
+        count = len(observations)
         if rng is None:
-            return np.tile(self.chances.argmax(axis=-1), (len(bins), 1))
-        return draw(np.broadcast_to(self.chances, (len(bins), *self.chances.shape)), rng)
+            return np.tile(self.level_probabilities.argmax(axis=-1), (count, 1))
+        return draw(np.broadcast_to(self.level_probabilities, (count, *self.level_probabilities.shape)), rng)
 
     def joint_probabilities(self, deterministic: bool) -> Floats:
-        """The chance of each joint action."""
-        likeliest = np.eye(self.scenario.power_levels)[self.chances.argmax(axis=-1)]
-        return reduce(np.kron, likeliest if deterministic else self.chances)
+        """The probability of each joint action.
+
+        Args:
+            deterministic: Give all of it to the likeliest.
+        """
+        likeliest = np.eye(self.scenario.power_levels)[self.level_probabilities.argmax(axis=-1)]
+        return reduce(np.kron, likeliest if deterministic else self.level_probabilities)
+
+
+# Its names up to release 1.1.0.
+BlindPolicy = ConstantPolicy
+ConstantPolicy.__init__ = moved.with_old_keyword(ConstantPolicy.__init__, "chances", "level_probabilities")  # type: ignore[method-assign]
 
 
 class RulePolicy(Policy):
-    """A function from a batch of observations to a batch of levels. Its answers are checked."""
+    """A policy that is given as a function. Its actions are checked.
 
-    def __init__(self, scenario: Scenario | Task, rule: Callable[[Ints], ArrayLike]) -> None:
+    Args:
+        scenario: What the policy is for.
+        rule: From observations of shape (n, entries) to levels of shape (n, users).
+    """
+
+    def __init__(self, scenario: Scenario | Task, rule: Callable[[Observations], ArrayLike]) -> None:
         super().__init__(scenario)
         self.rule = rule
 
-    def act(self, bins: Ints, rng: np.random.Generator | None = None) -> Ints:
-        shape = (len(bins), self.scenario.users)
+    @override
+    def act(self, observations: Observations, rng: np.random.Generator | None = None) -> Ints:
+        shape = (len(observations), self.scenario.users)
         meaning = "for each observation of the batch, one power level per user"
-        return checks.indices(
-            "the policy's actions", self.rule(bins.copy()), shape, self.scenario.power_levels, meaning
-        )
+        levels = self.rule(observations.copy())
+        return checks.indices("the policy's actions", levels, shape, self.scenario.power_levels, meaning)

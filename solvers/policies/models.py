@@ -2,15 +2,17 @@
 
 import inspect
 import json
-from typing import Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 from gymnasium.spaces import Discrete, MultiDiscrete, Space
+from typing_extensions import override
 
 from massive_mimo_env import Scenario, Task
 from massive_mimo_env.inputs.arrays import Floats, draw
-from solvers.basics.targets import as_scenario
-from solvers.policies.players import Habit, Player, Spaces, Turn, package_of
+from solvers.policies.adapters import Batch, PolicyAdapter, PolicyType, Spaces, StepContext, package_of
+from solvers.utils.targets import Target, as_scenario
 
 SCENARIO_ATTRIBUTE = "massive_mimo_scenario"
 """Where a model keeps its scenario, as JSON. Stable-Baselines3 saves a model's attributes with it."""
@@ -20,62 +22,85 @@ _LIBRARIES = ("stable_baselines3", "sb3_contrib")
 _DECIDING = ("predict", "_predict", "get_distribution")
 
 
-def is_sb3(thing: Any) -> bool:
+if TYPE_CHECKING:
+    from stable_baselines3.common.vec_env import VecNormalize
+
+
+class Predictor(Protocol):
+    """A model with the `predict` of Stable-Baselines3. It may leave out that method's keywords."""
+
+    @property
+    def predict(self) -> Callable[..., object]:
+        """From a batch of observations to the actions, or to a pair of the actions and a state."""
+
+
+def is_sb3(thing: object) -> bool:
+    """Whether an object's class derives from one of Stable-Baselines3."""
     return any(package_of(base) == "stable_baselines3" for base in type(thing).__mro__)
 
 
-def stored_scenario(model: Any) -> Scenario | None:
+def stored_scenario(model: object) -> Scenario | None:
     """The scenario that `train` left on a model."""
     text = getattr(model, SCENARIO_ATTRIBUTE, None)
     return None if text is None else Scenario(**json.loads(text))
 
 
-def stored_task(model: Any) -> Task | None:
+def stored_task(model: object) -> Task | None:
     """That scenario on its channel. Release 1.0.0 kept no channel."""
     scenario = stored_scenario(model)
     return None if scenario is None else Task(scenario, getattr(model, CHANNEL_ATTRIBUTE, None))  # type: ignore[arg-type]
 
 
-def normaliser_of(model: Any) -> Any:
+def normaliser_of(model: object) -> "VecNormalize | None":
     """The `VecNormalize` that a model is trained behind, if it normalises observations."""
     normaliser = getattr(model, "_vec_normalize_env", None)
     return normaliser if getattr(normaliser, "norm_obs", False) else None
 
 
-class ModelPlayer(Player):
+class ModelAdapter(PolicyAdapter):
     """Anything with `predict`. It gets those of SB3's keywords that it takes, and its state back."""
 
-    def __init__(self, model: Any, otherwise: Spaces) -> None:
-        self._model, self._state = model, None
-        own = (getattr(model, f"{name}_space", None) for name in Spaces._fields)
-        self.spaces = Spaces(*(mine if isinstance(mine, Space) else s for mine, s in zip(own, otherwise, strict=True)))
+    def __init__(self, model: Predictor, default_spaces: Spaces) -> None:
+        self._model = model
+        self._state: object = None
+        observations = getattr(model, "observation_space", None)
+        actions = getattr(model, "action_space", None)
+        self.spaces = Spaces(
+            observation=observations if isinstance(observations, Space) else default_spaces.observation,
+            action=actions if isinstance(actions, Space) else default_spaces.action,
+        )
         parameters = inspect.signature(model.predict).parameters
         self._keywords = set(parameters)
         if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
             self._keywords |= {"state", "episode_start", "deterministic"}
         self.takes_masks = "action_masks" in self._keywords
 
-    def answer(self, observations: Any, turn: Turn) -> Any:
-        if self._state is not None and turn.starts.all():
+    @override
+    def act(self, observations: Batch, context: StepContext) -> Batch:
+        if self._state is not None and context.starts.all():
             self._state = None
-        offered = {"state": self._state, "episode_start": turn.starts, "deterministic": turn.greedy}
-        offered |= {} if turn.masks is None else {"action_masks": turn.masks}
-        answer = self._model.predict(observations, **{key: offered[key] for key in self._keywords & set(offered)})
-        if isinstance(answer, tuple):
-            answer, self._state = answer
-        return answer
+        offered = {"state": self._state, "episode_start": context.starts, "deterministic": context.greedy}
+        if context.masks is not None:
+            offered["action_masks"] = context.masks
+        result = self._model.predict(observations, **{key: offered[key] for key in self._keywords & set(offered)})
+        if isinstance(result, tuple):
+            result, self._state = result
+        return result
 
-    def habit(self, greedy: bool) -> Habit:
-        return Habit.FIXED if self._state is None else Habit.MEMORY
+    @override
+    def policy_type(self, greedy: bool) -> PolicyType:
+        return PolicyType.DETERMINISTIC if self._state is None else PolicyType.STATEFUL
 
 
-class SB3Player(ModelPlayer):
+class SB3Adapter(ModelAdapter):
     """A model of Stable-Baselines3 or its contrib package, or its bare `policy`."""
 
-    def __init__(self, model: Any, otherwise: Spaces) -> None:
-        super().__init__(model, otherwise)
-        self._network = network = getattr(model, "policy", model)
-        self.models, self.made_for = (model,), stored_scenario(model) or _scenario_of(getattr(model, "env", None))
+    def __init__(self, model: Predictor, default_spaces: Spaces) -> None:
+        super().__init__(model, default_spaces)
+        network: Any = getattr(model, "policy", model)
+        self._network = network
+        self.models = (model,)
+        self.made_for = stored_scenario(model) or _scenario_of(getattr(model, "env", None))
         # A subclass that decides in its own way is known through its `predict` alone.
         methods = [getattr(owner, name) for owner in (model, network) for name in _DECIDING if hasattr(owner, name)]
         self._stock = all(package_of(method) in (*_LIBRARIES, "solvers") for method in methods)
@@ -84,39 +109,48 @@ class SB3Player(ModelPlayer):
         self.takes_masks |= "action_masks" in inspect.signature(network.predict).parameters
         self._keywords |= {"action_masks"} if self.takes_masks else set()
 
-    def habit(self, greedy: bool) -> Habit:
+    @override
+    def policy_type(self, greedy: bool) -> PolicyType:
         if hasattr(self._network, "lstm_actor") or self._state is not None:
-            return Habit.MEMORY
+            return PolicyType.STATEFUL
         if greedy or not self._stock:
-            return Habit.FIXED
+            return PolicyType.DETERMINISTIC
         space = self.spaces.action
         listed = isinstance(space, Discrete) or (isinstance(space, MultiDiscrete) and not np.ptp(space.nvec))
-        told = any(hasattr(self._network, name) for name in ("get_distribution", "q_net", "quantile_net"))
-        return Habit.WEIGHED if listed and told else Habit.RANDOM
+        has_probabilities = any(hasattr(self._network, name) for name in ("get_distribution", "q_net", "quantile_net"))
+        return PolicyType.STOCHASTIC if listed and has_probabilities else PolicyType.OPAQUE_STOCHASTIC
 
-    def answer(self, observations: Any, turn: Turn) -> Any:
+    @override
+    def act(self, observations: Batch, context: StepContext) -> Batch:
         # DQN's own `predict` explores with a whole batch at once, which would tie the envs together.
-        chances = None if turn.greedy or turn.masks is not None else self.chances(observations)
-        return super().answer(observations, turn) if chances is None else draw(chances, turn.rng)
+        probabilities = None if context.greedy or context.masks is not None else self.probabilities(observations)
+        return super().act(observations, context) if probabilities is None else draw(probabilities, context.rng)
 
-    def chances(self, observations: Any) -> Floats | None:
-        if self.habit(False) is not Habit.WEIGHED:
+    @override
+    def probabilities(self, observations: Batch) -> Floats | None:
+        if self.policy_type(False) is not PolicyType.STOCHASTIC:
             return None
         network = self._network
         if not hasattr(network, "get_distribution"):  # ε-greedy
-            best, count = network.predict(observations, deterministic=True)[0], int(network.action_space.n)
+            best = network.predict(observations, deterministic=True)[0]
+            count = int(network.action_space.n)
             exploration = getattr(self._model, "exploration_rate", 0.0)
             return exploration / count + (1 - exploration) * (best[:, None] == np.arange(count))
         network.set_training_mode(False)
-        law = network.get_distribution(network.obs_to_tensor(observations)[0])
-        heads = getattr(law, "distributions", None) or law.distribution
+        distribution = network.get_distribution(network.obs_to_tensor(observations)[0])
+        heads = getattr(distribution, "distributions", None) or distribution.distribution
         each = [head.probs.detach().cpu().numpy() for head in (heads if isinstance(heads, list) else [heads])]
-        chances = (np.stack(each, axis=1) if isinstance(heads, list) else each[0]).astype(np.float64)
-        return chances / chances.sum(axis=-1, keepdims=True)  # float32 sums miss 1 by up to 1e-7
+        probabilities = (np.stack(each, axis=1) if isinstance(heads, list) else each[0]).astype(np.float64)
+        return probabilities / probabilities.sum(axis=-1, keepdims=True)  # float32 sums miss 1 by up to 1e-7
 
 
-def _scenario_of(env: Any) -> Scenario | None:
+def _scenario_of(env: Target | None) -> Scenario | None:
     try:
-        return as_scenario(env)
-    except (ValueError, OSError, EOFError):  # no env, a foreign one, or workers that have been closed
+        return None if env is None else as_scenario(env)
+    except (ValueError, OSError, EOFError):  # a foreign env, or workers that have been closed
         return None
+
+
+# Their names in the pickled per-cell policies of release 1.1.0.
+ModelPlayer = ModelAdapter
+SB3Player = SB3Adapter

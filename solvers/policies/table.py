@@ -4,31 +4,42 @@ import json
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
 from numpy.typing import ArrayLike
+from typing_extensions import override
 
 from massive_mimo_env import Scenario
 from massive_mimo_env.inputs import checks
-from massive_mimo_env.inputs.arrays import Ints, digits, places
+from massive_mimo_env.inputs.arrays import Ints, Observations, digits, places
 from massive_mimo_env.inputs.files import PathLike, atomic_write
 from massive_mimo_env.inputs.gain_maps import holding
 from massive_mimo_env.simulation.model import link_model
-from solvers.basics.archives import DAMAGE, read_arrays
-from solvers.basics.progress import track
-from solvers.basics.size import require_listable
 from solvers.policies.base import Policy
+from solvers.utils.archives import DAMAGE, read_arrays
+from solvers.utils.progress import track
+from solvers.utils.size import require_listable
 
 FORMAT_VERSION = 1
 _CSV_ROWS = 2**16
 
 
 class TablePolicy(Policy):
-    """One flat joint action per flat state.
+    """A look-up table with a joint action for each state. States and actions are row-major flat indices.
 
-    `randomised` maps the few states in which it mixes to {action: probability}. There, `actions`
-    holds the likeliest, which `predict(deterministic=True)` plays.
+    Args:
+        scenario: What the policy is for.
+        actions: Shape (states,).
+        randomised: For the few states in which it mixes actions, {state: {action: probability}}.
+
+    Attributes:
+        actions: Where it mixes, they hold the likeliest action.
+        randomised: As given.
+
+    Raises:
+        ValueError: An action or a probability is not valid.
+        TooLargeError: The scenario's states cannot be listed.
     """
 
     def __init__(
@@ -39,48 +50,72 @@ class TablePolicy(Policy):
     ) -> None:
         require_listable(scenario)
         super().__init__(scenario)
-        states, count = scenario.state_count, scenario.action_count
+        states = scenario.state_count
+        count = scenario.action_count
         # Skip the general check where it would only copy a huge table that is valid as it stands.
         plain = isinstance(actions, np.ndarray) and actions.dtype == np.int32 and actions.shape == (states,)
         if not (plain and np.min(actions) >= 0 and np.max(actions) < count):
             actions = checks.indices("actions", actions, (states,), count, "one flat action per flat state")
         self.actions = np.array(actions, dtype=np.int32)
         self.randomised: dict[int, dict[int, float]] = {}
-        for state, chances in (randomised or {}).items():
+        for state, probabilities in (randomised or {}).items():
             name = f"randomised[{checks.integer('a randomised state', state, 0, states - 1)}]"
-            mix = {
-                checks.integer(f"an action of {name}", action, 0, count - 1): checks.real(name, chance, 0, 1 + 1e-9)
-                for action, chance in chances.items()
+            distribution = {
+                checks.integer(f"an action of {name}", action, 0, count - 1): checks.real(
+                    name, probability, 0, 1 + 1e-9
+                )
+                for action, probability in probabilities.items()
             }
-            if abs(sum(mix.values()) - 1) > 1e-9:
-                raise ValueError(f"{name}={checks.show(mix)} is not valid: its probabilities must add up to 1.")
-            self.randomised[int(state)] = mix
-            self.actions[int(state)] = max(mix, key=mix.__getitem__)
+            if abs(sum(distribution.values()) - 1) > 1e-9:
+                raise ValueError(
+                    f"{name}={checks.show(distribution)} is not valid: its probabilities must add up to 1."
+                )
+            self.randomised[int(state)] = distribution
+            self.actions[int(state)] = max(distribution, key=distribution.__getitem__)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {len(self.actions):,} states, {len(self.randomised)} of them randomised>"
 
-    def act(self, bins: Ints, rng: np.random.Generator | None = None) -> Ints:
+    @override
+    def act(self, observations: Observations, rng: np.random.Generator | None = None) -> Ints:
         scenario = self.scenario
-        states = bins @ places(scenario.state_sizes)
+        states = observations @ places(scenario.state_sizes)
         actions = self.actions[states]
         if rng is not None:
             for row in (row for row, state in enumerate(states.tolist()) if state in self.randomised):
-                chances = self.randomised[states[row]]
-                actions[row] = rng.choice(list(chances), p=list(chances.values()))
+                probabilities = self.randomised[states[row]]
+                actions[row] = rng.choice(list(probabilities), p=list(probabilities.values()))
         return digits(actions, scenario.power_levels, scenario.users)
 
     def save(self, path: PathLike) -> None:
-        """Write an npz archive with the scenario and a format version, at exactly `path`."""
+        """Write an npz archive with the table, its scenario and a format version.
+
+        Args:
+            path: The file. No suffix is added.
+        """
         write_archive(path, self)
 
     @staticmethod
     def load(path: PathLike) -> "TablePolicy":
-        """Read what `save` wrote. It runs no pickle."""
+        """Read what `save` wrote. It runs no pickle.
+
+        Args:
+            path: The file.
+
+        Returns:
+            The policy.
+
+        Raises:
+            ValueError: The file is damaged, or from a newer release.
+        """
         return read_archive(path)[0]
 
     def to_csv(self, path: PathLike) -> None:
-        """Write a row per state and action played: the state, the probability, the levels and the powers."""
+        """Write a row per state and action taken: the state, the probability, the levels and the powers.
+
+        Args:
+            path: The file to write.
+        """
         scenario = self.scenario
         links = [
             f"bin_u{user}_direct" if sender == user else f"bin_u{user}_from_u{sender}"
@@ -89,9 +124,10 @@ class TablePolicy(Policy):
         ]
         links += [f"queue_u{user}" for user in range(scenario.queues)]
         choices = [f"{column}_u{user}" for column in ("level", "power_mw") for user in range(scenario.users)]
-        powers, used = scenario.powers_mw, np.unique(self.actions).tolist()
-        used += [action for chances in self.randomised.values() for action in chances]
-        played = {
+        powers = scenario.powers_mw
+        used = np.unique(self.actions).tolist()
+        used += [action for probabilities in self.randomised.values() for action in probabilities]
+        action_cells = {
             action: ",".join([*map(str, levels), *(f"{power:.10g}" for power in powers[levels])])
             for action, levels in zip(used, digits(used, scenario.power_levels, scenario.users), strict=True)
         }
@@ -101,9 +137,9 @@ class TablePolicy(Policy):
                 states = np.arange(start, min(start + _CSV_ROWS, len(self.actions)))
                 bins = (states[:, None] // places(scenario.state_sizes) % scenario.state_sizes).tolist()
                 lines = [
-                    f"{state},{','.join(map(str, row))},{chance!r},{played[action]}\n"
+                    f"{state},{','.join(map(str, row))},{probability!r},{action_cells[action]}\n"
                     for state, row, only in zip(states.tolist(), bins, self.actions[states].tolist(), strict=True)
-                    for action, chance in self.randomised.get(state, {only: 1.0}).items()
+                    for action, probability in self.randomised.get(state, {only: 1.0}).items()
                 ]
                 file.write("".join(lines).encode())
                 bar.update(len(states))
@@ -116,14 +152,15 @@ def write_archive(path: PathLike, policy: TablePolicy, **extra: np.ndarray) -> N
 
 
 def pack(file: BinaryIO, policy: TablePolicy, **extra: np.ndarray) -> None:
-    mixes = [(state, *entry) for state, chances in policy.randomised.items() for entry in chances.items()]
+    """As `write_archive`, into an open file."""
+    entries = [(state, *entry) for state, probabilities in policy.randomised.items() for entry in probabilities.items()]
     arrays = {
         "format_version": np.array(FORMAT_VERSION),
         "scenario": np.array(json.dumps(policy.scenario.to_dict())),
         "actions": policy.actions,
-        "randomised_states": np.array([mix[0] for mix in mixes], dtype=np.int64),
-        "randomised_actions": np.array([mix[1] for mix in mixes], dtype=np.int64),
-        "randomised_probabilities": np.array([mix[2] for mix in mixes], dtype=float),
+        "randomised_states": np.array([state for state, _, _ in entries], dtype=np.int64),
+        "randomised_actions": np.array([action for _, action, _ in entries], dtype=np.int64),
+        "randomised_probabilities": np.array([probability for _, _, probability in entries], dtype=float),
         **({"gain_map": policy.scenario.gain_map.gains_db} if policy.scenario.gain_map else {}),
         **extra,
     }
@@ -134,7 +171,7 @@ def pack(file: BinaryIO, policy: TablePolicy, **extra: np.ndarray) -> None:
                 np.lib.format.write_array(member, array, allow_pickle=False)
 
 
-def read_archive(path: PathLike) -> tuple[TablePolicy, dict[str, Any]]:
+def read_archive(path: PathLike) -> tuple[TablePolicy, dict[str, np.ndarray]]:
     """A saved policy, and all the arrays of its archive."""
     with Path(path).open("rb") as file:
         try:
@@ -143,8 +180,8 @@ def read_archive(path: PathLike) -> tuple[TablePolicy, dict[str, Any]]:
             if version <= FORMAT_VERSION:
                 randomised: dict[int, dict[int, float]] = {}
                 columns = (arrays[f"randomised_{name}"].tolist() for name in ("states", "actions", "probabilities"))
-                for state, action, chance in zip(*columns, strict=True):
-                    randomised.setdefault(state, {})[action] = chance
+                for state, action, probability in zip(*columns, strict=True):
+                    randomised.setdefault(state, {})[action] = probability
                 fields = json.loads(str(arrays["scenario"]))
                 scenario = Scenario(
                     **fields | ({"gain_map": holding(arrays["gain_map"])} if "gain_map" in arrays else {})

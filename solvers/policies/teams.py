@@ -1,21 +1,32 @@
-"""One player per cell, each of which sees its own cell alone."""
+"""One adapter per cell, each of which sees its own cell alone."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
+from typing_extensions import override
 
 from massive_mimo_env import Task, spaces
 from massive_mimo_env.inputs import checks
-from massive_mimo_env.inputs.arrays import Floats
+from massive_mimo_env.inputs.arrays import Floats, Observations
 from massive_mimo_env.spaces import Encoding, encoding_for
-from solvers.basics.targets import Target, as_task
-from solvers.policies.adapters import USE_A_SCORECARD, as_player
+from solvers.policies.adapters import (
+    AdaptedPolicy,
+    AdapterWrapper,
+    Batch,
+    PolicyAdapter,
+    PolicyType,
+    Spaces,
+    StepContext,
+    Translated,
+)
 from solvers.policies.base import Policy
-from solvers.policies.players import Habit, Player, PlayerPolicy, Relay, Spaces, Translated, Turn
+from solvers.policies.conversion import USE_A_SCORECARD, PolicyLike, adapt_policy
+from solvers.utils.targets import Target, as_task
 
 
 def own_cell_spaces(task: Task) -> Spaces:
+    """The spaces of one cell, without wrappers."""
     return Spaces(*spaces.cell_spaces(task))
 
 
@@ -25,99 +36,133 @@ def cell_spaces_of(target: Target) -> dict[str, Spaces]:
     names = spaces.cell_names(task.scenario)
     if not hasattr(target, "possible_agents"):
         return dict.fromkeys(names, own_cell_spaces(task))
+    env: Any = target
     if list(target.possible_agents) != names:
         raise ValueError(
             f"A wrapper has changed the agents to {checks.show(target.possible_agents)}. {USE_A_SCORECARD}"
         )
-    return {name: Spaces(target.observation_space(name), target.action_space(name)) for name in names}
+    return {name: Spaces(env.observation_space(name), env.action_space(name)) for name in names}
 
 
-class Team(Player):
-    """The cells' `members` as one player of the whole network."""
+class Team(PolicyAdapter):
+    """The cells' `members` as one adapter of the whole network."""
 
-    def __init__(self, task: Task, members: Mapping[str, Player]) -> None:
-        self.members, self._task, self.spaces = members, task, Spaces.of(task)
+    def __init__(self, task: Task, members: Mapping[str, PolicyAdapter]) -> None:
+        self.members = members
+        self._task = task
+        self.spaces = Spaces.of(task)
         self._scenario = task.scenario
-        self.made_for, self.trusted = task.scenario, all(member.trusted for member in members.values())
+        self.made_for = task.scenario
+        self.trusted = all(member.trusted for member in members.values())
         self.takes_masks = any(member.takes_masks for member in members.values())
         self.models = list({id(model): model for member in members.values() for model in member.models}.values())
-        self._plain: list[Player] = []
+        self._plain: list[PolicyAdapter] = []
 
-    def speaking(self, cells: Mapping[str, Spaces]) -> dict[str, Player]:
+    def in_spaces(self, cells: Mapping[str, Spaces]) -> dict[str, PolicyAdapter]:
         """The members, in each cell's spaces."""
         own = own_cell_spaces(self._task)
         return {name: Translated(member, cells[name], own, name) for name, member in self.members.items()}
 
-    def _views(self, states: Any) -> Any:
+    def _views(self, states: Observations) -> Iterator[tuple[PolicyAdapter, Observations]]:
         """Each member, in the env's own spaces, with what it sees."""
-        self._plain = self._plain or list(self.speaking(cell_spaces_of(self._task)).values())
+        self._plain = self._plain or list(self.in_spaces(cell_spaces_of(self._task)).values())
         return zip(self._plain, (states[:, entries] for entries in self._scenario.cell_entries), strict=True)
 
-    def answer(self, observations: Any, turn: Turn) -> Any:
-        return np.hstack([member.answer(seen, turn) for member, seen in self._views(observations)])
+    @override
+    def act(self, observations: Batch, context: StepContext) -> Batch:
+        return np.hstack(
+            [member.act(own_observations, context) for member, own_observations in self._views(observations)]
+        )
 
-    def habit(self, greedy: bool) -> Habit:
-        habits = [member.habit(greedy) for member in self.members.values()]
+    @override
+    def policy_type(self, greedy: bool) -> PolicyType:
+        policy_types = [member.policy_type(greedy) for member in self.members.values()]
         # A flat action ties a cell's users together, so it has no probabilities user by user.
         tied = self._scenario.users_per_cell > 1 and any(not each.spaces.action.shape for each in self.members.values())
-        if min(habits) is Habit.FIXED and max(habits) is not Habit.FIXED:
-            return Habit.MEMORY  # the draws of some members would hide what the others do from a test
-        return Habit.RANDOM if tied and max(habits) is Habit.WEIGHED else max(habits)
+        if min(policy_types) is PolicyType.DETERMINISTIC and max(policy_types) is not PolicyType.DETERMINISTIC:
+            return PolicyType.STATEFUL  # the draws of some members would hide what the others do from a test
+        return (
+            PolicyType.OPAQUE_STOCHASTIC if tied and max(policy_types) is PolicyType.STOCHASTIC else max(policy_types)
+        )
 
+    @override
     def outlasts_episodes(self) -> bool | None:
         answers = {member.outlasts_episodes() for member in self.members.values()}
-        return next(answer for answer in (True, None, False) if answer in answers)
+        return next(act for act in (True, None, False) if act in answers)
 
-    def chances(self, observations: Any) -> Floats | None:
-        if self.habit(False) is not Habit.WEIGHED:
+    @override
+    def probabilities(self, observations: Batch) -> Floats | None:
+        if self.policy_type(False) is not PolicyType.STOCHASTIC:
             return None
         shape = (len(observations), self._scenario.users_per_cell, -1)
-        return np.hstack([np.reshape(member.chances(seen), shape) for member, seen in self._views(observations)])
+        return np.hstack(
+            [
+                np.asarray(member.probabilities(own_observations)).reshape(shape)
+                for member, own_observations in self._views(observations)
+            ]
+        )
 
 
-class ByCell(Relay):
-    """A team or a central player, as the per-cell env meets it: observations and actions are dicts."""
+class ByCell(AdapterWrapper):
+    """A team or a central policy, as the per-cell env meets it: observations and actions are dicts."""
 
-    def __init__(self, inner: Player, task: Task, cells: Mapping[str, Spaces]) -> None:
+    def __init__(self, inner: PolicyAdapter, task: Task, cells: Mapping[str, Spaces]) -> None:
         super().__init__(inner, inner.spaces)
-        self._entries, self._kind = task.scenario.cell_entries, Spaces.of(task).observation.dtype
-        self._members = inner.speaking(cells) if isinstance(inner, Team) else {}
+        self._entries = task.scenario.cell_entries
+        self._kind = Spaces.of(task).observation.dtype
+        self._members = inner.in_spaces(cells) if isinstance(inner, Team) else {}
         if not self._members:
             self._central = Translated(inner, Spaces.of(task), Spaces.of(task))
             self._encodings = {name: _encodings(name, each, own_cell_spaces(task)) for name, each in cells.items()}
 
-    def answer(self, observations: Any, turn: Turn) -> Any:
+    @override
+    def act(self, observations: Batch, context: StepContext) -> Batch:
         if self._members:
-            return {name: member.answer(observations[name], turn) for name, member in self._members.items()}
-        states = np.empty((len(turn.starts), self._entries.size), dtype=self._kind)
-        for (name, (seen, _)), entries in zip(self._encodings.items(), self._entries, strict=True):
-            states[:, entries] = seen.decode(observations[name], turn.starts.shape, f"{name}'s observations")
-        levels = np.hsplit(self._central.answer(states, turn), len(self._entries))
-        return {name: sent.encode(own) for (name, (_, sent)), own in zip(self._encodings.items(), levels, strict=True)}
+            return {name: member.act(observations[name], context) for name, member in self._members.items()}
+        states = np.empty((len(context.starts), self._entries.size), dtype=self._kind)
+        for name, entries in zip(self._encodings, self._entries, strict=True):
+            observation_encoding, _ = self._encodings[name]
+            states[:, entries] = observation_encoding.decode(
+                observations[name], context.starts.shape, f"{name}'s observations"
+            )
+        levels_by_cell = np.hsplit(self._central.act(states, context), len(self._entries))
+        actions = {}
+        for name, levels in zip(self._encodings, levels_by_cell, strict=True):
+            _, action_encoding = self._encodings[name]
+            actions[name] = action_encoding.encode(levels)
+        return actions
 
 
 def _encodings(cell: str, theirs: Spaces, own: Spaces) -> list[Encoding]:
     found = [encoding_for(*each) for each in zip(theirs, own, Spaces._fields, strict=True)]
     if None in found:
-        raise ValueError(f"A central policy cannot speak {cell}'s spaces {tuple(theirs)}. {USE_A_SCORECARD}")
+        raise ValueError(f"A central policy cannot use {cell}'s spaces {tuple(theirs)}. {USE_A_SCORECARD}")
     return [encoding for encoding in found if encoding]
 
 
-def per_cell_policy(scenario: Target, policies: Any) -> Policy:
+def per_cell_policy(scenario: Target, policies: PolicyLike | Mapping[str, PolicyLike]) -> Policy:
     """Join the cells' policies into one that `evaluate` can score.
 
-    `policies` is a dict with the keys "cell_0", "cell_1", ..., or a single policy that all cells share.
-    Each sees its own cell alone, as in the PettingZoo env, and returns its own users' actions. It is a
-    model with `predict`, or a function of a batch, which speaks the spaces of the env given here.
+    Each sees its own cell alone, as in the PettingZoo env, and returns its own users' actions.
+
+    Args:
+        scenario: A `Scenario`, a `Task`, a registered id or an env. Functions use a per-cell env's spaces.
+        policies: A dict with the keys "cell_0", "cell_1", ..., or a single policy that all cells share. Each is a
+            model with `predict`, or a function of a batch.
+
+    Returns:
+        A policy for the whole network.
+
+    Raises:
+        ValueError: A cell has no policy.
     """
     cells = cell_spaces_of(scenario)
-    shared = not isinstance(policies, Mapping) and (callable(policies) or hasattr(policies, "predict"))
-    if shared:
+    if not isinstance(policies, Mapping) and (callable(policies) or hasattr(policies, "predict")):
         policies = dict.fromkeys(cells, policies)
     if not isinstance(policies, Mapping) or set(policies) != set(cells):
         given = list(policies) if isinstance(policies, Mapping) else policies
         raise ValueError(
             f"policies={checks.show(given)} is not valid: give one for all, or a dict with the keys {list(cells)}."
         )
-    members = {name: as_player(policies[name], speaks) for name, speaks in cells.items()}
-    return PlayerPolicy(as_task(scenario), Team(as_task(scenario), members))
+    members = {name: adapt_policy(policies[name], cell_spaces) for name, cell_spaces in cells.items()}
+    return AdaptedPolicy(as_task(scenario), Team(as_task(scenario), members))

@@ -1,1 +1,1 @@
-"""Judging a policy: by an exact sum, or by play."""
+"""Evaluating a policy: exactly where that is possible, and otherwise by Monte Carlo."""

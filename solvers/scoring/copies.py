@@ -17,7 +17,7 @@ import cloudpickle
 import numpy as np
 
 from massive_mimo_env import Scenario, Task
-from solvers.policies.players import Player, package_of
+from solvers.policies.adapters import PolicyAdapter, package_of
 
 _PLAIN = (type(None), bool, int, float, str, bytes, tuple, frozenset)
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
@@ -90,24 +90,24 @@ def _reseeded(generator: object, seed: int) -> object:
 
 
 class Snapshot:
-    """A player's state as it is now.
+    """An adapter's state as it is now.
 
     Args:
         player: It is left as it is.
-        layers: The env and its wrappers. Copies share them, and all that the player shares with them.
+        layers: The env and its wrappers. Copies share them, and all that the adapter shares with them.
 
     Raises:
         CopyError: No copy can be made.
     """
 
-    def __init__(self, player: Player, layers: Iterable[object] = ()) -> None:
+    def __init__(self, adapter: PolicyAdapter, layers: Iterable[object] = ()) -> None:
         self._shared = {id(layer): layer for layer in layers}
         for layer in list(self._shared.values()):
             for attribute in getattr(layer, "__dict__", {}).values():
                 if package_of(type(layer)) != "massive_mimo_env":
                     with suppress(CopyError):
                         self._shared |= self._written(attribute)[1].met
-        self._state, pickler = self._written(player)
+        self._state, pickler = self._written(adapter)
         self._held = pickler.held
 
     def _written(self, thing: object) -> tuple[bytes, _Pickler]:
@@ -120,8 +120,8 @@ class Snapshot:
                 raise CopyError(str(error)) from error
         return file.getvalue(), pickler
 
-    def copy(self, rng: np.random.Generator) -> Player:
-        """A player in that state, whose random generators are seeded from `rng`."""
+    def copy(self, rng: np.random.Generator) -> PolicyAdapter:
+        """An adapter in that state, whose random generators are seeded from `rng`."""
         held = [
             _reseeded(each, int(rng.integers(2**32))) if _is_generator(each) and id(each) not in self._shared else each
             for each in self._held
@@ -136,6 +136,6 @@ class Snapshot:
         except Exception as error:
             raise CopyError(str(error)) from error
 
-    def fingerprint(self, copy: Player) -> bytes:
+    def fingerprint(self, copy: PolicyAdapter) -> bytes:
         """A checksum of a copy's present state, apart from its random generators."""
         return hashlib.sha256(self._written(copy)[0]).digest()

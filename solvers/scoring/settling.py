@@ -1,4 +1,4 @@
-"""Whether played queues have forgotten their start, and after how many slots.
+"""Whether simulated queues have forgotten their start, and after how many slots.
 
 An episode's slots fall into phases, each as long as all before it. A warm-up is some first phases. It is enough if:
 
@@ -27,7 +27,7 @@ class Phases(NamedTuple):
     """Sums over the slots of each episode and phase, with shapes (episodes, phases, ...)."""
 
     slots: Floats
-    efficiency: Floats
+    objective: Floats
     queues: Floats
     """One entry per user."""
     squared_queues: Floats
@@ -63,8 +63,8 @@ def has_settled(scenario: Scenario, phases: Phases, first_counted: int, warm_up:
 
 
 def _means(phases: Phases, episodes: Bools, chosen: slice) -> Floats:
-    """For each of some episodes, its mean EE and queue lengths in the chosen phases."""
-    sums = np.dstack([phases.efficiency, phases.queues])[episodes, chosen].sum(axis=1)
+    """For each of some episodes, its mean objective and queue lengths in the chosen phases."""
+    sums = np.dstack([phases.objective, phases.queues])[episodes, chosen].sum(axis=1)
     return sums / phases.slots[episodes, chosen].sum(axis=1, keepdims=True)
 
 

@@ -1,27 +1,38 @@
 """`seconds_per_decision`: what a policy costs to run."""
 
 import time
-from typing import Any
 
 import numpy as np
 
-from solvers.basics.sampling import SCORING, some_states, stream
-from solvers.basics.targets import Target, as_task
 from solvers.policies.base import Policy
+from solvers.policies.conversion import PolicyLike
 from solvers.scoring.evaluation import as_policy
+from solvers.utils.sampling import SCORING, some_observations, stream
+from solvers.utils.targets import Target, as_task
 
-_SLOTS, _FEWEST, _SECONDS = 300, 10, 5.0
+_SLOTS = 300
+_FEWEST = 10
+_SECONDS = 5.0
 
 
-def seconds_per_decision(scenario: Target, policy: Any) -> float:
-    """The mean processor time for one observation at a time, as a base station would ask, after one to warm up."""
-    player, rng = policy if isinstance(policy, Policy) else as_policy(scenario, policy), np.random.default_rng(0)
-    states = some_states(as_task(scenario), _SLOTS + 1, stream(0, SCORING))[:, None]
-    draws = None if player.greedy_by_default else rng
-    player.act(states[0], draws)
+def seconds_per_decision(scenario: Target, policy: PolicyLike) -> float:
+    """The mean processor time of a policy for one observation at a time, as a base station would ask.
+
+    Args:
+        scenario: A `Scenario`, a `Task`, a registered id or an env.
+        policy: Anything that `evaluate` takes, if its action depends on the observation alone.
+
+    Returns:
+        Seconds, over up to 300 decisions after one to warm up.
+    """
+    timed = policy if isinstance(policy, Policy) else as_policy(scenario, policy)
+    rng = np.random.default_rng(0)
+    observations = some_observations(as_task(scenario), _SLOTS + 1, stream(0, SCORING))[:, None]
+    draws = None if timed.greedy_by_default else rng
+    timed.act(observations[0], draws)
     began = time.process_time()
-    for done, state in enumerate(states[1:], 1):
-        player.act(state, draws)
+    for done, observation in enumerate(observations[1:], 1):
+        timed.act(observation, draws)
         if done >= _FEWEST and time.process_time() - began > _SECONDS:
             break
     return (time.process_time() - began) / done

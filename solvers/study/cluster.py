@@ -7,18 +7,21 @@ import uuid
 from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, suppress
-from typing import Any
+from typing import TYPE_CHECKING
 
-from solvers.basics.progress import track
 from solvers.study.jobs import Collect, Job
 from solvers.study.worker import RunError, run_in_process
+from solvers.utils.progress import track
+
+if TYPE_CHECKING:
+    from distributed import Client, Future
 
 _CONNECT_SECONDS = 10
 _ROUNDS = 5  # Dask gives a run up at its fourth lost worker, in case it is what kills them
 
 
 @contextmanager
-def connected(address: str) -> Iterator[Any]:
+def connected(address: str) -> Iterator["Client"]:
     """A client of the scheduler at `address`."""
     from distributed import Client
 
@@ -40,11 +43,11 @@ def connected(address: str) -> Iterator[Any]:
                 client.close(timeout=_CONNECT_SECONDS)
 
 
-def run(client: Any, jobs: Sequence[Job], collect: Collect) -> None:
-    """Raises `ConnectionError` if the scheduler is lost."""
+def run(client: "Client", jobs: Sequence[Job], collect: Collect) -> None:
+    """Run jobs on a cluster. It raises `ConnectionError` if the scheduler is lost."""
     from distributed import KilledWorker
 
-    waiting: dict[Any, tuple[Job, int]] = {}
+    waiting: dict[Future, tuple[Job, int]] = {}
 
     def on_worker(job: bytes) -> bytes:
         # The scheduler unpickles each task. A nested function travels by value, so it needs nothing of ours.
@@ -59,7 +62,7 @@ def run(client: Any, jobs: Sequence[Job], collect: Collect) -> None:
     def submit(job: Job, rounds: int) -> None:
         waiting[client.submit(on_worker, pickle.dumps(job), key=f"{job.agent}-{uuid.uuid4().hex}")] = job, rounds
 
-    def take(future: Any) -> None:
+    def take(future: "Future") -> None:
         job, rounds = waiting.pop(future)
         try:
             # Whatever a task raised is its own failure. Only an error in fetching its outcome concerns the cluster.
@@ -101,7 +104,8 @@ def serve(job: bytes) -> bytes:
     from distributed import get_worker
     from distributed.worker import thread_state
 
-    tasks, key = get_worker().state.tasks, thread_state.key
+    tasks = get_worker().state.tasks
+    key = thread_state.key
 
     def cancelled() -> bool:
         # Dask cannot interrupt a task; it only marks it when the client has gone.

@@ -71,25 +71,29 @@ class Folder:
             self._lock = FolderLock(self.path)
 
     def unlock(self) -> None:
+        """Let other studies in."""
         if self._lock is not None:
             self._lock.release()
             self._lock = None
 
     @property
     def started(self) -> bool:
+        """Whether the folder holds a study."""
         return self._index.exists()
 
     def start(self, study: Study) -> None:
         """Lock the folder, and add the study's runs to those that it plans."""
         self.lock()
         self.require_free_for(study)
-        stored, wanted = self.settings() if self.started else None, settings_of(study)
+        stored = self.settings() if self.started else None
+        wanted = settings_of(study)
         settings = wanted if stored is None else joined(stored, wanted)
         if settings != stored:
             _write(self._index, settings)
         _probe(self.path)
 
     def settings(self) -> dict[str, Any]:
+        """The content of study.json. It raises `ValueError` if that is missing or damaged."""
         if not self._index.exists():
             raise ValueError(f"{self.path} has no study.json: give the --out folder of a study.")
 
@@ -126,7 +130,8 @@ class Folder:
         return _read(path, checked, "Delete it, and the same command runs it again.") if path.exists() else None
 
     def write(self, run: Run, attachments: dict[str, bytes] | None = None) -> None:
-        place = self.place((run.task, run.policy, run.seed))
+        """Store a run, with any `attachments` by file name."""
+        place = self.place(Key(run.task, run.policy, run.seed))
         (place / "run.json").unlink(missing_ok=True)  # an earlier row must not pass for the new model's
         for name, content in (attachments or {}).items():
             with atomic_write(place / name) as file:
@@ -136,7 +141,17 @@ class Folder:
 
 
 def read_runs(path: PathLike) -> list[Run]:
-    """The finished and the skipped runs of the study in a folder."""
+    """The finished and the skipped runs of a study.
+
+    Args:
+        path: The study's folder.
+
+    Returns:
+        The runs, in the order of the report.
+
+    Raises:
+        ValueError: The folder holds no study, or a damaged file.
+    """
     folder = Folder(path)
     return [run for key in planned(folder.settings()) if (run := folder.read(key)) is not None]
 

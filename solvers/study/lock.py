@@ -14,7 +14,7 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from solvers.basics.streams import mention
+from solvers.utils.streams import mention
 
 _HEARTBEAT_SECONDS = 1.0
 _MISSED_HEARTBEATS = 8

@@ -2,8 +2,8 @@
 
 import dataclasses
 import json
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
 from massive_mimo_env import Scenario
 from massive_mimo_env.inputs import checks
@@ -11,13 +11,22 @@ from massive_mimo_env.simulation.model import MODEL_VERSION
 from solvers.agents.recipes import Recipe
 from solvers.study.settings import Study
 
-Key = tuple[str, str, int | None]
-"""(task, policy, seed)"""
+
+class Key(NamedTuple):
+    """What names a run within a study."""
+
+    task: str
+    policy: str
+    seed: int | None
+    """`None` for a reference policy."""
+
+
 Settings = dict[str, Any]
 """The content of study.json. `seeds_of` names the seeds of each agent that does not have them all."""
 
 
 def settings_of(study: Study) -> Settings:
+    """A study's settings, as they are read back from study.json."""
     return json.loads(json.dumps({"model_version": MODEL_VERSION, **study.to_dict()}))
 
 
@@ -26,7 +35,7 @@ def _seeds_of(settings: Settings, agent: str) -> list[int]:
 
 
 def recipe_of(settings: Settings, agent: str, task: str) -> Settings:
-    """Empty for a reference."""
+    """An agent's stored recipe for a task. It is empty for a reference."""
     return settings.get("recipes", {}).get(agent, {}).get(task) or settings["agents"].get(agent, {})
 
 
@@ -34,7 +43,7 @@ def planned(settings: Settings) -> list[Key]:
     """Every run of a study, in the order of its report."""
     policies: list[tuple[str, int | None]] = [(name, None) for name in settings["references"]]
     policies += [(name, seed) for name in settings["agents"] for seed in _seeds_of(settings, name)]
-    return [(task, name, seed) for task in settings["tasks"] for name, seed in policies]
+    return [Key(task, name, seed) for task in settings["tasks"] for name, seed in policies]
 
 
 def conflict(stored: Settings, wanted: Settings) -> str | None:
@@ -59,7 +68,7 @@ def conflict(stored: Settings, wanted: Settings) -> str | None:
 def joined(stored: Settings, wanted: Settings) -> Settings:
     """The settings that plan the runs of both."""
 
-    def union(first: Any, second: Any) -> list[Any]:
+    def union(first: Iterable[object], second: Iterable[object]) -> list[Any]:
         return list(dict.fromkeys([*first, *second]))
 
     both = {name: value for name, value in stored.items() if name != "seeds_of"}
@@ -73,13 +82,13 @@ def joined(stored: Settings, wanted: Settings) -> Settings:
     return both | ({"seeds_of": fewer} if fewer else {})
 
 
-def _completed(kind: Any, fields: Settings) -> Settings:
+def _completed(kind: type[Scenario | Recipe], fields: Settings) -> Settings:
     """With the defaults of any fields that were added after these were stored."""
     defaults = {field.name: field.default for field in dataclasses.fields(kind)}
     return {name: value for name, value in defaults.items() if value is not dataclasses.MISSING} | fields
 
 
-def _differences(name: str, stored: Any, wanted: Any) -> Iterator[str]:
+def _differences(name: str, stored: object, wanted: object) -> Iterator[str]:
     if isinstance(stored, dict) and isinstance(wanted, dict):
         if stored.keys() == wanted.keys():
             for key in stored:

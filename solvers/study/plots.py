@@ -10,7 +10,7 @@ from matplotlib.ticker import EngFormatter
 
 from solvers.agents.recipes import RECIPES
 from solvers.plots import COLOURS, EFFICIENCY, literal, new_figure
-from solvers.study.records import QUEUE_FIGURES, Run
+from solvers.study.records import QUEUE_METRICS, Run
 from solvers.study.references import OPTIMA, REFERENCES
 from solvers.study.statistics import Summary, interquartile_mean
 
@@ -18,7 +18,8 @@ Tasks = Mapping[str, Sequence[Summary]]
 
 _SHORTFALL = "worst shortfall (bit/s/Hz)"
 _LINEAR_BELOW = {"worst_shortfall": 0.01, "worst_excess_delay": 0.01, "worst_loss": 0.001}
-_AGENT_MARKERS, _REFERENCE_MARKERS = "osD^vpXP>", "*+xd1hP<>2D*v^s"
+_AGENT_MARKERS = "osD^vpXP>"
+_REFERENCE_MARKERS = "*+xd1hP<>2D*v^s"
 _LEVELS = {
     "exact": "-",
     "slot-optimum": "-",
@@ -40,7 +41,7 @@ def _style(summary: Summary) -> tuple[str, str]:
 
 
 def _of_queues(summaries: Sequence[Summary]) -> dict[str, str]:
-    return {field: heading.lower() for field, heading in QUEUE_FIGURES.items() if field in summaries[0].further}
+    return {field: heading.lower() for field, heading in QUEUE_METRICS.items() if field in summaries[0].further}
 
 
 def _label(summary: Summary) -> str:
@@ -112,7 +113,7 @@ def _spread_near_the_optimum(axes: Axes, field: str) -> None:
     elif field == "worst_delay":
         axes.set_yscale("log")
         axes.yaxis.set_major_formatter("{x:g}")
-        axes.yaxis.set_minor_formatter(lambda value, _: f"{value:g}" * (f"{value:e}"[0] in "2345"))
+        axes.yaxis.set_minor_formatter(lambda value, _: f"{value:g}" if f"{value:e}"[0] in "2345" else "")
 
 
 def _draw_curve(axes: Axes, summary: Summary, field: str) -> None:
@@ -138,7 +139,8 @@ def efficiency_against_shortfall(tasks: Tasks) -> Figure:
     figure = new_figure(12, sum(heights))
     parts = figure.subfigures(len(tasks), squeeze=False, height_ratios=heights).flat
     for part, count, (name, summaries) in zip(parts, rows, tasks.items(), strict=True):
-        best, grid = summaries[0].runs[0], part.subplots(count, 2, squeeze=False)
+        best = summaries[0].runs[0]
+        grid = part.subplots(count, 2, squeeze=False)
         labels = {"worst_shortfall": f"{_SHORTFALL}; 0 {'meets the rates' if count > 1 else 'is feasible'}"}
         labels |= _of_queues(summaries)
         for pair, (field, label) in zip(grid, labels.items(), strict=True):
@@ -162,7 +164,8 @@ def efficiency_against_shortfall(tasks: Tasks) -> Figure:
 
 
 def _is_near(run: Run, best: Run) -> bool:
-    own, top = run.result, best.result
+    own = run.result
+    top = best.result
     return (
         own.worst_shortfall <= 0.03 * min(best.rates) + top.worst_shortfall
         and abs(own.energy_efficiency - top.energy_efficiency) <= 0.1 * top.energy_efficiency

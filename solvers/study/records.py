@@ -15,20 +15,21 @@ from solvers.scoring.verdict import MET, MISSED, UNDECIDED, UNDECIDED_NOTE, VERD
 
 _LIBRARIES = ("gymnasium", "numpy", "scipy", "numba", "stable-baselines3", "torch")
 _HUGE = 1e300
-QUEUE_FIGURES = {
+QUEUE_METRICS = {
     "worst_delay": "Worst delay (slots)",
     "worst_excess_delay": "Worst excess delay (slots)",
     "worst_loss": "Worst share of packets lost",
 }
-FURTHER_FIGURES = {
-    **QUEUE_FIGURES,
+OPTIONAL_METRICS = {
+    **QUEUE_METRICS,
     "fifth_percentile_rate": "5th percentile rate (bit/s/Hz)",
     "decision_ms": "Time per decision (ms)",
 }
 """The fields of a `Point` that only some tasks have, and their headings."""
 _LATER = ("score_interval", "delays_slots", "losses", "verdict")
 # What each stored field may hold: a type, a [list of], a {dict of}, or one of a (tuple of) those.
-_NUMBER, _NONE = (int, float), type(None)
+_NUMBER = (int, float)
+_NONE = type(None)
 _KINDS: dict[str, Any] = {
     **dict.fromkeys(("task", "policy"), str),
     **dict.fromkeys(("given_multipliers", "feasible"), bool),
@@ -46,7 +47,7 @@ _KINDS: dict[str, Any] = {
 }
 
 
-def _fits(value: Any, kind: Any) -> bool:
+def _fits(value: object, kind: Any) -> bool:
     if isinstance(kind, tuple):
         return any(_fits(value, each) for each in kind)
     if isinstance(kind, list):
@@ -67,29 +68,37 @@ def versions() -> dict[str, str]:
 
 @dataclass(frozen=True)
 class Point:
-    """A policy's figures after some training steps; 0 for a reference. Units are those of `Evaluation`."""
+    """A policy's metrics after some training steps; 0 for a reference. Units are those of `Evaluation`."""
 
     steps: int
+    """Over all envs."""
     energy_efficiency: float
+    """In bit/s/Hz per mW."""
     worst_shortfall: float
+    """In bit/s/Hz."""
     score: float | None
+    """`None` where the task has none."""
     worst_delay: float | None = None
     """The longest of the users' mean delays. Without queues, it and the next two are `None`."""
     worst_excess_delay: float | None = None
+    """In slots."""
     worst_loss: float | None = None
+    """The largest share of a user's packets that is dropped."""
     fifth_percentile_rate: float | None = None
     """It and the next stand only in the last point, on tasks whose optimum is sampled."""
     decision_ms: float | None = None
+    """The processor time for one observation."""
 
     def __post_init__(self) -> None:
         checks.integer("steps", self.steps, 0, 2**62)
         checks.real("energy_efficiency", self.energy_efficiency, 0, _HUGE)
         checks.real("worst_shortfall", self.worst_shortfall, 0, _HUGE)
-        for name in ("score", *FURTHER_FIGURES):
+        for name in ("score", *OPTIONAL_METRICS):
             checks.real(name, 0 if getattr(self, name) is None else getattr(self, name), -_HUGE, _HUGE)
 
     @classmethod
     def of(cls, result: Evaluation, steps: int = 0) -> "Point":
+        """The point of an evaluation after so many steps."""
         delay, loss = (None if each is None else float(each.max()) for each in (result.delays_slots, result.losses))
         return cls(
             steps,
@@ -107,44 +116,65 @@ class Run:
     """A finished run, or one that was skipped. Its result is the last point of `curve`."""
 
     task: str
+    """The task's name in the study."""
     policy: str
+    """The name of the agent or the reference."""
     seed: int | None
     """`None` for a reference policy."""
     skipped: str | None = None
     """The reason, if there is no result."""
     given_multipliers: bool = False
+    """Whether it was told the optimal ones."""
     curve: Sequence[Point] = ()
+    """The learning curve. A reference has one point."""
     rates: Sequence[float] = ()
+    """Each user's final mean rate, in bit/s/Hz."""
     feasible: bool = False
+    """That of the final `Evaluation`."""
     confidence_interval: Sequence[float] | None = None
     """That of the final EE, if it was sampled."""
     multipliers: Sequence[float] = ()
     """Those of an agent's reward at the end."""
     notes: Sequence[str] = ()
+    """What a reader of its row should know."""
     settings: Mapping[str, Any] = field(default_factory=dict)
+    """The fields of an agent's `Recipe`."""
     versions: Mapping[str, str] = field(default_factory=versions)
+    """Of Python and the libraries that ran it."""
     seconds: float = 0.0
+    """The wall time of training and evaluation."""
     env_seconds: float | None = None
+    """The part of that spent in the training env."""
     score_interval: Sequence[float] | None = None
     """That of the final score, if it was sampled."""
     delays_slots: Sequence[float] | None = None
+    """Each user's final mean delay, with queues."""
     losses: Sequence[float] | None = None
+    """The share of each user's packets that is dropped, with queues."""
     verdict: str | None = None
     """That of `Evaluation`. It is `None` too where an older release stored too little to tell."""
 
     @property
     def result(self) -> Point:
+        """The last point of `curve`."""
         return self.curve[-1]
 
     @property
     def sampled(self) -> bool:
-        """Whether its figures were sampled. Those of queues that had not settled have no interval, and no verdict."""
+        """Whether its metrics were sampled. Those of queues that had not settled have no interval, and no verdict."""
         return self.confidence_interval is not None or self.verdict not in (MET, MISSED)
 
     def finished(
         self, result: Evaluation, steps: int = 0, decision_seconds: float | None = None, **fields: Any
     ) -> "Run":
-        """This run, with its last evaluation."""
+        """This run, with its last evaluation.
+
+        Args:
+            result: That evaluation.
+            steps: The training steps before it.
+            decision_seconds: The policy's time for one observation, if it was measured.
+            **fields: Other fields to set.
+        """
         last = Point.of(result, steps)
         if decision_seconds is not None:
             last = dataclasses.replace(
@@ -166,7 +196,14 @@ class Run:
 
     @classmethod
     def from_dict(cls, fields: Mapping[str, Any]) -> "Run":
-        """The inverse of `dataclasses.asdict`. Only the fields that release 1.0.0 lacked may be missing."""
+        """The inverse of `dataclasses.asdict`.
+
+        Args:
+            fields: Only those that release 1.0.0 lacked may be missing.
+
+        Raises:
+            ValueError: One is not valid.
+        """
         names = [entry.name for entry in dataclasses.fields(cls)]
         known = {name: fields[name] for name in names if name in fields or name not in _LATER}
         for name, value in known.items():

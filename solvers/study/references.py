@@ -3,83 +3,77 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 from massive_mimo_env import Task
 from solvers import baselines
 from solvers.baselines.drift import DriftPlusPenalty
 from solvers.baselines.ergodic import ErgodicPolicy, ergodic_policy
-from solvers.basics.size import why_too_large
-from solvers.basics.targets import without_queues
-from solvers.exact.value_iteration import value_iteration
-from solvers.networks.optimum import MAX_BOXES, lagrangian_policy
-from solvers.optima import method_for, required_yardstick, solve
+from solvers.optimum.dispatch import SCORE_REFERENCE, required_score_reference, solve
+from solvers.optimum.per_slot.optimum import lagrangian_policy
+from solvers.optimum.per_slot.score_reference import SlotScoreReference
+from solvers.optimum.solution import Solution
+from solvers.optimum.tabular.value_iteration import value_iteration
 from solvers.policies.base import Policy
-from solvers.programs.solution import Solution
+from solvers.utils.suitability import FULL_BUFFERS, LISTED_STATES, STATEMENTS, Need
 
 
 @dataclass(frozen=True)
 class Reference:
-    """`make` returns a policy or a `Solution`, and raises `ValueError` where there is none."""
+    """One policy that commands and studies know by name."""
 
-    make: Callable[[Task], Any]
+    make: Callable[[Task], Policy | Solution]
+    """It raises `ValueError` on a task that has no such policy."""
     given_multipliers: bool = False
-    suits: Callable[[Task], bool] = lambda _: True
-    """Whether a study shows it unasked."""
+    """Whether it is told the optimal ones."""
+    shown_with: tuple[Need, ...] = ()
+    """A study shows it unasked on the tasks that it suits, if they also meet these needs."""
 
-
-def _queued(task: Task) -> bool:
-    return task.scenario.queues > 0
-
-
-def _binned(task: Task) -> bool:
-    return task.binned and not _queued(task)
-
-
-def _large(task: Task) -> bool:
-    return not _queued(task) and why_too_large(task) is not None
-
-
-def _listed(task: Task) -> bool:
-    return not (_queued(task) or _large(task))
-
-
-def _not_large(task: Task) -> bool:
-    return not _large(task)
-
-
-def _searched(task: Task) -> bool:
-    return _large(task) and not method_for(task).why_no_yardstick(task)
+    def is_default_for(self, task: Task) -> bool:
+        """Whether a study of this task shows it unasked."""
+        statement = STATEMENTS.get(getattr(self.make, "__name__", ""))
+        return (statement is None or statement.holds_for(task)) and all(
+            need.is_met_by(task) for need in self.shown_with
+        )
 
 
 def _slot_optimum(task: Task) -> Policy:
-    without_queues(task, "The optimum of a single slot", binned=False)
-    scale = required_yardstick(task)
-    return lagrangian_policy(task, scale.multipliers, max_boxes=getattr(scale, "max_boxes", MAX_BOXES))
+    STATEMENTS["lagrangian_policy"].require(task)
+    reference = required_score_reference(task)
+    if isinstance(reference, SlotScoreReference):
+        return reference.policy()
+    return lagrangian_policy(task, reference.multipliers)
 
+
+_LARGE = Need(lambda task, _: "its exact optimum is known" if LISTED_STATES.is_met_by(task) else None)
 
 REFERENCES: Mapping[str, Reference] = {
-    "exact": Reference(solve, suits=_not_large),
-    "value-iteration": Reference(value_iteration, suits=_listed),
-    "ergodic": Reference(ergodic_policy, suits=_listed),
-    "fractional-power": Reference(baselines.fractional_power_policy, suits=_binned),
-    "best-response": Reference(baselines.best_response_policy, suits=_binned),
+    "exact": Reference(solve),
+    "value-iteration": Reference(value_iteration),
+    "ergodic": Reference(ergodic_policy),
+    "fractional-power": Reference(baselines.fractional_power_policy),
+    "best-response": Reference(baselines.best_response_policy),
     "best-constant": Reference(baselines.best_constant_policy, given_multipliers=True),
-    "best-feasible-constant": Reference(partial(baselines.best_constant_policy, feasible=True), suits=_not_large),
+    "best-feasible-constant": Reference(
+        partial(baselines.best_constant_policy, feasible=True), shown_with=(LISTED_STATES,)
+    ),
     "full-power": Reference(baselines.full_power_policy),
     "random": Reference(baselines.random_policy),
-    "myopic": Reference(baselines.myopic_policy, given_multipliers=True, suits=_queued),
-    "max-weight": Reference(baselines.max_weight_policy, suits=_queued),
-    "slot-optimum": Reference(_slot_optimum, given_multipliers=True, suits=_large),
-    "wmmse": Reference(baselines.wmmse_policy, suits=_large),
-    "fractional-programming": Reference(baselines.fractional_programming_policy, given_multipliers=True, suits=_large),
-    "drift-plus-penalty": Reference(baselines.drift_plus_penalty_policy, suits=_searched),
+    "myopic": Reference(baselines.myopic_policy, given_multipliers=True),
+    "max-weight": Reference(baselines.max_weight_policy),
+    "slot-optimum": Reference(
+        _slot_optimum, given_multipliers=True, shown_with=(_LARGE, FULL_BUFFERS, SCORE_REFERENCE)
+    ),
+    "wmmse": Reference(baselines.wmmse_policy, shown_with=(_LARGE,)),
+    "fractional-programming": Reference(
+        baselines.fractional_programming_policy, given_multipliers=True, shown_with=(_LARGE,)
+    ),
+    "drift-plus-penalty": Reference(baselines.drift_plus_penalty_policy, shown_with=(_LARGE, SCORE_REFERENCE)),
 }
 OPTIMA = ("exact", "slot-optimum")
 
 
-def remarks(made: Any) -> list[str]:
-    """What a reader should know of a reference, beyond its figures."""
+def remarks(made: Policy | Solution) -> list[str]:
+    """What a reader should know of a reference, beyond its metrics."""
     if isinstance(made, ErgodicPolicy):
         return [f"In {made.outage:.1%} of the slots, no action meets every minimum rate."]
     if isinstance(made, Solution):

@@ -5,12 +5,11 @@ import io
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
 
 from massive_mimo_env.inputs.files import PathLike, write_text
 from solvers.study.folder import MAP_PICTURE, REPORT_FILES, Folder, read_runs
 from solvers.study.plan import planned
-from solvers.study.records import FURTHER_FIGURES, Run
+from solvers.study.records import OPTIONAL_METRICS, Run
 from solvers.study.references import OPTIMA
 from solvers.study.statistics import Estimate, Summary
 
@@ -26,7 +25,15 @@ _LEGENDS = {"95% interval": "[bootstrap 95% interval]", "range": "(range, with f
 
 
 class Report:
-    """`summaries` holds each task's policies, best score first. Notebooks show it as tables."""
+    """The tables of a study, finished or not. Notebooks show it as Markdown.
+
+    Args:
+        path: The study's folder.
+
+    Attributes:
+        runs: The finished and the skipped runs.
+        summaries: By task, each policy's statistics over seeds, best score first.
+    """
 
     def __init__(self, path: PathLike) -> None:
         self.folder = Folder(path)
@@ -39,8 +46,12 @@ class Report:
         self.summaries = {task: sorted(map(Summary.of, each.values()), key=_rank) for task, each in groups.items()}
 
     def columns(self, task: str) -> tuple[str, ...]:
-        """`COLUMNS`, with the verdict and any further figures. Sampled runs are not counted as feasible or not."""
-        further = [FURTHER_FIGURES[name] for name in self._further(task)]
+        """The headings of a task's table. Sampled runs are not counted as feasible or not.
+
+        Args:
+            task: A key of `summaries`.
+        """
+        further = [OPTIONAL_METRICS[name] for name in self._further(task)]
         feasible = [] if self._sampled(task) else [COLUMNS[4]]
         return *COLUMNS[:4], *further, "Verdict", *feasible, COLUMNS[5]
 
@@ -49,10 +60,14 @@ class Report:
         return any(run.sampled for run in runs)
 
     def _further(self, task: str) -> list[str]:
-        return [name for name in FURTHER_FIGURES if any(name in summary.further for summary in self.summaries[task])]
+        return [name for name in OPTIONAL_METRICS if any(name in summary.further for summary in self.summaries[task])]
 
     def rows(self, task: str) -> list[tuple[str, ...]]:
-        """The cells under `columns`."""
+        """The cells under `columns`.
+
+        Args:
+            task: A key of `summaries`.
+        """
         return [
             (
                 summary.policy,
@@ -68,7 +83,11 @@ class Report:
         ]
 
     def notes(self, task: str) -> list[str]:
-        """What was skipped, sampled, tuned or left unfinished. Policies with one note share a line."""
+        """What was skipped, sampled, tuned or left unfinished. Policies with one note share a line.
+
+        Args:
+            task: A key of `summaries`.
+        """
         runs = [run for run in self.runs if run.task == task]
         said: dict[str, dict[str, None]] = defaultdict(dict)
         for run in runs:
@@ -84,7 +103,8 @@ class Report:
         ]
         for library in dict.fromkeys(library for run in runs for library in run.versions):
             used = sorted({run.versions[library] for run in runs if library in run.versions})
-            notes += [f"The runs used different versions of {library}: {', '.join(used)}."] * (len(used) > 1)
+            if len(used) > 1:
+                notes.append(f"The runs used different versions of {library}: {', '.join(used)}.")
         return notes
 
     @property
@@ -92,17 +112,26 @@ class Report:
         """How to read the tables."""
         kinds = {_spread(summary) for each in self.summaries.values() for summary in each}
         spreads = " or ".join(_LEGENDS[kind] for kind in _LEGENDS if kind in kinds)
-        return (
+        sentences = [
             "The optimum scores 1 and the best constant power 0. The score charges for missed rate at the "
-            "optimal multipliers, so read it with the shortfall. A policy that is given the multipliers "
-            "has the optimal ones from the solver. The verdict says whether the limits are met."
-            + " It charges for delay in the same way." * any(run.delays_slots is not None for run in self.runs)
-            + " ± is the 95% interval from sampling the slots." * any(run.score_interval for run in self.runs)
-            + (f" Over seeds: the interquartile mean {spreads}." if spreads else "")
-        )
+            "optimal multipliers, so read it with the shortfall."
+        ]
+        if any(run.delays_slots is not None for run in self.runs):
+            sentences.append("It charges for delay in the same way.")
+        sentences.append("A policy that is given the multipliers has the optimal ones from the solver.")
+        sentences.append("The verdict says whether the limits are met.")
+        if any(run.score_interval for run in self.runs):
+            sentences.append("± is the 95% interval from sampling the slots.")
+        if spreads:
+            sentences.append(f"Over seeds: the interquartile mean {spreads}.")
+        return " ".join(sentences)
 
     def table(self, task: str) -> str:
-        """One task's table, in Markdown."""
+        """One task's table, in Markdown.
+
+        Args:
+            task: A key of `summaries`.
+        """
         rows = [
             self.columns(task),
             ["---", *["---:"] * (len(self.columns(task)) - 1)],
@@ -111,6 +140,7 @@ class Report:
         return "\n".join(f"| {' | '.join(row)} |" for row in rows)
 
     def markdown(self) -> str:
+        """All tables, with their notes and the legend."""
         parts = []
         for task in self.summaries:
             notes = "\n".join(f"- {_plain(note)}" for note in self.notes(task))
@@ -121,17 +151,25 @@ class Report:
 
 
 def write_report(path: PathLike) -> Report:
-    """Write the tables and pictures of the study in a folder, finished or not."""
+    """Write the tables and pictures of a study, finished or not, from its stored runs alone.
+
+    Args:
+        path: The study's folder.
+
+    Returns:
+        The report.
+    """
     from solvers.plots import save_figure
     from solvers.study import plots
 
     report = Report(path)
     results, summary, page, curves, scatter, times = (report.folder.path / name for name in REPORT_FILES)
     summaries = [summary for each in report.summaries.values() for summary in each]
-    further = [name for name in FURTHER_FIGURES if any(name in summary.further for summary in summaries)]
+    further = [name for name in OPTIONAL_METRICS if any(name in summary.further for summary in summaries)]
     sampled = any(run.score_interval for run in report.runs)
     rows = (_result_row(run, further, sampled) for run in report.runs if run.skipped is None)
-    write_csv(results, [*_RESULT_COLUMNS, *further, *("score_low", "score_high") * sampled, "verdict"], rows)
+    interval_columns = ["score_low", "score_high"] if sampled else []
+    write_csv(results, [*_RESULT_COLUMNS, *further, *interval_columns, "verdict"], rows)
     summary_rows = (_summary_row(each, further) for each in summaries)
     write_csv(summary, [*_SUMMARY_COLUMNS, *_with_ends(further), "verdict"], summary_rows)
     pictures = ""
@@ -151,7 +189,7 @@ def write_report(path: PathLike) -> Report:
     return report
 
 
-def write_csv(path: PathLike, columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+def write_csv(path: PathLike, columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Write UTF-8 CSV atomically. Text that a spreadsheet would run as a formula gets a leading quote."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
@@ -161,7 +199,7 @@ def write_csv(path: PathLike, columns: Sequence[str], rows: Iterable[Sequence[An
     write_text(path, text.getvalue())
 
 
-def _cell(value: Any) -> Any:
+def _cell(value: object) -> object:
     if not isinstance(value, str):
         return value
     value = re.sub(r"[\r\n\t]", " ", value)
@@ -184,7 +222,9 @@ def _rank(summary: Summary) -> tuple[float, ...]:
 def _spread(summary: Summary) -> str:
     """What the low and the high ends of its estimates are."""
     estimate = summary.energy_efficiency
-    return "" if estimate.interval is None else "range" if estimate.is_range else "95% interval"
+    if estimate.interval is None:
+        return ""
+    return "range" if estimate.is_range else "95% interval"
 
 
 def _text(estimate: Estimate | None, style: str) -> str:
@@ -219,21 +259,22 @@ _SUMMARY_COLUMNS = (
 )
 
 
-def _result_row(run: Run, further: Sequence[str], intervals: bool) -> list[Any]:
+def _result_row(run: Run, further: Sequence[str], intervals: bool) -> list[object]:
     result = run.result
-    figures = [result.energy_efficiency, result.worst_shortfall, result.score, run.feasible]
+    metrics = [result.energy_efficiency, result.worst_shortfall, result.score, run.feasible]
     sampled = run.sampled
     more = [getattr(result, name) for name in further]
     more += (run.score_interval or [None, None]) if intervals else []
-    return [run.task, run.policy, run.seed, *figures, run.given_multipliers, result.steps, sampled, *more, run.verdict]
+    return [run.task, run.policy, run.seed, *metrics, run.given_multipliers, result.steps, sampled, *more, run.verdict]
 
 
-def _summary_row(summary: Summary, further: Sequence[str]) -> list[Any]:
+def _summary_row(summary: Summary, further: Sequence[str]) -> list[object]:
     def cells(estimates: Iterable[Estimate | None]) -> Iterator[float | None]:
         for estimate in estimates:
             yield from [estimate.value, *(estimate.interval or (None, None))] if estimate else [None] * 3
 
-    first, count = summary.runs[0], len(summary.runs)
+    first = summary.runs[0]
+    count = len(summary.runs)
     row = [first.task, first.policy, count, *cells(getattr(summary, name) for name in _ESTIMATES)]
     row += [summary.largest_shortfall, summary.feasible_runs / count, first.given_multipliers, _spread(summary)]
     return [*row, *cells(map(summary.further.get, further)), summary.verdict]

@@ -7,17 +7,18 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 
-from solvers.basics.errors import require_extra
-from solvers.basics.progress import track
 from solvers.study import cluster
 from solvers.study.jobs import Collect, Job
 from solvers.study.records import Point
 from solvers.study.worker import RunError, run_in_process
+from solvers.utils.errors import require_extra
+from solvers.utils.progress import track
 
 Schedule = Callable[[Sequence[Job], Collect], None]
 
 
 def local_cores() -> int:
+    """How many cores this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 

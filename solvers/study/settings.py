@@ -5,24 +5,26 @@ import reprlib
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias, cast
 
 from massive_mimo_env import Scenario, Task
 from massive_mimo_env.inputs import checks, files
 from massive_mimo_env.tasks import DEFAULT_ID, registered_id, task_of
 from solvers.agents.recipes import RECIPES, Recipe, recipe_for
 from solvers.agents.training import MAX_SEED, MAX_STEPS
-from solvers.basics.targets import as_task
 from solvers.study.references import REFERENCES
+from solvers.utils.targets import as_task
 
 FORMAT_VERSION = 1
 """Of study files, and of the folder that a study writes."""
 MAX_SEEDS = 10_000
+Tasks: TypeAlias = str | Path | Sequence[str | Path] | Mapping[str, Task | Scenario]
+"""The ways to name the tasks of a study."""
 
 _KEYS = ("tasks", "agents", "seeds", "steps", "references", "set", "format_version")
 
 
-def require_readable(version: Any) -> None:
+def require_readable(version: object) -> None:
     """Refuse a format that is newer than this release's."""
     if checks.integer("format_version", version, 1, 2**31) > FORMAT_VERSION:
         raise ValueError(
@@ -32,26 +34,38 @@ def require_readable(version: Any) -> None:
 
 @dataclass(frozen=True, init=False)
 class Study:
-    """Every agent is trained on every task with every seed.
+    """What to run: every agent is trained on every task with every seed.
 
     Args:
-        tasks: registered ids and paths of scenario files, or a dict from names to `Task`s or `Scenario`s.
-        agents: names from `solvers.agents.RECIPES`.
-        seeds: how many, counted from 0, or a list of them.
-        steps: one budget for all agents, in place of their own.
-        references: the policies shown beside the agents; by default, all that suit any of the tasks.
-        overrides: scenario fields, and `channel`, to change in every task.
+        tasks: Registered ids and paths of scenario files, or a dict from names to `Task`s or `Scenario`s.
+        agents: Names from `solvers.agents.RECIPES`.
+        seeds: How many, counted from 0, or a list of them.
+        steps: One budget for all agents, in place of their own.
+        references: The untrained policies shown beside the agents. By default, all that suit any of the tasks.
+        overrides: Scenario fields, and `channel`, to change in every task.
+
+    Raises:
+        ValueError: A name is unknown, or there is nothing to run.
+
+    Example:
+        >>> Study("MassiveMIMO-v0", agents=["ppo", "dqn"], seeds=3).seeds
+        (0, 1, 2)
     """
 
     tasks: Mapping[str, Task]
+    """By the name that the report shows."""
     agents: tuple[str, ...]
+    """Their names."""
     seeds: tuple[int, ...]
+    """Each agent is trained once with each."""
     steps: int | None
+    """The budget of every agent, or `None` for their own."""
     references: tuple[str, ...]
+    """Their names."""
 
     def __init__(
         self,
-        tasks: Any = DEFAULT_ID,
+        tasks: Tasks = DEFAULT_ID,
         agents: str | Sequence[str] = "ppo",
         seeds: int | Sequence[int] = 1,
         steps: int | None = None,
@@ -60,7 +74,9 @@ class Study:
     ) -> None:
         named = _tasks(tasks, overrides or {})
         if references is None:
-            references = [name for name, reference in REFERENCES.items() if any(map(reference.suits, named.values()))]
+            references = [
+                name for name, reference in REFERENCES.items() if any(map(reference.is_default_for, named.values()))
+            ]
         checked = {
             "tasks": named,
             "agents": _names("agents", agents, RECIPES),
@@ -75,7 +91,17 @@ class Study:
 
     @classmethod
     def from_toml(cls, path: files.PathLike) -> "Study":
-        """Read a study file. Its scenario files are found from the folder that it is in."""
+        """Read a study file. Its scenario files are found from the folder that it is in.
+
+        Args:
+            path: The file.
+
+        Returns:
+            Its study.
+
+        Raises:
+            ValueError: The file is not valid.
+        """
         keys = files.read_toml(path)
         try:
             require_readable(keys.pop("format_version", FORMAT_VERSION))
@@ -92,7 +118,15 @@ class Study:
             raise type(error)(f"{path}: {error}") from None
 
     def recipe(self, agent: str, task: str | None = None) -> Recipe:
-        """An agent's recipe for a task, by default its usual one, at this study's budget."""
+        """How an agent is trained in this study.
+
+        Args:
+            agent: Its name.
+            task: A key of `tasks`. By default, the recipe is the agent's usual one.
+
+        Returns:
+            The recipe, at this study's budget.
+        """
         recipe = recipe_for(agent, None if task is None else self.tasks[task])
         return dataclasses.replace(recipe, steps=self.steps or recipe.steps)
 
@@ -115,12 +149,12 @@ class Study:
         }
 
 
-def named_task(source: Any, overrides: Mapping[str, Any]) -> tuple[str, Task]:
+def named_task(source: str | Path, overrides: Mapping[str, Any]) -> tuple[str, Task]:
     """The task of a registered id or a scenario file, and a name that shows what was changed in it."""
     if _is_file(source):
         return changed_task(Path(source).name, Task(Scenario.from_toml(source)), overrides)
-    task = task_of(source)
-    return changed_task(registered_id(source), task, overrides)
+    task = task_of(cast(str, source))
+    return changed_task(registered_id(cast(str, source)), task, overrides)
 
 
 def changed_task(name: str, task: Task, overrides: Mapping[str, Any]) -> tuple[str, Task]:
@@ -131,11 +165,11 @@ def changed_task(name: str, task: Task, overrides: Mapping[str, Any]) -> tuple[s
     return (f"{name} with {', '.join(changes)}" if changes else name), changed
 
 
-def _is_file(source: Any) -> bool:
+def _is_file(source: object) -> bool:
     return isinstance(source, Path) or (isinstance(source, str) and source.lower().endswith(".toml"))
 
 
-def _listed(name: str, value: Any) -> list[Any]:
+def _listed(name: str, value: object) -> list[Any]:
     entries = list(value) if checks.is_list(value) else [value]
     for index, entry in enumerate(entries):
         if entry in entries[:index]:
@@ -143,11 +177,11 @@ def _listed(name: str, value: Any) -> list[Any]:
     return entries
 
 
-def _names(name: str, value: Any, options: Collection[str]) -> tuple[str, ...]:
+def _names(name: str, value: object, options: Collection[str]) -> tuple[str, ...]:
     return tuple(checks.choice(name, entry, options) for entry in _listed(name, value))
 
 
-def _seeds(seeds: Any) -> tuple[int, ...]:
+def _seeds(seeds: int | Sequence[int]) -> tuple[int, ...]:
     if not checks.is_list(seeds):
         return tuple(range(checks.integer("seeds", seeds, 1, MAX_SEEDS)))
     if not 1 <= len(seeds) <= MAX_SEEDS:
@@ -155,7 +189,7 @@ def _seeds(seeds: Any) -> tuple[int, ...]:
     return tuple(checks.integer("seeds", seed, 0, MAX_SEED) for seed in _listed("seeds", seeds))
 
 
-def _tasks(tasks: Any, overrides: Mapping[str, Any]) -> dict[str, Task]:
+def _tasks(tasks: Tasks, overrides: Mapping[str, Any]) -> dict[str, Task]:
     if isinstance(tasks, Mapping):
         if not all(isinstance(task, Task | Scenario) for task in tasks.values()):
             raise ValueError(f"tasks={checks.show(tasks)} is not valid: list registered ids or scenario files.")

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from massive_mimo_env.inputs.arrays import Floats
 from solvers.scoring.verdict import VERDICTS
-from solvers.study.records import FURTHER_FIGURES, Run
+from solvers.study.records import OPTIONAL_METRICS, Run
 
 FEWEST_FOR_INTERVAL = 5
 """With 2 seeds a bootstrap's "95%" interval holds the true value half the time, and with 3 three times in four."""
@@ -29,17 +29,22 @@ class Estimate:
     """An interquartile mean and its 95% percentile-bootstrap interval. A few values have their range, and one none."""
 
     value: float
+    """The interquartile mean."""
     interval: tuple[float, float] | None
+    """Its interval or range."""
     is_range: bool = False
+    """Whether `interval` is the range."""
 
     @classmethod
     def of(cls, values: Sequence[float]) -> "Estimate":
+        """That of a value per seed."""
         value = float(interquartile_mean(values))
         if len(values) == 1:
             return cls(value, None)
         if len(values) < FEWEST_FOR_INTERVAL:
             return cls(value, (float(min(values)), float(max(values))), is_range=True)
-        rng, size = np.random.default_rng(0), (_RESAMPLES_AT_ONCE, len(values))
+        rng = np.random.default_rng(0)
+        size = (_RESAMPLES_AT_ONCE, len(values))
         means = [interquartile_mean(rng.choice(np.sort(values), size)) for _ in range(_RESAMPLES // size[0])]
         low, high = np.quantile(means, [0.025, 0.975])
         return cls(value, (float(low), float(high)))
@@ -50,20 +55,26 @@ class Summary:
     """One policy on one task, over its finished runs."""
 
     runs: Sequence[Run]
+    """One per seed."""
     score: Estimate | None
+    """`None` unless every run has one."""
     energy_efficiency: Estimate
+    """In bit/s/Hz per mW."""
     worst_shortfall: Estimate
+    """In bit/s/Hz."""
     largest_shortfall: float
     """That of the worst run, which an interquartile mean would hide."""
     feasible_runs: int
+    """How many meet every limit."""
     further: Mapping[str, Estimate] = field(default_factory=dict)
-    """Those of `FURTHER_FIGURES` that the task has."""
+    """Those of `OPTIONAL_METRICS` that the task has."""
 
     @classmethod
     def of(cls, runs: Sequence[Run]) -> "Summary":
+        """That of a policy's runs on one task."""
         scores = [run.result.score for run in runs if run.result.score is not None]
         shortfalls = [run.result.worst_shortfall for run in runs]
-        further = {name: [getattr(run.result, name) for run in runs] for name in FURTHER_FIGURES}
+        further = {name: [getattr(run.result, name) for run in runs] for name in OPTIONAL_METRICS}
         return cls(
             runs=runs,
             score=Estimate.of(scores) if len(scores) == len(runs) else None,
@@ -91,8 +102,10 @@ class Summary:
 
     @property
     def policy(self) -> str:
+        """Its name."""
         return self.runs[0].policy
 
     @property
     def trained(self) -> bool:
+        """Whether it is an agent, and not a reference."""
         return self.runs[0].seed is not None

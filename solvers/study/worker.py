@@ -1,8 +1,11 @@
 """Each run gets a process of its own, with one thread, on this machine or on a cluster's worker.
 
-So a seed gives the same result wherever it runs, although Stable-Baselines3 seeds global generators,
-and a crash takes no other run with it. The parent sends a pickled `Job`; the child answers with
-`Point`s and then its result. In between it sends a pulse, and exits as soon as no one takes that.
+So a seed gives the same result wherever it runs, although Stable-Baselines3 seeds global generators, and a crash
+takes no other run with it. The parent sends a pickled `Job`. The child answers with `Point`s and then `Finished`.
+In between it sends a pulse, and exits as soon as no one reads that.
+
+`multiprocessing` cannot do this: it runs the user's script again in the child, a Dask worker may not have children
+of that kind, and the thread limits must be set before NumPy is imported.
 """
 
 import os
@@ -14,7 +17,7 @@ import time
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from typing import IO, Any
 
 from solvers.study.jobs import Finished, Job, run_agent
 from solvers.study.records import Point
@@ -35,11 +38,12 @@ def run_in_process(job: Job, on_point: Callable[[Point], None], stopped: Callabl
     # -P keeps the working folder off the path, where a user's own solvers.py may lie.
     command = [sys.executable, "-P", "-c", f"from {__name__} import _serve; _serve()"]
     variables = {**os.environ, **_ONE_THREAD, "MASSIVE_MIMO_NO_PROGRESS": "1"}
-    pipe, ended = subprocess.PIPE, threading.Event()
+    pipe = subprocess.PIPE
+    ended = threading.Event()
     child: Any = subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=pipe, env=variables, **_OWN_GROUP)
     log: deque[bytes] = deque(maxlen=_LOG_LINES)
 
-    def guard() -> None:
+    def kill_when_stopped() -> None:
         while not ended.wait(_POLL_SECONDS):
             if stopped():
                 child.kill()
@@ -49,14 +53,14 @@ def run_in_process(job: Job, on_point: Callable[[Point], None], stopped: Callabl
             for line in child.stderr:
                 log.append(line)
 
-    threading.Thread(target=guard, daemon=True).start()
-    logging = threading.Thread(target=keep_log, daemon=True)
-    logging.start()
+    threading.Thread(target=kill_when_stopped, daemon=True).start()
+    log_reader = threading.Thread(target=keep_log, daemon=True)
+    log_reader.start()
     try:
         with suppress(OSError), child.stdin:  # it has died already, and its log says why
             pickle.dump(job, child.stdin)
         while (message := _receive(child.stdout)) is not None:
-            if isinstance(message, tuple):
+            if isinstance(message, Finished):
                 return message
             if isinstance(message, Point):
                 on_point(message)
@@ -67,12 +71,12 @@ def run_in_process(job: Job, on_point: Callable[[Point], None], stopped: Callabl
         child.kill()
         code = child.wait()
         child.stdout.close()
-    logging.join(5)
+    log_reader.join(5)
     text = b"".join(list(log)).decode(errors="replace").rstrip()
     raise RunError(text if code == 1 and text else f"{text}\nIts process ended with code {code}.".lstrip())
 
 
-def _receive(answers: Any) -> Any:
+def _receive(answers: IO[bytes]) -> Point | Finished | str | None:
     try:
         return pickle.load(answers)
     except (EOFError, OSError, pickle.UnpicklingError):
@@ -80,13 +84,14 @@ def _receive(answers: Any) -> Any:
 
 
 def _serve() -> None:
-    answers, turn = os.fdopen(os.dup(1), "wb"), threading.Lock()
+    answers = os.fdopen(os.dup(1), "wb")
+    lock = threading.Lock()
     os.dup2(2, 1)  # whatever a library prints goes to the log
     job: Job = pickle.load(sys.stdin.buffer)
 
     def send(message: Point | Finished | str) -> None:
         try:
-            with turn:
+            with lock:
                 pickle.dump(message, answers)
                 answers.flush()
         except OSError:  # the parent has gone

@@ -199,7 +199,7 @@ def test_a_checksum_alone_says_what_is_missing():
 
 
 def test_one_command_gives_a_sites_optimum_and_baselines(cli, monkeypatch):
-    monkeypatch.setattr("solvers.networks.optimum.slots_for", lambda *_: 500)
+    monkeypatch.setattr("solvers.optimum.per_slot.optimum.slots_for", lambda *_: 500)
     write_example_site("survey.csv", 300)
     code, _, errors = cli("site", "survey.csv")
     assert code == 1 and '--columns "harbour,market,school,depot"' in errors

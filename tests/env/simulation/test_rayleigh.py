@@ -8,8 +8,8 @@ from support import DEFAULT, figures, rollout_means
 
 import solvers
 from massive_mimo_env import TASKS, Scenario, Task
-from massive_mimo_env.simulation.channels import RayleighChannel
 from massive_mimo_env.simulation.model import link_model
+from massive_mimo_env.simulation.rayleigh import RayleighChannel
 
 ID = "MassiveMIMO-Rayleigh-v0"
 SMALL = Scenario(cells=3, users_per_cell=2, antennas=5, direct_law="gamma", drop_seed=2)
@@ -51,7 +51,7 @@ def test_the_batched_sinr_and_bins_equal_a_plain_loop(scenario):
             scaled = np.array(gains) / norm / 10 ** (scenario.large_scale_gains_db[user // per_cell].ravel() / 10)
             bins.append(int(4 * stats.gamma.cdf(scaled[user], scenario.array_gain)))
             bins += [int(4 * stats.expon.cdf(scaled[v])) for v in range(users) if v // per_cell != user // per_cell]
-        assert channel.bins[env].tolist() == bins
+        assert channel.observations[env].tolist() == bins
 
 
 def test_symbols_sent_through_the_received_signal_equation_have_that_sinr():
@@ -85,9 +85,9 @@ def test_a_direct_link_moves_as_the_chain_says_and_a_cross_link_root_two_times_a
     channel, rng = started(scenario, 1500)
     changes = np.zeros(4)
     for _ in range(60):
-        before = channel.bins
+        before = channel.observations
         channel.advance(rng)
-        changes += (channel.bins != before).mean(axis=0) / 60
+        changes += (channel.observations != before).mean(axis=0) / 60
     direct, cross = (1 - np.diag(chain).mean() for chain in link_model(scenario).chains)
     assert changes == pytest.approx([direct, 2**0.5 * cross] * 2, rel=0.1)
 
@@ -96,7 +96,7 @@ def test_a_direct_link_moves_as_the_chain_says_and_a_cross_link_root_two_times_a
 def test_a_fixed_start_is_observed(law):
     start = np.random.default_rng(0).integers(4, size=SMALL.links)
     channel, _ = started(SMALL.replace(initial_state=start, direct_law=law), 50)
-    assert (channel.bins == start).all()
+    assert (channel.observations == start).all()
 
 
 @pytest.mark.parametrize("scenario", [TASKS[ID].scenario, TASKS[ID].scenario.replace(antennas=4, min_rate=5)])

@@ -21,7 +21,7 @@ def test_the_pid_terms():
 
 def test_q_learning_finds_the_multipliers_without_the_solver(monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr("solvers.exact.optimum._solve", None)
+        patch.setattr("solvers.optimum.tabular.optimum._solve", None)
         trained = train(ID, "q-learning", seed=0)
     result = solvers.evaluate(ID, trained.model)
     assert trained.multipliers == pytest.approx(solvers.solve(ID).multipliers, rel=0.06)

@@ -119,7 +119,7 @@ def test_a_model_from_another_scenario_gets_a_notice():
 )
 def test_the_callback_does_dual_ascent_from_zero_on_any_vec_env(make, monkeypatch):
     untrained = solvers.evaluate(ID, solvers.random_policy(ID)).rates
-    monkeypatch.setattr("solvers.exact.optimum._solve", None)
+    monkeypatch.setattr("solvers.optimum.tabular.optimum._solve", None)
     env, callback = make(), LagrangianCallback(integral_gain=0.01, min_samples=64)
     A2C("MlpPolicy", env, n_steps=16, seed=0).learn(256, callback)
     steps, multipliers, costs = map(np.array, zip(*callback.history, strict=True))

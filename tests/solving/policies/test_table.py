@@ -6,8 +6,8 @@ from support import DATA, DEFAULT, figures, read_csv, reference
 
 import solvers
 from solvers import TablePolicy
-from solvers.exact import optimum
-from solvers.programs import cache
+from solvers.optimum import cache
+from solvers.optimum.tabular import optimum
 
 
 @pytest.fixture

@@ -9,6 +9,7 @@ from support import DEFAULT, ID, ONE_USER, holds
 
 import solvers
 from massive_mimo_env import Scenario, Task
+from solvers.optimum.score_reference import Scorer
 from solvers.scoring.verdict import sampled_verdict
 
 SLOW_LINK = ONE_USER.replace(load=8, doppler=2e-4, initial_state=[3], max_delay_slots=2.5)
@@ -38,8 +39,12 @@ def has_no_verdict(result, reason):
 
 
 def test_a_long_buffer_that_has_not_filled_gets_no_verdict(monkeypatch):
-    monkeypatch.setattr("solvers.scoring.evaluation.yardstick_of", lambda task: "it is not needed here")
-    monkeypatch.setattr("solvers.scoring.scorecard.yardstick_of", lambda task: "it is not needed here")
+    monkeypatch.setattr(
+        "solvers.scoring.evaluation.scorer_for", lambda task: Scorer.without_optimum("it is not needed here")
+    )
+    monkeypatch.setattr(
+        "solvers.scoring.scorecard.scorer_for", lambda task: Scorer.without_optimum("it is not needed here")
+    )
     scenario = ONE_USER.replace(load=11, buffer_packets=500, max_delay_slots=100)
     exact = solvers.evaluate(scenario, constant(3))
     assert exact.delays_slots == pytest.approx([187.7], abs=0.05) and exact.verdict == "missed"

@@ -13,9 +13,9 @@ from support import COMMAND, ID, python, read_csv, wait_until
 
 from massive_mimo_env.inputs import files
 from solvers.agents import RECIPES, Recipe
-from solvers.basics import streams
 from solvers.study import RunsFailedError, Study, read_runs, run_study
 from solvers.study.folder import Folder
+from solvers.utils import streams
 
 STUDY = Study(agents="q-learning", seeds=2, steps=2000, references="exact")
 COMPARE = ["compare", "--agents=q-learning", "--references=none"]
@@ -25,7 +25,7 @@ linux = pytest.mark.skipif(sys.platform != "linux", reason="it needs Linux's pip
 @linux
 @pytest.mark.parametrize("state", ["closed", "full"])
 def test_a_pipe_that_no_one_reads_stops_nothing(state, tmp_path):
-    chatty = "import solvers.basics.progress as p; p._LINE_SECONDS = p._FIRST_BAR_SECONDS = 0; " + COMMAND[-1]
+    chatty = "import solvers.utils.progress as p; p._LINE_SECONDS = p._FIRST_BAR_SECONDS = 0; " + COMMAND[-1]
     reading, writing = os.pipe()
     if state == "closed":
         os.close(reading)
@@ -74,7 +74,7 @@ def test_a_study_that_starts_second_cannot_mix_with_the_first(tmp_path, monkeypa
         other.start(Study(agents="q-learning", steps=7))
         other.unlock()
 
-    monkeypatch.setattr("solvers.study.runner.model_yardstick", overtaken)
+    monkeypatch.setattr("solvers.study.runner.model_score_reference", overtaken)
     with pytest.raises(ValueError, match="other settings"):
         run_study(STUDY, tmp_path)
 
@@ -153,8 +153,8 @@ def test_a_damaged_or_full_cache_of_machine_code_is_no_error(tmp_path):
     if sys.platform == "linux":
         assert run("import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (9, 9)); ") == "4 0"
     run()
-    for pattern, size in (("*.nbi", 0), ("*.nbc", 99)):
-        (path,) = Path(cache).rglob(pattern)
+    for size in (0, 99):
+        (path,) = Path(cache).rglob("*.nbc")
         path.write_bytes(path.read_bytes()[:size])
         assert run() == "4 0"
     assert run() == "4 1"

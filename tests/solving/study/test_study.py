@@ -70,9 +70,13 @@ def test_a_run_stores_its_settings_versions_model_and_curve_and_a_seed_repeats(t
 def test_the_stored_study_still_opens_and_its_report_needs_only_the_rows(stored, monkeypatch):
     expected = read_csv(stored / "results.csv")
     (stored / "results.csv").unlink()
-    monkeypatch.setattr("solvers.exact.optimum._solve", None)
+    monkeypatch.setattr("solvers.optimum.tabular.optimum._solve", None)
     report = write_report(stored)
-    assert read_csv(stored / "results.csv") == expected
+    rows = read_csv(stored / "results.csv")
+    assert [row.pop("verdict") for row in rows] == [
+        "met" if row["feasible"] == "True" else "missed" for row in expected
+    ]
+    assert rows == expected
     assert [row[0] for row in report.rows(ID)] == ["exact", "q-learning", "random"]
     assert (stored / "learning_curves.png").stat().st_size > 10_000
 

@@ -1,0 +1,109 @@
+"""`Metrics`: the means per slot by which a policy is judged."""
+
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from massive_mimo_env.inputs.arrays import Bools, Floats, Ints
+from massive_mimo_env.scenario import Scenario
+
+
+@dataclass(frozen=True, eq=False)
+class Metrics:
+    """The objective, the rates and the queues of one slot, or their means. All fields share any leading batch axes.
+
+    Every field is linear in how often each action is taken, so metrics can be added, subtracted and weighted.
+    """
+
+    objective: Floats
+    """Shape (...): the task's objective."""
+    rates: Floats
+    """Shape (..., users), in bit/s/Hz."""
+    queues: Floats
+    """Shape (..., queues): queue lengths in packets. Without queues the last axis is empty."""
+    dropped: Floats
+    """Shape (..., queues): packets lost to a full buffer."""
+
+    @classmethod
+    def without_queues(cls, objective: Floats | float, rates: Floats) -> "Metrics":
+        """The metrics of users who always have something to send."""
+        return cls(np.asarray(objective), rates, rates[..., :0], rates[..., :0])
+
+    @classmethod
+    def stack(cls, many: Sequence["Metrics"]) -> "Metrics":
+        """Join several along a new first axis."""
+        return cls.from_array(np.array([each.to_array() for each in many]), many[0].rates.shape[-1])
+
+    @classmethod
+    def from_array(cls, array: Floats, users: int) -> "Metrics":
+        """The inverse of `to_array`."""
+        first_queue = 1 + users
+        first_drop = (first_queue + array.shape[-1]) // 2
+        return cls(
+            array[..., 0], array[..., 1:first_queue], array[..., first_queue:first_drop], array[..., first_drop:]
+        )
+
+    def to_array(self) -> Floats:
+        """All fields side by side, for files and for statistics that treat every column alike."""
+        return np.concatenate([np.asarray(self.objective)[..., None], self.rates, self.queues, self.dropped], axis=-1)
+
+    def _map(self, function: Callable[..., Floats], *others: "Metrics") -> "Metrics":
+        operands = (self, *others)
+        return Metrics(
+            objective=function(*(each.objective for each in operands)),
+            rates=function(*(each.rates for each in operands)),
+            queues=function(*(each.queues for each in operands)),
+            dropped=function(*(each.dropped for each in operands)),
+        )
+
+    def __getitem__(self, rows: int | slice | Ints | Bools) -> "Metrics":
+        return self._map(lambda values: values[rows])
+
+    def __add__(self, other: "Metrics") -> "Metrics":
+        return self._map(operator.add, other)
+
+    def __sub__(self, other: "Metrics") -> "Metrics":
+        return self._map(operator.sub, other)
+
+    def scaled(self, factors: Floats | float) -> "Metrics":
+        """Each row of a batch times its own factor, or all times one."""
+        return self._map(lambda values: (values.T * factors).T)
+
+    def weighted_sum(self, weights: Floats) -> "Metrics":
+        """The sum over a batch with one axis, with a weight for each row."""
+        return self._map(lambda values: weights @ values)
+
+    def sum(self) -> "Metrics":
+        """The sum over the first axis."""
+        return self._map(lambda values: values.sum(axis=0))
+
+    def mean(self) -> "Metrics":
+        """The mean over the first axis."""
+        return self._map(lambda values: values.mean(axis=0))
+
+    def reward(self, multipliers: Floats) -> Floats:
+        """The env's reward where there is no delay limit: objective + multipliers·rates."""
+        return self.objective + self.rates @ multipliers
+
+    def costs(self, scenario: Scenario) -> Floats:
+        """Shape (..., costs): `min_rate` − rate, then any queue − `max_delay_slots`·packets sent."""
+        limited = len(scenario.max_delays)
+        packets_sent = (self.rates / scenario.packet_size)[..., :limited]
+        delay_costs = self.queues[..., :limited] - scenario.max_delays * packets_sent
+        return np.concatenate([scenario.min_rates - self.rates, delay_costs], axis=-1)
+
+    def lagrangian(self, scenario: Scenario, multipliers: Floats) -> Floats:
+        """The objective minus multipliers·costs."""
+        return self.objective - self.costs(scenario) @ multipliers
+
+    def delays_slots(self, scenario: Scenario) -> Floats:
+        """Shape (..., queues): mean length over packets sent, by Little's law. An empty queue has no delay."""
+        packets_sent = np.maximum(self.rates, 1e-200) / scenario.packet_size
+        return self.queues / packets_sent[..., : scenario.queues]
+
+    def losses(self, scenario: Scenario) -> Floats:
+        """Shape (..., queues): the share of each user's packets that is dropped."""
+        packets_sent = (self.rates / scenario.packet_size)[..., : scenario.queues]
+        return self.dropped / np.maximum(self.dropped + packets_sent, 1e-200)

@@ -1,0 +1,119 @@
+"""The one place that knows the kinds of task: it finds the `Method` for each."""
+
+from massive_mimo_env import Task
+from solvers.optimum.method import ExactMethod, Method
+from solvers.optimum.per_slot.method import PerSlotMethod
+from solvers.optimum.queues.method import QueueMethod
+from solvers.optimum.score_reference import Scorer, ScoreReference
+from solvers.optimum.solution import Solution
+from solvers.optimum.tabular.method import TabularMethod
+from solvers.utils.errors import InfeasibleError, SlowMixingError, TooLargeError
+from solvers.utils.size import require_listable
+from solvers.utils.suitability import BINS, LISTED_STATES, Need, suits
+from solvers.utils.targets import Target, as_task
+
+_EXACT_METHODS: tuple[ExactMethod, ...] = (TabularMethod(), QueueMethod())
+METHODS: tuple[Method, ...] = (*_EXACT_METHODS, PerSlotMethod())
+"""The first that covers a task is its method."""
+
+
+def method_for(task: Task) -> Method:
+    """The method of a task."""
+    return next(method for method in METHODS if method.covers(task))
+
+
+def exact_method_for(task: Task) -> ExactMethod:
+    """The method of a task whose states can be listed. Otherwise it raises `TooLargeError`."""
+    require_listable(task)
+    return next(method for method in _EXACT_METHODS if method.covers(task))
+
+
+@suits("The exact solver", LISTED_STATES, finds_optimum=True)
+def solve(scenario: Target, *, use_cache: bool = True) -> Solution:
+    """The optimum of the finite-state model, certified to a relative 1e-6 by an upper bound.
+
+    Args:
+        scenario: A `Scenario`, a `Task`, a registered id or an env.
+        use_cache: Read optima from the user's cache folder, and keep them there.
+
+    Returns:
+        The optimal policy, its exact metrics and the optimal multipliers. Without queues, the policy randomises in
+        at most as many states as there are users.
+
+    Raises:
+        InfeasibleError: No policy meets `min_rate` and `max_delay_slots`.
+        SlowMixingError: Queues settle too slowly for their long run to be computed.
+        TooLargeError: The states cannot be listed.
+
+    Example:
+        >>> round(solve("MassiveMIMO-v0").energy_efficiency, 4)
+        1.1517
+    """
+    task = as_task(scenario)
+    return exact_method_for(task).solve(task.scenario, use_cache)
+
+
+def highest_common_rate(scenario: Target) -> float:
+    """The largest `min_rate` that can be met for all users at once, within any delay limits.
+
+    Args:
+        scenario: A `Scenario`, a `Task`, a registered id or an env. Its own `min_rate` is ignored.
+
+    Returns:
+        That rate, in bit/s/Hz.
+
+    Raises:
+        InfeasibleError: The delay limits cannot be met at any rate.
+        TooLargeError: The states cannot be listed.
+    """
+    task = as_task(scenario)
+    return exact_method_for(task).highest_common_rate(task.scenario)
+
+
+def why_not_exact(task: Task) -> str | None:
+    """The reason why no policy can be evaluated exactly on a task, if there is one."""
+    if not BINS.is_met_by(task):
+        return "the gains are continuous"
+    if not method_for(task).follows_model(task):
+        return f"the finite-state model is not exact for the {task.channel} channel in this scenario"
+    return None if LISTED_STATES.is_met_by(task) else "the scenario is too large to list"
+
+
+def _why_no_reference(task: Task, title: str) -> str | None:
+    reason = method_for(task).why_no_score_reference(task)
+    if reason is None:
+        return None
+    return f"{title} needs the optimal multipliers, but {reason}. Reduce cells or users_per_cell."
+
+
+SCORE_REFERENCE = Need(_why_no_reference, TooLargeError)
+"""The optimum of the task's model is within reach."""
+OPTIMAL_MULTIPLIERS = Need(
+    lambda task, title: _why_no_reference(task, title) if task.scenario.constrained else None, TooLargeError
+)
+"""That, or the task has no limits, so that its multipliers are zero."""
+
+
+def model_score_reference(task: Task) -> ScoreReference | None:
+    """That of the task's model, exact for its channel or not, if it is within reach. Raises `InfeasibleError`."""
+    return method_for(task).score_reference(task) if SCORE_REFERENCE.is_met_by(task) else None
+
+
+def required_score_reference(target: Target) -> ScoreReference:
+    """As `model_score_reference`, but it raises `TooLargeError` where that gives `None`."""
+    task = as_task(target)
+    SCORE_REFERENCE.require(task, "This")
+    return method_for(task).score_reference(task)
+
+
+def scorer_for(task: Task) -> Scorer:
+    """How policies are scored on a task."""
+    method = method_for(task)
+    if reason := method.why_no_score_reference(task):
+        return Scorer.without_optimum(reason)
+    if not method.follows_model(task):
+        return Scorer.without_optimum("the optimum is not known")
+    try:
+        return Scorer.of(method.score_reference(task))
+    except (InfeasibleError, SlowMixingError) as error:
+        return Scorer.without_optimum(str(error))

@@ -1,0 +1,103 @@
+"""`Method`: how one kind of task is solved and evaluated. Nothing above `solvers.optimum.dispatch` knows the kinds."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from massive_mimo_env import Scenario, Task
+from massive_mimo_env.simulation.metrics import Metrics
+from massive_mimo_env.simulation.traffic import EPISODE_STEPS
+from solvers.optimum.score_reference import ScoreReference
+from solvers.optimum.solution import ExactMetrics, Solution
+from solvers.policies.base import Policy
+
+_LEFT_OUT = 1e-4  # of the weight of all slots, beyond the end of an episode
+_RELAXATIONS = 50  # in a stretch of slots that counts as independent of the next
+_START_RELAXATIONS = 7  # leave a thousandth of the effect of `initial_state`
+_NEVER = 2**62
+
+
+@dataclass(frozen=True)
+class Horizon:
+    """How the slots of an episode add up to a task's metrics."""
+
+    steps: int
+    """The length of the task's own episodes."""
+    independent_after: int
+    """A stretch of so many slots says next to nothing about the next."""
+    discount: float = 1.0
+    """The weight of each slot against the one before."""
+    warm_up: int = 0
+    """At least so many first slots do not count. If there are any, the episodes themselves decide how many."""
+    start_memory: int = 0
+    """For so many slots the links remember `initial_state`, where that is no part of the task's metrics."""
+
+    @property
+    def shortest(self) -> int:
+        """The fewest slots of an episode that can give the right metrics."""
+        if self.discount == 1:
+            return self.warm_up + 1
+        return int(np.ceil(np.log(_LEFT_OUT) / np.log(max(self.discount, _LEFT_OUT))))
+
+
+def channel_memory(task: Task, relaxations: int = _RELAXATIONS) -> int:
+    """After how many slots the slowest link has all but forgotten its state."""
+    return int(min(relaxations * task.channel_type.relaxation_slots(task.scenario), _NEVER))
+
+
+def queue_horizon(task: Task) -> Horizon:
+    """That of a task with queues, whose metrics are long-run means."""
+    steps = task.traffic.episode_steps
+    start_memory = 0 if task.scenario.initial_state is None else channel_memory(task, _START_RELAXATIONS)
+    return Horizon(steps, max(channel_memory(task), steps), warm_up=steps // 10, start_memory=start_memory)
+
+
+def slot_horizon(task: Task) -> Horizon:
+    """That of a task without queues. From a stationary start, all slots count alike."""
+    discount = 1.0 if task.scenario.initial_state is None else task.scenario.discount
+    return Horizon(EPISODE_STEPS, channel_memory(task), discount)
+
+
+class Method(ABC):
+    """The solver of one kind of task."""
+
+    @abstractmethod
+    def covers(self, task: Task) -> bool:
+        """Whether the task is of its kind."""
+
+    @abstractmethod
+    def horizon(self, task: Task) -> Horizon:
+        """How Monte Carlo episodes of the task are averaged."""
+
+    def follows_model(self, task: Task) -> bool:
+        """Whether the metrics that it computes are the true ones on the task's channel."""
+        return task.channel_type.follows_model(task.scenario)
+
+    @abstractmethod
+    def why_no_score_reference(self, task: Task) -> str | None:
+        """The reason why the optimum is out of its reach, if it is."""
+
+    @abstractmethod
+    def score_reference(self, task: Task) -> ScoreReference:
+        """On a channel with bins, that of the finite-state model. It raises what `solve` raises."""
+
+
+class ExactMethod(Method):
+    """A method that lists the states, and so can evaluate a policy exactly."""
+
+    @abstractmethod
+    def solve(self, scenario: Scenario, use_cache: bool) -> Solution:
+        """See `solvers.solve`."""
+
+    @abstractmethod
+    def highest_common_rate(self, scenario: Scenario) -> float:
+        """See `solvers.highest_common_rate`."""
+
+    @abstractmethod
+    def constant_metrics(self, scenario: Scenario) -> Metrics:
+        """A row of metrics for each joint action, when it is taken in every state."""
+
+    @abstractmethod
+    def evaluate(self, scenario: Scenario, policy: Policy, greedy: bool) -> ExactMetrics:
+        """The exact metrics of a policy without memory. If `greedy`, it takes its likeliest actions."""

@@ -1,0 +1,196 @@
+"""The best levels of a slot with known gains, by branch and bound.
+
+A box shrinks by `dominance`, and by the bound of `relaxation`: that is a sum over users, so it also drops each level
+at which it falls below the best action known.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from massive_mimo_env.compiling import inner, vectorised
+from massive_mimo_env.inputs.arrays import Floats, Ints
+from solvers.optimum.per_slot.boxes import HIGH, LOW, SLACK, UNPROVED, ZERO, copy, split
+from solvers.optimum.per_slot.dominance import Corners, narrow
+from solvers.optimum.per_slot.relaxation import GRID, Steps, TermTable, descend, greedy_bound, soft_maximum, tabulate
+from solvers.optimum.per_slot.slot import Slot, climb, value_at
+
+_DEPTH = 200
+_MOST_ROUNDS = 24  # of tightening the bound of one box
+_FEWEST_ROUNDS = 6
+_TEMPERATURE = 0.5  # of the soft maximum, in shares of the bound's lead
+_SHRUNK = 0.9  # a box with so small a share of its steps left is narrowed again instead of split
+
+
+class _Workspace(NamedTuple):
+    """Arrays that all slots of a batch reuse, since the inner functions cannot allocate."""
+
+    boxes: Ints
+    """Shape (depth, 2, users): the stack of boxes still to search."""
+    bounds: Floats
+    """Shape (depth, users, levels): the bound of each."""
+    corners: Corners
+    table: TermTable
+    steps: Steps
+    probabilities: Floats
+    """Shape (users, levels): of the soft maximum."""
+    target: Floats
+    """Shape (users, levels): the next greedy bound."""
+    noise: Floats
+    candidate: Ints
+    """The action at which the bound is highest."""
+
+
+@inner
+def _trim(box: Ints, bound: Floats, floor: float, candidate: Ints) -> tuple[float, int]:
+    """Drop the levels that cannot beat `floor`. Returns the bound's lead over it, and the steps left in the box."""
+    lead = -floor
+    for user in range(len(candidate)):
+        candidate[user] = box[LOW, user]
+        for level in range(box[LOW, user] + 1, box[HIGH, user] + 1):
+            if bound[user, level] > bound[user, candidate[user]]:
+                candidate[user] = level
+        lead += bound[user, candidate[user]]
+    steps_left = 0
+    if lead > 0:
+        for user in range(len(candidate)):
+            highest = bound[user, candidate[user]]
+            while highest - bound[user, box[LOW, user]] >= lead:
+                box[LOW, user] += 1
+            while highest - bound[user, box[HIGH, user]] >= lead:
+                box[HIGH, user] -= 1
+            steps_left += box[HIGH, user] - box[LOW, user]
+    return lead, steps_left
+
+
+@inner
+def _branch(boxes: Ints, bounds: Floats, top: int, probabilities: Floats, powers_mw: Floats) -> None:
+    """Split the user whose level the relaxation leaves most uncertain, at its mean. Loud users come first."""
+    box = boxes[top]
+    chosen_user = middle = ZERO
+    highest_priority = -1.0
+    lower_first = ZERO == 0
+    for user in range(box.shape[1]):
+        mean = mean_square = 0.0
+        for level in range(box[LOW, user], box[HIGH, user] + 1):
+            mean += probabilities[user, level] * level
+            mean_square += probabilities[user, level] * level * level
+        priority = (max(mean_square - mean * mean, 0.0) + 0.01) * powers_mw[round(mean)] ** 0.3
+        if box[LOW, user] < box[HIGH, user] and priority > highest_priority:
+            chosen_user = user
+            highest_priority = priority
+            middle = min(max(int(mean), box[LOW, user]), box[HIGH, user] - 1)
+            lower_first = mean < middle + 0.5
+    split(boxes, top, chosen_user, middle, lower_first)
+    for user in range(box.shape[1]):
+        copy(bounds[top, user], bounds[top + 1, user])
+
+
+@inner
+def _search(slot: Slot, best: Ints, max_boxes: int, work: _Workspace) -> int:
+    """Improve `best` in place. Returns the boxes visited, or `UNPROVED`. With no boxes, it only climbs a little."""
+    users, levels = slot.weights.shape
+    one_level = ZERO + 1
+    for user in range(users):
+        work.boxes[0, LOW, user] = 0
+        work.boxes[0, HIGH, user] = levels - 1
+    value = value_at(slot, best, work.noise)
+    top = ZERO
+    visited = 0
+    while top >= 0:
+        if visited >= max_boxes or top + 1 == len(work.boxes):
+            climb(slot, best, work.noise, levels if max_boxes else 2)
+            return UNPROVED
+        visited += 1
+        box = work.boxes[top]
+        bound = work.bounds[top]
+        if not narrow(slot, box, work.corners, visited > 1, SLACK * value):
+            top -= 1
+            continue
+        tabulate(slot, box, work.corners, work.table)
+
+        if visited == 1:  # find a good action, and start from a bound that is tight around it
+            for user in range(users):
+                best[user] = min(max(best[user], box[LOW, user]), box[HIGH, user])
+            value = climb(slot, best, work.noise, one_level)
+            for user in range(users):
+                for level in range(levels):
+                    bound[user, level] = -abs(level - best[user] + 1e-3 * user / users)
+            soft_maximum(box, bound, bound, 0.0, 1.0, work.probabilities)
+            greedy_bound(slot, box, work.table, work.probabilities, work.steps, bound)
+
+        first_steps = -1
+        steps_left = 0
+        hopeless = False
+        for tightening in range(_MOST_ROUNDS + 1):
+            lead, steps_left = _trim(box, bound, value * (1 + 10 * SLACK), work.candidate)
+            if math.isnan(lead):  # an overflow must not pass for a proof
+                return UNPROVED
+            if lead > 0 and value_at(slot, work.candidate, work.noise) > value:
+                copy(work.candidate, best)
+                value = climb(slot, best, work.noise, one_level)
+            first_steps = max(first_steps, steps_left)
+            if steps_left <= _SHRUNK * first_steps:
+                break
+            temperature = _TEMPERATURE * lead / min(steps_left, users)
+            soft = soft_maximum(box, bound, bound, 0.0, temperature, work.probabilities)
+            if tightening == _MOST_ROUNDS or hopeless:
+                break
+            greedy_bound(slot, box, work.table, work.probabilities, work.steps, work.target)
+            lowest_possible = descend(box, bound, work.target, temperature, soft, work.probabilities)
+            hopeless = lowest_possible > value + 0.15 * lead and tightening >= _FEWEST_ROUNDS
+
+        if steps_left == 0:
+            top -= 1
+        elif steps_left > _SHRUNK * first_steps:
+            _branch(work.boxes, work.bounds, top, work.probabilities, slot.powers_mw)
+            top += 1
+    return visited
+
+
+@vectorised
+def solve_slots(
+    gains: Floats, transmitters: Ints, weights: Floats, powers_mw: Floats, max_boxes: int, levels: Ints, boxes: Ints
+) -> None:
+    """Solve a batch of slots.
+
+    Args:
+        gains: Shape (slots, users, links per user), over the noise and per mW.
+        transmitters: As in `Network`.
+        weights: Shape (users, levels): the value of a unit of rate.
+        powers_mw: Of each level.
+        max_boxes: The most that one slot may take.
+        levels: Shape (slots, users). They are improved in place.
+        boxes: Gets the boxes that each slot's proof took, or `UNPROVED`.
+    """
+    users, count = weights.shape
+    slot = Slot(np.empty(users), np.zeros(users), np.zeros((users, users)), weights, powers_mw)
+    most_steps = users * count
+    work = _Workspace(
+        boxes=np.empty((_DEPTH, 2, users), np.int64),
+        bounds=np.empty((_DEPTH, users, count)),
+        corners=Corners(np.empty((2, users)), np.empty((2, users)), np.empty((2, users)), np.empty((2, users))),
+        table=TermTable(np.empty((users, GRID)), np.empty((users, count, GRID))),
+        steps=Steps(
+            users=np.empty(most_steps, np.int64),
+            levels=np.empty(most_steps, np.int64),
+            odds=np.empty(most_steps),
+            noise=np.empty((most_steps, users)),
+            credits=np.empty(most_steps),
+            offsets=np.empty(count),
+            envelope=np.empty(GRID),
+        ),
+        probabilities=np.empty((users, count)),
+        target=np.zeros((users, count)),
+        noise=np.empty(users),
+        candidate=np.empty(users, np.int64),
+    )
+    for row in range(len(gains)):
+        for user in range(users):
+            slot.signal[user] = gains[row, user, 0]
+            for link in range(1, transmitters.shape[1]):
+                slot.cross[transmitters[user, link], user] = gains[row, user, link]
+            slot.self_interference[user] = slot.cross[user, user]
+            slot.cross[user, user] = 0.0
+        boxes[row] = _search(slot, levels[row], max_boxes, work)

@@ -1,0 +1,35 @@
+"""The method for tasks without queues whose states cannot be listed."""
+
+from typing_extensions import override
+
+from massive_mimo_env import Task
+from solvers.optimum.method import Horizon, Method, slot_horizon
+from solvers.optimum.per_slot.score_reference import score_reference
+from solvers.optimum.per_slot.solver import MODELLED_CHANNEL, SEARCHABLE_SLOTS, solver_type
+from solvers.optimum.score_reference import ScoreReference
+from solvers.utils.suitability import FULL_BUFFERS, LISTED_STATES
+
+
+class PerSlotMethod(Method):
+    """Branch and bound in each slot of a sample."""
+
+    @override
+    def covers(self, task: Task) -> bool:
+        return FULL_BUFFERS.is_met_by(task) and not LISTED_STATES.is_met_by(task)
+
+    @override
+    def horizon(self, task: Task) -> Horizon:
+        return slot_horizon(task)
+
+    @override
+    def why_no_score_reference(self, task: Task) -> str | None:
+        if not MODELLED_CHANNEL.is_met_by(task):
+            return f"the optimum is not known, since the {task.channel} channel's rates may not follow its observations"
+        most = solver_type(task).max_scored_users
+        if task.scenario.users > most or not SEARCHABLE_SLOTS.is_met_by(task):
+            return f"the optimum is not known, since on this channel it is sampled unasked only up to {most} users"
+        return None
+
+    @override
+    def score_reference(self, task: Task) -> ScoreReference:
+        return score_reference(task)

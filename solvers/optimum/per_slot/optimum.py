@@ -1,0 +1,227 @@
+"""The optimum of a task without queues at any size: each slot of a sample is solved on its own."""
+
+import warnings
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import ndtri
+from typing_extensions import override
+
+from massive_mimo_env import Task
+from massive_mimo_env.inputs import checks
+from massive_mimo_env.inputs.arrays import Bools, Floats, Ints, Observations
+from solvers.optimum.per_slot.multipliers import sample_multipliers
+from solvers.optimum.per_slot.solver import SLOT_SEARCH, SlotSolver, slot_solver
+from solvers.optimum.per_slot.symmetry import class_means, classes_of
+from solvers.optimum.sampled import SampledOptimum, unproved_note
+from solvers.policies.base import Policy
+from solvers.utils.errors import NoteWarning
+from solvers.utils.sampling import SCORING, TUNING, RateHistogram, RunningMean, sample_links, sample_slots, stream
+from solvers.utils.suitability import suits
+from solvers.utils.targets import Target, as_task
+
+MAX_BOXES = 20_000
+_TRIAL_SLOTS = 32
+_TRIAL_BOXES = 100
+_HOPELESS_BOXES = 20
+_WORK = 3e7  # of a default sample, in the units of `SlotSolver.cost`
+_TUNING_ENTRIES = 2**25
+_FALSE_ALARMS = 1e-3  # the probability that optimal multipliers are taken for others
+_FEW_USERS = 8  # up to here, the search for multipliers can afford to prove its slots
+
+
+class SlotPolicy(Policy):
+    """Takes the action with the highest reward in each slot.
+
+    Args:
+        task: What it is for.
+        multipliers: Those of the reward, one per user.
+        max_boxes: The most that the search of one slot may take.
+
+    Attributes:
+        slots: How many slots it has decided.
+        unproved: How many of them without a proof.
+    """
+
+    def __init__(self, task: Task, multipliers: Floats, max_boxes: int) -> None:
+        super().__init__(task)
+        self.multipliers = multipliers
+        self.max_boxes = max_boxes
+        self.slots = self.unproved = 0
+
+    @property
+    def proved_share(self) -> float:
+        """The share of its slots whose action is proved to be the best."""
+        return 1 - self.unproved / max(self.slots, 1)
+
+    @override
+    def act(self, observations: Observations, rng: np.random.Generator | None = None) -> Ints:
+        solved = slot_solver(self.task).best(observations, self.multipliers, self.max_boxes)
+        if solved.unproved.any() and not self.unproved:
+            warnings.warn(
+                f"A slot was not proved within max_boxes={self.max_boxes:,}, so it takes the best action found. "
+                "The policy's proved_share counts such slots.",
+                NoteWarning,
+                stacklevel=3,
+            )
+        self.slots += len(observations)
+        self.unproved += int(solved.unproved.sum())
+        return solved.levels
+
+
+@suits("The optimum of a single slot", *SLOT_SEARCH)
+def lagrangian_policy(scenario: Target, multipliers: ArrayLike, *, max_boxes: int = MAX_BOXES) -> SlotPolicy:
+    """The policy that maximises EE + multipliers·rates in each slot, by branch and bound.
+
+    Args:
+        scenario: A `Scenario`, a `Task`, a registered id or an env. It must have no queues.
+        multipliers: In 1/mW: one number, or one per user.
+        max_boxes: A slot that is not proved within so many boxes of the search gets the best action found.
+
+    Returns:
+        The policy. Its `proved_share` says how many of its slots were proved.
+
+    Raises:
+        TooLargeError: The slots are too large to search.
+    """
+    task = as_task(scenario)
+    chosen = checks.multipliers(multipliers, task.scenario.users)
+    return SlotPolicy(task, chosen, checks.integer("max_boxes", max_boxes, 1, 2**62))
+
+
+class Effort(NamedTuple):
+    """A default sample, and the boxes that each of its slots may take."""
+
+    slots: int
+    boxes: int
+
+
+def tuning_observations(solver: SlotSolver, count: int, seed: int = 0) -> Observations:
+    """Slots that no score uses."""
+    return sample_links(solver.task, count, stream(seed, TUNING))
+
+
+def slots_for(solver: SlotSolver, boxes: float) -> int:
+    """The size of a default sample, if a slot takes so many boxes."""
+    return int(np.clip(round(_WORK / solver.cost / boxes, -3), 1000, 16_000))
+
+
+def effort_for(solver: SlotSolver, multipliers: Floats) -> Effort:
+    """From a trial, counted in boxes and not in seconds, so that every machine draws the same sample."""
+    trial = solver.best(tuning_observations(solver, _TRIAL_SLOTS), multipliers, _TRIAL_BOXES)
+    if trial.unproved.mean() > 0.25:
+        return Effort(slots=1000, boxes=_HOPELESS_BOXES)
+    mean_boxes = float(np.where(trial.unproved, _TRIAL_BOXES, trial.boxes).mean())
+    return Effort(slots=slots_for(solver, mean_boxes), boxes=500 if trial.unproved.any() else MAX_BOXES)
+
+
+def found_multipliers(solver: SlotSolver, samples: int | None = None, seed: int = 0) -> Floats:
+    """The optimal multipliers on a sample that no score uses."""
+    count = min(max(samples or slots_for(solver, 6), 200), max(1000, _TUNING_ENTRIES // solver.scenario.links))
+    limit = _TRIAL_BOXES if solver.scenario.users <= _FEW_USERS else 0
+    return sample_multipliers(
+        solver, tuning_observations(solver, count if solver.scenario.constrained else 1, seed), limit
+    )
+
+
+def scoring_observations(solver: SlotSolver, count: int, seed: int = 0) -> Iterator[Observations]:
+    """The slots that scores use, in batches."""
+    return (channel.observations for channel in sample_slots(solver.task, count, stream(seed, SCORING)))
+
+
+class OptimumStatistics:
+    """The means and the intervals of slots that were solved at some multipliers."""
+
+    def __init__(self, solver: SlotSolver, multipliers: Floats) -> None:
+        self._solver = solver
+        self._multipliers = multipliers
+        self._classes = classes_of(solver.scenario, multipliers)
+        self._lagrangian = RunningMean()
+        self._objective = RunningMean()
+        self._rates = RunningMean()
+        self._histogram = RateHistogram()
+        self._slots = 0
+        self._unproved = 0
+
+    def add(self, observations: Observations, levels: Ints, unproved: Bools) -> None:
+        """Add a batch of slots, with the best levels found, and which of them have no proof."""
+        metrics = self._solver.metrics(observations, levels)
+        self._lagrangian.add(metrics.lagrangian(self._solver.scenario, self._multipliers))
+        self._objective.add(metrics.objective)
+        self._rates.add(class_means(self._classes, metrics.rates)[:, self._classes])
+        self._histogram.add(metrics.rates)
+        self._slots += len(levels)
+        self._unproved += int(unproved.sum())
+
+    def may_be_optimal(self) -> bool:
+        """Whether, within the sampling error, all rates are met, and none that has a price is exceeded."""
+        spare_rates = self._rates.value - self._solver.scenario.min_rates
+        widening = ndtri(_FALSE_ALARMS / 2 / (self._classes.max() + 1)) / ndtri(0.025)
+        errors = widening * self._rates.half_width
+        return bool((spare_rates >= -errors).all() and (spare_rates <= errors)[self._multipliers > 0].all())
+
+    def result(self, policy: SlotPolicy, optimal: bool = True) -> SampledOptimum:
+        """The estimate. At `optimal` multipliers, the Lagrangian is the optimum, with little noise."""
+        efficiency = self._lagrangian if optimal else self._objective
+        return SampledOptimum(
+            policy=policy,
+            multipliers=self._multipliers,
+            energy_efficiency=float(efficiency.value),
+            confidence_interval=tuple(efficiency.interval.tolist()),
+            rates=self._rates.value,
+            rate_intervals=self._rates.interval,
+            fifth_percentile_rate=self._histogram.fifth_percentile,
+            proved_share=1 - self._unproved / self._slots,
+            samples=self._slots,
+            optimal=optimal,
+            upper_bound=float(self._lagrangian.value),
+            upper_bound_interval=tuple(self._lagrangian.interval.tolist()),
+        )
+
+
+@suits("The optimum of a single slot", *SLOT_SEARCH, finds_optimum=True, command="solve --sampled")
+def estimate_optimum(
+    scenario: Target,
+    samples: int | None = None,
+    seed: int = 0,
+    *,
+    multipliers: ArrayLike | None = None,
+    max_boxes: int | None = None,
+) -> SampledOptimum:
+    """The optimum of a task without queues, at any size, with a 95% interval.
+
+    The multipliers are found on one sample of slots, unless they are given, and the optimum is measured on another.
+    On a channel with bins it is that of the finite-state model, as for `solve`.
+
+    Args:
+        scenario: A `Scenario`, a `Task`, a registered id or an env.
+        samples: The slots of the second sample and, within bounds, of the first. By default 1,000 to 16,000.
+        seed: For both samples.
+        multipliers: If the sample shows that they are not optimal, the result describes their policy, and says so.
+        max_boxes: As for `lagrangian_policy`. By default fewer, where a trial shows that proofs do not end.
+
+    Returns:
+        The optimal EE with its interval, the multipliers, and the policy.
+
+    Raises:
+        InfeasibleError: No policy meets `min_rate` on the first sample.
+        TooLargeError: The slots are too large to search.
+    """
+    task = as_task(scenario)
+    samples = None if samples is None else checks.integer("samples", samples, 30, 10**9)
+    seed = checks.integer("seed", seed, 0, 2**63 - 1)
+    solver = slot_solver(task)
+    given = None if multipliers is None else checks.multipliers(multipliers, task.scenario.users)
+    chosen = found_multipliers(solver, samples, seed) if given is None else given
+    effort = effort_for(solver, chosen)
+    policy = lagrangian_policy(task, chosen, max_boxes=effort.boxes if max_boxes is None else max_boxes)
+    statistics = OptimumStatistics(solver, chosen)
+    for observations in scoring_observations(solver, samples or effort.slots, seed):
+        solved = solver.best(observations, chosen, policy.max_boxes)
+        statistics.add(observations, solved.levels, solved.unproved)
+    result = statistics.result(policy, optimal=given is None or statistics.may_be_optimal())
+    if result.proved_share < 1:
+        warnings.warn(unproved_note(result.proved_share), NoteWarning, stacklevel=3)
+    return result

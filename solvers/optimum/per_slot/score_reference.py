@@ -1,0 +1,165 @@
+"""The scale of scores where the optimum is sampled: the span is the mean regret of the best constant action."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import lru_cache, partial
+
+import numpy as np
+from numpy.typing import ArrayLike
+from typing_extensions import override
+
+from massive_mimo_env import Task, scoring_multipliers
+from massive_mimo_env.inputs.arrays import Floats, Ints, Observations
+from massive_mimo_env.simulation.metrics import Metrics
+from massive_mimo_env.simulation.outcomes import full_buffer_metrics
+from solvers.optimum import cache
+from solvers.optimum.per_slot import optimum
+from solvers.optimum.per_slot.solver import SlotSolver, SolvedSlots, slot_solver
+from solvers.optimum.per_slot.symmetry import class_means, classes_of
+from solvers.optimum.score_reference import Regrets, ScoreReference
+from solvers.policies.base import Policy
+from solvers.utils.sampling import RunningMean
+
+_REMEMBERED_LEVELS = 2**23
+_FORMAT = 3  # of the cache's entries
+
+
+class SlotMemory:
+    """Solves batches of slots at fixed multipliers, and remembers them by a checksum of their observations."""
+
+    def __init__(self, task: Task, multipliers: Floats, max_boxes: int) -> None:
+        self._task = task
+        self._multipliers = multipliers
+        self.max_boxes = max_boxes
+        self.batches: dict[str, SolvedSlots] = {}
+
+    def best(self, observations: Observations) -> SolvedSlots:
+        """As `SlotSolver.best`."""
+        key = hashlib.sha256(np.ascontiguousarray(observations).data).hexdigest()[:32]
+        solved = self.batches.get(key)
+        if solved is None:
+            solved = slot_solver(self._task).best(observations, self._multipliers, self.max_boxes)
+            if sum(batch.levels.size for batch in self.batches.values()) < _REMEMBERED_LEVELS:
+                self.batches[key] = SolvedSlots(solved.levels.astype(np.int16), solved.boxes)
+        return SolvedSlots(solved.levels.astype(np.int64), solved.boxes)
+
+
+@dataclass(frozen=True, eq=False)
+class SlotScoreReference(ScoreReference):
+    """A slot's regret takes a search for its best action."""
+
+    memory: SlotMemory = field(kw_only=True, repr=False)
+    """It starts with the reference's own sample, which every policy meets by default."""
+
+    @override
+    def regrets(self, observations: Observations, gains: np.ndarray, levels: Ints) -> Regrets:
+        compute_outcomes = partial(self.task.channel_type.compute_outcomes, self.task.model, gains)
+        best = self.memory.best(observations)
+        regret = full_buffer_metrics(compute_outcomes(best.levels) - compute_outcomes(levels)).reward(self.multipliers)
+        # A policy that beats an unproved action has only found a better one.
+        return Regrets(np.where(best.unproved, np.maximum(regret, 0), regret), int(best.unproved.sum()))
+
+    @override
+    def policy(self) -> Policy:
+        return optimum.SlotPolicy(self.task, self.multipliers, self.memory.max_boxes)
+
+
+def best_constant(solver: SlotSolver, multipliers: Floats, slots: int) -> Ints:
+    """Coordinate ascent over the classes of users, from the optimum's mean levels. It is not proved."""
+    observations = optimum.tuning_observations(solver, slots)
+    classes = classes_of(solver.scenario)
+    known: dict[bytes, float] = {}
+
+    def value(levels: Ints) -> float:
+        if levels.tobytes() not in known:
+            metrics = solver.metrics(observations, np.tile(levels[classes], (slots, 1))).mean()
+            known[levels.tobytes()] = float(metrics.reward(multipliers))
+        return known[levels.tobytes()]
+
+    mean_levels = solver.best(observations, multipliers, max_boxes=0).levels.mean(axis=0)
+    levels = np.rint(class_means(classes, mean_levels)).astype(np.int64)
+    moves = [np.ones_like(levels), *np.eye(len(levels), dtype=np.int64)]
+    before = -np.inf
+    while value(levels) > before:
+        before = value(levels)
+        for move in moves:
+            options = [np.clip(levels + size * move, 0, solver.scenario.power_levels - 1) for size in (0, 1, -1)]
+            levels = max(options, key=value)
+    return levels[classes]
+
+
+def _measured(task: Task) -> SlotScoreReference:
+    solver = slot_solver(task)
+    stored = scoring_multipliers(task)
+    multipliers = optimum.found_multipliers(solver) if stored is None else np.array(stored)
+    effort = optimum.effort_for(solver, multipliers)
+    constant_levels = best_constant(solver, multipliers, max(250, effort.slots // 8))
+    memory = SlotMemory(task, multipliers, effort.boxes)
+    statistics = optimum.OptimumStatistics(solver, multipliers)
+    span = RunningMean()
+    for observations in optimum.scoring_observations(solver, effort.slots):
+        best = memory.best(observations)
+        statistics.add(observations, best.levels, best.unproved)
+        constant = solver.metrics(observations, np.tile(constant_levels, (len(observations), 1)))
+        span.add((solver.metrics(observations, best.levels) - constant).reward(multipliers))
+    found = statistics.result(optimum.SlotPolicy(task, multipliers, effort.boxes))
+    return SlotScoreReference(
+        task=task,
+        multipliers=multipliers,
+        metrics=Metrics.without_queues(found.energy_efficiency, found.rates),
+        constant_levels=constant_levels,
+        constant_value=float(found.energy_efficiency - span.value),
+        certified=True,
+        proved_share=found.proved_share,
+        span_error=float(span.half_width / np.maximum(span.value, 1e-300)),
+        slots=effort.slots,
+        memory=memory,
+    )
+
+
+def _to_arrays(reference: SlotScoreReference) -> dict[str, ArrayLike]:
+    arrays: dict[str, ArrayLike] = {
+        "multipliers": reference.multipliers,
+        "metrics": reference.metrics.to_array(),
+        "constant_levels": reference.constant_levels,
+        "constant_value": reference.constant_value,
+        "proved_share": reference.proved_share,
+        "span_error": reference.span_error,
+        "slots": reference.slots or 0,
+        "max_boxes": reference.memory.max_boxes,
+        "batches": list(reference.memory.batches),
+    }
+    for key, batch in reference.memory.batches.items():
+        arrays[f"levels_{key}"] = batch.levels
+        arrays[f"boxes_{key}"] = batch.boxes
+    return arrays
+
+
+def _from_arrays(task: Task, arrays: Mapping[str, np.ndarray]) -> SlotScoreReference:
+    memory = SlotMemory(task, arrays["multipliers"], int(arrays["max_boxes"]))
+    for key in arrays["batches"].tolist():
+        memory.batches[key] = SolvedSlots(arrays[f"levels_{key}"], arrays[f"boxes_{key}"])
+    return SlotScoreReference(
+        task=task,
+        multipliers=arrays["multipliers"],
+        metrics=Metrics.from_array(arrays["metrics"], task.scenario.users),
+        constant_levels=arrays["constant_levels"],
+        constant_value=float(arrays["constant_value"]),
+        certified=True,
+        proved_share=float(arrays["proved_share"]),
+        span_error=float(arrays["span_error"]),
+        slots=int(arrays["slots"]),
+        memory=memory,
+    )
+
+
+@lru_cache(maxsize=8)
+def score_reference(task: Task) -> SlotScoreReference:
+    """That of a task, from the cache or else measured."""
+    path = cache.task_entry(task, "slots", _FORMAT, scoring_multipliers(task))
+    if arrays := cache.read_entry(path):
+        return _from_arrays(task, arrays)
+    reference = _measured(task)
+    cache.write_entry(path, _to_arrays(reference))
+    return reference

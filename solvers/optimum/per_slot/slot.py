@@ -1,0 +1,109 @@
+"""One slot with known gains: its reward, and coordinate ascent on it.
+
+    L(a) = Σ_u w_u(a_u) · ln(1 + p_u·S_u / (X_u + p_u·G_uu)),      X_u = 1 + Σ_(v≠u) p_v·G_uv
+
+Gains are over the noise and per mW. X_u is called user u's *noise*: it includes the others' interference.
+"""
+
+import math
+from typing import NamedTuple
+
+from massive_mimo_env.compiling import inner
+from massive_mimo_env.inputs.arrays import Floats, Ints
+from solvers.optimum.per_slot.boxes import SLACK
+
+_SERIES_BELOW = 0.02
+
+
+class Slot(NamedTuple):
+    """The gains and the weights of one slot."""
+
+    signal: Floats
+    """S_u."""
+    self_interference: Floats
+    """G_uu, which only an imperfect channel estimate makes non-zero."""
+    cross: Floats
+    """G as [sender, receiver], with a zero diagonal."""
+    weights: Floats
+    """w, shape (users, levels): the objective's weight plus the multiplier."""
+    powers_mw: Floats
+    """p, for each level."""
+
+
+@inner
+def noise_at(slot: Slot, levels: Ints, out: Floats) -> None:
+    """Write each X_u at these levels into `out`."""
+    for user in range(len(out)):
+        out[user] = 1.0
+    for sender in range(len(out)):
+        power = slot.powers_mw[levels[sender]]
+        gains = slot.cross[sender]
+        for user in range(len(out)):
+            out[user] += power * gains[user]
+
+
+@inner
+def term(slot: Slot, user: int, level: int, noise: float) -> float:
+    """One user's term of L, at one of its levels and a given X."""
+    power = slot.powers_mw[level]
+    sinr = power * slot.signal[user] / (noise + power * slot.self_interference[user])
+    return slot.weights[user, level] * math.log1p(sinr)
+
+
+@inner
+def value_at(slot: Slot, levels: Ints, noise: Floats) -> float:
+    """L at these levels. It leaves each X_u in `noise`."""
+    noise_at(slot, levels, noise)
+    total = 0.0
+    for user in range(len(levels)):
+        total += term(slot, user, levels[user], noise[user])
+    return total
+
+
+@inner
+def _gain_of_move(slot: Slot, levels: Ints, noise: Floats, user: int, level: int, own_term: float) -> float:
+    """About how much L rises if one user, whose term is `own_term`, moves to `level`."""
+    gain = term(slot, user, level, noise[user]) - own_term
+    extra_power = slot.powers_mw[level] - slot.powers_mw[levels[user]]
+    gains = slot.cross[user]
+    for other in range(len(levels)):
+        power = slot.powers_mw[levels[other]]
+        signal = power * slot.signal[other]
+        before = noise[other] + power * slot.self_interference[other]
+        after = max(before + extra_power * gains[other], 1.0)
+        change = signal * (before - after) / (after * (before + signal))  # the relative change of 1 + SINR
+        log_change = math.log1p(change) if abs(change) > _SERIES_BELOW else change * (6 + change) / (6 + 4 * change)
+        gain += slot.weights[other, levels[other]] * log_change
+    return gain
+
+
+@inner
+def climb(slot: Slot, levels: Ints, noise: Floats, reach: int) -> float:
+    """Improve `levels` in place by coordinate ascent, in moves of up to `reach` levels. Returns their L."""
+    moved = True
+    value = value_at(slot, levels, noise)
+    while moved:
+        moved = False
+        for user in range(len(levels)):
+            present = levels[user]
+            best_level = present
+            best_gain = SLACK * value
+            own_term = term(slot, user, present, noise[user])
+            for level in range(max(0, present - reach), min(len(slot.powers_mw), present + reach + 1)):
+                if level == present:
+                    continue
+                gain = _gain_of_move(slot, levels, noise, user, level, own_term)
+                if gain > best_gain:
+                    best_level = level
+                    best_gain = gain
+            if best_level == present:
+                continue
+            levels[user] = best_level
+            new_value = value_at(slot, levels, noise)
+            if new_value > value:
+                value = new_value
+                moved = True
+            else:
+                levels[user] = present
+                noise_at(slot, levels, noise)
+    return value

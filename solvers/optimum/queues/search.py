@@ -1,0 +1,198 @@
+"""Column generation: the best mixture of deterministic policies, and a bound that certifies it.
+
+Each column comes from policy iteration at the master's multipliers, which stay in a box around the
+best ones so far. The search ends when a feasible mixture meets the lowest bound.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from massive_mimo_env.inputs.arrays import Floats, Ints
+from massive_mimo_env.simulation.metrics import Metrics
+from solvers.optimum.master import Master, Mixture, on_edge, widest_margin
+from solvers.optimum.queues.chain import ACCURACY
+from solvers.optimum.queues.expectation import agree
+from solvers.optimum.queues.model import QueueModel
+from solvers.optimum.queues.planning import PolicyIteration, QueuePrices
+from solvers.utils.progress import Bar
+
+MAX_COLUMNS = 600
+_ROUGH_GAP = 0.02
+_THOROUGH_EVERY = 8
+_GAP = 5e-8  # relative; far inside the certificate, so that the multipliers are good too
+_TOLERANCE = 1e-10  # of a constraint, in its units
+_PATIENCE = 40  # policies in a row that move neither the bound nor the best mixture
+SAME_METRICS = 5 * ACCURACY
+"""The relative distance within which two computations of a policy's metrics agree."""
+_SUSPICIOUS_RADIUS = 100.0
+_MAX_RADIUS = 1e8
+
+
+class Margin(NamedTuple):
+    """By how much the limits can be met."""
+
+    spare: float
+    """The largest t at which a mixture meets every constraint with t times its weight to spare."""
+    metrics: Metrics
+    """Those of that mixture."""
+
+
+class QueueSearch:
+    """Maximises the objective subject to the limits on rates and delays.
+
+    Args:
+        model: What to solve.
+        bar: Where to report progress.
+        careful: Bound the errors of all policies' metrics. They only steer the search, so by default nothing does.
+
+    Attributes:
+        policies: The action in each state of every policy found.
+        metrics: Those of each.
+        best: After `run`, the best feasible mixture of them, or `None`.
+        bound: The lowest upper bound found.
+        multipliers: Those that give `bound`.
+    """
+
+    def __init__(self, model: QueueModel, bar: Bar, careful: bool = False) -> None:
+        self.careful = careful
+        self.model = model
+        self._bar = bar
+        self._iteration = PolicyIteration(model)
+        self.policies: list[Ints] = []
+        self.metrics: list[Metrics] = []
+        self.multipliers = np.zeros(len(model.scenario.cost_offsets))
+        self.bound = np.inf
+        self.best: Mixture | None = None
+
+    def _add(
+        self,
+        multipliers: Floats,
+        floors: Floats,
+        limits: Floats,
+        objective: float,
+        tolerance: float,
+        thorough: bool = True,
+    ) -> float:
+        """Add the best policy at these multipliers, and return their bound on the Lagrangian."""
+        bound = self._iteration.plan(QueuePrices.of(self.model, multipliers, limits, objective), tolerance, thorough)
+        self.policies.append(self._iteration.column())
+        self.metrics.append(self._bounded_metrics(-1) if self.careful else self._iteration.rough_metrics())
+        return bound - float(multipliers[: len(floors)] @ floors)
+
+    def _bounded_metrics(self, index: int) -> Metrics:
+        return self.model.metrics(self.model.chain_of_actions(self.policies[index]), eliminate=self.careful)
+
+    def _confirm(self, shares: Floats) -> bool:
+        """Whether the metrics of the policies in a mixture are right. Wrong ones are corrected."""
+        confirmed = True
+        for index in np.flatnonzero(shares).tolist():
+            metrics = self._bounded_metrics(index)
+            if not agree(metrics, self.metrics[index], SAME_METRICS):
+                self.metrics[index] = metrics
+                self.careful = True
+                confirmed = False
+        return confirmed
+
+    def units(self, limits: Floats) -> Floats:
+        """The typical size of each cost."""
+        scenario = self.model.scenario
+        rates = np.minimum(scenario.loads, scenario.packet_size * self.model.tables.capacities.max(axis=(1, 2)))
+        return np.append(rates, limits * rates[: len(limits)] / scenario.packet_size)
+
+    def run(self) -> "QueueSearch":
+        """Search until the bound is met, or the limits are shown to be out of reach. Returns itself."""
+        scenario = self.model.scenario
+        floors = scenario.min_rates
+        limits = scenario.max_delays
+        units = self.units(limits)
+        priced = np.append(floors > 0, limits > 0)
+        master = Master(np.zeros_like(units), units)
+        scale = float(self.model.tables.packet_values.max(axis=1) @ units[: len(floors)]) / scenario.packet_size
+
+        point = centre = self.multipliers  # where the next policy is found, and the middle of the trust region
+        centre_value = np.inf  # the Lagrangian of the best policy known at the centre
+        promised = -np.inf  # that of the master's mixture at `point`
+        radius = 0.25
+        gap = 0.1
+        at_edge = False
+        feasibility_checked = False
+        closing = False  # whether the next policy should prove the bound at the centre
+        narrowest = np.inf
+        narrowed_at = 0
+        while len(self.policies) < MAX_COLUMNS and radius < _MAX_RADIUS:
+            # Most policies come from a short list of actions. They steer the search, but prove nothing.
+            thorough = closing or gap > _ROUGH_GAP or len(self.policies) % _THOROUGH_EVERY == 0
+            lagrangian = self._add(point, floors, limits, 1.0, scale * max(gap / 2, _GAP / 4), thorough)
+            if thorough and lagrangian < self.bound:
+                self.bound = lagrangian
+                self.multipliers = point
+            improved = lagrangian < centre_value
+            settled = lagrangian - promised <= scale * max(gap / 2, _GAP)
+            if improved or closing:
+                centre = point
+                centre_value = lagrangian
+            if at_edge and (improved or settled):
+                radius *= 2
+            if self.best is None and not feasibility_checked and (self.bound < 0 or radius > _SUSPICIOUS_RADIUS):
+                feasibility_checked = True
+                if self.bound < 0 or self.margin(floors, limits, units, enough=0.0).spare < -_TOLERANCE:
+                    return self
+
+            for metrics in self.metrics[len(master.objectives) :]:
+                master.add(float(metrics.objective), -metrics.costs(scenario))
+            scale = master.objectives[-1]
+            centre_value = max(centre_value, (master.objectives + master.constraints @ centre).max())
+            reach = radius * scale / units * priced
+            low = np.maximum(centre - reach, 0)
+            high = centre + reach
+            mixture = master.solve(low, high, scale)
+            if (mixture.constraints >= -_TOLERANCE * units).all():
+                self.best = mixture
+
+            value = -np.inf if self.best is None else self.best.objective
+            if self.bound - value <= _GAP * value:
+                break
+            if self.best is None or self.bound - value < narrowest:
+                narrowest = self.bound - value
+                narrowed_at = len(self.policies)
+            elif len(self.policies) - narrowed_at > _PATIENCE and self.bound - value < _ROUGH_GAP * value:
+                break  # what is left of the gap is rounding
+
+            promised = float(mixture.objective + mixture.constraints @ mixture.multipliers)
+            at_edge = on_edge(mixture.multipliers, low, high, reach)
+            gap = min(max(centre_value - promised, 0) / scale, 0.1)
+            closing = not closing and centre_value - value <= 0.7 * _GAP * value
+            point = centre if closing else mixture.multipliers
+            self._bar.update(detail=f"policy {len(master.objectives)}, gap {gap:.1e}")
+        return self
+
+    def _slacks(self, floors: Floats, limits: Floats) -> Floats:
+        changed = self.model.scenario.replace(min_rate=floors, max_delay_slots=limits if len(limits) else None)
+        return -Metrics.stack(self.metrics).costs(changed)
+
+    def margin(
+        self, floors: Floats, limits: Floats, weights: Floats, enough: float = np.inf, tolerance: float = _TOLERANCE
+    ) -> Margin:
+        """Find by how much some limits can be met.
+
+        Args:
+            floors: Each user's minimum rate.
+            limits: Each user's delay limit, or none.
+            weights: Of each constraint's margin. Those of weight 0 must be met by a mixture already.
+            enough: Stop at this margin, or once it is proved that the margin is below it.
+            tolerance: Of the margin.
+        """
+        units = self.units(limits)
+        lowest = np.inf
+        if not self.metrics:
+            self._add(1 / units, floors, limits, 0.0, 1e-3)
+        while True:
+            spare, shares, prices = widest_margin(self._slacks(floors, limits) / units, weights / units)
+            self._bar.update(detail=f"policy {len(self.policies)}")
+            done = spare >= enough or lowest - spare <= tolerance or (lowest < enough - tolerance and enough < np.inf)
+            if done or len(self.policies) >= MAX_COLUMNS:
+                if self._confirm(shares):
+                    return Margin(spare, Metrics.stack(self.metrics).weighted_sum(shares))
+                continue
+            lowest = min(lowest, self._add(prices / units, floors, limits, 0.0, min(lowest - spare, 0.1) / 10))

@@ -1,0 +1,140 @@
+"""What scoring needs to know of an optimum, and how a policy's metrics become a score.
+
+    V(π) = objective(π) − optimal multipliers · costs(π)
+    score = (V(π) − V(best constant action)) / (V(optimum) − V(best constant action))
+
+The optimum scores 1, and 0 is the best that one can do without looking at the state. The denominator is the *span*.
+A slot's *regret* has the mean V(optimum) − V(π) for any policy, so the score is also 1 − mean regret / span.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from massive_mimo_env import Task
+from massive_mimo_env.inputs.arrays import Floats, Ints, Observations, digits
+from massive_mimo_env.simulation.metrics import Metrics
+from solvers.optimum.solution import CERTIFIED_GAP, Solution
+from solvers.policies.base import Policy
+
+
+class Regrets(NamedTuple):
+    """The regret of a batch of slots."""
+
+    values: Floats
+    """What each slot's power levels lose against the best ones."""
+    unproved: int = 0
+    """In how many of the slots the best levels are not proved."""
+
+
+@dataclass(frozen=True, eq=False)
+class ScoreReference(ABC):
+    """The two ends of a task's scale of scores. It is small, so a study sends it to its workers."""
+
+    task: Task
+    multipliers: Floats
+    """The optimal ones."""
+    metrics: Metrics
+    """Those of the optimum."""
+    constant_levels: Ints
+    """The best constant action."""
+    constant_value: float
+    """Its V."""
+    certified: bool
+    """Whether the solver could bound the optimum."""
+    proved_share: float = 1.0
+    """The share of slots whose best action is proved."""
+    span_error: float = 0.0
+    """Where the span is sampled: half its 95% interval, as a share of it."""
+    slots: int | None = None
+    """Where the optimum is sampled: how many slots a score takes by default."""
+
+    @classmethod
+    def of(cls, task: Task, optimum: Solution, constant_metrics: Metrics) -> Self:
+        """The reference of an exact optimum, given the metrics of each joint action when it is held constant."""
+        scenario = task.scenario
+        values = constant_metrics.lagrangian(scenario, optimum.multipliers)
+        return cls(
+            task=task,
+            multipliers=optimum.multipliers.copy(),
+            metrics=optimum.metrics,
+            constant_levels=digits(values.argmax(), scenario.power_levels, scenario.users),
+            constant_value=float(values.max()),
+            certified=optimum.converged,
+        )
+
+    @abstractmethod
+    def regrets(self, observations: Observations, gains: np.ndarray, levels: Ints) -> Regrets:
+        """The regret of each slot, from what the agent saw, the channel's true `gains`, and the chosen levels."""
+
+    @abstractmethod
+    def policy(self) -> Policy:
+        """The policy that scores 1."""
+
+    @property
+    def value(self) -> float:
+        """V of the policy that scores 1. At an optimum the costs add nothing, so it is the objective."""
+        return float(self.metrics.objective)
+
+    @property
+    def span(self) -> float:
+        """The difference in V between the scores 1 and 0."""
+        return self.value - self.constant_value
+
+    @property
+    def tolerance(self) -> float:
+        """How far the optimum's certificate lets a score be off."""
+        return CERTIFIED_GAP * abs(self.value) / self.span
+
+    @property
+    def why_no_score(self) -> str | None:
+        """The reason why there is no scale after all, if there is one."""
+        if not self.certified:
+            return "the optimum could not be certified"
+        if self.span <= CERTIFIED_GAP * abs(self.value):
+            return "a constant power is already optimal here"
+        return None
+
+    def score(self, metrics: Metrics) -> float:
+        """The score of a policy with these exact metrics."""
+        value = float(metrics.lagrangian(self.task.scenario, self.multipliers))
+        score = (value - self.constant_value) / self.span
+        # V can pass the optimum's by the certificate's gap, which is no lead over it.
+        return 1.0 if 1 <= score <= 1 + self.tolerance else score
+
+
+@dataclass(frozen=True, eq=False)
+class Scorer:
+    """How policies are scored on any task, whether or not its optimum is known."""
+
+    reference: ScoreReference | None
+    """`None` if the optimum is not known."""
+    why_no_score: str | None
+    """The end of the sentence "No score: ...", or `None` if there are scores."""
+
+    @classmethod
+    def of(cls, reference: ScoreReference) -> "Scorer":
+        """For a task whose optimum is known."""
+        return cls(reference, reference.why_no_score)
+
+    @classmethod
+    def without_optimum(cls, reason: str) -> "Scorer":
+        """For a task whose optimum is not known."""
+        return cls(None, reason.rstrip("."))
+
+    @property
+    def usable_reference(self) -> ScoreReference | None:
+        """The reference, if it gives scores."""
+        return None if self.why_no_score else self.reference
+
+    @property
+    def sampled_slots(self) -> int | None:
+        """See `ScoreReference.slots`."""
+        return None if self.reference is None else self.reference.slots
+
+    def regrets(self, observations: Observations, gains: np.ndarray, levels: Ints) -> Regrets:
+        """As `ScoreReference.regrets`, or zeros where there is no score."""
+        reference = self.usable_reference
+        return reference.regrets(observations, gains, levels) if reference else Regrets(np.zeros(len(levels)))

@@ -1,0 +1,1 @@
+"""The exact optimum of a task without queues whose states can be listed, and the paper's Algorithm 1."""

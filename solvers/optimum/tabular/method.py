@@ -1,0 +1,81 @@
+"""The method for tasks without queues whose states can be listed."""
+
+from functools import lru_cache, partial
+
+import numpy as np
+from typing_extensions import override
+
+from massive_mimo_env import Scenario, Task
+from massive_mimo_env.inputs.arrays import Ints, Observations
+from massive_mimo_env.simulation.metrics import Metrics
+from massive_mimo_env.simulation.outcomes import full_buffer_metrics
+from solvers.optimum.method import ExactMethod, Horizon, slot_horizon
+from solvers.optimum.score_reference import Regrets, ScoreReference
+from solvers.optimum.solution import ExactMetrics, Solution
+from solvers.optimum.tabular import optimum
+from solvers.optimum.tabular.expectation import exact_metrics
+from solvers.optimum.tabular.factored import factored_model
+from solvers.optimum.tabular.optimum import solve
+from solvers.policies.base import Policy
+from solvers.utils.suitability import FULL_BUFFERS, LISTED_STATES
+
+
+@lru_cache(maxsize=1)
+def _optimal_policy(scenario: Scenario) -> Policy:
+    return solve(scenario).policy
+
+
+class TabularScoreReference(ScoreReference):
+    """No action moves the state, so a slot's regret is in that slot's reward alone."""
+
+    @override
+    def regrets(self, observations: Observations, gains: np.ndarray, levels: Ints) -> Regrets:
+        # Both meet the true gains, of which a policy with memory may know more than the bins show.
+        compute_outcomes = partial(self.task.channel_type.compute_outcomes, self.task.model, gains)
+        lost = compute_outcomes(self.policy().act(observations)) - compute_outcomes(levels)
+        return Regrets(full_buffer_metrics(lost).reward(self.multipliers))
+
+    @override
+    def policy(self) -> Policy:
+        return _optimal_policy(self.task.scenario)
+
+
+@lru_cache(maxsize=64)
+def _score_reference(task: Task) -> ScoreReference:
+    return TabularScoreReference.of(task, solve(task.scenario), factored_model(task.scenario).constant_metrics)
+
+
+class TabularMethod(ExactMethod):
+    """Column generation over sweeps of all states."""
+
+    @override
+    def covers(self, task: Task) -> bool:
+        return FULL_BUFFERS.is_met_by(task) and LISTED_STATES.is_met_by(task)
+
+    @override
+    def horizon(self, task: Task) -> Horizon:
+        return slot_horizon(task)
+
+    @override
+    def why_no_score_reference(self, task: Task) -> None:
+        return None
+
+    @override
+    def solve(self, scenario: Scenario, use_cache: bool) -> Solution:
+        return solve(scenario, use_cache=use_cache)
+
+    @override
+    def highest_common_rate(self, scenario: Scenario) -> float:
+        return optimum.highest_common_rate(scenario)
+
+    @override
+    def constant_metrics(self, scenario: Scenario) -> Metrics:
+        return factored_model(scenario).constant_metrics
+
+    @override
+    def score_reference(self, task: Task) -> ScoreReference:
+        return _score_reference(task)
+
+    @override
+    def evaluate(self, scenario: Scenario, policy: Policy, greedy: bool) -> ExactMetrics:
+        return ExactMetrics(exact_metrics(factored_model(scenario), policy, greedy))

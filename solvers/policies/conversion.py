@@ -1,0 +1,80 @@
+"""Finding the `PolicyAdapter` for whatever a user wants scored, or refusing it."""
+
+from collections.abc import Callable
+from typing import Protocol, TypeAlias, cast
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from massive_mimo_env.inputs import checks
+from solvers.policies.adapters import (
+    AdaptedPolicy,
+    FunctionAdapter,
+    Normalised,
+    OwnPolicyAdapter,
+    PolicyAdapter,
+    Spaces,
+    package_of,
+)
+from solvers.policies.base import Policy, RulePolicy
+from solvers.policies.models import ModelAdapter, Predictor, SB3Adapter, is_sb3, normaliser_of
+
+USE_A_SCORECARD = (
+    "Put solvers.Scorecard around the bare env, beneath all other wrappers, run it with your library, "
+    "and read its result()."
+)
+
+
+_OTHER_LIBRARIES = {"tianshou", "torchrl", "tensordict", "skrl", "fsrl", "omnisafe"}
+"""Their policies can be called, but not with a plain batch of observations."""
+
+
+class HasPolicy(Protocol):
+    """A result or a learner that holds a policy."""
+
+    @property
+    def policy(self) -> Policy:
+        """The policy."""
+
+
+PolicyLike: TypeAlias = Policy | Predictor | HasPolicy | Callable[[np.ndarray], ArrayLike]
+"""What can be scored: a `Policy`, a model with `predict`, a solver's result, or a function of a batch."""
+
+
+def adapt_policy(policy: PolicyLike, spaces: Spaces, *, own_normaliser: bool = True) -> PolicyAdapter:
+    """The adapter for a user's policy.
+
+    Args:
+        policy: Anything that `evaluate` takes.
+        spaces: Those of a policy that names none.
+        own_normaliser: Let a model see through the `VecNormalize` that it is trained behind.
+
+    Raises:
+        ValueError: It is of no known kind.
+    """
+    held = getattr(policy, "policy", None)
+    if package_of(type(policy)) == "solvers" and isinstance(held, Policy):
+        policy = held  # that of a solution, or of a learner
+    if isinstance(policy, AdaptedPolicy):
+        return policy.adapter
+    if isinstance(policy, Policy):
+        if package_of(policy.predict) != "solvers":
+            return ModelAdapter(policy, Spaces.of(policy.task))
+        deciding = [policy.act, policy.rule if isinstance(policy, RulePolicy) else policy.probabilities]
+        return OwnPolicyAdapter(policy, trusted=all(package_of(part) == "solvers" for part in deciding))
+    predicts = callable(getattr(policy, "predict", None))
+    if is_sb3(policy) and predicts:
+        adapter = SB3Adapter(cast(Predictor, policy), spaces)
+        normaliser = normaliser_of(policy)
+        return Normalised(adapter, normaliser) if own_normaliser and normaliser else adapter
+    if not _OTHER_LIBRARIES & set(map(package_of, type(policy).__mro__)):
+        if callable(policy):
+            return FunctionAdapter(policy, spaces)
+        if predicts:
+            return ModelAdapter(cast(Predictor, policy), spaces)
+        if isinstance(held, Policy):
+            return adapt_policy(held, spaces)
+    raise ValueError(
+        f"policy={checks.show(policy)} cannot be run from here: pass a model with `predict`, or a function from "
+        f"a batch of observations to a batch of actions. Or do without: {USE_A_SCORECARD}"
+    )

@@ -1,1 +1,0 @@
-"""What the optima share: the master program, the certified solution and the cache."""

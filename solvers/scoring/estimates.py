@@ -1,0 +1,134 @@
+"""From a policy's exact metrics, or from a Monte Carlo estimate of them, to an `Evaluation`."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from massive_mimo_env import Scenario
+from massive_mimo_env.simulation.metrics import Metrics
+from solvers.optimum.score_reference import Scorer, ScoreReference
+from solvers.optimum.solution import ExactMetrics, Standing
+from solvers.scoring.result import Evaluation
+from solvers.scoring.verdict import UNDECIDED, UNDECIDED_NOTE
+from solvers.utils.sampling import interval_around
+
+_NUDGE = 1e-4  # of a numerical derivative
+
+
+class Errors(NamedTuple):
+    """The sampling errors of an `Estimate`."""
+
+    half_widths: Metrics
+    """Of each mean's 95% interval."""
+    regret_half_width: float
+    degrees_of_freedom: float
+    by_unit: Metrics | None = None
+    """A row per independent unit, whose norms are the half widths. They give those of any smooth function too."""
+
+
+class Estimate(NamedTuple):
+    """The sampled means of a policy."""
+
+    means: Metrics
+    regret: float
+    """The mean per slot."""
+    slots: int
+    fifth_percentile_rate: float
+    unproved: int
+    """In how many slots the best action is not proved."""
+    errors: Errors | None = None
+    """`None` where no interval can be given."""
+    settled: bool = True
+    """Whether any queues had forgotten their start."""
+
+
+def exact_evaluation(scenario: Scenario, scorer: Scorer, exact: ExactMetrics) -> Evaluation:
+    """Set exact metrics beside the optimum."""
+    result = _beside_optimum(scenario, scorer, exact.metrics)
+    if reference := scorer.usable_reference:
+        result = dataclasses.replace(result, score=reference.score(exact.metrics))
+    return _with_notes(scenario, scorer, result, exact.notes)
+
+
+def sampled_evaluation(scenario: Scenario, scorer: Scorer, estimate: Estimate, notes: Sequence[str]) -> Evaluation:
+    """Set an estimate beside the optimum. `notes` say how it was sampled."""
+    result = _beside_optimum(scenario, scorer, estimate.means)
+    result = dataclasses.replace(
+        result,
+        feasible=result.feasible and estimate.settled,
+        samples=estimate.slots,
+        fifth_percentile_rate=estimate.fifth_percentile_rate,
+        settled=estimate.settled,
+    )
+    if estimate.errors is not None:
+        result = _with_intervals(scenario, result, estimate.means, estimate.errors)
+    if reference := scorer.usable_reference:
+        proved_share = min(reference.proved_share, 1 - estimate.unproved / estimate.slots)
+        result = dataclasses.replace(result, proved_share=proved_share)
+        if estimate.settled:
+            result = _with_sampled_score(result, reference, estimate)
+    return _with_notes(scenario, scorer, result, notes)
+
+
+def _beside_optimum(scenario: Scenario, scorer: Scorer, metrics: Metrics) -> Evaluation:
+    result = Evaluation(
+        **vars(Standing.of(scenario, metrics)),
+        min_rates=scenario.min_rates,
+        max_delays_slots=scenario.max_delays if len(scenario.max_delays) else None,
+    )
+    if scorer.reference is None:
+        return result
+    optimum = Standing.of(scenario, scorer.reference.metrics)
+    return dataclasses.replace(
+        result,
+        optimal_energy_efficiency=optimum.energy_efficiency,
+        optimal_rates=optimum.rates,
+        optimal_delays_slots=optimum.delays_slots,
+        optimal_losses=optimum.losses,
+        optimum_is_sampled=scorer.sampled_slots is not None,
+        proved_share=None if scorer.why_no_score else scorer.reference.proved_share,
+    )
+
+
+def _with_intervals(scenario: Scenario, result: Evaluation, means: Metrics, errors: Errors) -> Evaluation:
+    delay_intervals = None
+    if result.delays_slots is not None and errors.by_unit is not None:
+        nudged = (means + errors.by_unit.scaled(_NUDGE)).delays_slots(scenario)
+        delay_intervals = interval_around(
+            result.delays_slots, np.linalg.norm(nudged - result.delays_slots, axis=0) / _NUDGE
+        )
+    return dataclasses.replace(
+        result,
+        confidence_interval=tuple(interval_around(means.objective, errors.half_widths.objective).tolist()),
+        rate_intervals=interval_around(means.rates, errors.half_widths.rates),
+        delay_intervals=delay_intervals,
+        degrees_of_freedom=errors.degrees_of_freedom,
+    )
+
+
+def _with_sampled_score(result: Evaluation, reference: ScoreReference, estimate: Estimate) -> Evaluation:
+    score = 1 - estimate.regret / reference.span
+    if estimate.errors is None:
+        return dataclasses.replace(result, score=min(score, 1.0))
+    own_error = estimate.errors.regret_half_width / reference.span
+    half_width = float(np.hypot(own_error, (1 - score) * reference.span_error)) + reference.tolerance
+    shown = score if score - half_width > 1 else min(score, 1.0)  # noise is no lead over the optimum
+    return dataclasses.replace(result, score=shown, score_interval=(score - half_width, score + half_width))
+
+
+def _with_notes(scenario: Scenario, scorer: Scorer, result: Evaluation, first_notes: Sequence[str]) -> Evaluation:
+    notes = list(first_notes)
+    if result.proved_share is not None and result.proved_share < 1:
+        percent = 100 * (1 - result.proved_share)
+        notes.append(f"The best action is not proved in {percent:.3g}% of the slots, so the score may be too high.")
+    if result.worst_shortfall and result.rate_intervals is not None and result.verdict == UNDECIDED:
+        notes.append(UNDECIDED_NOTE)
+    if scenario.roaming and scenario.constrained:
+        notes.append(
+            "min_rate bounds a user's mean over all drops, and protects no single one: see the 5th percentile."
+        )
+    if scorer.why_no_score:
+        notes.append(f"No score: {scorer.why_no_score}.")
+    return dataclasses.replace(result, notes=tuple(notes))

@@ -1,0 +1,281 @@
+"""Monte Carlo evaluation: whole episodes, or independent slots where those will do."""
+
+import itertools
+import math
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import closing
+from typing import NamedTuple
+
+import numpy as np
+
+from massive_mimo_env import MassiveMIMOVectorEnv, Task
+from massive_mimo_env.inputs import limits
+from massive_mimo_env.simulation.metrics import Metrics
+from massive_mimo_env.simulation.outcomes import full_buffer_metrics
+from massive_mimo_env.simulation.recording import Slots
+from solvers.optimum.score_reference import Scorer
+from solvers.policies.adapters import Batch, PolicyAdapter, PolicyType, StepContext
+from solvers.policies.base import Policy
+from solvers.policies.conversion import USE_A_SCORECARD
+from solvers.scoring.copies import Snapshot
+from solvers.scoring.env_adapters import adapt_env
+from solvers.scoring.env_state import preserved_env_state, seeded_globals
+from solvers.scoring.estimates import Errors, Estimate
+from solvers.scoring.layers import WrapperStack, wrapper_stack
+from solvers.scoring.rollout_statistics import RolloutStatistics
+from solvers.utils.progress import track
+from solvers.utils.sampling import SCORING, RateHistogram, RunningMean, sample_slots, stream
+
+SAMPLES = 50_000
+"""The default number of slots, before any that a narrow interval needs."""
+_FEWEST_EPISODES = 50
+_FEWEST_SLOTS = 20_000
+FEWEST_COPIES = 20
+_STEPS_PER_COPY = 200
+_PROBES = 5
+_PROBE_STEPS = 10
+_MOST_SLOTS = 2_000_000
+_MOST_SETTLING_SLOTS = 3_200_000
+_HALF_WIDTH = 0.009  # of a score from 0.9 up; below that, in proportion to its distance from 1
+_ENVS = 500
+_LONGEST = 10  # an episode is cut at so many times the task's own length
+_REMEMBERED_ACTIONS = 2**16
+_RECORDED_SLOTS = 2**14
+
+
+def _slots_wanted(estimate: Estimate, scorer: Scorer) -> int:
+    """How many slots in all would make the score's interval narrow enough."""
+    reference = scorer.usable_reference
+    if reference is None or estimate.errors is None:
+        return 0
+    excess = estimate.errors.regret_half_width / (_HALF_WIDTH * max(reference.span, 10 * estimate.regret))
+    if excess <= 1:
+        return 0
+    return min(int(1.2 * excess**2 * estimate.slots), _MOST_SLOTS, 10 * (reference.slots or _MOST_SLOTS))
+
+
+def _default_slots(scorer: Scorer, usual: int) -> int:
+    return min(usual, scorer.sampled_slots or usual)
+
+
+def sample_independent_slots(
+    task: Task, scorer: Scorer, policy: Policy, greedy: bool, samples: int | None, rng: np.random.Generator, seed: int
+) -> Estimate:
+    """Estimate a policy without memory, on a task whose state no action changes.
+
+    The slots depend on `seed` alone, so all policies meet the same ones. `rng` is for the policy's draws.
+    """
+    objective = RunningMean()
+    rates = RunningMean()
+    regret = RunningMean()
+    histogram = RateHistogram()
+    source = stream(seed, SCORING)
+    done = 0
+    unproved = 0
+    wanted = samples or _default_slots(scorer, SAMPLES)
+    while done < wanted:
+        for channel in sample_slots(task, wanted - done, source):
+            levels = policy.act(channel.observations, None if greedy else rng)
+            regrets = scorer.regrets(channel.observations, channel.gains, levels)
+            metrics = full_buffer_metrics(channel.outcomes(levels))
+            objective.add(metrics.objective)
+            rates.add(metrics.rates)
+            regret.add(regrets.values)
+            histogram.add(metrics.rates)
+            unproved += regrets.unproved
+        done = wanted
+        half_widths = Metrics.without_queues(objective.half_width, rates.half_width)
+        estimate = Estimate(
+            means=Metrics.without_queues(objective.value, rates.value),
+            regret=float(regret.value),
+            slots=done,
+            fifth_percentile_rate=histogram.fifth_percentile,
+            unproved=unproved,
+            errors=Errors(half_widths, float(regret.half_width), degrees_of_freedom=done - 1),
+        )
+        wanted = samples or _slots_wanted(estimate, scorer)
+    return estimate
+
+
+def own_batch(statistics: RolloutStatistics, steps: int | None, samples: int | None) -> tuple[int, int]:
+    """How many bare envs to run at once, and their episodes' length: `steps`, if that suits the task."""
+    task = statistics.task
+    horizon = statistics.horizon
+    steps = max(min(steps or horizon.steps, _LONGEST * horizon.steps), horizon.shortest, 2 * horizon.warm_up)
+    room = limits.BATCH_ENTRIES // 32 // task.channel_type.entries_per_env(task.scenario)
+    usual = max(_FEWEST_EPISODES, _default_slots(statistics.scorer, _MOST_SLOTS) // steps)
+    wanted = max(2, math.ceil(samples / steps)) if samples else usual
+    return max(1, min(_ENVS, room, wanted)), steps
+
+
+class Stretch(NamedTuple):
+    """Some of what a round has run."""
+
+    slots: Slots | None
+    """What reached the env."""
+    episodes_ended: int = 0
+    """The number of the round's episodes, in its last stretch."""
+
+
+def run_rounds(
+    stack: WrapperStack, adapters: Iterable[PolicyAdapter], greedy: bool, longest: int, rng: np.random.Generator
+) -> Generator[Stretch, None, None]:
+    """Run a round with each adapter in turn: from a reset until every env has ended an episode, or `longest` steps."""
+    env_adapter = adapt_env(stack.env)
+    if env_adapter is None or not (stack.base_envs or stack.remotes):
+        raise ValueError(
+            f"{', '.join(stack.unknown) or 'This env'} may change what the policy sees or does, "
+            f"and cannot be run from here. {USE_A_SCORECARD}"
+        )
+    previous = None
+    with preserved_env_state(stack, rng) as recorded:
+        for adapter in adapters:
+            if adapter is not previous:
+                fixed = (
+                    env_adapter.count == 1
+                    and adapter.trusted
+                    and adapter.policy_type(greedy) is PolicyType.DETERMINISTIC
+                )
+                act = _remembering(adapter.act) if fixed else adapter.act
+                previous = adapter
+            observations = env_adapter.reset(int(rng.integers(2**31)))
+            starts = np.ones(env_adapter.count, dtype=bool)
+            running = starts.copy()
+            for step in range(1, longest + 1):
+                masks = env_adapter.masks() if adapter.takes_masks and stack.masks else None
+                observations, ended, starts = env_adapter.step(
+                    act(observations, StepContext(greedy, rng, starts, masks))
+                )
+                running &= ~ended
+                if not running.any():
+                    break
+                if step % max(1, _RECORDED_SLOTS // env_adapter.count) == 0:
+                    yield from map(Stretch, recorded())
+            yield from map(Stretch, recorded())
+            yield Stretch(None, env_adapter.count)
+
+
+def _remembering(act: Callable[[Batch, StepContext], Batch]) -> Callable[[Batch, StepContext], Batch]:
+    """A network takes far longer for one observation than the env does, and small tasks repeat them."""
+    known_actions: dict[tuple[bytes, bytes], Batch] = {}
+
+    def remembered(observations: Batch, context: StepContext) -> Batch:
+        if not isinstance(observations, np.ndarray) or len(known_actions) >= _REMEMBERED_ACTIONS:
+            return act(observations, context)
+        key = observations.tobytes(), b"" if context.masks is None else context.masks.tobytes()
+        if key not in known_actions:
+            known_actions[key] = act(observations, context)
+        return np.array(known_actions[key])
+
+    return remembered
+
+
+def outlasts_episodes(stack: WrapperStack, snapshot: Snapshot, greedy: bool) -> bool:
+    """Whether a copy's state, just after the same start of an episode, depends on the episodes before it."""
+    copy = snapshot.copy(np.random.default_rng(0))
+
+    def state_after(seed: int, steps: int) -> bytes:
+        with seeded_globals(seed):
+            for _ in run_rounds(stack, [copy], greedy, steps, np.random.default_rng(seed)):
+                pass
+        return snapshot.fingerprint(copy)
+
+    first = state_after(seed=0, steps=2)
+    for history in range(1, _PROBES + 1):
+        state_after(seed=history, steps=_PROBE_STEPS)
+        if state_after(seed=0, steps=2) != first:
+            return True
+    return False
+
+
+def rounds_per_copy(steps: int, samples: int | None) -> int:
+    """A copy runs several short episodes, so that what it takes from one to the next counts."""
+    return max(1, min(_STEPS_PER_COPY, (samples or _MOST_SLOTS) // FEWEST_COPIES) // steps)
+
+
+def run_episodes(
+    statistics: RolloutStatistics,
+    stack: WrapperStack,
+    adapter: PolicyAdapter | Snapshot,
+    greedy: bool,
+    samples: int | None,
+    rng: np.random.Generator,
+) -> None:
+    """Add episodes to the statistics.
+
+    Args:
+        statistics: What is being estimated.
+        stack: The env to run.
+        adapter: The policy. A `Snapshot` is run as one independent copy after another.
+        greedy: Take the likeliest actions.
+        samples: How many slots. By default, as many as a narrow interval needs.
+        rng: For the episodes and the policy's draws.
+    """
+    horizon = statistics.horizon
+    longest = max(_LONGEST * horizon.steps, horizon.shortest)
+    if horizon.warm_up:  # long episodes are the way to let queues settle
+        longest = max(longest, stack.episode_steps or 0)
+    copied = isinstance(adapter, Snapshot)
+    rounds_each = rounds_per_copy(min(stack.episode_steps or longest, longest), samples) if copied else 1
+    adapters = _copies(adapter, rounds_each, rng) if isinstance(adapter, Snapshot) else itertools.repeat(adapter)
+    fewest_units = FEWEST_COPIES if copied else _FEWEST_EPISODES
+    if samples:
+        fewest_units = 2
+    wanted = samples or _default_slots(statistics.scorer, _FEWEST_SLOTS)
+    episodes = 0
+    finished_rounds = 0
+    with track("Simulating") as bar, closing(run_rounds(stack, adapters, greedy, longest, rng)) as stretches:
+        for stretch in stretches:
+            statistics.add(stretch.slots, finished_rounds // rounds_each if copied else None)
+            if not stretch.episodes_ended:
+                continue
+            episodes += stretch.episodes_ended
+            finished_rounds += 1
+            bar.update(detail=f"{statistics.slots:,} slots")
+            if not statistics.slots:
+                raise ValueError(f"No step reached the env through {', '.join(stack.unknown)}. {USE_A_SCORECARD}")
+            units = finished_rounds // rounds_each if copied else episodes
+            if finished_rounds % rounds_each == 0 and statistics.slots >= wanted and units >= fewest_units:
+                wanted = samples or _slots_wanted(statistics.estimate(), statistics.scorer)
+                if statistics.slots >= wanted:
+                    return
+
+
+def _copies(snapshot: Snapshot, rounds_each: int, rng: np.random.Generator) -> Iterator[PolicyAdapter]:
+    while True:
+        copy = snapshot.copy(rng)
+        copy.forget_start(rng)
+        yield from itertools.repeat(copy, rounds_each)
+
+
+def run_bare_envs(
+    statistics: RolloutStatistics,
+    adapter: PolicyAdapter | Snapshot,
+    batch: tuple[int, int],
+    greedy: bool,
+    samples: int | None,
+    rng: np.random.Generator,
+) -> RolloutStatistics:
+    """As `run_episodes`, in a `batch` of (envs, steps). It starts again with more steps until the queues settle."""
+    count, steps = batch
+    while True:
+        envs = count
+        if isinstance(adapter, Snapshot):
+            slots = samples or _default_slots(statistics.scorer, SAMPLES)
+            envs = max(1, min(count, slots // (FEWEST_COPIES * steps * rounds_per_copy(steps, samples))))
+        run_episodes(statistics, bare_envs(statistics.task, envs, steps), adapter, greedy, samples, rng)
+        steps *= 4
+        if statistics.settled or _FEWEST_EPISODES * steps > (samples or _MOST_SETTLING_SLOTS):
+            return statistics
+        count = min(count, max(_FEWEST_EPISODES, (samples or 0) // steps))
+        why_no_interval = statistics.why_no_interval
+        statistics = RolloutStatistics(statistics.task, statistics.scorer)
+        statistics.why_no_interval = why_no_interval
+
+
+def bare_envs(task: Task, count: int, steps: int) -> WrapperStack:
+    """A native vector env of the task, with no wrappers."""
+    envs = MassiveMIMOVectorEnv(
+        count, scenario=task.scenario, channel=task.channel, multipliers=0, max_episode_steps=steps
+    )
+    return wrapper_stack(envs)

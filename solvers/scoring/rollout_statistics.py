@@ -1,0 +1,296 @@
+"""From recorded slots to means with intervals.
+
+An interval is taken over independent units. A unit is an episode, or a stretch of a very long one that is all but
+independent of the next. If a policy's state outlasts episodes, a unit is all that one copy of the policy ran.
+"""
+
+import math
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from massive_mimo_env import Scenario, Task
+from massive_mimo_env.inputs.arrays import Floats, Ints
+from massive_mimo_env.simulation.metrics import Metrics
+from massive_mimo_env.simulation.outcomes import OutcomeColumns
+from massive_mimo_env.simulation.recording import Slots
+from solvers.optimum.dispatch import method_for
+from solvers.optimum.score_reference import Scorer
+from solvers.scoring import settling
+from solvers.scoring.estimates import Errors, Estimate, sampled_evaluation
+from solvers.scoring.result import Evaluation
+from solvers.utils.errors import SlowMixingError
+from solvers.utils.sampling import RateHistogram
+
+_FEW_UNITS = 20
+_WARM_UPS_PER_STRETCH = 10
+
+
+class _Part(NamedTuple):
+    """Some consecutive slots of one episode."""
+
+    episode: int
+    stretch: int
+    phase: int
+
+
+class _WarmUp(NamedTuple):
+    """The first slots of each episode, which do not count."""
+
+    phases: int
+    slots: int
+    settled: bool
+    """Whether the episodes have forgotten their start by then."""
+
+
+class _Sums(NamedTuple):
+    """Weighted sums over slots. All fields share any leading axes."""
+
+    weight: Floats
+    metrics: Metrics
+    regret: Floats
+    squared_queues: Floats
+
+    def to_array(self) -> Floats:
+        """The fields side by side, so that many sums can be added at once."""
+        parts = [self.weight[..., None], self.regret[..., None], self.squared_queues, self.metrics.to_array()]
+        return np.concatenate(parts, axis=-1)
+
+    @classmethod
+    def from_array(cls, array: Floats, scenario: Scenario) -> "_Sums":
+        weight, regret, squared_queues, metrics = np.split(array, [1, 2, 2 + scenario.queues], axis=-1)
+        return cls(weight[..., 0], Metrics.from_array(metrics, scenario.users), regret[..., 0], squared_queues)
+
+
+class RolloutStatistics:
+    """Sums the slots that a policy has run on a task.
+
+    Args:
+        task: The task.
+        scorer: Its `Scorer`.
+        mixed_starts: Whether the episodes start as `Simulator` starts them under that name, and not as the env does.
+
+    Attributes:
+        slots: How many have been added.
+        why_no_interval: If it is set, the result has no intervals, and gives this reason.
+    """
+
+    def __init__(self, task: Task, scorer: Scorer, mixed_starts: bool = True) -> None:
+        self.task = task
+        self.scorer = scorer
+        self.horizon = method_for(task).horizon(task)
+        self.slots = 0
+        self.why_no_interval: str | None = None
+        self._start_memory = 0 if mixed_starts else self.horizon.start_memory
+        self._opening_slots = self.horizon.steps // 5
+        self._columns = OutcomeColumns(task.scenario)
+        self._sums: dict[_Part, Floats] = {}  # each as `_Sums.to_array` gives it
+        self._lengths: dict[int, int] = {}  # by episode
+        self._began_full: set[int] = set()
+        self._copy_of_episode: dict[int, int] = {}
+        self._histograms: dict[int, RateHistogram] = defaultdict(RateHistogram)  # by phase
+        self._unproved = 0
+
+    def add(self, slots: Slots | None, copy: int | None = None) -> None:
+        """Add slots. `copy` numbers the copy of the policy that ran them, if its state outlasts episodes."""
+        if slots is None:
+            return
+        metrics = self._columns.metrics(slots.outcomes)
+        weights = self.horizon.discount ** slots.ages.astype(float)
+        unweighted = _Sums(np.ones(len(weights)), metrics, self._regret(slots), metrics.queues**2)
+        rows = weights[:, None] * unweighted.to_array()
+
+        phases = self._phases_of(slots.ages)
+        stretches = slots.ages // self.horizon.independent_after
+        if self.horizon.discount < 1:  # discounted stretches of one episode are not alike, so they stay together
+            stretches = np.zeros_like(stretches)
+        order = np.lexsort((slots.ages, slots.episodes))
+        parts = np.column_stack([slots.episodes, stretches, phases])[order]
+        firsts = np.flatnonzero(np.diff(parts, axis=0, prepend=-1).any(axis=1))
+        sums = np.add.reduceat(rows[order], firsts)
+        oldest = np.maximum.reduceat(slots.ages[order], firsts)
+        for part, total, age in zip(parts[firsts].tolist(), sums, oldest.tolist(), strict=True):
+            self._merge(_Part(*part), total, age + 1, copy)
+
+        self._began_full.update(slots.episodes[(slots.ages == 0) & metrics.queues.any(axis=1)].tolist())
+        for phase in np.unique(phases).tolist():
+            self._histograms[phase].add(metrics.rates[phases == phase], weights[phases == phase])
+        self.slots += len(rows)
+
+    def absorb(self, other: "RolloutStatistics", copy: int | None = None) -> None:
+        """Add all that another holds. `copy` is as in `add`."""
+        for part, total in other._sums.items():
+            self._merge(part, total, other._lengths[part.episode], copy)
+        for phase, histogram in other._histograms.items():
+            self._histograms[phase].counts += histogram.counts
+        if other.scorer.reference is None:
+            self.scorer = other.scorer
+        self._began_full |= other._began_full
+        self._unproved += other._unproved
+        self.slots += other.slots
+
+    def _regret(self, slots: Slots) -> Floats:
+        try:
+            regrets = self.scorer.regrets(slots.states, slots.gains, slots.levels)
+        except SlowMixingError as error:
+            self.scorer = Scorer.without_optimum(str(error))
+            return np.zeros(len(slots.ages))
+        self._unproved += regrets.unproved
+        return regrets.values
+
+    def _phases_of(self, ages: Ints) -> Ints:
+        """Without a warm-up there are two: an episode's opening slots, and the rest."""
+        if self.horizon.warm_up:
+            return settling.phases_of(ages, self.horizon.warm_up)
+        return (ages >= self._opening_slots).astype(np.int64)
+
+    def _merge(self, part: _Part, total: Floats, length: int, copy: int | None) -> None:
+        self._sums[part] = self._sums.get(part, 0) + total
+        self._lengths[part.episode] = max(self._lengths.get(part.episode, 0), length)
+        if copy is not None:
+            self._copy_of_episode[part.episode] = copy
+
+    def _warm_up(self) -> _WarmUp:
+        """The shortest that is enough. If none is, the longest within half an episode."""
+        horizon = self.horizon
+        longest = max(self._lengths.values())
+        if longest < horizon.shortest:
+            raise ValueError(
+                f"No episode reached the {horizon.shortest} steps that this task's metrics need: run whole episodes, "
+                f"in an env with max_episode_steps={max(horizon.shortest, horizon.steps)} or more."
+            )
+        if not horizon.warm_up:
+            return _WarmUp(phases=0, slots=0, settled=True)
+        phases = self._by_phase()
+        fallback = _WarmUp(phases=2, slots=horizon.warm_up, settled=False)
+        for first_counted in range(2, phases.slots.shape[1]):
+            slots = settling.first_age(first_counted, horizon.warm_up)
+            if slots >= self._start_memory and settling.has_settled(self.task.scenario, phases, first_counted, slots):
+                return _WarmUp(first_counted, slots, settled=True)
+            if 2 * slots <= longest:
+                fallback = _WarmUp(first_counted, slots, settled=False)
+        return fallback
+
+    def _by_phase(self) -> settling.Phases:
+        rows = {episode: row for row, episode in enumerate(self._lengths)}
+        width = len(next(iter(self._sums.values())))
+        array = np.zeros((len(rows), 1 + max(self._histograms), width))
+        for part, total in self._sums.items():
+            array[rows[part.episode], part.phase] += total
+        sums = _Sums.from_array(array, self.task.scenario)
+        return settling.Phases(
+            slots=sums.weight,
+            objective=sums.metrics.objective,
+            queues=sums.metrics.queues,
+            squared_queues=sums.squared_queues,
+            began_full=np.array([episode in self._began_full for episode in rows]),
+        )
+
+    def _units(self, warm_up: _WarmUp) -> Floats:
+        """The sums of each independent unit after the warm-up, as rows."""
+        stretches_joined = max(1, math.ceil(_WARM_UPS_PER_STRETCH * warm_up.slots / self.horizon.independent_after))
+        shortest = self.horizon.shortest
+        units: dict[int | tuple[int, int], Floats] = {}
+        for part, total in self._sums.items():
+            if part.phase >= warm_up.phases and self._lengths[part.episode] >= shortest:
+                unit = self._copy_of_episode.get(part.episode, (part.episode, part.stretch // stretches_joined))
+                units[unit] = units.get(unit, 0) + total
+        rows = np.array(list(units.values()))
+        return rows[_Sums.from_array(rows, self.task.scenario).weight > 0]
+
+    @property
+    def settled(self) -> bool:
+        """Whether the episodes are long enough to forget their start."""
+        return self._warm_up().settled
+
+    def estimate(self) -> Estimate:
+        """The means as ratios of sums, with Student's interval on their linearisation."""
+        scenario = self.task.scenario
+        warm_up = self._warm_up()
+        units = self._units(warm_up)
+        weights = _Sums.from_array(units, scenario).weight
+        mean_row = units.sum(axis=0) / weights.sum()
+        means = _Sums.from_array(mean_row, scenario)
+        histogram = RateHistogram()
+        for phase, each in self._histograms.items():
+            if phase >= warm_up.phases:
+                histogram.counts += each.counts
+        estimate = Estimate(
+            means=means.metrics,
+            regret=float(means.regret),
+            slots=self.slots,
+            fifth_percentile_rate=histogram.fifth_percentile,
+            unproved=self._unproved,
+            settled=warm_up.settled,
+        )
+
+        # Units of unequal weight count as fewer, and each one's residual is shrunk by its own share.
+        shares = weights / weights.sum()
+        effective_units = float(1 / (shares**2).sum())
+        if effective_units < 1.5 or self.why_no_interval or not warm_up.settled:
+            return estimate
+        residuals = (units - weights[:, None] * mean_row) / weights.sum()
+        by_unit = stdtrit(effective_units - 1, 0.975) * residuals / np.sqrt(1 - shares)[:, None]
+        half_widths = _Sums.from_array(np.linalg.norm(by_unit, axis=0), scenario)
+        errors = Errors(
+            half_widths=half_widths.metrics,
+            regret_half_width=float(half_widths.regret),
+            degrees_of_freedom=effective_units - 1,
+            by_unit=_Sums.from_array(by_unit, scenario).metrics,
+        )
+        return estimate._replace(errors=errors)
+
+    def result(self, reason: str) -> Evaluation:
+        """The evaluation. `reason` ends the sentence that says why it was sampled."""
+        estimate = self.estimate()
+        episodes = len(self._lengths)
+        counted = f"{self.slots:,} slots in {episodes:,} distinct episode{'' if episodes == 1 else 's'}"
+        if not estimate.settled:
+            notes = [f"Sampled from {counted}, {reason}.", self._why_not_settled()]
+        elif estimate.errors is None:
+            cause = self.why_no_interval or f"they need more {self._unit_name}, each with its own seed"
+            notes = [f"Sampled from {counted}, {reason}.", f"No intervals: {cause}."]
+        else:
+            notes = [f"Sampled from {counted}, with 95% confidence intervals, {reason}."]
+            if copies := len(set(self._copy_of_episode.values())):
+                notes.append(f"The intervals are over {copies} independent copies, since its state outlasts episodes.")
+            if len(self._units(self._warm_up())) < _FEW_UNITS:
+                notes.append(f"With fewer than {_FEW_UNITS} {self._unit_name}, the intervals are rough.")
+            notes += self._about_the_opening(estimate.regret, estimate.errors.regret_half_width)
+        return sampled_evaluation(self.task.scenario, self.scorer, estimate, notes)
+
+    @property
+    def _unit_name(self) -> str:
+        return "copies of the policy" if self._copy_of_episode else "episodes"
+
+    def _why_not_settled(self) -> str:
+        longest = max(self._lengths.values())
+        if 2 * self._start_memory > longest:
+            cause = "the links had not forgotten initial_state"
+            fix = f"Leave initial_state unset, or pass max_episode_steps={4 * self._start_memory}"
+        else:
+            cause = "the queues had not settled"
+            fix = "Run longer episodes (max_episode_steps, and samples for at least 50 of them)"
+        return (
+            f"No score, intervals or verdict: {cause} in episodes of {longest:,} slots, so these numbers are not "
+            f"the long-run means. {fix}, or reduce buffer_packets."
+        )
+
+    def _about_the_opening(self, regret: float, half_width: float) -> list[str]:
+        """A delay or a memory starts each episode empty, which can cost more than all its later slots."""
+        reference = self.scorer.usable_reference
+        if reference is None or self.horizon.discount < 1 or self.horizon.warm_up:
+            return []
+        later = [total for part, total in self._sums.items() if part.phase]
+        if not later:
+            return []
+        sums = _Sums.from_array(np.sum(later, axis=0), self.task.scenario)
+        if sums.weight < self.slots / 4:
+            return []
+        later_regret = sums.regret / sums.weight
+        if abs(later_regret - regret) <= half_width + 0.005 * reference.span:
+            return []
+        score = 1 - later_regret / reference.span
+        return [f"Without the first {self._opening_slots} slots of each episode, the score would be about {score:.2f}."]

@@ -1,0 +1,1 @@
+"""What every part needs: errors, progress, size limits, sampling, and which tasks a method suits."""

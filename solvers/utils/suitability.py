@@ -1,0 +1,139 @@
+"""Which tasks a method suits.
+
+Each solver and baseline says so once, with the decorator `suits`. That refuses all other tasks, and the message
+names the methods that do suit the task, from their own statements.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import wraps
+from typing import NamedTuple, TypeVar, cast
+
+from massive_mimo_env import Task
+from massive_mimo_env.inputs import checks
+from solvers.utils.errors import TooLargeError
+from solvers.utils.size import why_too_large
+from solvers.utils.targets import Target, as_task
+
+_Function = TypeVar("_Function", bound=Callable[..., object])
+
+
+class Need(NamedTuple):
+    """Something that a method needs of a task."""
+
+    why_unmet: Callable[[Task, str], str | None]
+    """Given a task and the method's title: a sentence with the reason and the fix, or `None` if the need is met."""
+    error: type[ValueError] = ValueError
+    """What is raised with that sentence."""
+
+    def is_met_by(self, task: Task) -> bool:
+        """Whether a task has what is needed."""
+        return self.why_unmet(task, "") is None
+
+    def require(self, task: Task, title: str) -> None:
+        """Raise `error` if the need is not met. `title` names who needs it."""
+        if reason := self.why_unmet(task, title):
+            raise self.error(reason)
+
+
+def _why_not_full_buffers(task: Task, title: str) -> str | None:
+    if not task.traffic.has_queues:
+        return None
+    load = checks.show(task.scenario.load)
+    return f"{title} has no meaning with queues, and this scenario has load={load}: leave load unset."
+
+
+def _why_no_queues(task: Task, title: str) -> str | None:
+    return None if task.traffic.has_queues else f"{title} needs queues, and this scenario has load=None: set load."
+
+
+def _why_no_bins(task: Task, title: str) -> str | None:
+    if task.binned:
+        return None
+    return f"{title} needs links in bins, and channel={task.channel!r} has none: use another channel."
+
+
+FULL_BUFFERS = Need(_why_not_full_buffers)
+QUEUES = Need(_why_no_queues)
+BINS = Need(_why_no_bins)
+LISTED_STATES = Need(lambda task, _: why_too_large(task), TooLargeError)
+
+
+class Statement(NamedTuple):
+    """The tasks that one method suits. The fields are the arguments of `suits`."""
+
+    title: str
+    needs: tuple[Need, ...]
+    by_default: tuple[Need, ...]
+    finds_optimum: bool
+    command: str | None
+
+    def holds_for(self, task: Task) -> bool:
+        """Whether the method takes this task, with its default arguments."""
+        return all(need.is_met_by(task) for need in (*self.needs, *self.by_default))
+
+    def require(self, task: Task, with_defaults: bool = False) -> None:
+        """Refuse a task that the method does not suit, and suggest those that do."""
+        for need in (*self.needs, *self.by_default) if with_defaults else self.needs:
+            if reason := need.why_unmet(task, self.title):
+                raise need.error(f"{reason} {_suggestion(task, self.finds_optimum)}")
+
+
+STATEMENTS: dict[str, Statement] = {}
+"""By the name of a function in `solvers`."""
+
+
+def suits(
+    title: str, *needs: Need, by_default: Sequence[Need] = (), finds_optimum: bool = False, command: str | None = None
+) -> Callable[[_Function], _Function]:
+    """State which tasks a function suits. Its first parameter is `scenario`, a `Target`.
+
+    Args:
+        title: How a sentence that begins with the method names it.
+        *needs: What it always needs.
+        by_default: What it needs only if it is given no other argument.
+        finds_optimum: Whether it is a solver, and not a baseline. A refusal suggests methods of the same kind.
+        command: How the command line asks for it, if a suggestion should say.
+    """
+
+    def decorate(function: _Function) -> _Function:
+        statement = Statement(title, needs, tuple(by_default), finds_optimum, command)
+        STATEMENTS[function.__name__] = statement
+
+        @wraps(function)
+        def checked(scenario: Target, *arguments: object, **keywords: object) -> object:
+            task = as_task(scenario)
+            statement.require(task, with_defaults=not arguments and not keywords)
+            return function(task, *arguments, **keywords)
+
+        return cast(_Function, checked)
+
+    return decorate
+
+
+def suitable_methods(scenario: Target) -> list[str]:
+    """The functions of `solvers` that give an optimum or a baseline for a task.
+
+    Args:
+        scenario: A `Scenario`, a `Task`, a registered id or an env.
+
+    Returns:
+        Their names, those that find the optimum first.
+
+    Example:
+        >>> suitable_methods("MassiveMIMO-Roaming-v0")[0]
+        'estimate_optimum'
+    """
+    task = as_task(scenario)
+    names = [name for name, statement in STATEMENTS.items() if statement.holds_for(task)]
+    return sorted(names, key=lambda name: (not STATEMENTS[name].finds_optimum, name))
+
+
+def _suggestion(task: Task, finds_optimum: bool) -> str:
+    names = []
+    for name in suitable_methods(task):
+        statement = STATEMENTS[name]
+        if statement.finds_optimum == finds_optimum:
+            names.append(f"{name} ({statement.command})" if statement.command else name)
+    if not names:
+        return "No method finds this task's optimum."
+    return f"For this task, solvers has {', '.join(names)}."
