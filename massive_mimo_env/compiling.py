@@ -123,8 +123,13 @@ def vectorised(function: _Function) -> _Function:
     return compiled(function, **_FAST)
 
 
-def inner(function: _Function) -> _Function:
+def inner(function: _Function, **options: object) -> _Function:
     """As `vectorised`, for what only compiled code calls. It compiles faster, and cannot allocate arrays."""
     _remember_source(function)
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    options |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
     return cast(_Function, numba.njit(**_FAST, **options)(function))
+
+
+def inlined(function: _Function) -> _Function:
+    """As `inner`, for a helper in a hot loop. A real call would copy every field of its named tuples."""
+    return inner(function, forceinline=True)

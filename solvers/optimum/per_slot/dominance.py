@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from massive_mimo_env.compiling import inner
+from massive_mimo_env.compiling import inlined, inner
 from massive_mimo_env.inputs.arrays import Floats, Ints
 from solvers.optimum.per_slot.boxes import HIGH, LOW
 from solvers.optimum.per_slot.slot import Slot, noise_at, term
@@ -27,7 +27,7 @@ class Corners(NamedTuple):
     """p·S."""
 
 
-@inner
+@inlined
 def _own_gain(slot: Slot, user: int, level: int, least_noise: float, most_noise: float, sign: float) -> float:
     """The least of `sign` × a user's own gain from the step above `level`, for any X in a range."""
     # Its signal s, self-interference b and weighted signal k, before (0) and after (1) the step.
@@ -50,7 +50,7 @@ def _own_gain(slot: Slot, user: int, level: int, least_noise: float, most_noise:
     return least_gain
 
 
-@inner
+@inlined
 def _step_gains(slot: Slot, box: Ints, corners: Corners, user: int, level: int, towards: int, slack: float) -> bool:
     """Whether the step between `level` and the next gains in the whole box, if it is taken `towards` `LOW` or `HIGH`.
 
@@ -81,7 +81,7 @@ def _step_gains(slot: Slot, box: Ints, corners: Corners, user: int, level: int, 
     return own_gain - sign * harm > slack
 
 
-@inner
+@inlined
 def _set_corner(slot: Slot, box: Ints, corners: Corners, end: int, user: int) -> None:
     level = box[end, user]
     corners.weight[end, user] = slot.weights[user, level]
@@ -89,7 +89,7 @@ def _set_corner(slot: Slot, box: Ints, corners: Corners, end: int, user: int) ->
     corners.signal[end, user] = slot.powers_mw[level] * slot.signal[user]
 
 
-@inner
+@inlined
 def _first_undominated(
     slot: Slot, box: Ints, corners: Corners, user: int, end: int, outwards: bool, slack: float
 ) -> int:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from massive_mimo_env.compiling import inner
+from massive_mimo_env.compiling import inlined, inner
 from massive_mimo_env.inputs.arrays import Floats, Ints
 from solvers.optimum.per_slot.boxes import HIGH, LOW
 from solvers.optimum.per_slot.dominance import Corners
@@ -120,7 +120,7 @@ def _order_steps(box: Ints, probabilities: Floats, steps: Steps) -> int:
     return count
 
 
-@inner
+@inlined
 def _interpolate(grid: Floats, values: Floats, noise: float) -> float:
     point = 0
     while point < GRID - 2 and grid[point + 1] < noise:
@@ -129,7 +129,7 @@ def _interpolate(grid: Floats, values: Floats, noise: float) -> float:
     return values[point] + rise * (noise - grid[point]) / max(grid[point + 1] - grid[point], 1e-300)
 
 
-@inner
+@inlined
 def _set_envelope(box: Ints, table: TermTable, probabilities: Floats, steps: Steps, count: int, user: int) -> None:
     """Choose a user's offsets so that each of its levels is best at the X that goes with it, and take the envelope."""
     low = box[LOW, user]
@@ -164,7 +164,7 @@ def _set_envelope(box: Ints, table: TermTable, probabilities: Floats, steps: Ste
                 steps.envelope[point] = max(steps.envelope[point], terms[level, point] - steps.offsets[level])
 
 
-@inner
+@inlined
 def _credit_steps(grid: Floats, steps: Steps, count: int, user: int, start_value: float) -> None:
     """Credit each step with what it does to one user's envelope. X only rises, so one pass over the grid will do."""
     before = start_value

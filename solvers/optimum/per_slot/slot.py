@@ -8,7 +8,7 @@ Gains are over the noise and per mW. X_u is called user u's *noise*: it includes
 import math
 from typing import NamedTuple
 
-from massive_mimo_env.compiling import inner
+from massive_mimo_env.compiling import inlined, inner
 from massive_mimo_env.inputs.arrays import Floats, Ints
 from solvers.optimum.per_slot.boxes import SLACK
 
@@ -42,7 +42,7 @@ def noise_at(slot: Slot, levels: Ints, out: Floats) -> None:
             out[user] += power * gains[user]
 
 
-@inner
+@inlined
 def term(slot: Slot, user: int, level: int, noise: float) -> float:
     """One user's term of L, at one of its levels and a given X."""
     power = slot.powers_mw[level]
@@ -60,7 +60,7 @@ def value_at(slot: Slot, levels: Ints, noise: Floats) -> float:
     return total
 
 
-@inner
+@inlined
 def _gain_of_move(slot: Slot, levels: Ints, noise: Floats, user: int, level: int, own_term: float) -> float:
     """About how much L rises if one user, whose term is `own_term`, moves to `level`."""
     gain = term(slot, user, level, noise[user]) - own_term
