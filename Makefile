@@ -47,6 +47,7 @@ leaderboard: .venv/.rl
 	$(BIN)/massive-mimo compare --study benchmarks/leaderboard/queue-task.toml --out results/queue-task
 	$(BIN)/massive-mimo compare --study benchmarks/leaderboard/networks.toml --out results/networks
 	$(BIN)/massive-mimo compare --study benchmarks/leaderboard/more-networks.toml --out results/more-networks
+	$(BIN)/massive-mimo compare --study benchmarks/leaderboard/traffic.toml --out results/traffic
 	$(BIN)/python benchmarks/transfer.py results/networks results/transfer.csv
 
 notebooks: .venv/.dev

@@ -16,12 +16,15 @@ import solvers
 from massive_mimo_env import Scenario, Task
 from massive_mimo_env.inputs.arrays import Ints
 from massive_mimo_env.tasks import DEFAULT_ID
+from solvers.optimum.dispatch import required_score_reference
 
 ONE_USER = Scenario(cells=1, drop_seed=19, power_levels=6)
 LONG_BUFFER = ONE_USER.replace(load=11, buffer_packets=500, max_delay_slots=100)
 BUSY = ONE_USER.replace(load=11, buffer_packets=50, max_delay_slots=20)
 SLOW_LINK = ONE_USER.replace(load=8, doppler=2e-4, initial_state=[3], max_delay_slots=2.5)
 SLOW_FADING = Task(Scenario(link_states=1, doppler=0.002, antennas=4, direct_law="gamma", drop_seed=19), "rayleigh")
+TRAFFIC_ID = "MassiveMIMO-Traffic-v0"
+PLAIN_STEPS = 8000
 THREE_ROAMING = Scenario(cells=3, roaming=True, min_rate=10)
 
 
@@ -91,7 +94,24 @@ def drift_plus_penalty(seed: int) -> Trial:
     return score(solvers.evaluate(THREE_ROAMING, solvers.drift_plus_penalty_policy(THREE_ROAMING), seed=seed))
 
 
+def plain_traffic_score() -> float:
+    """That of the myopic policy, from the plain mean of the env's reward."""
+    reference = required_score_reference(TRAFFIC_ID)
+    envs = gym.make_vec(TRAFFIC_ID, 500, max_episode_steps=None)
+    policy = solvers.myopic_policy(TRAFFIC_ID)
+    observations, _ = envs.reset(seed=10**6)
+    rewards = []
+    for _ in range(PLAIN_STEPS + 200):
+        observations, reward, *_ = envs.step(policy.act(observations))
+        rewards.append(reward.mean())
+    return float((np.mean(rewards[200:]) - reference.constant_value) / reference.span)
+
+
 CASES = {
+    "28 queues": Case(
+        lambda seed: score(solvers.evaluate(TRAFFIC_ID, solvers.myopic_policy(TRAFFIC_ID), samples=20_000, seed=seed)),
+        plain_traffic_score,
+    ),
     "long buffer, short episodes": delay_case(LONG_BUFFER, lambda seed: simulated(LONG_BUFFER, 3, 1000, seed)),
     "near capacity": delay_case(BUSY, lambda seed: simulated(BUSY, 3, 4000, seed)),
     "near capacity, scorecard": delay_case(BUSY, lambda seed: recorded(Task(BUSY), 3, 50, 4000, seed)),

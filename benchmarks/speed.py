@@ -18,6 +18,7 @@ import network_speed
 import numpy as np
 import peers
 import queue_speed
+import traffic_speed
 from comparing import Row, agree, certified, command_seconds, step_seconds, stepper, versus
 from measuring import alone, duration, race
 
@@ -153,6 +154,7 @@ def solver_growth() -> Iterator[Row]:
 
 
 _RATIOS = ("Work", "Ours", "Peer", "Peer's time", "Ratio", "Target", "Peak MB, ours / peer")
+_SCORES = ("Task", "First score, compiling", "Later scores")
 PARTS: dict[str, tuple[Callable[[], Iterator[Row]], Row]] = {
     "envs": (envs, _RATIOS),
     "solve": (solve, _RATIOS),
@@ -160,12 +162,18 @@ PARTS: dict[str, tuple[Callable[[], Iterator[Row]], Row]] = {
     "largest": (largest, _RATIOS),
     "queues": (queue_speed.beside_peers, _RATIOS),
     "networks": (network_speed.beside_peers, _RATIOS),
-    "scores": (network_speed.scores, ("Task", "First score, compiling", "Later scores")),
+    "traffic": (traffic_speed.beside_peers, _RATIOS),
+    "scores": (network_speed.scores, _SCORES),
+    "traffic-score": (traffic_speed.scores, _SCORES),
     "slot-growth": (network_speed.growth, ("Network", "Users", "Median slot", "Mean", "Slowest", "Proved", "Peak MB")),
     "strong": (network_speed.strong_interference, ("Radio", "Multipliers", "Slots", "Proved in 0.1 s", "In 400 boxes")),
     "commands": (commands, ("Command", "Wall time", "Share spent in the env")),
     "env-growth": (env_growth, ("Channel", "Antennas", "Links", "Envs", "One step", "Per env", "Peak MB")),
     "solver-growth": (solver_growth, ("Cells × users", "Bins", "States", "Actions", "Sweeps", "`solve`", "Peak MB")),
+    "traffic-growth": (
+        traffic_speed.growth,
+        ("Users", "Reference and bound", "A decision", "Ceiling", "Longest delay", "Peak MB"),
+    ),
     "queue-growth": (queue_speed.growth, ("Bins", "Buffer", "States", "Policies", "`solve`", "Peak MB")),
 }
 

@@ -33,7 +33,6 @@ _WHOLE_RANGES = {
 _REAL_RANGES = {
     "min_power_mw": (1e-15, 1e15),
     "max_power_mw": (1e-15, 1e15),
-    "packet_size": (1e-6, 1e6),
     "noise_dbm": (-300.0, 100.0),
     "path_gain": (1e-30, 1e6),
     "path_loss_exponent": (0.0, 10.0),
@@ -110,8 +109,8 @@ class Scenario:
     """One bin per link. `None` starts from the stationary distribution."""
     load: float | Sequence[float] | Floats | None = None
     """Mean arrivals in bit/s/Hz per slot: one number, or one per user. `None` always has something to send."""
-    packet_size: float = 4.0
-    """In bit/s/Hz × slots."""
+    packet_size: float | Sequence[float] | Floats = 4.0
+    """In bit/s/Hz × slots: one number, or one per user."""
     buffer_packets: int = 15
     """The most packets that a queue holds. Further arrivals are dropped."""
     max_delay_slots: float | Sequence[float] | Floats | None = None
@@ -158,6 +157,7 @@ class Scenario:
         rules.check_relations(self)
         store("doppler", rules.checked_doppler(self))
         store("min_rate", checks.one_or_each("min_rate", self.min_rate, self.users, "user", 0, 1e6))
+        store("packet_size", checks.one_or_each("packet_size", self.packet_size, self.users, "user", 1e-6, 1e6))
         circuit = checks.one_or_each("circuit_power_mw", self.circuit_power_mw, self.cells, "cell", 0, 1e15)
         store("circuit_power_mw", circuit)
         if self.gains_db is not None:
@@ -198,6 +198,16 @@ class Scenario:
     def loads(self) -> Floats:
         """`load` for each queue."""
         return np.full(self.queues, self.load or 0.0)
+
+    @property
+    def packet_sizes(self) -> Floats:
+        """`packet_size` for each user, shape (U,)."""
+        return np.full(self.users, self.packet_size)
+
+    @property
+    def arrival_rates(self) -> Floats:
+        """The mean number of packets that arrive at each queue in a slot."""
+        return self.loads / self.packet_sizes[: self.queues]
 
     @property
     def max_delays(self) -> Floats:

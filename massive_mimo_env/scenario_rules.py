@@ -53,9 +53,9 @@ def check_traffic(scenario: "Scenario") -> None:
             f"min_rate={checks.show(scenario.min_rate)} is above load={checks.show(scenario.load)}, and no user can "
             "send more than arrives: lower min_rate to below the load."
         )
-    if scenario.loads.max() > limits.ARRIVALS * scenario.packet_size:
+    if (scenario.loads > limits.ARRIVALS * scenario.packet_sizes).any():
         raise ValueError(
-            f"load={checks.show(scenario.load)} with packet_size={scenario.packet_size:g} is more than "
+            f"load={checks.show(scenario.load)} with packet_size={checks.show(scenario.packet_size)} is more than "
             f"{limits.ARRIVALS:,} packets a slot: raise packet_size, or lower load."
         )
 

@@ -130,6 +130,17 @@ _URBAN: dict[str, Any] = {
     "pilot_power_mw": 100.0,
 }
 
+# 88% of each user's mean rate when all send at 5 mW.
+_TRAFFIC_LOADS = (
+    *(9.4, 1.1, 4.9, 6.1, 2.3, 8.0, 6.4, 3.3, 1.4, 1.0, 3.6, 4.7, 4.2, 1.6),
+    *(4.1, 4.8, 5.3, 3.8, 8.7, 2.7, 3.0, 8.0, 12.9, 0.9, 2.0, 8.1, 3.1, 7.1),
+)
+_TRAFFIC_DELAY_MULTIPLIERS = (  # two cells a line
+    *(0.05227, 0.001296, 0.0146, 0.02396, 0.00376, 0.03856, 0.02814, 0.007294),
+    *(0.001713, 0.001219, 0.008701, 0.01322, 0.0105, 0.002048, 0.009528, 0.01539),
+    *(0.01773, 0.008829, 0.04759, 0.005531, 0.007131, 0.04009, 0.09779, 0.001207),
+    *(0.00296, 0.03886, 0.006874, 0.02964),
+)
 _SEVEN_CELL_BINDING = {0: 0.214, 1: 0.152, 4: 0.032, 9: 0.089, 15: 0.096, 19: 0.069, 20: 0.14}
 
 _REGISTERED: dict[str, _Registration] = {
@@ -164,7 +175,22 @@ _REGISTERED: dict[str, _Registration] = {
         _by_ring(0.1, 0.05, 0.07, 0.15),
     ),
     "MassiveMIMO-Urban-v0": _Registration(Task(Scenario(**_ROAMING, **_URBAN, cells=7, min_rate=4.65)), (0.08,) * 28),
+    "MassiveMIMO-Traffic-v0": _Registration(
+        Task(
+            Scenario(
+                **_URBAN,
+                cells=7,
+                users_per_cell=4,
+                drop_seed=29,
+                load=_TRAFFIC_LOADS,
+                packet_size=_TRAFFIC_LOADS,
+                max_delay_slots=4,
+            )
+        ),
+        (0.0,) * 28 + _TRAFFIC_DELAY_MULTIPLIERS,
+    ),
 }
+
 TASKS: Mapping[str, Task] = {env_id: entry.task for env_id, entry in _REGISTERED.items()}
 """The task of each registered env id."""
 

@@ -7,6 +7,7 @@ many runs in `solvers.study`.
 from massive_mimo_env.inputs import moved
 from solvers import compat
 from solvers.baselines import (
+    adp_policy,
     best_constant_policy,
     best_response_policy,
     constant_policy,
@@ -16,13 +17,15 @@ from solvers.baselines import (
     full_power_policy,
     max_weight_policy,
     myopic_policy,
+    per_cell_adp_policy,
     random_policy,
+    selfish_adp_policy,
     wmmse_policy,
 )
 from solvers.baselines.ergodic import ErgodicPolicy, ergodic_policy
-from solvers.optimum.dispatch import highest_common_rate, solve
-from solvers.optimum.per_slot.optimum import estimate_optimum, lagrangian_policy
-from solvers.optimum.sampled import SampledOptimum
+from solvers.optimum.dispatch import estimate_optimum, highest_common_rate, solve
+from solvers.optimum.per_slot.optimum import lagrangian_policy
+from solvers.optimum.sampled import BracketedOptimum, SampledOptimum
 from solvers.optimum.solution import Solution
 from solvers.optimum.tabular.value_iteration import lagrangian_values, value_iteration
 from solvers.policies.base import Policy
@@ -36,6 +39,7 @@ from solvers.utils.errors import InfeasibleError, SlowMixingError, TooLargeError
 from solvers.utils.suitability import suitable_methods
 
 __all__ = [
+    "BracketedOptimum",
     "ErgodicPolicy",
     "Evaluation",
     "InfeasibleError",
@@ -46,6 +50,7 @@ __all__ = [
     "Solution",
     "TablePolicy",
     "TooLargeError",
+    "adp_policy",
     "best_constant_policy",
     "best_response_policy",
     "constant_policy",
@@ -61,9 +66,11 @@ __all__ = [
     "lagrangian_values",
     "max_weight_policy",
     "myopic_policy",
+    "per_cell_adp_policy",
     "per_cell_policy",
     "random_policy",
     "seconds_per_decision",
+    "selfish_adp_policy",
     "solve",
     "suitable_methods",
     "value_iteration",

@@ -22,13 +22,14 @@ MOVED_MODULES = {
         "exact", "optimum.tabular", "expectation factored kernels method optimum search sweep value_iteration"
     ),
     **_moved_folder("networks", "optimum.per_slot", "binned_search block_search boxes dominance method multipliers"),
-    **_moved_folder("networks", "optimum.per_slot", "optimum relaxation slot solver symmetry"),
+    **_moved_folder("networks", "optimum.per_slot", "relaxation slot solver symmetry"),
     **_moved_folder("programs", "optimum", "cache master method simplex solution"),
     **_moved_folder(
         "queues", "optimum.queues", "chain expectation kernels limits method model optimum planning search"
     ),
     "agents.judging": "agents.eval_callback",
     "baselines.blind": "baselines.constant",
+    "networks.optimum": "optimum.per_slot.optimum optimum.dispatch",
     "networks.yardstick": "optimum.per_slot.score_reference",
     "optima": "optimum.dispatch",
     "policies.players": "policies.adapters",

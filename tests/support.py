@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from massive_mimo_env import TASKS, Scenario
+from massive_mimo_env import TASKS, Scenario, Task
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
@@ -22,6 +22,21 @@ ROAMING_ID, URBAN_ID = "MassiveMIMO-Roaming-v0", "MassiveMIMO-Urban-v0"
 ID, QUEUE_ID = "MassiveMIMO-v0", "MassiveMIMO-Queue-v0"
 DEFAULT = TASKS[ID].scenario
 ONE_USER = Scenario(cells=1, drop_seed=19, power_levels=6)
+TRAFFIC_ID = "MassiveMIMO-Traffic-v0"
+SMALL_LOADS = (4.6, 4.1, 6.5, 8.3)  # 88% of the mean rates at 5 mW
+SMALL_TRAFFIC = Task(
+    Scenario(
+        users_per_cell=2,
+        antennas=32,
+        pilot_power_mw=100,
+        drop_seed=19,
+        power_levels=12,
+        load=SMALL_LOADS,
+        packet_size=SMALL_LOADS,
+        buffer_packets=9,
+        max_delay_slots=3,
+    )
+)
 COMMAND = [sys.executable, "-P", "-c", "from solvers.cli import main; main()"]
 
 

@@ -28,6 +28,7 @@ LAYERS = {
         policies
         optimum
         optimum.tabular optimum.queues optimum.per_slot
+        optimum.traffic
         optimum.dispatch
         baselines
         scoring

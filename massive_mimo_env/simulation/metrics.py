@@ -90,7 +90,7 @@ class Metrics:
     def costs(self, scenario: Scenario) -> Floats:
         """Shape (..., costs): `min_rate` − rate, then any queue − `max_delay_slots`·packets sent."""
         limited = len(scenario.max_delays)
-        packets_sent = (self.rates / scenario.packet_size)[..., :limited]
+        packets_sent = (self.rates / scenario.packet_sizes)[..., :limited]
         delay_costs = self.queues[..., :limited] - scenario.max_delays * packets_sent
         return np.concatenate([scenario.min_rates - self.rates, delay_costs], axis=-1)
 
@@ -100,10 +100,10 @@ class Metrics:
 
     def delays_slots(self, scenario: Scenario) -> Floats:
         """Shape (..., queues): mean length over packets sent, by Little's law. An empty queue has no delay."""
-        packets_sent = np.maximum(self.rates, 1e-200) / scenario.packet_size
+        packets_sent = np.maximum(self.rates, 1e-200) / scenario.packet_sizes
         return self.queues / packets_sent[..., : scenario.queues]
 
     def losses(self, scenario: Scenario) -> Floats:
         """Shape (..., queues): the share of each user's packets that is dropped."""
-        packets_sent = (self.rates / scenario.packet_size)[..., : scenario.queues]
+        packets_sent = (self.rates / scenario.packet_sizes)[..., : scenario.queues]
         return self.dropped / np.maximum(self.dropped + packets_sent, 1e-200)

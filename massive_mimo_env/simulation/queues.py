@@ -40,13 +40,13 @@ class Queues:
         self._outcome_shape = (*batch, OutcomeColumns(scenario).width)
         self._weights = network_of(scenario).weights
         self._parameters = np.zeros(scenario.users, _PARAMETERS)
-        self._parameters["packet_size"] = scenario.packet_size
+        self._parameters["packet_size"] = scenario.packet_sizes
         self._parameters["packets_per_rate"] = 1 / self._parameters["packet_size"]
         self._parameters["min_rate"] = scenario.min_rates
         self._parameters["max_delay_slots"][: len(scenario.max_delays)] = scenario.max_delays
         self._parameters["buffer_packets"] = scenario.buffer_packets
 
-        means = scenario.loads / scenario.packet_size
+        means = scenario.arrival_rates
         counts = np.arange(int(means.max() + 7 * means.max() ** 0.5 + 14))  # more is less likely than 2^-32
         self._thresholds = np.rint((1 - pdtrc(counts, means[:, None])) * 2**32).astype(np.int64)
         guide_starts = np.arange(2**_GUIDE_BITS) << (32 - _GUIDE_BITS)

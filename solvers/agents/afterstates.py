@@ -58,7 +58,7 @@ class AfterstateCritic(BaseCallback):
         self._infos = []
         per_wait, per_drop = _charges(env.scenario, env.multipliers)
         afterstates = buffer.observations.astype(np.int64)
-        afterstates[..., env.scenario.links :] = np.rint(queues - rates / env.scenario.packet_size)
+        afterstates[..., env.scenario.links :] = np.rint(queues - rates / env.scenario.packet_sizes)
         features = self._features(preprocess_obs(torch.as_tensor(afterstates).flatten(0, 1), model.observation_space))
         with torch.no_grad():
             afterstate_values = self._critic(features).numpy().reshape(efficiency.shape)
@@ -91,8 +91,8 @@ def _charges(scenario: Scenario, multipliers: Floats) -> tuple[Floats, Floats]:
     """For a packet that waits one slot, and for one that is dropped."""
     per_rate, per_wait = np.split(multipliers, [scenario.users])
     if not len(per_wait):
-        return 0 * per_rate, per_rate * scenario.packet_size
-    return per_wait, per_rate * scenario.packet_size + per_wait * scenario.max_delays
+        return 0 * per_rate, per_rate * scenario.packet_sizes
+    return per_wait, per_rate * scenario.packet_sizes + per_wait * scenario.max_delays
 
 
 class QueueDual(LagrangianCallback):
@@ -111,17 +111,17 @@ class QueueDual(LagrangianCallback):
         settings: dict[str, Any] = {name: np.repeat(pair, counts) for name, pair in pairs.items()}
         super().__init__(**settings)
         spare = np.maximum(scenario.loads - scenario.min_rates, 1e-3 * scenario.loads)
-        self._units = np.append(spare, scenario.max_delays * scenario.loads[:delay_limits] / scenario.packet_size)
+        self._units = np.append(spare, scenario.max_delays * scenario.arrival_rates[:delay_limits])
         self._caps = np.repeat([1.0, 0.15], counts)
         self._scenario = scenario
 
-    def _scaled(self, costs: Floats) -> Floats:
-        return np.minimum(costs / self._units, self._caps)
+    def _next_multipliers(self, costs: Floats) -> Floats:
+        return self._ascent.update(np.minimum(costs / self._units, self._caps))
 
     def _summed_costs(self) -> Floats:
         scenario = self._scenario
         info = cast(SB3VecEnv, self.training_env).latest_info
         dropped = info["dropped"].mean(axis=0)
-        rates = scenario.loads - scenario.packet_size * dropped
+        rates = scenario.loads - scenario.packet_sizes * dropped
         means = Metrics(info["energy_efficiency"].mean(), rates, info["queues"].mean(axis=0), dropped)
         return len(info["queues"]) * means.costs(scenario)

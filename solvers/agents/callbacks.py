@@ -110,9 +110,9 @@ class LagrangianCallback(BaseCallback):
         """Of the step just taken, over all envs."""
         return np.array([info["costs"] for info in self.locals["infos"]]).sum(axis=0)
 
-    def _scaled(self, costs: Floats) -> Floats:
-        """What the ascent sees of an update's mean costs."""
-        return costs
+    def _next_multipliers(self, costs: Floats) -> Floats:
+        """From the mean costs since the last update."""
+        return self._ascent.update(costs)
 
     def _on_step(self) -> bool:
         self._cost_sum = self._cost_sum + self._summed_costs()
@@ -129,7 +129,7 @@ class LagrangianCallback(BaseCallback):
         costs = np.asarray(self._cost_sum) / self._samples
         self._cost_sum = 0.0
         self._samples = 0
-        self.multipliers = self._ascent.update(self._scaled(costs))
+        self.multipliers = self._next_multipliers(costs)
         self._publish()
         self.history.append(DualUpdate(self.num_timesteps, self.multipliers, costs))
         for user, (multiplier, cost) in enumerate(zip(self.multipliers, costs, strict=True)):

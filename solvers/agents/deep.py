@@ -20,8 +20,10 @@ from massive_mimo_env.tasks import DEFAULT_ID
 from solvers.agents.afterstates import AfterstateCritic, QueueDual
 from solvers.agents.callbacks import LagrangianCallback
 from solvers.agents.networks import OrderedFeatures, OrderedPolicy
+from solvers.agents.per_user_ppo import PerUserDual, PerUserPPO
 from solvers.agents.recipes import Recipe, Trained
 from solvers.agents.shared import SharedPolicy
+from solvers.agents.shared_queues import SharedQueuePolicy
 from solvers.agents.vec_env import SB3VecEnv
 from solvers.optimum.per_slot.symmetry import class_means, classes_of
 from solvers.policies.conversion import PolicyLike
@@ -46,7 +48,7 @@ class _EndlessEnv(_TimedEnv):
 
 
 class _RestartingEnv(_EndlessEnv):
-    """For gamma = 0, where an episode's end needs no telling: it starts afresh every few steps, for new drops."""
+    """For learners that need not be told where an episode ends: it starts afresh every few steps, for new drops."""
 
     period = 1
     _steps = 0
@@ -98,6 +100,12 @@ class _Schedule(BaseCallback):
         self.model._setup_lr_schedule()  # a saved model must not hold the closure above
 
 
+def _dual_callback(task: Task, recipe: Recipe, **keywords: Any) -> LagrangianCallback:
+    if recipe.afterstates:
+        return (PerUserDual if recipe.shared else QueueDual)(task.scenario, **keywords)
+    return (_PooledDual if recipe.episode_steps else LagrangianCallback)(**keywords)
+
+
 def train_network(
     task: Task,
     recipe: Recipe,
@@ -127,18 +135,19 @@ def train_network(
     elif recipe.ordered:
         policy = OrderedPolicy
     elif recipe.shared:
-        policy = SharedPolicy
-        settings["policy_kwargs"] = settings.get("policy_kwargs", {}) | SharedPolicy.keywords(env)
-    model = getattr(sb3, recipe.algorithm)(policy, env, seed=seed, device="cpu", **settings)
+        policy = shared = SharedQueuePolicy if recipe.afterstates else SharedPolicy
+        settings["policy_kwargs"] = settings.get("policy_kwargs", {}) | shared.keywords(env)
+    per_user = recipe.shared and recipe.afterstates
+    algorithm = PerUserPPO if per_user else getattr(sb3, recipe.algorithm)
+    model = algorithm(policy, env, seed=seed, device="cpu", **settings)
     model.set_logger(Logger(None, []))  # the default one leaves a temporary folder behind
     setattr(model, SCENARIO_ATTRIBUTE, json.dumps(task.scenario.to_dict()))
     setattr(model, CHANNEL_ATTRIBUTE, task.channel)
     callbacks: list[BaseCallback] = [_Schedule(recipe, steps, report)]
-    if recipe.afterstates:
+    if recipe.afterstates and not per_user:
         callbacks.append(AfterstateCritic())
     if recipe.dual is not None:
-        ascent = _PooledDual if recipe.episode_steps else LagrangianCallback
-        callbacks.append(QueueDual(task.scenario, **recipe.dual) if recipe.afterstates else ascent(**recipe.dual))
+        callbacks.append(_dual_callback(task, recipe, **recipe.dual))
     model.learn(steps, callbacks)
     return Trained(model, model.num_timesteps, env.batch.multipliers, env.seconds)
 

@@ -1,7 +1,8 @@
 """The agents of `compare`, as data.
 
-They were tuned on `MassiveMIMO-v0`, `-Queue-v0` and `-Roaming-v0`, with seeds from 100 up. Without queues, all but
-`ppo-default` use gamma = 0: no action changes the next state, so later rewards add only noise.
+They were tuned on `MassiveMIMO-v0`, `-Queue-v0`, `-Roaming-v0` and `-Traffic-v0`, with seeds from 100 up.
+Without queues, all but `ppo-default` use gamma = 0: no action changes the next state, so later rewards
+add only noise.
 """
 
 from collections.abc import Mapping
@@ -18,8 +19,10 @@ from solvers.utils.errors import require_extra
 from solvers.utils.suitability import BINS
 from solvers.utils.targets import Target, as_task
 
+_STEPS_PER_DROP = 500  # of a roaming task with queues
 _MAX_DQN_ACTIONS = 2**14
 _MAX_NETWORK_INPUTS = 2**16
+_MAX_SHARED_BUFFER = 63
 
 
 @dataclass(frozen=True)
@@ -41,11 +44,13 @@ class Recipe:
     ordered: bool = False
     """Whether it has the ordered networks of `networks`."""
     afterstates: bool = False
-    """Whether PPO or A2C learns as `afterstates` describes. It needs queues, and `dual` then holds pairs."""
+    """Whether PPO or A2C learns as `afterstates` describes. It needs queues, and `dual` then holds pairs.
+
+    With `shared`, it learns as `per_user_ppo` describes instead."""
     shared: bool = False
     """Whether it has a `SharedPolicy`."""
     episode_steps: int | None = None
-    """With gamma = 0: start afresh after so many steps, so that a roaming task shows more drops."""
+    """With gamma = 0, or `shared`: start afresh after so many steps, so that a roaming task shows more drops."""
 
     @property
     def tabular(self) -> bool:
@@ -74,8 +79,12 @@ class Recipe:
         scenario = task.scenario
         if self.tabular:
             return why_no_table(task)
-        if self.shared and task.traffic.has_queues:
-            return "its network has no inputs for queues"
+        if self.shared and task.traffic.has_queues and not self.afterstates:
+            return "without afterstates its network has no inputs for queues"
+        if self.shared and scenario.buffer_packets > _MAX_SHARED_BUFFER:
+            return (
+                f"its critic has an output for each queue length, and the limit is buffer_packets={_MAX_SHARED_BUFFER}"
+            )
         if self.algorithm == "DQN" and scenario.action_count > _MAX_DQN_ACTIONS:
             return (
                 f"its network would have an output for each of {scenario.power_levels}^{scenario.users} "
@@ -183,6 +192,20 @@ QUEUE_RECIPES: Mapping[str, Recipe] = {
 """What takes the place of `RECIPES` on a task with queues."""
 
 
+_SHARED_QUEUES = Recipe(
+    "PPO",
+    200_000,
+    128,
+    {"n_steps": 4, "batch_size": 128, "n_epochs": 1, "learning_rate": 5e-3, "policy_kwargs": {"rounds": 4}},
+    shared=True,
+    afterstates=True,
+)
+SHARED_QUEUE_RECIPES: Mapping[str, Recipe] = {
+    "ppo-shared": _SHARED_QUEUES,
+    "ppo-shared-lagrangian": replace(_SHARED_QUEUES, steps=500_000, dual={"integral_gain": 0.3, "min_samples": 2048}),
+}
+"""What takes the place of the shared agents on any task with queues."""
+
 ROAMING_RECIPES: Mapping[str, Recipe] = {
     "ppo": Recipe("PPO", 1_000_000, 512, {**_PPO, "n_steps": 8, "n_epochs": 2, "ent_coef": 0.003}, episode_steps=2),
 }
@@ -197,6 +220,9 @@ def recipe_for(agent: str, scenario: Target | None) -> Recipe:
     task = as_task(scenario)
     if not task.traffic.has_queues:
         return ROAMING_RECIPES.get(agent, recipe) if task.scenario.roaming else recipe
+    if agent in SHARED_QUEUE_RECIPES:
+        new_drops_after = _STEPS_PER_DROP if task.scenario.roaming else None
+        return replace(SHARED_QUEUE_RECIPES[agent], episode_steps=new_drops_after)
     if BINS.is_met_by(task):
         return QUEUE_RECIPES.get(agent, recipe)
     # The ordered networks need bins, so here the usual ones look ahead.

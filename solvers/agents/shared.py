@@ -31,25 +31,30 @@ from solvers.utils.targets import Target, as_task
 _FEATURES = 7
 
 
-class _Levels(CategoricalDistribution):
+class LevelDistribution(CategoricalDistribution):
     """One level per user, from logits (n, U, Q_A). Stable-Baselines3's own keeps an object for each user."""
 
     def log_prob(self, actions: torch.Tensor) -> torch.Tensor:
+        """That of all users' levels together."""
         return super().log_prob(actions).sum(dim=1)
 
     def entropy(self) -> torch.Tensor:
+        """The sum over users."""
         return super().entropy().sum(dim=1)
 
     def sample(self) -> torch.Tensor:
+        """A level for each user."""
         below = self.distribution.probs.cumsum(dim=-1)[..., :-1]  # one draw per user, where torch takes one per level
         return (torch.rand(*below.shape[:-1], 1) >= below).sum(dim=-1)
 
     def mode(self) -> torch.Tensor:
+        """Each user's likeliest level."""
         return self.distribution.logits.argmax(dim=-1)
 
 
-def _mlp(outputs: int, width: int) -> nn.Sequential:
-    layers: Any = create_mlp(_FEATURES, outputs, [width, width], nn.ReLU)
+def small_network(inputs: int, outputs: int, width: int) -> nn.Sequential:
+    """Two hidden layers, with an output that starts near zero."""
+    layers: Any = create_mlp(inputs, outputs, [width, width], nn.ReLU)
     with torch.no_grad():
         layers[-1].weight.mul_(0.1)
         layers[-1].bias.zero_()
@@ -98,6 +103,8 @@ class SharedPolicy(ActorCriticPolicy):
         **keywords: Those of `ActorCriticPolicy`.
     """
 
+    _NEED = FULL_BUFFERS
+
     prices: torch.Tensor
     """The multipliers of the reward."""
     log_powers: torch.Tensor
@@ -123,8 +130,8 @@ class SharedPolicy(ActorCriticPolicy):
         self._settings = {"task": task, "prices": prices, "rounds": rounds, "width": width}
         super().__init__(observation_space, action_space, lr_schedule, **keywords)
 
-    @staticmethod
-    def keywords(env: Target, multipliers: ArrayLike | None = None) -> dict[str, Any]:
+    @classmethod
+    def keywords(cls, env: Target, multipliers: ArrayLike | None = None) -> dict[str, Any]:
         """The `policy_kwargs` for a task.
 
         Args:
@@ -135,7 +142,7 @@ class SharedPolicy(ActorCriticPolicy):
             Plain values, so that a saved model can hold them.
         """
         task = as_task(env)
-        FULL_BUFFERS.require(task, "SharedPolicy")
+        cls._NEED.require(task, cls.__name__)
         scenario = task.scenario
         if multipliers is None and hasattr(env, "get_attr"):
             multipliers = env.get_attr("multipliers")[0]
@@ -143,7 +150,9 @@ class SharedPolicy(ActorCriticPolicy):
         # The gains go in as numbers, so that a saved model needs no gain map.
         fields: Any = {"gains_db": scenario.large_scale_gains_db if task.binned else None}
         fields |= {"gain_map": None, "wrap_around": False, "association": "cell", "channel": task.channel}
-        return checks.plain({"task": scenario.to_dict() | fields, "prices": checks.multipliers(given, scenario.users)})
+        return checks.plain(
+            {"task": scenario.to_dict() | fields, "prices": checks.multipliers(given, len(scenario.cost_offsets))}
+        )
 
     def _get_constructor_parameters(self) -> dict[str, Any]:
         return super()._get_constructor_parameters() | self._settings
@@ -166,10 +175,16 @@ class SharedPolicy(ActorCriticPolicy):
             self.register_buffer(name, torch.tensor(values, dtype=torch.float32), persistent=False)
         edges = np.arange(scenario.users)[:, None] * scenario.users + transmitters[:, 1:]
         self.register_buffer("edges", torch.tensor(edges.ravel()), persistent=False)
-        self.register_buffer("prices", torch.tensor(checks.multipliers(settings["prices"], scenario.users)).float())
-        self.movers = nn.ModuleList(_mlp(2, settings["width"]) for _ in range(settings["rounds"]))
-        self.critic = _mlp(2, settings["width"])
+        self.register_buffer(
+            "prices", torch.tensor(checks.multipliers(settings["prices"], len(scenario.cost_offsets))).float()
+        )
+        self._build_networks(task, settings["rounds"], settings["width"])
         self.optimizer = self.optimizer_class(self.parameters(), lr=lr_schedule(1), **self.optimizer_kwargs)  # type: ignore[call-arg]
+
+    def _build_networks(self, task: Task, rounds: int, width: int) -> None:
+        FULL_BUFFERS.require(task, "SharedPolicy")
+        self.movers = nn.ModuleList(small_network(_FEATURES, 2, width) for _ in range(rounds))
+        self.critic = small_network(_FEATURES, 2, width)
 
     def set_prices(self, multipliers: ArrayLike) -> None:
         """Tell the policy the reward's new multipliers.
@@ -182,9 +197,9 @@ class SharedPolicy(ActorCriticPolicy):
     def _graph(self, observations: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         """Each user's signal gain (n, U), and the gains (n, U, U) that each hears from each."""
         logs = self.by_bin.gather(0, observations.long()) if len(self.by_bin) else observations.float()
-        gains = (logs.clamp(-12, 12) * math.log(10)).exp().view(len(logs), len(self.prices), -1)
-        heard = gains.new_zeros(len(logs), len(self.prices) ** 2).index_copy_(1, self.edges, gains[..., 1:].flatten(1))
-        return gains[..., 0], heard.view(len(logs), len(self.prices), -1)
+        gains = (logs.clamp(-12, 12) * math.log(10)).exp().view(len(logs), len(self.circuit), -1)
+        heard = gains.new_zeros(len(logs), len(self.circuit) ** 2).index_copy_(1, self.edges, gains[..., 1:].flatten(1))
+        return gains[..., 0], heard.view(len(logs), len(self.circuit), -1)
 
     def _features(
         self, signal: torch.Tensor, heard: torch.Tensor, log_powers: torch.Tensor
@@ -213,7 +228,7 @@ class SharedPolicy(ActorCriticPolicy):
         ]
         return torch.stack(columns, dim=-1), weight * rate / math.log(2)
 
-    def _decide(self, observations: torch.Tensor, with_value: bool = True) -> tuple[_Levels, Any]:
+    def _decide(self, observations: torch.Tensor, with_value: bool = True) -> tuple[LevelDistribution, Any]:
         level_log_powers = self.log_powers
         signal, heard = self._graph(observations)
         log_powers = level_log_powers.mean().expand_as(signal)
@@ -224,7 +239,7 @@ class SharedPolicy(ActorCriticPolicy):
                 log_powers + (log_powers.clamp(level_log_powers[0] - 1, level_log_powers[-1] + 1) - log_powers).detach()
             )
         logits = -(sharpness.clamp(-3, 5).exp()[..., None] * (level_log_powers - log_powers[..., None]) ** 2)
-        levels = _Levels(len(level_log_powers)).proba_distribution(logits)
+        levels = LevelDistribution(len(level_log_powers)).proba_distribution(logits)
         if not with_value:
             return levels, None
         features, terms = self._features(
@@ -237,7 +252,7 @@ class SharedPolicy(ActorCriticPolicy):
     def forward(
         self, obs: torch.Tensor, deterministic: bool = False
     ) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
-        levels, values = self._decide(cast(torch.Tensor, obs))
+        levels, values = self._decide(obs)
         actions = levels.get_actions(deterministic)
         return actions, values, levels.log_prob(actions)
 
@@ -249,7 +264,7 @@ class SharedPolicy(ActorCriticPolicy):
         return values, levels.log_prob(actions), levels.entropy()
 
     @override
-    def get_distribution(self, obs: PyTorchObs) -> _Levels:
+    def get_distribution(self, obs: PyTorchObs) -> LevelDistribution:
         return self._decide(cast(torch.Tensor, obs), with_value=False)[0]
 
     @override
@@ -276,7 +291,9 @@ def transfer(model: BaseAlgorithm | BasePolicy, scenario: Target, multipliers: A
     if not isinstance(source, SharedPolicy):
         raise ValueError(f"model={checks.show(model)} has no SharedPolicy, so its weights suit one size alone.")
     prices = required_score_reference(task).multipliers if multipliers is None else multipliers
-    settings: Any = source._settings | SharedPolicy.keywords(task, prices)
-    moved = SharedPolicy(spaces.observation_space(task), spaces.action_space(task.scenario), lambda _: 0.0, **settings)
+    settings: Any = source._settings | source.keywords(task, prices)
+    moved = type(source)(spaces.observation_space(task), spaces.action_space(task.scenario), lambda _: 0.0, **settings)
+    if any(value.shape != moved.state_dict()[name].shape for name, value in source.named_parameters()):
+        raise ValueError(f"buffer_packets={task.scenario.buffer_packets} is not that of the model: use the same.")
     moved.load_state_dict(source.state_dict() | {"prices": moved.prices})
     return moved

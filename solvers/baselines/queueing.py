@@ -1,66 +1,135 @@
-"""The baselines for queues. Both look at the present slot alone."""
+"""The baselines for queues that look at the present slot alone.
+
+Where the states can be listed, they are exact tables. Elsewhere each slot is solved by coordinate ascent.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from massive_mimo_env import Task
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats, Ints
-from solvers.optimum.dispatch import required_score_reference
+from massive_mimo_env.simulation.network import network_of
+from solvers.optimum.dispatch import OPTIMAL_MULTIPLIERS, required_score_reference
 from solvers.optimum.queues.model import QueueModel, queue_model
 from solvers.optimum.queues.planning import PolicyIteration, QueuePrices
 from solvers.optimum.solution import Standing
+from solvers.optimum.traffic.chains import QueueCounts
+from solvers.optimum.traffic.method import FEW_QUEUE_VALUES
+from solvers.optimum.traffic.policy import AscentPolicy
+from solvers.optimum.traffic.simulation import QueueSimulation
+from solvers.optimum.traffic.tuning import PriceSearch, relative_misses, schedule, size_effort
+from solvers.optimum.traffic.values import user_values
+from solvers.policies.base import Policy
 from solvers.policies.table import TablePolicy
+from solvers.utils.errors import TooLargeError
 from solvers.utils.progress import track
-from solvers.utils.suitability import BINS, LISTED_STATES, QUEUES, suits
-from solvers.utils.targets import Target, as_scenario
+from solvers.utils.sampling import TUNING, stream
+from solvers.utils.suitability import LISTED_STATES, QUEUES, Need, suits
+from solvers.utils.targets import Target, as_task
 
 _DECADES = np.arange(-5, 1.1, 0.5)  # of the weight, around the EE of one bit/s/Hz
 _BISECTIONS = 10
 _BALANCING_STEPS = 30
+_WEIGHT_UNIT = 0.003  # of the objective's weight: a max-weight term that hardly matters
+_MOST_BACKLOG_ENTRIES = 2**24
 
 
-@suits("The myopic policy", QUEUES, BINS, LISTED_STATES)
-def myopic_policy(scenario: Target) -> TablePolicy:
-    """The best mean reward in this slot alone, at the optimal multipliers: what `gamma=0` aims at.
+def _why_too_many_packets(task: Task, title: str) -> str | None:
+    if task.scenario.users * task.scenario.buffer_packets <= _MOST_BACKLOG_ENTRIES:
+        return None
+    return f"{title} stops at {_MOST_BACKLOG_ENTRIES:,} for users × buffer_packets: reduce either."
+
+
+def _why_not_tunable(task: Task, title: str) -> str | None:
+    reason = (
+        None if LISTED_STATES.is_met_by(task) else FEW_QUEUE_VALUES.why_unmet(task, f"The tuning of {title.lower()}")
+    )
+    return reason and f"{reason} Or give weight=."
+
+
+_FITS_IN_MEMORY = Need(_why_too_many_packets, TooLargeError)
+_TUNABLE = Need(_why_not_tunable, TooLargeError)
+
+
+@suits("The myopic policy", QUEUES, _FITS_IN_MEMORY, by_default=[OPTIMAL_MULTIPLIERS])
+def myopic_policy(scenario: Target, multipliers: ArrayLike | None = None) -> Policy:
+    """The best mean reward in this slot alone: what `gamma=0` aims at.
 
     Args:
         scenario: A `Scenario`, a `Task`, a registered id or an env. It needs queues.
+        multipliers: Those of the reward: one number, or one per cost. By default, those of the score.
 
     Returns:
-        The policy.
+        The policy. It is a `TablePolicy` where the states can be listed.
     """
-    model = queue_model(as_scenario(scenario))
-    multipliers = required_score_reference(model.scenario).multipliers
+    task = as_task(scenario)
+    scenario = task.scenario
+    if multipliers is None:
+        multipliers = required_score_reference(task).multipliers if scenario.constrained else 0
+    prices = checks.multipliers(multipliers, len(scenario.cost_offsets))
+    if not LISTED_STATES.is_met_by(task):
+        return AscentPolicy(task, user_values(scenario, prices))
+    model = queue_model(scenario)
     iteration = PolicyIteration(model)
-    iteration.look_ahead(QueuePrices.of(model, multipliers, model.scenario.max_delays))
-    return TablePolicy(model.scenario, iteration.actions.ravel())
+    iteration.look_ahead(QueuePrices.of(model, prices, scenario.max_delays))
+    return TablePolicy(scenario, iteration.actions.ravel())
 
 
-@suits("Max-weight", QUEUES, BINS, LISTED_STATES)
-def max_weight_policy(scenario: Target, weight: ArrayLike | None = None) -> TablePolicy:
+@suits("Max-weight", QUEUES, _FITS_IN_MEMORY, by_default=[_TUNABLE])
+def max_weight_policy(scenario: Target, weight: ArrayLike | None = None) -> Policy:
     """In each state, the most of mean EE + Σ_u weight_u·q_u·C_u, for queue lengths q and channel rates C.
 
     Args:
         scenario: A `Scenario`, a `Task`, a registered id or an env. It needs queues.
-        weight: One number, or one per user. Left out, it is tuned first for all users and then for each: the least
-            relative miss of any limit wins, then the best EE.
+        weight: One number, or one per user. Left out, each user's is tuned to the least that meets its limits.
 
     Returns:
-        The policy, with the weights in its `parameters`.
+        The policy, with the weights in its `parameters`. It is a `TablePolicy` where the states can be listed.
     """
-    model = queue_model(as_scenario(scenario))
-    users = model.scenario.users
+    task = as_task(scenario)
+    users = task.scenario.users
     given = None if weight is None else np.full(users, checks.one_or_each("weight", weight, users, "user", 0, 1e30))
-    weights = _tuned(model) if given is None else given
-    policy = TablePolicy(model.scenario, _actions(model, weights))
+    policy: Policy
+    if LISTED_STATES.is_met_by(task):
+        model = queue_model(task.scenario)
+        weights = _tuned(model) if given is None else given
+        policy = TablePolicy(task.scenario, _actions(model, weights))
+    else:
+        weights = _tuned_by_simulation(task) if given is None else given
+        policy = _ascent_policy(task, weights)
     policy.parameters = {f"weight_{user}": float(each) for user, each in enumerate(weights)}
     return policy
 
 
+def _ascent_policy(task: Task, weights: Floats) -> AscentPolicy:
+    scenario = task.scenario
+    values = user_values(scenario, np.zeros(len(scenario.cost_offsets)))
+    return AscentPolicy(task, values._replace(pressure=weights * scenario.packet_sizes))
+
+
+def _tuned_by_simulation(task: Task) -> Floats:
+    """With the search, and the number of slots, that find the reference policy's multipliers."""
+    _TUNABLE.require(task, "Max-weight")
+    scenario = task.scenario
+    search = PriceSearch(_WEIGHT_UNIT * np.median(network_of(scenario).weights, axis=1))
+    if not scenario.constrained:
+        return search.prices
+    simulation = QueueSimulation(task, stream(3, TUNING))
+    rounds = schedule(size_effort(scenario))
+    with track("Tuning max-weight", sum(each.steps for each in rounds)) as bar:
+        for each in rounds:
+            records = simulation.run(_ascent_policy(task, search.prices), each.steps)
+            metrics = QueueCounts.total([record.counts for record in records]).metrics(scenario)
+            search.update(relative_misses(scenario, metrics).reshape(-1, scenario.users).max(axis=0))
+            bar.update(each.steps)
+    return search.prices
+
+
 def _actions(model: QueueModel, weights: Floats) -> Ints:
-    _, actions = model.improve(np.zeros(model.shape), pressure=weights * model.scenario.packet_size)
+    _, actions = model.improve(np.zeros(model.shape), pressure=weights * model.scenario.packet_sizes)
     return actions.ravel()
 
 
@@ -78,7 +147,7 @@ def _tuned(model: QueueModel) -> Floats:
     users = model.scenario.users
     floors = scenario.min_rates
     limits = scenario.max_delays
-    unit = model.tables.packet_values.max() / scenario.packet_size
+    unit = (model.tables.packet_values / scenario.packet_sizes[:, None]).max()
     tried: dict[tuple[float, ...], _Trial] = {}
 
     def trial(decades: ArrayLike) -> _Trial:

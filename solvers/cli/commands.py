@@ -53,7 +53,8 @@ def solve(
     plot: options.Plot = None,
     cache: Annotated[bool, typer.Option(help="Reuse and keep solved optima.")] = True,
     sampled: Annotated[
-        bool, typer.Option("--sampled", help="Estimate it from slots that are each solved exactly, at any size.")
+        bool,
+        typer.Option("--sampled", help="Estimate it at any size: from solved slots or, with queues, from both sides."),
     ] = False,
     samples: Annotated[int | None, typer.Option(help="With --sampled: how many slots.")] = None,
     seed: Annotated[int | None, typer.Option(help="With --sampled: for those slots.")] = None,
@@ -136,7 +137,7 @@ def evaluate(
         output.say(json.dumps(result.to_dict(), indent=2))
     else:
         kind = "Exact figure" if result.exact else "Sampled figure"
-        output.print_table(f"{policy} on {name}", (kind, "Policy", "Optimum", "Limit"), result.rows())
+        output.print_table(f"{policy} on {name}", (kind, "Policy", result.scores_one.title(), "Limit"), result.rows())
     for note in [*(remarks(loaded) if named else ()), *result.notes]:
         (output.complain if as_json else output.say)(note)
     if plot is not None:

@@ -10,8 +10,9 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from massive_mimo_env import Scenario
 from massive_mimo_env.inputs.map_reading import Survey
-from solvers.optimum.sampled import SampledOptimum
+from solvers.optimum.sampled import BracketedOptimum, SampledOptimum
 from solvers.optimum.solution import Solution
 from solvers.study.report import Report
 from solvers.utils.streams import complain, is_terminal, printable, say, write_output
@@ -51,6 +52,12 @@ def print_solution(name: str, solution: Solution) -> None:
         ("States in which it randomises", str(len(solution.policy.randomised))),
     ]
     print_table(f"The exact optimum of {name} ({size})", ("Metric", "Value"), rows)
+    _print_users(scenario, solution, "Per user", digits=7)
+    for note in solution.notes:
+        say(note)
+
+
+def _print_users(scenario: Scenario, solution: Solution | SampledOptimum, title: str, digits: int) -> None:
     rate_prices, delay_prices = np.split(solution.multipliers, [scenario.users])
     columns = {
         "Rate (bit/s/Hz)": solution.rates,
@@ -63,13 +70,35 @@ def print_solution(name: str, solution: Solution) -> None:
     }
     shown = {name: values for name, values in columns.items() if values is not None and len(values)}
     users = enumerate(zip(*shown.values(), strict=True))
-    print_table("Per user", ("User", *shown), ((str(user), *(f"{x:.7g}" for x in metrics)) for user, metrics in users))
-    for note in solution.notes:
+    rows = ((str(user), *(f"{value:.{digits}g}" for value in values)) for user, values in users)
+    print_table(title, ("User", *shown), rows)
+
+
+def _print_bracket(name: str, found: BracketedOptimum) -> None:
+    def with_error(value: float | None, interval: Sequence[float] | None) -> str:
+        return f"{value:#.5g} ± {(interval[1] - interval[0]) / 2:.2g}" if interval is not None else "-"
+
+    ceiling = "none" if found.score_ceiling is None else f"{found.score_ceiling:.3f}"
+    rows = [
+        (
+            "EE of the reference policy (bit/s/Hz per mW)",
+            with_error(found.energy_efficiency, found.confidence_interval),
+        ),
+        ("Its Lagrangian", with_error(found.lagrangian, found.lagrangian_interval)),
+        ("Upper bound on the optimal EE", with_error(found.upper_bound, found.upper_bound_interval)),
+        ("Highest possible score, where the reference has 1", ceiling),
+    ]
+    print_table(f"Both sides of the optimum of {name}, with 95% intervals", ("Metric", "Value"), rows)
+    _print_users(found.policy.scenario, found, "The reference policy, per user", digits=4)
+    for note in found.notes:
         say(note)
 
 
 def print_estimate(name: str, found: SampledOptimum) -> None:
     """Print the sampled optimum of the task called `name`."""
+    if isinstance(found, BracketedOptimum):
+        _print_bracket(name, found)
+        return
     rows = [
         ("Energy efficiency (bit/s/Hz per mW)", f"{found.energy_efficiency:#.5g}"),
         ("Its 95% interval", "{:#.5g} to {:#.5g}".format(*found.confidence_interval)),

@@ -1,19 +1,27 @@
 """The one place that knows the kinds of task: it finds the `Method` for each."""
 
+from numpy.typing import ArrayLike
+
 from massive_mimo_env import Task
+from massive_mimo_env.inputs import checks
 from solvers.optimum.method import ExactMethod, Method
+from solvers.optimum.per_slot import optimum as per_slot
 from solvers.optimum.per_slot.method import PerSlotMethod
+from solvers.optimum.per_slot.solver import SLOT_SEARCH
 from solvers.optimum.queues.method import QueueMethod
+from solvers.optimum.sampled import SampledOptimum
 from solvers.optimum.score_reference import Scorer, ScoreReference
 from solvers.optimum.solution import Solution
 from solvers.optimum.tabular.method import TabularMethod
+from solvers.optimum.traffic import method as traffic
+from solvers.optimum.traffic.method import REFERENCE_POLICY, TrafficMethod
 from solvers.utils.errors import InfeasibleError, SlowMixingError, TooLargeError
 from solvers.utils.size import require_listable
-from solvers.utils.suitability import BINS, LISTED_STATES, Need, suits
+from solvers.utils.suitability import BINS, FULL_BUFFERS, LISTED_STATES, QUEUES, Need, only_where, suits
 from solvers.utils.targets import Target, as_task
 
 _EXACT_METHODS: tuple[ExactMethod, ...] = (TabularMethod(), QueueMethod())
-METHODS: tuple[Method, ...] = (*_EXACT_METHODS, PerSlotMethod())
+METHODS: tuple[Method, ...] = (*_EXACT_METHODS, PerSlotMethod(), TrafficMethod())
 """The first that covers a task is its method."""
 
 
@@ -53,6 +61,53 @@ def solve(scenario: Target, *, use_cache: bool = True) -> Solution:
     return exact_method_for(task).solve(task.scenario, use_cache)
 
 
+@suits(
+    "The sampled optimum",
+    *only_where(FULL_BUFFERS, *SLOT_SEARCH),
+    *only_where(QUEUES, *REFERENCE_POLICY),
+    finds_optimum=True,
+    command="solve --sampled",
+)
+def estimate_optimum(
+    scenario: Target,
+    samples: int | None = None,
+    seed: int = 0,
+    *,
+    multipliers: ArrayLike | None = None,
+    max_boxes: int | None = None,
+) -> SampledOptimum:
+    """The optimum of a task at any size, with 95% intervals. With queues, a policy below it and a bound above it.
+
+    The multipliers are found on one sample of slots, unless they are given, and the result is measured on another.
+    Without queues, each slot is solved exactly. On a channel with bins that gives the optimum of the finite-state
+    model, as for `solve`. With queues, the task needs one fixed drop on the block channel.
+
+    Args:
+        scenario: A `Scenario`, a `Task`, a registered id or an env.
+        samples: The slots on which the optimum, or with queues its bound, is measured. By default up to 20,000.
+            With queues, 8,000 or more bring a tighter and much slower bound, if that is twice the default.
+        seed: For all samples.
+        multipliers: One number, or one per cost. If they are not optimal, the result describes their policy.
+        max_boxes: Without queues, as for `lagrangian_policy`. By default fewer, where a trial's proofs do not end.
+
+    Returns:
+        The policy, its EE, the multipliers and the upper bound. With queues it is a `BracketedOptimum`.
+
+    Raises:
+        InfeasibleError: No policy meets the limits or, with queues, none was found. The message says which.
+        TooLargeError: The scenario is past the method's size limits.
+    """
+    task = as_task(scenario)
+    samples = None if samples is None else checks.integer("samples", samples, 30, 10**9)
+    seed = checks.integer("seed", seed, 0, 2**63 - 1)
+    given = None if multipliers is None else checks.multipliers(multipliers, len(task.scenario.cost_offsets))
+    if FULL_BUFFERS.is_met_by(task):
+        return per_slot.estimate(task, samples, seed, given, max_boxes)
+    if max_boxes is not None:
+        raise ValueError(f"max_boxes={checks.show(max_boxes)} has no effect with queues: leave it out.")
+    return traffic.estimate(task, samples, seed, given)
+
+
 def highest_common_rate(scenario: Target) -> float:
     """The largest `min_rate` that can be met for all users at once, within any delay limits.
 
@@ -83,7 +138,7 @@ def _why_no_reference(task: Task, title: str) -> str | None:
     reason = method_for(task).why_no_score_reference(task)
     if reason is None:
         return None
-    return f"{title} needs the optimal multipliers, but {reason}. Reduce cells or users_per_cell."
+    return f"{title} needs the multipliers of the score, but {reason}."
 
 
 SCORE_REFERENCE = Need(_why_no_reference, TooLargeError)

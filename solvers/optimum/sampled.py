@@ -3,11 +3,15 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
+from typing_extensions import override
 
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats, Ints
 from solvers.policies.base import Policy
+
+_NOTED_MISS = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +42,12 @@ class SampledOptimum:
     """The mean of the best Lagrangian, less multipliers·min_rate. No feasible policy has more EE."""
     upper_bound_interval: tuple[float, float] | None = None
     """Its 95% interval."""
+    delays_slots: Floats | None = None
+    """The policy's mean delay for each user. Without queues, it and the next two are `None`."""
+    delay_intervals: Floats | None = None
+    """Their 95% intervals, shape (users, 2)."""
+    losses: Floats | None = None
+    """The share of each user's packets that the policy drops."""
 
     def predict(
         self,
@@ -76,6 +86,38 @@ class SampledOptimum:
         return checks.plain(
             {name: value for name, value in vars(self).items() if name != "policy"} | {"notes": self.notes}
         )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class BracketedOptimum(SampledOptimum):
+    """What `estimate_optimum` returns with queues. The optimum lies between a reference policy and `upper_bound`.
+
+    `policy`, `energy_efficiency` and the rates are the reference's. It is never `optimal`, and no slot is proved.
+    """
+
+    lagrangian: float
+    """V of the reference: its EE less multipliers·costs. It is the EE where all limits just bind."""
+    lagrangian_interval: tuple[float, float]
+    """Its 95% interval."""
+    score_ceiling: float | None
+    """No policy's score is higher, with 95% confidence. `None` if a constant power is as good as the reference."""
+    bound_samples: int
+    """The slots behind `upper_bound`."""
+
+    @property
+    @override
+    def notes(self) -> list[str]:
+        notes = ["The optimum is not known. It lies between the reference policy and the upper bound."]
+        scenario = self.policy.scenario
+        missed = self.rate_intervals[:, 1] < (1 - _NOTED_MISS) * scenario.min_rates
+        if self.delay_intervals is not None and len(scenario.max_delays):
+            missed |= self.delay_intervals[:, 0] > (1 + _NOTED_MISS) * scenario.max_delays
+        if missed.any():
+            notes.append(
+                f"The reference misses a limit of users {checks.show(np.flatnonzero(missed))} by more than "
+                f"{_NOTED_MISS:.0%}, so compare the bound with its Lagrangian, {self.lagrangian:.5g}, not its EE."
+            )
+        return notes
 
 
 def unproved_note(proved_share: float) -> str:

@@ -5,11 +5,12 @@
 
 The optimum scores 1, and 0 is the best that one can do without looking at the state. The denominator is the *span*.
 A slot's *regret* has the mean V(optimum) − V(π) for any policy, so the score is also 1 − mean regret / span.
+Where the optimum is out of reach, a reference policy takes its place, and an upper bound gives the scores a *ceiling*.
 """
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -51,6 +52,11 @@ class ScoreReference(ABC):
     slots: int | None = None
     """Where the optimum is sampled: how many slots a score takes by default."""
 
+    is_optimum: ClassVar[bool] = True
+    """Whether the policy that scores 1 is optimal. Otherwise it is a reference policy, and scores can pass 1."""
+    precise_from: ClassVar[float] = 0.9
+    """From this score up, a default Monte Carlo score is within ±0.01."""
+
     @classmethod
     def of(cls, task: Task, optimum: Solution, constant_metrics: Metrics) -> Self:
         """The reference of an exact optimum, given the metrics of each joint action when it is held constant."""
@@ -77,6 +83,16 @@ class ScoreReference(ABC):
     def value(self) -> float:
         """V of the policy that scores 1. At an optimum the costs add nothing, so it is the objective."""
         return float(self.metrics.objective)
+
+    @property
+    def value_error(self) -> float:
+        """Half the 95% interval of `value`, where a slot's regret rests on it."""
+        return 0.0
+
+    @property
+    def ceiling(self) -> float | None:
+        """The highest score that any policy can have, if that is known."""
+        return 1.0 if self.proved_share == 1 else None
 
     @property
     def span(self) -> float:

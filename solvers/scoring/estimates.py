@@ -1,6 +1,7 @@
 """From a policy's exact metrics, or from a Monte Carlo estimate of them, to an `Evaluation`."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from massive_mimo_env import Scenario
 from massive_mimo_env.simulation.metrics import Metrics
 from solvers.optimum.score_reference import Scorer, ScoreReference
 from solvers.optimum.solution import ExactMetrics, Standing
-from solvers.scoring.result import Evaluation
+from solvers.scoring.result import COMPARED_FIELDS, Evaluation
 from solvers.scoring.verdict import UNDECIDED, UNDECIDED_NOTE
 from solvers.utils.sampling import interval_around
 
@@ -65,8 +66,9 @@ def sampled_evaluation(scenario: Scenario, scorer: Scorer, estimate: Estimate, n
     if estimate.errors is not None:
         result = _with_intervals(scenario, result, estimate.means, estimate.errors)
     if reference := scorer.usable_reference:
-        proved_share = min(reference.proved_share, 1 - estimate.unproved / estimate.slots)
-        result = dataclasses.replace(result, proved_share=proved_share)
+        if estimate.unproved:
+            proved_share = min(reference.proved_share, 1 - estimate.unproved / estimate.slots)
+            result = dataclasses.replace(result, proved_share=proved_share, score_ceiling=None)
         if estimate.settled:
             result = _with_sampled_score(result, reference, estimate)
     return _with_notes(scenario, scorer, result, notes)
@@ -80,16 +82,18 @@ def _beside_optimum(scenario: Scenario, scorer: Scorer, metrics: Metrics) -> Eva
     )
     if scorer.reference is None:
         return result
-    optimum = Standing.of(scenario, scorer.reference.metrics)
-    return dataclasses.replace(
+    reference = scorer.reference
+    best = Standing.of(scenario, reference.metrics)
+    prefix = "optimal" if reference.is_optimum else "reference"
+    result = dataclasses.replace(
         result,
-        optimal_energy_efficiency=optimum.energy_efficiency,
-        optimal_rates=optimum.rates,
-        optimal_delays_slots=optimum.delays_slots,
-        optimal_losses=optimum.losses,
-        optimum_is_sampled=scorer.sampled_slots is not None,
-        proved_share=None if scorer.why_no_score else scorer.reference.proved_share,
+        **{f"{prefix}_{name}": getattr(best, name) for name in COMPARED_FIELDS},
+        optimum_is_sampled=reference.slots is not None,
     )
+    if scorer.why_no_score:
+        return result
+    proved_share = reference.proved_share if reference.is_optimum else None
+    return dataclasses.replace(result, proved_share=proved_share, score_ceiling=reference.ceiling)
 
 
 def _with_intervals(scenario: Scenario, result: Evaluation, means: Metrics, errors: Errors) -> Evaluation:
@@ -110,11 +114,13 @@ def _with_intervals(scenario: Scenario, result: Evaluation, means: Metrics, erro
 
 def _with_sampled_score(result: Evaluation, reference: ScoreReference, estimate: Estimate) -> Evaluation:
     score = 1 - estimate.regret / reference.span
+    ceiling = reference.ceiling or 1.0
     if estimate.errors is None:
-        return dataclasses.replace(result, score=min(score, 1.0))
+        return dataclasses.replace(result, score=min(score, ceiling))
     own_error = estimate.errors.regret_half_width / reference.span
-    half_width = float(np.hypot(own_error, (1 - score) * reference.span_error)) + reference.tolerance
-    shown = score if score - half_width > 1 else min(score, 1.0)  # noise is no lead over the optimum
+    scale_errors = ((1 - score) * reference.span_error, score * reference.value_error / reference.span)
+    half_width = math.hypot(own_error, *scale_errors) + reference.tolerance
+    shown = score if score - half_width > ceiling else min(score, ceiling)  # noise is no lead over the optimum
     return dataclasses.replace(result, score=shown, score_interval=(score - half_width, score + half_width))
 
 
@@ -128,6 +134,11 @@ def _with_notes(scenario: Scenario, scorer: Scorer, result: Evaluation, first_no
     if scenario.roaming and scenario.constrained:
         notes.append(
             "min_rate bounds a user's mean over all drops, and protects no single one: see the 5th percentile."
+        )
+    if result.score_ceiling is not None and result.reference_rates is not None:
+        notes.append(
+            "A score of 1 is that of the reference policy, which is strong but not optimal. "
+            f"No policy can score more than {math.ceil(100 * result.score_ceiling) / 100:.2f}."
         )
     if scorer.why_no_score:
         notes.append(f"No score: {scorer.why_no_score}.")

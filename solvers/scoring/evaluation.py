@@ -58,7 +58,7 @@ def evaluate(
         deterministic: True takes the likeliest action, and false the policy's own probabilities. By default a model
             is greedy, and this package's policies randomise as they are meant to.
         samples: How many slots to simulate, in whole episodes, if the result must be sampled. By default, enough to
-            give a score of 0.9 or more to within ±0.01.
+            give a score of 0.9 or more to within ±0.01, or of 0.8 or more against a reference policy.
         seed: For those slots, and for the policy's draws.
 
     Returns:

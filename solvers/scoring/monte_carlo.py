@@ -36,7 +36,7 @@ _PROBES = 5
 _PROBE_STEPS = 10
 _MOST_SLOTS = 2_000_000
 _MOST_SETTLING_SLOTS = 3_200_000
-_HALF_WIDTH = 0.009  # of a score from 0.9 up; below that, in proportion to its distance from 1
+_HALF_WIDTH = 0.009  # of a high score; for a lower one, in proportion to its distance from 1
 _ENVS = 500
 _LONGEST = 10  # an episode is cut at so many times the task's own length
 _REMEMBERED_ACTIONS = 2**16
@@ -48,7 +48,8 @@ def _slots_wanted(estimate: Estimate, scorer: Scorer) -> int:
     reference = scorer.usable_reference
     if reference is None or estimate.errors is None:
         return 0
-    excess = estimate.errors.regret_half_width / (_HALF_WIDTH * max(reference.span, 10 * estimate.regret))
+    wanted_half_width = _HALF_WIDTH * max(reference.span, estimate.regret / (1 - reference.precise_from))
+    excess = estimate.errors.regret_half_width / wanted_half_width
     if excess <= 1:
         return 0
     return min(int(1.2 * excess**2 * estimate.slots), _MOST_SLOTS, 10 * (reference.slots or _MOST_SLOTS))

@@ -11,6 +11,9 @@ from massive_mimo_env.inputs.arrays import Floats
 from solvers.optimum.solution import RATE_TOLERANCE
 from solvers.scoring.verdict import MET, MISSED, Verdict, sampled_verdict
 
+COMPARED_FIELDS = ("energy_efficiency", "rates", "delays_slots", "losses")
+"""What an evaluation also gives for the optimum, or for the reference policy."""
+
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
@@ -30,7 +33,7 @@ class Evaluation:
     feasible: bool
     """Whether the means meet every limit. For an estimate, read `verdict`."""
     score: float | None = None
-    """1 at the optimum and 0 at the best constant power. Where it is `None`, `notes` says why."""
+    """1 at the optimum, or at any reference policy, and 0 at the best constant power. If `None`, `notes` says why."""
     optimal_energy_efficiency: float | None = None
     """That of the optimum, if it is known."""
     optimal_rates: Floats | None = None
@@ -70,6 +73,21 @@ class Evaluation:
     """Those of the intervals, which are Student's."""
     optimum_is_sampled: bool = False
     """Whether the optimum's EE and rates are sampled too."""
+    score_ceiling: float | None = None
+    """No policy's score is higher: 1 where the optimum is proved, and more where 1 is only a reference policy."""
+    reference_energy_efficiency: float | None = None
+    """That of the reference policy, where the optimum is not known. Elsewhere it and the next three are `None`."""
+    reference_rates: Floats | None = None
+    """Those of the reference policy."""
+    reference_delays_slots: Floats | None = None
+    """Those of the reference policy."""
+    reference_losses: Floats | None = None
+    """Those of the reference policy."""
+
+    @property
+    def scores_one(self) -> str:
+        """What the policy is set beside: "optimum" or "reference"."""
+        return "optimum" if self.reference_rates is None else "reference"
 
     @property
     def verdict(self) -> Verdict | None:
@@ -104,8 +122,10 @@ class Evaluation:
 
     def rows(self) -> list[tuple[str, str, str, str]]:
         """The table's rows as text: the name with its unit, the policy's value, the optimum's, and the limit."""
+        prefix = "optimal" if self.reference_rates is None else "reference"
+        best = {name: getattr(self, f"{prefix}_{name}") for name in COMPARED_FIELDS}
         efficiency = _text(self.energy_efficiency, self.confidence_interval)
-        rows = [("Energy efficiency (bit/s/Hz per mW)", efficiency, _text(self.optimal_energy_efficiency), "")]
+        rows = [("Energy efficiency (bit/s/Hz per mW)", efficiency, _text(best["energy_efficiency"]), "")]
         users = range(len(self.rates))
         for user in users:
             own = _text_of(user, self.rates, self.rate_intervals)
@@ -113,19 +133,19 @@ class Evaluation:
                 (
                     f"Rate of user {user} (bit/s/Hz)",
                     own,
-                    _text_of(user, self.optimal_rates),
+                    _text_of(user, best["rates"]),
                     _text_of(user, self.min_rates),
                 )
             )
         queues = range(0) if self.delays_slots is None else users
         for user in queues:
             own = _text_of(user, self.delays_slots, self.delay_intervals)
-            optimal = _text_of(user, self.optimal_delays_slots)
+            optimal = _text_of(user, best["delays_slots"])
             rows.append((f"Delay of user {user} (slots)", own, optimal, _text_of(user, self.max_delays_slots)))
         for user in queues:
             own = _text_of(user, self.losses)
-            rows.append((f"Share of packets lost by user {user}", own, _text_of(user, self.optimal_losses), ""))
-        if not self.exact:
+            rows.append((f"Share of packets lost by user {user}", own, _text_of(user, best["losses"]), ""))
+        if not self.exact and not queues:  # a queue is often empty, and then sends nothing
             rows.append(("5th percentile of rates (bit/s/Hz)", f"{self.fifth_percentile_rate or 0:.3g}", "-", ""))
         # An exact optimum has been checked against the limits. A sampled one has not.
         checked = self.optimal_rates is not None and not self.optimum_is_sampled and self._optimum_meets_limits()
@@ -139,6 +159,8 @@ class Evaluation:
             rows.append(("Score", "none", "-", ""))
         else:
             rows.append(("Score", f"{self.score:z.4f}{_plus_minus(self.score_interval)}", "1", ""))
+        if self.score_ceiling is not None and self.score_ceiling > 1:
+            rows.append(("Highest possible score", f"{self.score_ceiling:.4f}", "-", ""))
         return rows
 
     def _optimum_meets_limits(self) -> bool:
@@ -148,7 +170,7 @@ class Evaluation:
         return bool(fast and np.all(self.optimal_delays_slots <= self.max_delays_slots * (1 + RATE_TOLERANCE)))
 
     def __str__(self) -> str:
-        rows = [("Exact" if self.exact else "Sampled", "policy", "optimum", "limit"), *self.rows()]
+        rows = [("Exact" if self.exact else "Sampled", "policy", self.scores_one, "limit"), *self.rows()]
         lines = [f"{name:36}{own:>22}{best:>12}{least:>10}".rstrip() for name, own, best, least in rows]
         return "\n".join([*lines, *self.notes])
 

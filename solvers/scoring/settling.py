@@ -51,7 +51,7 @@ def has_settled(scenario: Scenario, phases: Phases, first_counted: int, warm_up:
     slots = phases.slots[:, later].sum()
     mean = phases.queues[:, later].sum(axis=(0, 1)) / slots
     variance = phases.squared_queues[:, later].sum(axis=(0, 1)) / slots - mean**2
-    arrivals = scenario.loads / scenario.packet_size
+    arrivals = scenario.arrival_rates
     if (warm_up < _RELAXATIONS * 2 * variance / arrivals).any():
         return False
 

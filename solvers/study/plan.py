@@ -56,13 +56,22 @@ def conflict(stored: Settings, wanted: Settings) -> str | None:
             "tasks": {name: _completed(Scenario, fields) for name, fields in settings["tasks"].items()},
             "agents": {
                 agent: {
-                    f"on {task}": _completed(Recipe, recipe_of(settings, agent, task)) for task in settings["tasks"]
+                    f"on {task}": _completed(Recipe, recipe_of(settings, agent, task))
+                    for task in settings["tasks"]
+                    if not _was_skipped(stored, agent, task)
                 }
                 for agent in shared
             },
         }
 
     return next(_differences("", essentials(stored), essentials(wanted)), None)
+
+
+def _was_skipped(stored: Settings, agent: str, task: str) -> bool:
+    """Release 1.1.0 skipped the shared agents on queues, so the recipe that it stored for them trained nothing."""
+    recipe = recipe_of(stored, agent, task)
+    has_queues = stored["tasks"].get(task, {}).get("load") is not None
+    return bool(has_queues and recipe.get("shared") and not recipe.get("afterstates"))
 
 
 def joined(stored: Settings, wanted: Settings) -> Settings:

@@ -19,9 +19,10 @@ Tasks = Mapping[str, Sequence[Summary]]
 _SHORTFALL = "worst shortfall (bit/s/Hz)"
 _LINEAR_BELOW = {"worst_shortfall": 0.01, "worst_excess_delay": 0.01, "worst_loss": 0.001}
 _AGENT_MARKERS = "osD^vpXP>"
-_REFERENCE_MARKERS = "*+xd1hP<>2D*v^s"
+_REFERENCE_MARKERS = "*+xd1hP<>2D*v^s*os"
 _LEVELS = {
     "exact": "-",
+    "adp": "-",
     "slot-optimum": "-",
     "fractional-programming": "--",
     "ergodic": "-.",
@@ -58,7 +59,7 @@ def learning_curves(tasks: Tasks) -> Figure:
     parts = figure.subfigures(len(tasks), squeeze=False, height_ratios=rows).flat
     for part, count, (name, summaries) in zip(parts, rows, tasks.items(), strict=True):
         panels = {
-            "score": "score (1 is optimal)",
+            "score": _score_label(summaries),
             "energy_efficiency": EFFICIENCY,
             "worst_shortfall": _SHORTFALL,
             **_of_queues(summaries),
@@ -72,7 +73,7 @@ def learning_curves(tasks: Tasks) -> Figure:
             axes.set(xlabel="training steps", ylabel=label)
             axes.xaxis.set_major_formatter(EngFormatter(sep=""))
             axes.grid(alpha=0.25)
-            _spread_near_the_optimum(axes, field)
+            _spread_near_the_optimum(axes, field, summaries)
         several = any(len(summary.runs) > 1 for summary in summaries)
         part.suptitle(literal(name) + (": interquartile mean and range over seeds" if several else ""), wrap=True)
         axes.legend(loc="center left", bbox_to_anchor=(1.02, 0.5), frameon=False)
@@ -90,18 +91,32 @@ def score_against_time(tasks: Tasks) -> Figure:
             axes.plot(
                 *points.T, marker, color=colour, markersize=size, fillstyle="none", label=_label(summary), clip_on=False
             )
-        axes.set(xlabel="time per decision (ms)", ylabel="score (1 is optimal)", xscale="log", title=literal(name))
+        axes.set(xlabel="time per decision (ms)", ylabel=_score_label(summaries), xscale="log", title=literal(name))
         axes.xaxis.set_major_formatter("{x:g}")
         axes.grid(alpha=0.25)
-        _spread_near_the_optimum(axes, "score")
+        _spread_near_the_optimum(axes, "score", summaries)
         axes.legend(loc="center left", bbox_to_anchor=(1.02, 0.5), frameon=False)
     return figure
 
 
-def _spread_near_the_optimum(axes: Axes, field: str) -> None:
+def _ceiling(summaries: Sequence[Summary]) -> float:
+    return max(run.score_ceiling or 1.0 for summary in summaries for run in summary.runs)
+
+
+def _score_label(summaries: Sequence[Summary]) -> str:
+    return "score (1 is the reference policy)" if _ceiling(summaries) > 1 else "score (1 is optimal)"
+
+
+def _spread_near_the_optimum(axes: Axes, field: str, summaries: Sequence[Summary]) -> None:
     """Good agents differ in the third digit, so these scales are logarithmic in the distance from the optimum."""
     low, high = axes.dataLim.intervaly
-    if field == "score":
+    if field == "score" and (ceiling := _ceiling(summaries)) > 1:
+        axes.set_yscale("function", functions=(lambda s: np.arcsinh((s - 1) / 0.1), lambda y: 1 + 0.1 * np.sinh(y)))
+        ticks = [-100, -30, -10, -3, -1, 0, 0.5, 0.8, 0.9, 1, 1.1]
+        axes.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
+        axes.axhspan(ceiling, 2 * ceiling, color="0.88", linewidth=0, label="beyond any policy")
+        axes.set_ylim(min(1.3 * low, -0.3), ceiling + 0.05)
+    elif field == "score":
         axes.set_yscale("function", functions=(lambda s: np.arcsinh((s - 1) / 1e-3), lambda y: 1 + 1e-3 * np.sinh(y)))
         ticks = [-100, -10, -1, 0, 0.5, 0.9, 0.99, 0.999, 1]
         axes.set_yticks(ticks, [f"{tick:g}" for tick in ticks])

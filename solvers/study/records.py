@@ -26,7 +26,7 @@ OPTIONAL_METRICS = {
     "decision_ms": "Time per decision (ms)",
 }
 """The fields of a `Point` that only some tasks have, and their headings."""
-_LATER = ("score_interval", "delays_slots", "losses", "verdict")
+_LATER = ("score_interval", "delays_slots", "losses", "verdict", "score_ceiling")
 # What each stored field may hold: a type, a [list of], a {dict of}, or one of a (tuple of) those.
 _NUMBER = (int, float)
 _NONE = type(None)
@@ -44,6 +44,7 @@ _KINDS: dict[str, Any] = {
     "versions": {str},
     "seconds": _NUMBER,
     "env_seconds": (_NUMBER, _NONE),
+    "score_ceiling": (_NUMBER, _NONE),
 }
 
 
@@ -153,11 +154,18 @@ class Run:
     """The share of each user's packets that is dropped, with queues."""
     verdict: str | None = None
     """That of `Evaluation`. It is `None` too where an older release stored too little to tell."""
+    score_ceiling: float | None = None
+    """That of `Evaluation`. Above 1, a score of 1 is a reference policy's and not the optimum's."""
 
     @property
     def result(self) -> Point:
         """The last point of `curve`."""
         return self.curve[-1]
+
+    @property
+    def can_pass_one(self) -> bool:
+        """Whether its score is against a reference policy, which another policy may beat."""
+        return (self.score_ceiling or 1) > 1
 
     @property
     def sampled(self) -> bool:
@@ -177,15 +185,16 @@ class Run:
         """
         last = Point.of(result, steps)
         if decision_seconds is not None:
-            last = dataclasses.replace(
-                last, fifth_percentile_rate=result.fifth_percentile_rate, decision_ms=1e3 * decision_seconds
-            )
+            # A queue is often empty, and then sends nothing.
+            low_rate = result.fifth_percentile_rate if result.delays_slots is None else None
+            last = dataclasses.replace(last, fifth_percentile_rate=low_rate, decision_ms=1e3 * decision_seconds)
         return dataclasses.replace(
             self,
             curve=[*self.curve, last],
             rates=result.rates.tolist(),
             feasible=result.feasible,
             verdict=result.verdict,
+            score_ceiling=result.score_ceiling,
             delays_slots=checks.plain(result.delays_slots),
             losses=checks.plain(result.losses),
             confidence_interval=result.confidence_interval and list(result.confidence_interval),

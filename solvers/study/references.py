@@ -44,6 +44,7 @@ def _slot_optimum(task: Task) -> Policy:
     return lagrangian_policy(task, reference.multipliers)
 
 
+_MOST_PARAMETERS_SHOWN = 6
 _LARGE = Need(lambda task, _: "its exact optimum is known" if LISTED_STATES.is_met_by(task) else None)
 
 REFERENCES: Mapping[str, Reference] = {
@@ -68,6 +69,9 @@ REFERENCES: Mapping[str, Reference] = {
         baselines.fractional_programming_policy, given_multipliers=True, shown_with=(_LARGE,)
     ),
     "drift-plus-penalty": Reference(baselines.drift_plus_penalty_policy, shown_with=(_LARGE, SCORE_REFERENCE)),
+    "adp": Reference(baselines.adp_policy, given_multipliers=True, shown_with=(SCORE_REFERENCE,)),
+    "selfish-adp": Reference(baselines.selfish_adp_policy, given_multipliers=True, shown_with=(SCORE_REFERENCE,)),
+    "per-cell-adp": Reference(baselines.per_cell_adp_policy, given_multipliers=True, shown_with=(SCORE_REFERENCE,)),
 }
 OPTIMA = ("exact", "slot-optimum")
 
@@ -83,5 +87,8 @@ def remarks(made: Policy | Solution) -> list[str]:
         return [f"{ending} after {made.iterations:,} updates, with a gap of {made.gap:.3%} to the optimal EE."]
     if isinstance(made, DriftPlusPenalty):
         return [f"V is {made.parameters['weight']:g}, and its virtual queues were filled before the score began."]
+    if len(made.parameters) > _MOST_PARAMETERS_SHOWN:
+        values = made.parameters.values()
+        return [f"Tuned to a weight per user, from {min(values):.3g} to {max(values):.3g}."]
     tuned = ", ".join(f"{name}={value:.3g}" for name, value in made.parameters.items())
     return [f"Tuned to {tuned}."] if tuned else []

@@ -116,9 +116,14 @@ class Report:
             "The optimum scores 1 and the best constant power 0. The score charges for missed rate at the "
             "optimal multipliers, so read it with the shortfall."
         ]
+        if any(run.can_pass_one for run in self.runs):
+            sentences = [
+                "The best constant power scores 0. A score of 1 is the optimum's, unless a note gives it to a "
+                "reference policy. The score charges for missed rate, so read it with the shortfall."
+            ]
         if any(run.delays_slots is not None for run in self.runs):
             sentences.append("It charges for delay in the same way.")
-        sentences.append("A policy that is given the multipliers has the optimal ones from the solver.")
+        sentences.append("A policy that is given the multipliers has those of the score.")
         sentences.append("The verdict says whether the limits are met.")
         if any(run.score_interval for run in self.runs):
             sentences.append("± is the 95% interval from sampling the slots.")
@@ -167,9 +172,11 @@ def write_report(path: PathLike) -> Report:
     summaries = [summary for each in report.summaries.values() for summary in each]
     further = [name for name in OPTIONAL_METRICS if any(name in summary.further for summary in summaries)]
     sampled = any(run.score_interval for run in report.runs)
-    rows = (_result_row(run, further, sampled) for run in report.runs if run.skipped is None)
     interval_columns = ["score_low", "score_high"] if sampled else []
-    write_csv(results, [*_RESULT_COLUMNS, *further, *interval_columns, "verdict"], rows)
+    ceiling_columns = ["score_ceiling"] if any(run.can_pass_one for run in report.runs) else []
+    finished = [run for run in report.runs if run.skipped is None]
+    rows = [_result_row(run, further, sampled) + [getattr(run, name) for name in ceiling_columns] for run in finished]
+    write_csv(results, [*_RESULT_COLUMNS, *further, *interval_columns, "verdict", *ceiling_columns], rows)
     summary_rows = (_summary_row(each, further) for each in summaries)
     write_csv(summary, [*_SUMMARY_COLUMNS, *_with_ends(further), "verdict"], summary_rows)
     pictures = ""

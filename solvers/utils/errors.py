@@ -11,15 +11,20 @@ class InfeasibleError(ValueError):
         highest_rate: The most that all users can have at once, in bit/s/Hz: within the delay limits, unless those
             cannot be met at any rate.
         lowest_delay: The least that all can have, in slots: at `min_rate`, or at the rate that the message names.
+        users: With queues in a large network, those whose limits were missed. The two numbers are then only the
+            lowest rate and the longest delay of the best policy found.
     """
 
-    def __init__(self, message: str, highest_rate: float, lowest_delay: float | None = None) -> None:
+    def __init__(
+        self, message: str, highest_rate: float, lowest_delay: float | None = None, users: tuple[int, ...] = ()
+    ) -> None:
         super().__init__(message)
         self.highest_rate = highest_rate
         self.lowest_delay = lowest_delay
+        self.users = users
 
     def __reduce__(self) -> tuple[object, ...]:
-        return InfeasibleError, (str(self), self.highest_rate, self.lowest_delay)
+        return InfeasibleError, (str(self), self.highest_rate, self.lowest_delay, self.users)
 
 
 class TooLargeError(ValueError):

@@ -52,6 +52,17 @@ def _why_no_bins(task: Task, title: str) -> str | None:
     return f"{title} needs links in bins, and channel={task.channel!r} has none: use another channel."
 
 
+def only_where(condition: Need, *needs: Need) -> tuple[Need, ...]:
+    """Needs that apply only to the tasks that meet a condition."""
+
+    def conditional(need: Need) -> Need:
+        return need._replace(
+            why_unmet=lambda task, title: need.why_unmet(task, title) if condition.is_met_by(task) else None
+        )
+
+    return tuple(map(conditional, needs))
+
+
 FULL_BUFFERS = Need(_why_not_full_buffers)
 QUEUES = Need(_why_no_queues)
 BINS = Need(_why_no_bins)

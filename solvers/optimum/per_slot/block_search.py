@@ -14,7 +14,7 @@ from massive_mimo_env.inputs.arrays import Floats, Ints
 from solvers.optimum.per_slot.boxes import HIGH, LOW, SLACK, UNPROVED, ZERO, copy, split
 from solvers.optimum.per_slot.dominance import Corners, narrow
 from solvers.optimum.per_slot.relaxation import GRID, Steps, TermTable, descend, greedy_bound, soft_maximum, tabulate
-from solvers.optimum.per_slot.slot import Slot, climb, value_at
+from solvers.optimum.per_slot.slot import Slot, climb, load_gains, value_at
 
 _DEPTH = 200
 _MOST_ROUNDS = 24  # of tightening the bound of one box
@@ -187,10 +187,5 @@ def solve_slots(
         candidate=np.empty(users, np.int64),
     )
     for row in range(len(gains)):
-        for user in range(users):
-            slot.signal[user] = gains[row, user, 0]
-            for link in range(1, transmitters.shape[1]):
-                slot.cross[transmitters[user, link], user] = gains[row, user, link]
-            slot.self_interference[user] = slot.cross[user, user]
-            slot.cross[user, user] = 0.0
+        load_gains(slot, gains[row], transmitters)
         boxes[row] = _search(slot, levels[row], max_boxes, work)

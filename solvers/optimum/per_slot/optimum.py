@@ -181,47 +181,19 @@ class OptimumStatistics:
         )
 
 
-@suits("The optimum of a single slot", *SLOT_SEARCH, finds_optimum=True, command="solve --sampled")
-def estimate_optimum(
-    scenario: Target,
-    samples: int | None = None,
-    seed: int = 0,
-    *,
-    multipliers: ArrayLike | None = None,
-    max_boxes: int | None = None,
+def estimate(
+    task: Task, samples: int | None, seed: int, multipliers: Floats | None, max_boxes: int | None
 ) -> SampledOptimum:
-    """The optimum of a task without queues, at any size, with a 95% interval.
-
-    The multipliers are found on one sample of slots, unless they are given, and the optimum is measured on another.
-    On a channel with bins it is that of the finite-state model, as for `solve`.
-
-    Args:
-        scenario: A `Scenario`, a `Task`, a registered id or an env.
-        samples: The slots of the second sample and, within bounds, of the first. By default 1,000 to 16,000.
-        seed: For both samples.
-        multipliers: If the sample shows that they are not optimal, the result describes their policy, and says so.
-        max_boxes: As for `lagrangian_policy`. By default fewer, where a trial shows that proofs do not end.
-
-    Returns:
-        The optimal EE with its interval, the multipliers, and the policy.
-
-    Raises:
-        InfeasibleError: No policy meets `min_rate` on the first sample.
-        TooLargeError: The slots are too large to search.
-    """
-    task = as_task(scenario)
-    samples = None if samples is None else checks.integer("samples", samples, 30, 10**9)
-    seed = checks.integer("seed", seed, 0, 2**63 - 1)
+    """`solvers.estimate_optimum` without queues, for checked arguments."""
     solver = slot_solver(task)
-    given = None if multipliers is None else checks.multipliers(multipliers, task.scenario.users)
-    chosen = found_multipliers(solver, samples, seed) if given is None else given
+    chosen = found_multipliers(solver, samples, seed) if multipliers is None else multipliers
     effort = effort_for(solver, chosen)
     policy = lagrangian_policy(task, chosen, max_boxes=effort.boxes if max_boxes is None else max_boxes)
     statistics = OptimumStatistics(solver, chosen)
     for observations in scoring_observations(solver, samples or effort.slots, seed):
         solved = solver.best(observations, chosen, policy.max_boxes)
         statistics.add(observations, solved.levels, solved.unproved)
-    result = statistics.result(policy, optimal=given is None or statistics.may_be_optimal())
+    result = statistics.result(policy, optimal=multipliers is None or statistics.may_be_optimal())
     if result.proved_share < 1:
-        warnings.warn(unproved_note(result.proved_share), NoteWarning, stacklevel=3)
+        warnings.warn(unproved_note(result.proved_share), NoteWarning, stacklevel=4)
     return result

@@ -31,6 +31,23 @@ class Slot(NamedTuple):
 
 
 @inner
+def load_gains(slot: Slot, gains: Floats, transmitters: Ints) -> None:
+    """Fill a slot from gains of shape (users, links per user). Entries of `cross` that have no link must be zero."""
+    for user in range(len(transmitters)):
+        slot.signal[user] = gains[user, 0]
+        for link in range(1, transmitters.shape[1]):
+            slot.cross[transmitters[user, link], user] = gains[user, link]
+        slot.self_interference[user] = slot.cross[user, user]
+        slot.cross[user, user] = 0.0
+
+
+@inlined
+def log1p_of_change(change: float) -> float:
+    """ln(1 + `change`). A small change takes a rational approximation, which is faster and good to 5e-9."""
+    return math.log1p(change) if abs(change) > _SERIES_BELOW else change * (6 + change) / (6 + 4 * change)
+
+
+@inner
 def noise_at(slot: Slot, levels: Ints, out: Floats) -> None:
     """Write each X_u at these levels into `out`."""
     for user in range(len(out)):
@@ -72,8 +89,7 @@ def _gain_of_move(slot: Slot, levels: Ints, noise: Floats, user: int, level: int
         before = noise[other] + power * slot.self_interference[other]
         after = max(before + extra_power * gains[other], 1.0)
         change = signal * (before - after) / (after * (before + signal))  # the relative change of 1 + SINR
-        log_change = math.log1p(change) if abs(change) > _SERIES_BELOW else change * (6 + change) / (6 + 4 * change)
-        gain += slot.weights[other, levels[other]] * log_change
+        gain += slot.weights[other, levels[other]] * log1p_of_change(change)
     return gain
 
 

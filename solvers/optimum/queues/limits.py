@@ -36,7 +36,7 @@ def lowest_delay(search: QueueSearch, floors: Floats) -> float | None:
     while True:
         delay = max(float(metrics.delays_slots(scenario).max()), 1.0)
         limits = np.full(scenario.users, delay)
-        weights = np.append(0 * floors, limits * metrics.rates / scenario.packet_size)
+        weights = np.append(0 * floors, limits * metrics.rates / scenario.packet_sizes)
         spare, metrics = search.margin(floors, limits, weights, tolerance=_PRECISION)
         if spare <= _PRECISION:
             return delay

@@ -76,13 +76,11 @@ class QueueMethod(ExactMethod):
 
     @override
     def covers(self, task: Task) -> bool:
-        return QUEUES.is_met_by(task)
+        return QUEUES.is_met_by(task) and LISTED_STATES.is_met_by(task)
 
     @override
-    def why_no_score_reference(self, task: Task) -> str | None:
-        if LISTED_STATES.is_met_by(task):
-            return None
-        return "the optimum is not known: queues have none yet where the states cannot be listed"
+    def why_no_score_reference(self, task: Task) -> None:
+        return None
 
     @override
     def horizon(self, task: Task) -> Horizon:

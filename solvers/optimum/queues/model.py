@@ -64,19 +64,19 @@ class QueueModel:
         users = scenario.users
         width = scenario.buffer_packets + 1
         self.shape = (scenario.link_states**scenario.links, width**users)
-        capacities = links.rate_tables() / scenario.packet_size
+        capacities = links.rate_tables() / scenario.packet_sizes[:, None, None]
         levels = digits(np.arange(scenario.action_count), scenario.power_levels, users).T
         self.tables = kernels.QueueTables(
             capacities=capacities,
             local_states=np.ascontiguousarray(digits(np.arange(self.shape[0]), capacities.shape[2], users).T),
             local_actions=links.local_actions(),
             packet_values=np.ascontiguousarray(
-                scenario.packet_size * np.take_along_axis(links.weights, levels, axis=1)
+                scenario.packet_sizes[:, None] * np.take_along_axis(links.weights, levels, axis=1)
             ),
             lengths=np.ascontiguousarray(digits(np.arange(self.shape[1]), width, users).T, dtype=float),
         )
         self._links = list(links.chains[links.link_kinds])
-        self._arrivals = [arrival_matrix(mean, width) for mean in scenario.loads / scenario.packet_size]
+        self._arrivals = [arrival_matrix(mean, width) for mean in scenario.arrival_rates]
         self.motion = Motion(self._links, self._arrivals)
 
     def improve(
@@ -148,7 +148,7 @@ class QueueModel:
         return self._metrics(policy.objective @ flat, policy.sent @ flat, queues)
 
     def _metrics(self, objective: Floats, sent: Floats, queues: Floats) -> Metrics:
-        size = self.scenario.packet_size
+        size = self.scenario.packet_sizes
         dropped = np.maximum(self.scenario.loads / size - sent, 0)  # in the long run, all that is not sent
         return Metrics(np.asarray(objective), size * sent, queues, dropped)
 

@@ -34,7 +34,7 @@ class QueuePrices:
     def of(cls, model: QueueModel, multipliers: Floats, limits: Floats, objective: float = 1.0) -> "QueuePrices":
         """For the multipliers of the rates, and of the delay `limits` if there are any."""
         users = model.scenario.users
-        sent = multipliers[:users] * model.scenario.packet_size
+        sent = multipliers[:users] * model.scenario.packet_sizes
         if not len(limits):
             return cls(objective, sent, waiting=np.zeros(users))
         return cls(objective, sent + multipliers[users:] * limits, waiting=multipliers[users:])

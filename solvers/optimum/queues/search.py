@@ -97,8 +97,8 @@ class QueueSearch:
     def units(self, limits: Floats) -> Floats:
         """The typical size of each cost."""
         scenario = self.model.scenario
-        rates = np.minimum(scenario.loads, scenario.packet_size * self.model.tables.capacities.max(axis=(1, 2)))
-        return np.append(rates, limits * rates[: len(limits)] / scenario.packet_size)
+        rates = np.minimum(scenario.loads, scenario.packet_sizes * self.model.tables.capacities.max(axis=(1, 2)))
+        return np.append(rates, limits * (rates / scenario.packet_sizes)[: len(limits)])
 
     def run(self) -> "QueueSearch":
         """Search until the bound is met, or the limits are shown to be out of reach. Returns itself."""
@@ -108,7 +108,7 @@ class QueueSearch:
         units = self.units(limits)
         priced = np.append(floors > 0, limits > 0)
         master = Master(np.zeros_like(units), units)
-        scale = float(self.model.tables.packet_values.max(axis=1) @ units[: len(floors)]) / scenario.packet_size
+        scale = float(self.model.tables.packet_values.max(axis=1) / scenario.packet_sizes @ units[: len(floors)])
 
         point = centre = self.multipliers  # where the next policy is found, and the middle of the trust region
         centre_value = np.inf  # the Lagrangian of the best policy known at the centre

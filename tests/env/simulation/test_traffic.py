@@ -7,6 +7,7 @@ from dense_queues import DenseQueues
 from scipy.stats import chisquare
 from support import DEFAULT, QUEUE_ID, queued
 
+import solvers
 from massive_mimo_env import Scenario
 from massive_mimo_env.simulation.model import link_model
 
@@ -118,3 +119,22 @@ def test_the_text_and_the_frame_show_the_queues():
 def test_bad_fields_name_the_value_and_the_fix(fields, message):
     with pytest.raises(ValueError, match=message):
         Scenario(**fields)
+
+
+def test_each_user_has_its_own_packet_size():
+    sizes = np.array([2.0, 5.0])
+    scenario = Scenario(
+        drop_seed=19, link_states=1, power_levels=4, load=[3, 7], packet_size=sizes, buffer_packets=5, max_delay_slots=3
+    )
+    envs = gym.make_vec("MassiveMIMO-v0", 500, scenario=scenario, multipliers=0, max_episode_steps=None)
+    envs.reset(seed=0)
+    infos = [envs.step(np.full((500, 2), 2))[-1] for _ in range(400)][50:]
+    rates, queues, dropped = (np.concatenate([info[key] for info in infos]) for key in ("rates", "queues", "dropped"))
+    assert (rates % sizes == 0).all() and (rates / sizes + dropped).mean(axis=0) == pytest.approx([1.5, 1.4], rel=0.01)
+    assert np.concatenate([info["costs"] for info in infos])[:, 2:] == pytest.approx(queues - 3 * rates / sizes)
+    exact = solvers.evaluate(scenario, solvers.constant_policy(scenario, [2, 2]))
+    assert exact.rates == pytest.approx(rates.mean(axis=0), rel=0.01)
+    assert exact.delays_slots == pytest.approx(sizes * queues.mean(axis=0) / rates.mean(axis=0), rel=0.01)
+    assert solvers.solve(scenario).converged
+    with pytest.raises(ValueError, match=r"packet_size=.* has 3 entries: give one number, or 2"):
+        scenario.replace(packet_size=[1, 2, 3])

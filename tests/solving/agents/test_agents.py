@@ -51,7 +51,7 @@ ROAMING = Scenario(cells=3, roaming=True, min_rate=10.8)
         (queued(), "ppo", {"steps": 100_000}, 0.4),
         (queued(), "ppo-lagrangian", {"steps": 150_000}, 0.3),
         (queued(), "ppo-gamma0", {"steps": 80_000}, 0.3),
-        (queued(), "a2c", {"steps": 100_000, "num_envs": 32}, 0.3),
+        (queued(), "a2c", {"steps": 100_000, "num_envs": 16}, 0.3),
         (queued(), "dqn", {"steps": 40_000}, -1),
         (queued(), "q-learning", {"steps": 2_000_000}, -1),
         (ROAMING, "ppo", {"steps": 80_000}, -0.2),

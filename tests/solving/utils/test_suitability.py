@@ -10,6 +10,7 @@ import solvers
 from massive_mimo_env import Scenario, Task
 from solvers.agents import train
 from solvers.agents.recipes import RECIPES, suitable_agents
+from solvers.optimum.traffic.tuning import Round
 from solvers.study import Study
 from solvers.utils.suitability import STATEMENTS
 
@@ -39,7 +40,8 @@ def test_every_public_solver_and_baseline_has_a_statement():
 
 
 @pytest.mark.parametrize("task", TASKS.values(), ids=TASKS)
-def test_a_method_works_exactly_where_it_says_and_recommends_no_other(task):
+def test_a_method_works_exactly_where_it_says_and_recommends_no_other(task, monkeypatch):
+    monkeypatch.setattr("solvers.baselines.queueing.schedule", lambda effort: [Round(steps=4, share=1)])  # to be quick
     suitable = solvers.suitable_methods(task)
     for name, statement in STATEMENTS.items():
         if name in suitable:
@@ -61,7 +63,11 @@ def test_the_envs_warning_recommends_no_method_that_refuses():
 
 
 def test_a_study_shows_unasked_only_the_references_that_suit():
-    assert Study({"large": TASKS["queues on 28 roaming users"]}, agents=[]).references == ("full-power", "random")
+    assert Study({"large": TASKS["queues on 28 roaming users"]}, agents=[]).references == (
+        "full-power",
+        "random",
+        "max-weight",
+    )
 
 
 def test_an_agent_that_does_not_fit_names_those_that_do():

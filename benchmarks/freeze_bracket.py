@@ -1,0 +1,45 @@
+"""Fit the reference policy of a task with queues at length, and print what its registration stores.
+
+    python benchmarks/freeze_bracket.py MassiveMIMO-Traffic-v0 bracket.json
+
+It prints the multipliers for `massive_mimo_env/tasks.py`, and writes the entry for
+`solvers/optimum/traffic/brackets.json`. A released id keeps its values: new ones need a new id version.
+"""
+
+import argparse
+import json
+
+import numpy as np
+
+from massive_mimo_env.inputs.files import write_text
+from massive_mimo_env.tasks import task_of
+from solvers.optimum.traffic.bracket import find_bracket, reference_fit
+from solvers.optimum.traffic.fitting import Fit
+from solvers.utils.sampling import TUNING, stream
+
+_EFFORT = 6.0  # times the default length of the fit
+_MEASURING_EFFORT = 20.0
+_BOUND_SLOTS = 20_000
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("env_id")
+    parser.add_argument("out")
+    arguments = parser.parse_args()
+    task = task_of(arguments.env_id)
+    rng = stream(2026, TUNING)
+    fit = reference_fit(task, rng, effort=_EFFORT)
+    fit = Fit(np.array([float(f"{value:.4g}") for value in fit.multipliers]), fit.queue_values.round(5))
+    print("Multipliers:", fit.multipliers.tolist(), flush=True)
+    bracket, _ = find_bracket(task, fit, rng, _BOUND_SLOTS, _MEASURING_EFFORT)
+    arrays = {
+        name: np.round(values, 5).tolist() for name, values in bracket.to_arrays().items() if name != "multipliers"
+    }
+    write_text(arguments.out, json.dumps({arguments.env_id: arrays}, separators=(",", ":")) + "\n")
+    print(bracket.reference, bracket.constant, bracket.bound, f"Ceiling: {bracket.ceiling}", sep="\n")
+    print("Delays:", bracket.metrics.delays_slots(task.scenario).round(3).tolist())
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,201 @@
+"""The two sides of the optimum together, the reference policy and the upper bound, and the best constant."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from massive_mimo_env import Scenario, Task
+from massive_mimo_env.inputs import checks
+from massive_mimo_env.inputs.arrays import Floats, Ints
+from massive_mimo_env.simulation.metrics import Metrics
+from solvers.optimum.solution import CERTIFIED_GAP
+from solvers.optimum.traffic.bound import Bound, Relaxation
+from solvers.optimum.traffic.chains import Jackknife, QueueCounts
+from solvers.optimum.traffic.constants import best_constant, constant_counts
+from solvers.optimum.traffic.fitting import Fit, LimitsNotMetError, fit_policy
+from solvers.optimum.traffic.paths import PathRelaxation
+from solvers.optimum.traffic.policy import AscentPolicy
+from solvers.optimum.traffic.simulation import GROUPS, GroupRecord, QueueSimulation
+from solvers.optimum.traffic.tuning import relative_misses, size_effort
+from solvers.utils.errors import InfeasibleError
+from solvers.utils.sampling import sample_links
+
+_MEASURED_STEPS = 800  # in each env
+_WARM_UP_STEPS = 100
+_BOUND_WORK = 70_000  # slots × users, in a default bound
+_FEWEST_PATH_SLOTS = 8000  # shorter paths lose too much at their ends
+_CONSTANT_LINKS = 2**21  # in each group of the best constant's sample
+_CLEAR_SPAN = 5  # times its error
+
+
+class Sampled(NamedTuple):
+    """A Lagrangian value."""
+
+    value: float
+    half_width: float
+    """Of its 95% interval."""
+
+    @classmethod
+    def of(cls, statistic: Callable[[QueueCounts], ArrayLike], groups: Sequence[QueueCounts]) -> "Sampled":
+        """As `Jackknife.of`, for one number."""
+        estimate = Jackknife.of(statistic, groups)
+        return cls(float(estimate.value), float(estimate.half_width))
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """That interval."""
+        return self.value - self.half_width, self.value + self.half_width
+
+
+@dataclass(frozen=True, eq=False)
+class Bracket:
+    """All that scores on a task rest on."""
+
+    fit: Fit
+    """The reference policy."""
+    metrics: Metrics
+    """Its long-run means."""
+    reference: Sampled
+    """Its V."""
+    constant_levels: Ints
+    constant: Sampled
+    """The V of those levels."""
+    bound: Sampled
+    """No policy has a higher V."""
+
+    @property
+    def span_error(self) -> float:
+        """Half the 95% interval of the reference's lead over the best constant."""
+        return math.hypot(self.reference.half_width, self.constant.half_width)
+
+    @property
+    def ceiling(self) -> float | None:
+        """The score of the bound's upper end. `None` if the reference has no clear lead over the best constant."""
+        span = self.reference.value - self.constant.value
+        if span <= max(_CLEAR_SPAN * self.span_error, CERTIFIED_GAP * abs(self.reference.value)):
+            return None
+        return max(1.0, (self.bound.value + self.bound.half_width - self.constant.value) / span)
+
+    def to_arrays(self) -> dict[str, ArrayLike]:
+        """The fields, for a file."""
+        return {
+            "multipliers": self.fit.multipliers,
+            "queue_values": self.fit.queue_values,
+            "metrics": self.metrics.to_array(),
+            "reference": self.reference,
+            "constant_levels": self.constant_levels,
+            "constant": self.constant,
+            "bound": self.bound,
+        }
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Bracket":
+        """The inverse of `to_arrays`."""
+        return cls(
+            fit=Fit(arrays["multipliers"], arrays["queue_values"]),
+            metrics=Metrics.from_array(arrays["metrics"], len(arrays["constant_levels"])),
+            reference=Sampled(*arrays["reference"].tolist()),
+            constant_levels=arrays["constant_levels"],
+            constant=Sampled(*arrays["constant"].tolist()),
+            bound=Sampled(*arrays["bound"].tolist()),
+        )
+
+
+def default_bound_slots(scenario: Scenario) -> int:
+    """The users' errors average out, so a larger network needs fewer slots."""
+    return int(np.clip(_BOUND_WORK // scenario.users, 240, 20_000))
+
+
+def reference_fit(task: Task, rng: np.random.Generator, multipliers: Floats | None = None, effort: float = 1.0) -> Fit:
+    """`fit_policy`, with an `InfeasibleError` that says whether the limits are proved to be out of reach."""
+    try:
+        return fit_policy(task, rng, multipliers, effort)
+    except LimitsNotMetError as error:
+        fit = error.fit
+        metrics = error.metrics
+    scenario = task.scenario
+    missed = relative_misses(scenario, metrics).reshape(-1, scenario.users).max(axis=0) > 0
+    users = tuple(np.flatnonzero(missed).tolist())
+    backlogs = QueueCounts.total([record.counts for record in measure(task, fit.policy(task), rng, _WARM_UP_STEPS)])
+    bound = Relaxation(task, fit, backlogs.backlog_distributions(scenario)).bound(
+        default_bound_slots(scenario) // 4, rng
+    )
+    # A policy within the limits would have a Lagrangian above its objective, which is not negative.
+    proved = bound.value + 2 * bound.half_width < 0
+    finding = (
+        "No policy meets the limits" if proved else "No policy that meets the limits was found, though one may exist"
+    )
+    delays = metrics.delays_slots(scenario)
+    listed = ", ".join(f"{user} (rate {metrics.rates[user]:.3g}, delay {delays[user]:.3g})" for user in users[:10])
+    more = f" and {len(users) - 10} more" if len(users) > 10 else ""
+    asked = f"min_rate={checks.show(scenario.min_rate)} with max_delay_slots={checks.show(scenario.max_delay_slots)}"
+    raise InfeasibleError(
+        f"{finding}: {asked}. "
+        f"The best that was found misses them for user{'s' if len(users) > 1 else ''} {listed}{more}. "
+        "For those users, lower load or min_rate, or raise max_delay_slots.",
+        highest_rate=float(metrics.rates.min()),
+        lowest_delay=float(delays.max()),
+        users=users,
+    )
+
+
+def measure(task: Task, policy: AscentPolicy, rng: np.random.Generator, steps: int) -> list[GroupRecord]:
+    """Run a policy in new envs, and record so many steps after a warm-up."""
+    simulation = QueueSimulation(task, rng)
+    simulation.run(policy, _WARM_UP_STEPS)
+    return simulation.run(policy, steps)
+
+
+def upper_bound(task: Task, fit: Fit, backlogs: Floats, slots: int, rng: np.random.Generator) -> Bound:
+    """The bound on independent slots or, given many slots, the lower of that and the bound on whole paths."""
+    usual_slots = default_bound_slots(task.scenario)
+    if slots < max(_FEWEST_PATH_SLOTS, 2 * usual_slots):
+        return Relaxation(task, fit, backlogs).bound(slots, rng)
+    bounds = [
+        Relaxation(task, fit, backlogs).bound(usual_slots, rng),
+        PathRelaxation(task, fit, backlogs).bound(slots, rng),
+    ]
+    return min(bounds, key=lambda bound: bound.value + bound.half_width)
+
+
+def find_bracket(
+    task: Task, fit: Fit, rng: np.random.Generator, bound_slots: int, effort: float = 1.0
+) -> tuple[Bracket, list[GroupRecord]]:
+    """Measure a reference policy, the best constant and the bound, each on slots of its own.
+
+    Args:
+        task: One with queues, on one drop of the block channel.
+        fit: The reference policy.
+        rng: For all samples.
+        bound_slots: The size of the bound's sample.
+        effort: It scales the other samples.
+
+    Returns:
+        The bracket, and the records of the reference's run.
+    """
+    scenario = task.scenario
+
+    records = measure(task, fit.policy(task), rng, math.ceil(effort * size_effort(scenario) * _MEASURED_STEPS))
+    groups = [record.counts for record in records]
+    counts = QueueCounts.total(groups)
+    levels = best_constant(task, fit.multipliers, rng)
+    slots = math.ceil(effort * np.clip(_CONSTANT_LINKS // scenario.links, 100, 20_000))
+    constant_groups = [constant_counts(task, sample_links(task, slots, rng), levels) for _ in range(GROUPS)]
+    bound = upper_bound(task, fit, counts.backlog_distributions(scenario), bound_slots, rng)
+    bracket = Bracket(
+        fit=fit,
+        metrics=fit.metrics(scenario, counts),
+        reference=Sampled.of(
+            lambda counts: fit.metrics(scenario, counts).lagrangian(scenario, fit.multipliers), groups
+        ),
+        constant_levels=levels,
+        constant=Sampled.of(
+            lambda counts: counts.metrics(scenario).lagrangian(scenario, fit.multipliers), constant_groups
+        ),
+        bound=Sampled(bound.value, bound.half_width),
+    )
+    return bracket, records

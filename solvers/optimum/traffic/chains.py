@@ -1,0 +1,172 @@
+"""Each user's queue as a Markov chain of its own.
+
+Whatever the others do, arrivals are independent of a user's backlog. So if one knows how often each of its queue
+lengths leads to each backlog, the exact arrival probabilities give the queue's stationary distribution. An estimate of
+that kind has none of the arrivals' noise, which dominates a plain average.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import stdtrit
+
+from massive_mimo_env import Scenario
+from massive_mimo_env.compiling import compiled
+from massive_mimo_env.inputs.arrays import Floats, Ints
+from massive_mimo_env.simulation.metrics import Metrics
+from massive_mimo_env.simulation.network import network_of
+from solvers.optimum.queues.model import arrival_matrix
+from solvers.optimum.traffic.values import add_service, packet_prices
+from solvers.utils.sampling import interval_around
+
+_LEAK = 1e-10  # the probability of a jump to an empty queue, which keeps every linear system regular
+
+
+@lru_cache(maxsize=4)
+def arrival_matrices(scenario: Scenario) -> Floats:
+    """Shape (users, backlogs, queues): the probability of each next queue length."""
+    return np.array([arrival_matrix(mean, scenario.buffer_packets + 1) for mean in scenario.arrival_rates])
+
+
+def backlog_values(scenario: Scenario, queue_values: Floats) -> Floats:
+    """H from W. Both have the shape (users, B + 1)."""
+    return np.einsum("ubq,uq->ub", arrival_matrices(scenario), queue_values)
+
+
+def stationary_distributions(transitions: Floats) -> Floats:
+    """Shape (users, states), for transition matrices of shape (users, states, states)."""
+    first_state = np.zeros((*transitions.shape[:2], 1))
+    first_state[:, 0] = 1.0
+    visits = np.linalg.solve(_resolvent_matrix(transitions).swapaxes(1, 2), first_state)[..., 0].clip(0)
+    return visits / visits.sum(axis=1, keepdims=True)
+
+
+def relative_values(transitions: Floats, rewards: Floats) -> Floats:
+    """The solution of value + gain = reward + transitions·value for each user, with a value of 0 in state 0."""
+    matrix = _resolvent_matrix(transitions)
+    matrix[:, :, 0] = 1.0  # the gain takes the place of the first value
+    values = np.asarray(np.linalg.solve(matrix, rewards[..., None])[..., 0], dtype=float)
+    values[:, 0] = 0.0
+    return values
+
+
+def _resolvent_matrix(transitions: Floats) -> Floats:
+    return np.eye(transitions.shape[1]) - (1 - _LEAK) * transitions
+
+
+@dataclass(frozen=True, eq=False)
+class QueueCounts:
+    """What became of each user's queue in some slots."""
+
+    service: Floats
+    """Shape (users, queues, backlogs): how often each queue length was served down to each backlog."""
+    objective: Floats
+    """Shape (users, queues): the sum of the user's terms of the objective in those slots."""
+
+    @classmethod
+    def empty(cls, scenario: Scenario) -> "QueueCounts":
+        """The counts of no slots."""
+        width = scenario.buffer_packets + 1
+        return cls(np.zeros((scenario.users, width, width)), np.zeros((scenario.users, width)))
+
+    @classmethod
+    def total(cls, many: Sequence["QueueCounts"]) -> "QueueCounts":
+        """The counts of several samples together."""
+        return cls(np.sum([each.service for each in many], axis=0), np.sum([each.objective for each in many], axis=0))
+
+    def blended(self, newer: "QueueCounts", share: float) -> "QueueCounts":
+        """A moving average, in which `newer` has this share."""
+        return QueueCounts(
+            service=self.service + share * (newer.service - self.service),
+            objective=self.objective + share * (newer.objective - self.objective),
+        )
+
+    def add(self, scenario: Scenario, queues: Ints, levels: Ints, capacities: Floats) -> None:
+        """Count slots, given as arrays of shape (slots, users)."""
+        packet_values = scenario.packet_sizes[:, None] * network_of(scenario).weights
+        _count(queues, levels, capacities, packet_values, self.service, self.objective)
+
+    def _per_visit(self) -> tuple[Floats, Floats]:
+        """The probabilities of `service`, and the mean `objective`. An unvisited length sends the usual amount."""
+        visits = self.service.sum(axis=2)
+        lengths = np.arange(visits.shape[1])
+        packets = (visits * lengths).sum(axis=1) - (self.service @ lengths).sum(axis=1)
+        usual_sent = np.minimum(lengths, np.ceil(packets / visits.sum(axis=1)).astype(int)[:, None])
+        usual_objective = usual_sent * (self.objective.sum(axis=1) / np.maximum(packets, 1e-300))[:, None]
+        visited = visits > 0
+        visits = np.where(visited, visits, 1.0)
+        service = np.where(
+            visited[..., None], self.service / visits[..., None], np.eye(len(lengths))[lengths - usual_sent]
+        )
+        return service, np.where(visited, self.objective / visits, usual_objective)
+
+    def metrics(self, scenario: Scenario) -> Metrics:
+        """The long-run metrics of queues that are served like this."""
+        service, objective = self._per_visit()
+        lengths = np.arange(scenario.buffer_packets + 1)
+        distribution = stationary_distributions(service @ arrival_matrices(scenario))
+        sent = (distribution * (lengths - service @ lengths)).sum(axis=1)
+        return Metrics(
+            objective=(distribution * objective).sum(),
+            rates=sent * scenario.packet_sizes,
+            queues=distribution @ lengths,
+            dropped=np.maximum(scenario.arrival_rates - sent, 0),
+        )
+
+    def lagrangian(self, scenario: Scenario, multipliers: Floats, queue_values: Floats) -> float:
+        """V, as the mean of Σ_u [F_u − W_u(q_u)]. With the policy's own W, it has less noise than `metrics` gives."""
+        lengths = np.arange(scenario.buffer_packets + 1)
+        prices = packet_prices(scenario, multipliers)
+        by_queue = (prices.sent - prices.waiting)[:, None] * lengths - queue_values
+        by_backlog = backlog_values(scenario, queue_values) - prices.sent[:, None] * lengths
+        total = self.objective.sum() + (self.service * (by_queue[:, :, None] + by_backlog[:, None, :])).sum()
+        return float(total / self.service[0].sum() - multipliers @ scenario.cost_offsets)
+
+    def backlog_distributions(self, scenario: Scenario) -> Floats:
+        """Shape (users, B + 1): the stationary distribution of each backlog."""
+        service, _ = self._per_visit()
+        return stationary_distributions(arrival_matrices(scenario) @ service)
+
+    def queue_values(self, scenario: Scenario, multipliers: Floats) -> Floats:
+        """W of queues that are served like this, for the reward at these multipliers."""
+        service, objective = self._per_visit()
+        lengths = np.arange(scenario.buffer_packets + 1)
+        prices = packet_prices(scenario, multipliers)
+        rewards = objective + prices.sent[:, None] * (lengths - service @ lengths) - prices.waiting[:, None] * lengths
+        return relative_values(service @ arrival_matrices(scenario), rewards)
+
+
+@compiled
+def _count(
+    queues: Ints, levels: Ints, capacities: Floats, packet_values: Floats, service: Floats, objective: Floats
+) -> None:
+    for slot in range(len(queues)):
+        for user in range(queues.shape[1]):
+            queue = queues[slot, user]
+            sent = add_service(service[user, queue], queue, capacities[slot, user])
+            objective[user, queue] += sent * packet_values[user, levels[slot, user]]
+
+
+class Jackknife(NamedTuple):
+    """An estimate from independent groups of slots, with its sampling error."""
+
+    value: Floats
+    half_width: Floats
+    """Of the 95% interval."""
+
+    @classmethod
+    def of(cls, statistic: Callable[[QueueCounts], ArrayLike], groups: Sequence[QueueCounts]) -> "Jackknife":
+        """Estimate a statistic of all groups' counts. Its error comes from leaving out one group at a time."""
+        count = len(groups)
+        without_each = [statistic(QueueCounts.total([*groups[:left], *groups[left + 1 :]])) for left in range(count)]
+        error = np.sqrt((count - 1) * np.var(np.array(without_each), axis=0))
+        return cls(np.asarray(statistic(QueueCounts.total(groups))), stdtrit(count - 1, 0.975) * error)
+
+    @property
+    def interval(self) -> Floats:
+        """The 95% interval, with its two ends along a new last axis."""
+        return interval_around(self.value, self.half_width)

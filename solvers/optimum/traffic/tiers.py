@@ -1,0 +1,344 @@
+"""One slot of the relaxation behind the upper bound: interference is traded at tiered prices.
+
+Let y_u = Σ_(v≠u) G_uv·p_v. For any thresholds τ_vk and prices λ_uk ≥ 0, and for every action,
+
+    Σ_v G_uv·min(p_v, τ_vk)  ≤  min(y_u, Y_uk),        Y_uk = Σ_v G_uv·τ_vk
+
+Now let each user choose its own y. Pay it Σ_k λ_uk·min(y, Y_uk), and charge it Σ_k (Σ_w λ_wk·G_wu)·min(p_u, τ_uk) for
+its power. At any real action the payments cover the charges, so no action has a higher sum of slot values than the
+users' separate maxima.
+
+Each maximum is exact. Between two tiers' edges the payment is linear in y. Between two whole packets F is either convex
+in y, or rising with it. So the best y is an edge, a point where the capacity is whole, or an end of its range.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from massive_mimo_env.compiling import inlined, inner, vectorised
+from massive_mimo_env.inputs.arrays import Floats, Ints
+from solvers.optimum.per_slot.slot import Slot, load_gains
+from solvers.optimum.traffic.ascent import capacity_at, empty_slot, noise_price
+from solvers.optimum.traffic.values import UserValues, slot_value
+
+# Of a user's power in the slot. Its thresholds are set there.
+_QUANTILES = (0.002, 0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98, 0.998)
+TIERS = len(_QUANTILES) + 1
+"""The last has the highest power as its threshold, so it is a plain linear price."""
+_MEAN_FIELD_ROUNDS = 5
+_FIRST_STEP = 0.3  # of a price's logarithm
+
+
+class Tariff(NamedTuple):
+    """The tiers of one slot, or of a batch. Shapes are (..., users, TIERS)."""
+
+    thresholds: Floats
+    """τ, in mW."""
+    prices: Floats
+    """λ."""
+
+
+class Options(NamedTuple):
+    """Working space: for each user, every pair of a level and an interference that could be its best."""
+
+    counts: Ints
+    """Shape (users,): how many each has."""
+    level: Ints
+    """Shape (users, options)."""
+    interference: Floats
+    capacity: Floats
+    value: Floats
+    """Shape (users, options, queues): F."""
+    edges: Floats
+    """Shape (users, TIERS): Y."""
+    level_charges: Floats
+    """For one user at a time: what each level is charged."""
+    best: Floats
+    """Shape (users, queues): the most of F + payment − charge."""
+    chosen: Ints
+    """Shape (users, queues): the option that has it."""
+
+
+@vectorised
+def empty_options(users: int, levels: int, queues: int) -> Options:
+    """Working space for so many users, levels and queue lengths."""
+    most = levels * (TIERS + queues)
+    return Options(
+        counts=np.empty(users, np.int64),
+        level=np.empty((users, most), np.int64),
+        interference=np.empty((users, most)),
+        capacity=np.empty((users, most)),
+        value=np.empty((users, most, queues)),
+        edges=np.empty((users, TIERS)),
+        level_charges=np.empty(levels),
+        best=np.empty((users, queues)),
+        chosen=np.empty((users, queues), np.int64),
+    )
+
+
+@inlined
+def _add_option(
+    values: UserValues, options: Options, user: int, level: int, interference: float, capacity: float
+) -> None:
+    option = options.counts[user]
+    options.counts[user] += 1
+    options.level[user, option] = level
+    options.interference[user, option] = interference
+    options.capacity[user, option] = capacity
+    for queue in range(options.value.shape[2]):
+        options.value[user, option, queue] = slot_value(values, user, queue, level, capacity)
+
+
+@inner
+def list_options(slot: Slot, values: UserValues, thresholds: Floats, options: Options) -> None:
+    """Fill in the edges and the options. A user's thresholds must ascend, and end at the highest power."""
+    users = len(thresholds)
+    buffer = options.value.shape[2] - 1
+    for user in range(users):
+        least = 0.0
+        for tier in range(TIERS):
+            options.edges[user, tier] = 0.0
+        for sender in range(users):
+            least += slot.cross[sender, user] * slot.powers_mw[0]
+            for tier in range(TIERS):
+                options.edges[user, tier] += slot.cross[sender, user] * thresholds[sender, tier]
+
+        options.counts[user] = 0
+        for level in range(len(slot.powers_mw)):
+            highest_capacity = capacity_at(slot, values, user, level, 1 + least)
+            _add_option(values, options, user, level, least, highest_capacity)
+            lowest_capacity = highest_capacity
+            previous = least
+            for tier in range(TIERS):
+                edge = options.edges[user, tier]
+                if edge > previous:
+                    previous = edge
+                    lowest_capacity = capacity_at(slot, values, user, level, 1 + edge)
+                    _add_option(values, options, user, level, edge, lowest_capacity)
+            power = slot.powers_mw[level]
+            for packets in range(int(lowest_capacity) + 1, int(min(highest_capacity, buffer)) + 1):
+                sinr = math.expm1(packets / values.packets_per_nat[user])
+                interference = power * (slot.signal[user] / sinr - slot.self_interference[user]) - 1
+                _add_option(values, options, user, level, interference, float(packets))
+
+
+@inner
+def choose_options(slot: Slot, tariff: Tariff, options: Options) -> None:
+    """Find each user's best option at every queue length."""
+    users, queues = options.best.shape
+    for user in range(users):
+        for level in range(len(slot.powers_mw)):
+            options.level_charges[level] = 0.0
+        for tier in range(TIERS):
+            price_per_mw = 0.0
+            for victim in range(users):
+                price_per_mw += tariff.prices[victim, tier] * slot.cross[user, victim]
+            for level in range(len(slot.powers_mw)):
+                options.level_charges[level] += price_per_mw * min(slot.powers_mw[level], tariff.thresholds[user, tier])
+
+        best = options.best[user]
+        chosen = options.chosen[user]
+        for queue in range(queues):
+            best[queue] = -np.inf
+            chosen[queue] = 0
+        for option in range(options.counts[user]):
+            balance = -options.level_charges[options.level[user, option]]
+            for tier in range(TIERS):
+                balance += tariff.prices[user, tier] * min(
+                    options.interference[user, option], options.edges[user, tier]
+                )
+            slot_values = options.value[user, option]
+            for queue in range(np.uint64(queues)):  # without a branch, so that it vectorises
+                value = slot_values[queue] + balance
+                better = value > best[queue]
+                best[queue] = value if better else best[queue]
+                chosen[queue] = option if better else chosen[queue]
+
+
+@inner
+def _set_thresholds(slot: Slot, level_probabilities: Floats, thresholds: Floats) -> None:
+    """From the distribution of each user's level, shape (users, levels)."""
+    for user in range(len(thresholds)):
+        level = 0
+        reached = level_probabilities[user, 0]
+        for tier in range(TIERS - 1):
+            while reached < _QUANTILES[tier] and level < len(slot.powers_mw) - 1:
+                level += 1
+                reached += level_probabilities[user, level]
+            thresholds[user, tier] = slot.powers_mw[level]
+        thresholds[user, TIERS - 1] = slot.powers_mw[-1]
+
+
+@inner
+def _first_tariff(
+    slot: Slot,
+    values: UserValues,
+    queue_probabilities: Floats,
+    level_probabilities: Floats,
+    mean_powers: Floats,
+    tariff: Tariff,
+) -> None:
+    """A rough tariff: each user responds to the others' mean powers, and pays their mean price of noise."""
+    users, queues = queue_probabilities.shape
+    for user in range(users):
+        mean_powers[user] = slot.powers_mw[len(slot.powers_mw) // 2]
+        tariff.prices[user, 0] = 0.0
+    for _ in range(_MEAN_FIELD_ROUNDS):
+        for user in range(users):
+            noise = 1.0
+            power_price = 0.0
+            for other in range(users):
+                noise += slot.cross[other, user] * mean_powers[other]
+                power_price += slot.cross[user, other] * tariff.prices[other, 0]
+            for level in range(len(slot.powers_mw)):
+                level_probabilities[user, level] = 0.0
+            mean_power = mean_price = least_price = 0.0
+            for queue in range(queues):
+                probability = queue_probabilities[user, queue]
+                if probability < 1e-4:
+                    continue
+                best_level = 0
+                best_value = -np.inf
+                for level in range(len(slot.powers_mw)):
+                    capacity = capacity_at(slot, values, user, level, noise)
+                    value = slot_value(values, user, queue, level, capacity) - power_price * slot.powers_mw[level]
+                    if value > best_value:
+                        best_level = level
+                        best_value = value
+                capacity = capacity_at(slot, values, user, best_level, noise)
+                level_probabilities[user, best_level] += probability
+                mean_power += probability * slot.powers_mw[best_level]
+                mean_price += probability * noise_price(slot, values, user, queue, best_level, noise, capacity)
+                least_price = 1e-3 * values.per_packet[user, best_level] * values.packets_per_nat[user] / noise
+            mean_powers[user] = (mean_powers[user] + mean_power) / 2
+            tariff.prices[user, 0] = max(mean_price, least_price)
+    _set_thresholds(slot, level_probabilities, tariff.thresholds)
+    for user in range(users):
+        each = tariff.prices[user, 0] / (TIERS - 2)
+        for tier in range(TIERS):
+            tariff.prices[user, tier] = each
+
+
+@inner
+def _price_gradients(
+    slot: Slot, tariff: Tariff, options: Options, queue_probabilities: Floats, capped_powers: Floats, gradients: Floats
+) -> float:
+    """The mean of the users' maxima. It writes the derivative of that by each price."""
+    users, queues = queue_probabilities.shape
+    total = 0.0
+    for user in range(users):
+        for tier in range(TIERS):
+            gradients[user, tier] = 0.0
+            capped_powers[user, tier] = 0.0
+        for queue in range(queues):
+            probability = queue_probabilities[user, queue]
+            option = options.chosen[user, queue]
+            total += probability * options.best[user, queue]
+            for tier in range(TIERS):
+                gradients[user, tier] += probability * min(
+                    options.interference[user, option], options.edges[user, tier]
+                )
+                capped_powers[user, tier] += probability * min(
+                    slot.powers_mw[options.level[user, option]], tariff.thresholds[user, tier]
+                )
+    for sender in range(users):
+        for user in range(users):
+            for tier in range(TIERS):
+                gradients[user, tier] -= slot.cross[sender, user] * capped_powers[sender, tier]
+    return total
+
+
+@vectorised
+def set_tariffs(
+    gains: Floats,
+    arrivals: Ints,
+    transmitters: Ints,
+    powers_mw: Floats,
+    values: UserValues,
+    backlogs: Floats,
+    steps: int,
+    out: Tariff,
+) -> None:
+    """Choose a tariff for each slot that makes the relaxation low. Any tariff gives a valid bound.
+
+    Args:
+        gains: Shape (slots, users, links per user).
+        arrivals: Shape (slots, users): the packets that have just arrived.
+        transmitters: As in `Network`.
+        powers_mw: Of each level.
+        values: The users' slot values.
+        backlogs: Shape (users, B + 1): a guess at the distribution of each user's previous backlog.
+        steps: Of sign-gradient descent on the prices, in which the mean of the maxima is convex.
+        out: Gets the tariffs.
+    """
+    users, queues = backlogs.shape
+    slot = empty_slot(values, powers_mw)
+    options = empty_options(users, len(powers_mw), queues)
+    tariff = Tariff(np.empty((users, TIERS)), np.empty((users, TIERS)))
+    queue_probabilities = np.empty((users, queues))
+    level_probabilities = np.empty((users, len(powers_mw)))
+    mean_powers = np.empty(users)
+    capped_powers = np.empty((users, TIERS))
+    gradients = np.empty((users, TIERS))
+    last_moves = np.empty((users, TIERS))
+    for row in range(len(gains)):
+        load_gains(slot, gains[row], transmitters)
+        for user in range(users):
+            for queue in range(queues):
+                queue_probabilities[user, queue] = 0.0
+            for backlog in range(queues):
+                queue_probabilities[user, min(backlog + arrivals[row, user], queues - 1)] += backlogs[user, backlog]
+            for tier in range(TIERS):
+                last_moves[user, tier] = 0.0
+        _first_tariff(slot, values, queue_probabilities, level_probabilities, mean_powers, tariff)
+        list_options(slot, values, tariff.thresholds, options)
+
+        lowest = np.inf
+        for step in range(steps):
+            choose_options(slot, tariff, options)
+            total = _price_gradients(slot, tariff, options, queue_probabilities, capped_powers, gradients)
+            is_best = step == 0 or total < lowest
+            lowest = total if is_best else lowest
+            for user in range(users):
+                for tier in range(TIERS):
+                    if is_best:
+                        out.thresholds[row, user, tier] = tariff.thresholds[user, tier]
+                        out.prices[row, user, tier] = tariff.prices[user, tier]
+                    last = last_moves[user, tier]
+                    size = _FIRST_STEP
+                    if last:
+                        size = (
+                            min(1.2 * abs(last), _FIRST_STEP) if last * gradients[user, tier] < 0 else 0.7 * abs(last)
+                        )
+                    last_moves[user, tier] = -math.copysign(size, gradients[user, tier])
+                    tariff.prices[user, tier] *= math.exp(last_moves[user, tier])
+
+
+class RelaxedSlots(NamedTuple):
+    """The users' best options in a batch of slots. Shapes are (slots, users, queues)."""
+
+    values: Floats
+    """The most of F + payment − charge."""
+    capacities: Floats
+
+
+@vectorised
+def relax(gains: Floats, transmitters: Ints, powers_mw: Floats, values: UserValues, tariffs: Tariff) -> RelaxedSlots:
+    """Solve the relaxation of each slot under its tariff, at every queue length. See `set_tariffs`."""
+    users = len(transmitters)
+    queues = values.backlog.shape[1] - 1
+    slot = empty_slot(values, powers_mw)
+    options = empty_options(users, len(powers_mw), queues)
+    result = RelaxedSlots(np.empty((len(gains), users, queues)), np.empty((len(gains), users, queues)))
+    for row in range(len(gains)):
+        load_gains(slot, gains[row], transmitters)
+        tariff = Tariff(tariffs.thresholds[row], tariffs.prices[row])
+        list_options(slot, values, tariff.thresholds, options)
+        choose_options(slot, tariff, options)
+        for user in range(users):
+            for queue in range(queues):
+                result.values[row, user, queue] = options.best[user, queue]
+                result.capacities[row, user, queue] = options.capacity[user, options.chosen[user, queue]]
+    return result

@@ -1,0 +1,90 @@
+"""Moving a price for each limit until the limit is just met. The reference policy and its baselines share this."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from massive_mimo_env import Scenario
+from massive_mimo_env.inputs.arrays import Floats
+from massive_mimo_env.simulation.metrics import Metrics
+from massive_mimo_env.simulation.network import network_of
+
+_FIRST_GAIN = 1.5
+_GAIN_RANGE = (0.05, 30.0)
+_LARGEST_STEP = 0.7
+_FULL_EFFORT_USERS = 64
+HIGHEST_LOG_PRICE = 11.0
+
+
+class Round(NamedTuple):
+    """One round of simulating and adjusting."""
+
+    steps: int
+    """In each env."""
+    share: float
+    """That of the round's plans, in their moving average."""
+
+
+def size_effort(scenario: Scenario) -> float:
+    """The share of the usual slots that a network gets. A slot's work grows with the square of the users."""
+    return min(1.0, _FULL_EFFORT_USERS / scenario.users)
+
+
+def schedule(effort: float = 1.0) -> list[Round]:
+    """Many short rounds to get near, then fewer long ones to get close. `effort` scales the long ones."""
+    return (
+        [Round(16, 0.6)] * 24 + [Round(math.ceil(64 * effort), 0.3)] * 14 + [Round(math.ceil(224 * effort), 0.1)] * 10
+    )
+
+
+def relative_misses(scenario: Scenario, metrics: Metrics) -> Floats:
+    """For each cost, about the logarithm of the factor by which its limit is missed. It is negative if that is met.
+
+    A minimum rate near the load really limits the packets lost, so those count as well as the rate.
+    """
+    floors = scenario.min_rates
+    tiny = 1e-12 * scenario.loads
+    lost = np.maximum(scenario.loads - metrics.rates, tiny) / np.maximum(scenario.loads - floors, tiny)
+    rate_misses = np.log(lost) + np.log(np.maximum(floors, tiny) / np.maximum(metrics.rates, tiny))
+    delays = metrics.delays_slots(scenario)[: len(scenario.max_delays)]
+    delay_misses = np.log(np.maximum(delays, 1e-12) / scenario.max_delays)
+    return np.append(np.where(floors > 0, rate_misses, -1.0), delay_misses)
+
+
+def multiplier_units(scenario: Scenario) -> Floats:
+    """For each cost, a multiplier that is small beside the objective's own reward for a packet."""
+    per_rate = np.median(network_of(scenario).weights, axis=1)
+    per_packet = (per_rate * scenario.packet_sizes)[: len(scenario.max_delays)]
+    return np.append(0.05 * per_rate, 0.04 * per_packet / scenario.max_delays)
+
+
+class PriceSearch:
+    """Stochastic approximation on prices `units`·(e^x − 1), which span many decades and can reach zero.
+
+    Each price has its own gain. That grows while its miss keeps its sign, and shrinks when the sign changes.
+
+    Attributes:
+        log_prices: x.
+    """
+
+    def __init__(self, units: Floats) -> None:
+        self._units = units
+        self._gains = np.full(len(units), _FIRST_GAIN)
+        self._last_misses = np.zeros(len(units))
+        self.log_prices: Floats = np.zeros(len(units))
+
+    @property
+    def prices(self) -> Floats:
+        """Their present values."""
+        return self._units * np.expm1(self.log_prices)
+
+    def update(self, misses: Floats) -> None:
+        """Raise the prices of the limits that are missed, and lower the others."""
+        agreement = np.sign(misses * self._last_misses)
+        at_zero = (self.log_prices == 0) & (misses <= 0)
+        factors = np.select([at_zero, agreement > 0, agreement < 0], [1.0, 1.3, 0.6], 1.0)
+        self._gains = np.clip(self._gains * factors, *_GAIN_RANGE)
+        steps = np.clip(self._gains * np.clip(misses, -1, 1), -_LARGEST_STEP, _LARGEST_STEP)
+        self.log_prices = np.clip(self.log_prices + steps, 0, HIGHEST_LOG_PRICE)
+        self._last_misses = misses
