@@ -34,6 +34,7 @@ def random_network(seed):
     CHANNELS["few-fades"] = FewFades
     rng, users = np.random.default_rng(seed), 2 + seed % 2
     gains_db = -104 - rng.uniform(0, 14) * (1 - np.eye(users)) + rng.normal(0, 2, (users, users))
+    gains_db = np.minimum(gains_db, gains_db.diagonal())  # no user is stronger at another station
     loads = rng.uniform(1.5, 3, users)
     scenario = Scenario(
         cells=users,

@@ -123,8 +123,8 @@ def _serve(
     next_state = next_state.ravel()
     for env in range(len(draws) // users):
         first_entry = env * (links + users)
-        for link in range(links):
-            next_state[index(first_entry + link)] = next_links[index(env * links + link)]
+        for link in range(index(links)):
+            next_state[index(first_entry) + link] = next_links[index(env * links) + link]
         objective = 0.0
         for user in range(users):
             own = parameters[user]

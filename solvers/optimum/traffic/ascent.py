@@ -1,7 +1,7 @@
 """Choosing a slot's power levels: coordinate ascent on the sum of the users' slot values.
 
-The harm that a move does to the others is first priced by its derivative, which rules out most levels. Only the rest
-are computed in full. Gains and noise are those of `per_slot.slot`.
+In a large network, the harm that a move does to the others is first priced by its derivative, which rules out most
+levels. Only the rest are computed in full. Gains and noise are those of `per_slot.slot`.
 """
 
 import math
@@ -128,7 +128,8 @@ def _best_level(
         if level == present or attempt == favourite:
             continue
         linear_harm = power_price * (slot.powers_mw[level] - slot.powers_mw[present])
-        if users.own_gains[level] - linear_harm + _PRICE_ERROR * abs(linear_harm) > best_gain:
+        hopeful = users.own_gains[level] - linear_harm + _PRICE_ERROR * abs(linear_harm) > best_gain
+        if hopeful or len(levels) <= _FEW_USERS:
             gain = users.own_gains[level] - _harm(slot, values, queues, levels, users, user, level)
             if gain > best_gain:
                 best = level

@@ -15,7 +15,7 @@ PAIR = Task(Scenario(drop_seed=19, antennas=8, load=[3, 4], packet_size=[2, 3], 
 
 
 @pytest.mark.parametrize("name", ["myopic", "max-weight"])
-def test_each_takes_the_action_that_a_plain_loop_finds_best(name):
+def test_each_climbs_to_about_the_best_value_of_a_plain_loop(name):
     observations = some_observations(PAIR, 300, np.random.default_rng(0))
     signal, interference = (10 ** observations[:, :4].astype(float)).reshape(-1, 2, 2).transpose(2, 0, 1)
     queues, sizes, values = observations[:, 4:], np.array([2, 3]), {}
@@ -33,8 +33,10 @@ def test_each_takes_the_action_that_a_plain_loop_finds_best(name):
         if myopic
         else solvers.max_weight_policy(PAIR, [0.01, 0.03])
     )
-    chosen = np.array([values[tuple(levels)][row] for row, levels in enumerate(policy.act(observations))])
-    best = np.max(list(values.values()), axis=0)
+    table, rows = np.reshape(list(values.values()), (20, 20, -1)), np.arange(len(observations))
+    first, second = policy.act(observations).T
+    chosen, best = table[first, second, rows], table.max(axis=(0, 1))
+    assert (table[:, second, rows] < chosen + 1e-6).all() and (table[first, :, rows].T < chosen + 1e-6).all()
     assert (chosen > best - 1e-6).mean() > 0.95 and chosen.mean() > 0.999 * best.mean()
 
 

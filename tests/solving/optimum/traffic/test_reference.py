@@ -128,7 +128,7 @@ def test_a_scorecard_scores_a_policy_with_memory_as_its_plain_reward_does():
             return policy.act(seen)
 
     policy = reference.policy()
-    card = solvers.Scorecard(gym.make_vec(ID, 60, scenario=SMALL_TRAFFIC.scenario, channel="block", multipliers=0))
+    card = solvers.Scorecard(gym.make_vec(TRAFFIC_ID, 60, scenario=SMALL_TRAFFIC.scenario, multipliers=0))
     observations, late = card.reset(seed=1)[0], Late()
     for _ in range(1000):
         observations, *_ = card.step(late.act(observations))
