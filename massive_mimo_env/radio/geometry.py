@@ -12,7 +12,7 @@ from scipy.special import ndtri
 from massive_mimo_env.inputs.arrays import Bools, Floats, Ints, read_only
 
 APOTHEM = math.sqrt(3) / 2  # centre to edge, in cell radii (centre to corner)
-_NEIGHBOURS = 2 * APOTHEM * np.exp(1j * np.pi / 3 * np.arange(6))
+_NEIGHBOURS = 2 * APOTHEM * np.exp(1j * np.pi / 3 * np.arange(6))  # the six adjacent centres, as x + iy
 WRAPPING = {7: (2, 1), 19: (3, 2)}
 """The clusters that tile the plane, and the steps along two neighbouring directions to the next one."""
 
@@ -62,6 +62,7 @@ def _offsets(count: int, radius_m: float, min_distance_m: float, uniform: Unifor
 
 
 def _normal(shape: tuple[int, ...], uniform: Uniform) -> Floats:
+    """Standard normal draws, by inversion. A uniform draw of exactly 0 would give −∞."""
     draws = uniform(shape)
     return ndtri(np.where(draws > 0, draws, 0.5))
 
@@ -132,14 +133,17 @@ class Hexagons:
         return gains.reshape(self.cells, count, -1).swapaxes(0, 1), places.reshape(count, -1, 2)
 
     def _strays(self, gains: Floats, homes: Ints) -> Bools:
-        return (gains[homes, np.arange(len(homes))] < gains.max(axis=0)) & (self.association == "strongest")
+        """The users that must be placed again, since another station hears them better than their own."""
+        own_gains = gains[homes, np.arange(len(homes))]
+        return (own_gains < gains.max(axis=0)) & (self.association == "strongest")
 
     def _place(self, homes: Ints, uniform: Uniform) -> tuple[Floats, Floats, Floats]:
         """For a user of each of these cells: its place (n, 2), then its shadowing and its gains (L, n)."""
         stations = station_positions(self.cells, self.cell_radius_m)
         waiting: Ints = np.arange(len(homes))
         places: Floats = np.empty((len(homes), 2))
-        shadowing, gains = (np.empty((self.cells, len(homes))) for _ in range(2))
+        shadowing = np.empty((self.cells, len(homes)))
+        gains = np.empty((self.cells, len(homes)))
         while len(waiting):
             spots = stations[homes[waiting]] + _offsets(len(waiting), self.cell_radius_m, self.min_distance_m, uniform)
             shade = _normal((self.cells, len(waiting)), uniform)

@@ -88,8 +88,8 @@ class Summary:
     @property
     def sampling_error(self) -> float | None:
         """Half the widest of its runs' 95% intervals of the score, if those were sampled."""
-        halves = [(run.score_interval[1] - run.score_interval[0]) / 2 for run in self.runs if run.score_interval]
-        return max(halves, default=None)
+        intervals = [run.score_interval for run in self.runs if run.score_interval]
+        return max(((high - low) / 2 for low, high in intervals), default=None)
 
     @property
     def verdict(self) -> str:

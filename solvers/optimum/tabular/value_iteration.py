@@ -25,7 +25,7 @@ from solvers.utils.progress import track
 from solvers.utils.suitability import BINS, FULL_BUFFERS, LISTED_STATES, STATEMENTS, suits
 from solvers.utils.targets import Target, as_scenario, as_task
 
-_BATCH = 2**18
+_STATES_AT_ONCE = 2**18
 _VALUES_AT_EVERY_UPDATE = 2**12  # states
 
 
@@ -121,10 +121,11 @@ def lagrangian_values(scenario: Target, multipliers: ArrayLike, epsilon: float =
 
 
 def _bellman(model: FactoredModel, actions: Ints, multipliers: Floats, values: Floats, epsilon: float) -> Floats:
+    """The discounted return of `actions` from each state, iterated from `values`, which are overwritten."""
     discount = model.scenario.discount
     rewards = np.empty(len(actions))
-    for start in range(0, len(actions), _BATCH):
-        states = np.arange(start, min(start + _BATCH, len(actions)))
+    for start in range(0, len(actions), _STATES_AT_ONCE):
+        states = np.arange(start, min(start + _STATES_AT_ONCE, len(actions)))
         rewards[states] = model.metrics_at(states, actions[states]).reward(multipliers)
     # A change below the values' rounding may never come.
     enough = max(epsilon * (1 - discount), 8 * np.finfo(float).eps * rewards.max() / (1 - discount))
