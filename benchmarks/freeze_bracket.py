@@ -34,7 +34,9 @@ def main() -> None:
     print("Multipliers:", fit.multipliers.tolist(), flush=True)
     bracket, _ = find_bracket(task, fit, rng, _BOUND_SLOTS, _MEASURING_EFFORT)
     arrays = {
-        name: np.asarray(values).round(5).tolist() for name, values in bracket.to_arrays().items() if name != "multipliers"
+        name: np.asarray(values).round(5).tolist()
+        for name, values in bracket.to_arrays().items()
+        if name != "multipliers"
     }
     write_text(arguments.out, json.dumps({arguments.env_id: arrays}, separators=(",", ":")) + "\n")
     print(bracket.reference, bracket.constant, bracket.bound, f"Ceiling: {bracket.ceiling}", sep="\n")

@@ -1,5 +1,6 @@
 """The pictures of a study's report."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -45,6 +46,16 @@ def _of_queues(summaries: Sequence[Summary]) -> dict[str, str]:
     return {field: heading.lower() for field, heading in QUEUE_METRICS.items() if field in summaries[0].further}
 
 
+def _misses(summaries: Sequence[Summary]) -> dict[str, str]:
+    """The label of each field that shows a missed limit. With queues, a shortfall that is always zero is left out."""
+    of_queues = _of_queues(summaries)
+    runs = [run for summary in summaries for run in summary.runs]
+    points = [point for run in runs for point in (run.result, *run.curve)]
+    if of_queues and not any(point.worst_shortfall for point in points):
+        return of_queues
+    return {"worst_shortfall": _SHORTFALL, **of_queues}
+
+
 def _label(summary: Summary) -> str:
     return literal(summary.policy) + (
         " (given multipliers)" if summary.trained and summary.runs[0].given_multipliers else ""
@@ -58,16 +69,12 @@ def learning_curves(tasks: Tasks) -> Figure:
     figure = new_figure(14, 4.1 * sum(rows))
     parts = figure.subfigures(len(tasks), squeeze=False, height_ratios=rows).flat
     for part, count, (name, summaries) in zip(parts, rows, tasks.items(), strict=True):
-        panels = {
-            "score": _score_label(summaries),
-            "energy_efficiency": EFFICIENCY,
-            "worst_shortfall": _SHORTFALL,
-            **_of_queues(summaries),
-        }
+        panels = {"score": _score_label(summaries), "energy_efficiency": EFFICIENCY, **_misses(summaries)}
         if any(summary.score is None for summary in summaries):
             del panels["score"]
+        columns = math.ceil(len(panels) / count)
         for place, (field, label) in enumerate(panels.items()):
-            axes = part.add_subplot(count, -(-len(panels) // count), place + 1)
+            axes = part.add_subplot(count, columns, place + 1)
             for summary in summaries:
                 _draw_curve(axes, summary, field)
             axes.set(xlabel="training steps", ylabel=label)
@@ -76,7 +83,8 @@ def learning_curves(tasks: Tasks) -> Figure:
             _spread_near_the_optimum(axes, field, summaries)
         several = any(len(summary.runs) > 1 for summary in summaries)
         part.suptitle(literal(name) + (": interquartile mean and range over seeds" if several else ""), wrap=True)
-        axes.legend(loc="center left", bbox_to_anchor=(1.02, 0.5), frameon=False)
+        entries = part.axes[0].get_legend_handles_labels()
+        part.axes[columns - 1].legend(*entries, loc="center left", bbox_to_anchor=(1.02, 0.5), frameon=False)
     return figure
 
 
@@ -128,7 +136,8 @@ def _spread_near_the_optimum(axes: Axes, field: str, summaries: Sequence[Summary
     elif field == "worst_delay":
         axes.set_yscale("log")
         axes.yaxis.set_major_formatter("{x:g}")
-        axes.yaxis.set_minor_formatter(lambda value, _: f"{value:g}" if f"{value:e}"[0] in "2345" else "")
+        labelled = "2345" if high < 30 * low else "3"  # the first digits of the minor ticks that have room
+        axes.yaxis.set_minor_formatter(lambda value, _: f"{value:g}" if f"{value:e}"[0] in labelled else "")
 
 
 def _draw_curve(axes: Axes, summary: Summary, field: str) -> None:
@@ -149,15 +158,16 @@ def _draw_curve(axes: Axes, summary: Summary, field: str) -> None:
 
 def efficiency_against_shortfall(tasks: Tasks) -> Figure:
     """Per task and kind of miss: a point per run. Beside the whole, a close view of the runs near the best one."""
-    rows = [1 + len(_of_queues(summaries)) for summaries in tasks.values()]
+    rows = [len(_misses(summaries)) for summaries in tasks.values()]
     heights = [4.3 if count == 1 else 3.2 * count for count in rows]
     figure = new_figure(12, sum(heights))
     parts = figure.subfigures(len(tasks), squeeze=False, height_ratios=heights).flat
     for part, count, (name, summaries) in zip(parts, rows, tasks.items(), strict=True):
         best = summaries[0].runs[0]
         grid = part.subplots(count, 2, squeeze=False)
-        labels = {"worst_shortfall": f"{_SHORTFALL}; 0 {'meets the rates' if count > 1 else 'is feasible'}"}
-        labels |= _of_queues(summaries)
+        labels = _misses(summaries)
+        if "worst_shortfall" in labels:
+            labels["worst_shortfall"] += "; 0 meets the rates" if count > 1 else "; 0 is feasible"
         for pair, (field, label) in zip(grid, labels.items(), strict=True):
             for axes, title in zip(pair, ("all policies", f"near {literal(summaries[0].policy)}"), strict=True):
                 for summary in summaries:
@@ -169,7 +179,7 @@ def efficiency_against_shortfall(tasks: Tasks) -> Figure:
                 if field in ("worst_shortfall", "worst_excess_delay"):
                     axes.axvline(0, color="0.6", linewidth=0.8, zorder=0)
                 axes.set(xlabel=label, ylabel=EFFICIENCY if count == 1 else "EE (bit/s/Hz per mW)")
-                axes.set_title(title if field == "worst_shortfall" else "")
+                axes.set_title(title if field == next(iter(labels)) else "")
                 axes.grid(alpha=0.25)
                 axes.margins(0.08)
                 axes.locator_params("x", nbins=7)

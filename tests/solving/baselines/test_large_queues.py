@@ -36,7 +36,7 @@ def test_each_climbs_to_about_the_best_value_of_a_plain_loop(name):
     table, rows = np.reshape(list(values.values()), (20, 20, -1)), np.arange(len(observations))
     first, second = policy.act(observations).T
     chosen, best = table[first, second, rows], table.max(axis=(0, 1))
-    assert (table[:, second, rows] < chosen + 1e-6).all() and (table[first, :, rows].T < chosen + 1e-6).all()
+    assert (table[:, second, rows] < chosen + 1e-6).all() and (chosen + 1e-6 > table[first, :, rows].T).all()
     assert (chosen > best - 1e-6).mean() > 0.95 and chosen.mean() > 0.999 * best.mean()
 
 
