@@ -40,6 +40,7 @@ def test_each_climbs_to_about_the_best_value_of_a_plain_loop(name):
     assert (chosen > best - 1e-6).mean() > 0.95 and chosen.mean() > 0.999 * best.mean()
 
 
+@pytest.mark.largest
 def test_max_weight_is_tuned_to_each_users_limit():
     policy = solvers.max_weight_policy(SMALL_TRAFFIC)
     result = solvers.evaluate(SMALL_TRAFFIC, policy, samples=150_000)
@@ -47,6 +48,7 @@ def test_max_weight_is_tuned_to_each_users_limit():
     assert result.delays_slots == pytest.approx([3] * 4, rel=0.04) and 0 < result.score < 1
 
 
+@pytest.mark.largest
 def test_planning_and_coordination_both_pay_on_the_registered_task():
     makers = (solvers.myopic_policy, solvers.selfish_adp_policy, solvers.per_cell_adp_policy)
     myopic, selfish, per_cell = (

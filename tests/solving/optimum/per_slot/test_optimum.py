@@ -135,10 +135,10 @@ def test_unproved_slots_reach_every_result(monkeypatch):
     assert result.proved_share < 0.5 and "may be too high" in str(result)
 
 
-def test_queues_at_these_sizes_are_played_without_a_score():
+def test_queues_with_roaming_are_played_without_a_score():
     task = SMALL.replace(load=6, min_rate=0)
     result = solvers.evaluate(task, solvers.full_power_policy(task), samples=4000)
-    assert result.score is None and "queues have none yet" in str(result) and result.delays_slots.min() > 0.99
+    assert result.score is None and "one fixed drop" in str(result) and result.delays_slots.min() > 0.99
 
 
 def test_a_study_and_the_command_show_intervals(cli, tmp_path):

@@ -27,7 +27,7 @@ def test_the_optimum_over_all_queues_lies_between_the_reference_and_the_bound(se
     dense = DenseTraffic(task, multipliers)
     found = solvers.estimate_optimum(task, 3000, seed, multipliers=multipliers)
     optimum, reference, constant = dense.optimum(), dense.value(found.policy), dense.best_constant()
-    print("optimum", (optimum - constant) / (reference - constant), "ceiling", found.score_ceiling)
+    print(f"The optimum scores {(optimum - constant) / (reference - constant):.4f}")  # `pytest -rP` shows it
     assert found.upper_bound + np.ptp(found.upper_bound_interval) >= optimum >= reference - 1e-9
     assert (optimum - reference) / (reference - constant) < 0.05
     assert found.lagrangian == pytest.approx(reference, abs=np.ptp(found.lagrangian_interval))

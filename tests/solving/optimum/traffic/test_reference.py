@@ -115,6 +115,7 @@ def test_score_intervals_hold_the_exact_score(restored_channels):
     assert sum(low <= truth <= high for low, high in (result.score_interval for result in results)) >= 10
 
 
+@pytest.mark.largest
 def test_a_scorecard_scores_a_policy_with_memory_as_its_plain_reward_does():
     reference = required_score_reference(SMALL_TRAFFIC)
 
