@@ -14,10 +14,9 @@ import numpy as np
 import torch
 
 from massive_mimo_env import Task
-from massive_mimo_env.simulation.network import network_of
 from solvers.agents.shared import LevelDistribution, SharedPolicy, small_network
 from solvers.optimum.traffic.chains import arrival_matrices
-from solvers.optimum.traffic.values import packet_prices
+from solvers.optimum.traffic.values import objective_per_packet, packet_prices
 from solvers.utils.suitability import QUEUES
 
 _DESCRIPTORS = 7
@@ -72,7 +71,7 @@ class SharedQueuePolicy(SharedPolicy):
     def _build_networks(self, task: Task, rounds: int, width: int) -> None:
         self.task = task
         scenario = task.scenario
-        packet_values = scenario.packet_sizes[:, None] * network_of(scenario).weights
+        packet_values = objective_per_packet(scenario)
         unit = np.median(packet_values, axis=1)
         constants = {
             "unit": unit,

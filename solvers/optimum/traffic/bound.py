@@ -9,7 +9,6 @@ is sampled. The tariffs' guesses at the backlogs are fitted on other samples. Im
 fixed tariffs, only errs upwards.
 """
 
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -168,7 +167,7 @@ class Relaxation:
         slot_totals = np.concatenate([part.slot_totals for part in parts])
         return _Solution(
             advantages=np.sum([part.advantages for part in parts], axis=0) / len(slot_totals),
-            transitions=reduce(np.add, (part.transitions for part in parts)) / len(slot_totals),
+            transitions=np.sum([part.transitions for part in parts], axis=0) / len(slot_totals),
             queue_values=np.sum([part.queue_values for part in parts], axis=0) / len(slot_totals),
             slot_totals=slot_totals,
         )

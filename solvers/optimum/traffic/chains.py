@@ -18,9 +18,8 @@ from massive_mimo_env import Scenario
 from massive_mimo_env.compiling import compiled
 from massive_mimo_env.inputs.arrays import Floats, Ints
 from massive_mimo_env.simulation.metrics import Metrics
-from massive_mimo_env.simulation.network import network_of
 from solvers.optimum.queues.model import arrival_matrix
-from solvers.optimum.traffic.values import add_service, packet_prices
+from solvers.optimum.traffic.values import add_service, objective_per_packet, packet_prices
 from solvers.utils.sampling import interval_around
 
 _LEAK = 1e-10  # the probability of a jump to an empty queue, which keeps every linear system regular
@@ -33,7 +32,7 @@ def arrival_matrices(scenario: Scenario) -> Floats:
 
 
 def backlog_values(scenario: Scenario, queue_values: Floats) -> Floats:
-    """H from W. Both have the shape (users, B + 1)."""
+    """The value h of each backlog, from the value W of each next queue length. Both have the shape (users, B + 1)."""
     return np.einsum("ubq,uq->ub", arrival_matrices(scenario), queue_values)
 
 
@@ -87,8 +86,7 @@ class QueueCounts:
 
     def add(self, scenario: Scenario, queues: Ints, levels: Ints, capacities: Floats) -> None:
         """Count slots, given as arrays of shape (slots, users)."""
-        packet_values = scenario.packet_sizes[:, None] * network_of(scenario).weights
-        _count(queues, levels, capacities, packet_values, self.service, self.objective)
+        _count(queues, levels, capacities, objective_per_packet(scenario), self.service, self.objective)
 
     def _per_visit(self) -> tuple[Floats, Floats]:
         """The probabilities of `service`, and the mean `objective`. An unvisited length sends the usual amount."""

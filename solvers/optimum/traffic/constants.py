@@ -6,6 +6,7 @@ from massive_mimo_env import Task
 from massive_mimo_env.inputs.arrays import Floats, Ints, Observations
 from massive_mimo_env.simulation.outcomes import full_buffer_metrics
 from solvers.optimum.traffic.chains import QueueCounts
+from solvers.optimum.traffic.values import objective_per_packet
 from solvers.utils.progress import track
 from solvers.utils.sampling import sample_links
 
@@ -25,7 +26,7 @@ def constant_counts(task: Task, links: Observations, levels: Ints) -> QueueCount
     sent = lengths[:, None] - lengths  # by queue and backlog
     service = np.where(sent >= 0, (at_least[:, :-1] - at_least[:, 1:])[:, sent.clip(0)], 0.0)
     service[:, :, 0] = at_least[:, :-1]
-    packet_values = scenario.packet_sizes * task.model.weights[np.arange(scenario.users), levels]
+    packet_values = objective_per_packet(scenario)[np.arange(scenario.users), levels]
     return QueueCounts(service, packet_values[:, None] * (lengths - service @ lengths))
 
 
@@ -49,7 +50,8 @@ def best_constant(task: Task, multipliers: Floats, rng: np.random.Generator) -> 
     with track("Finding the best constant") as bar:
         while value(levels) > before:
             before = value(levels)
-            for user in np.eye(scenario.users, dtype=np.int64):
-                levels = max((np.clip(levels + move * user, 0, scenario.power_levels - 1) for move in moves), key=value)
+            for one_user_up in np.eye(scenario.users, dtype=np.int64):
+                candidates = [np.clip(levels + move * one_user_up, 0, scenario.power_levels - 1) for move in moves]
+                levels = max(candidates, key=value)
                 bar.update(1)
     return levels

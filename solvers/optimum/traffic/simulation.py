@@ -12,7 +12,7 @@ from massive_mimo_env.simulation.simulator import Simulator
 from solvers.optimum.traffic import ascent
 from solvers.optimum.traffic.chains import QueueCounts
 from solvers.optimum.traffic.policy import AscentPolicy
-from solvers.optimum.traffic.values import UserValues, add_service, slot_value
+from solvers.optimum.traffic.values import UserValues, add_service, objective_per_packet, slot_value
 from solvers.utils.sampling import RateHistogram
 from solvers.utils.threads import map_in_threads
 
@@ -87,7 +87,7 @@ class QueueSimulation:
                 simulator.step(policy.decide(simulator.state), rng)
 
         planned = QueueCounts.empty(scenario)
-        packet_values = scenario.packet_sizes[:, None] * model.weights
+        packet_values = objective_per_packet(scenario)
         harms = np.zeros(model.weights.shape)
         shape = (steps, ENVS_PER_GROUP, scenario.users)
         queues = np.empty(shape, np.int64)

@@ -46,17 +46,22 @@ def packet_prices(scenario: Scenario, multipliers: Floats) -> PacketPrices:
     return PacketPrices(sent + of_delays * scenario.max_delays, of_delays)
 
 
+def objective_per_packet(scenario: Scenario) -> Floats:
+    """Shape (users, levels): what one packet sent adds to the objective."""
+    return scenario.packet_sizes[:, None] * network_of(scenario).weights
+
+
 def user_values(scenario: Scenario, multipliers: Floats, backlog_values: Floats | None = None) -> UserValues:
     """The slot values at some multipliers, with h of shape (users, B + 1), or none."""
-    weights = network_of(scenario).weights
+    packet_values = objective_per_packet(scenario)
     backlog = np.zeros((scenario.users, scenario.buffer_packets + 2))
     if backlog_values is not None:
         backlog[:, :-1] = backlog_values
     return UserValues(
-        per_packet=scenario.packet_sizes[:, None] * weights + packet_prices(scenario, multipliers).sent[:, None],
+        per_packet=packet_values + packet_prices(scenario, multipliers).sent[:, None],
         backlog=backlog,
         pressure=np.zeros(scenario.users),
-        level_costs=np.zeros(weights.shape),
+        level_costs=np.zeros(packet_values.shape),
         packets_per_nat=1 / (scenario.packet_sizes * math.log(2)),
     )
 
