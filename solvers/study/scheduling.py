@@ -3,7 +3,7 @@
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import partial
 
@@ -13,6 +13,8 @@ from solvers.study.records import Point
 from solvers.study.worker import RunError, run_in_process
 from solvers.utils.errors import require_extra
 from solvers.utils.progress import track
+
+_WAIT_SECONDS = 0.2
 
 Schedule = Callable[[Sequence[Job], Collect], None]
 
@@ -53,7 +55,10 @@ def _run_locally(workers: int, jobs: Sequence[Job], collect: Collect) -> None:
 
     pool = ThreadPoolExecutor(workers)
     try:
-        list(pool.map(run, jobs))
+        for future in [pool.submit(run, job) for job in jobs]:
+            while not future.done():  # a wait without a limit can sleep through Ctrl-C
+                wait([future], timeout=_WAIT_SECONDS)
+            future.result()
     finally:
         stop.set()
         pool.shutdown(cancel_futures=True)

@@ -4,6 +4,8 @@ import shutil
 import signal
 import subprocess
 import sys
+import threading
+import time
 from pathlib import Path
 
 import numpy as np
@@ -187,6 +189,25 @@ def test_an_interrupted_study_resumes(tmp_path, blow):
     subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
     assert [row["seed"] for row in read_csv(tmp_path / "results" / "results.csv")] == ["0", "1"]
     assert first.read_bytes() == finished
+
+
+def test_ctrl_c_stops_a_run_though_it_does_not_wake_the_main_thread(tmp_path, monkeypatch):
+    stopped_early = []
+
+    def run_until_stopped(job, on_point, stopped):
+        time.sleep(0.3)  # the main thread is waiting by then
+        signal.pthread_kill(threading.get_ident(), signal.SIGINT)
+        stopped_early.append(wait_until(stopped, 20))
+        raise OSError
+
+    monkeypatch.setattr("solvers.study.scheduling.run_in_process", run_until_stopped)
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            run_study(Study(ID, "q-learning", references=[]), tmp_path)
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    assert stopped_early == [True]
 
 
 def test_what_does_not_fit_is_skipped_with_the_reason(tmp_path):
