@@ -48,7 +48,11 @@ def queue_program(scenario: Scenario) -> Callable[[str], float]:
     service = model.service(state, PolicyRows.deterministic(action))
     queues = model.tables.lengths[:, state % model.shape[1]].T
     metrics = Metrics(
-        service.objective, service.objective, scenario.packet_sizes * service.sent.T, queues, np.zeros_like(queues)
+        objective=service.objective,
+        energy_efficiency=service.objective,
+        rates=scenario.packet_sizes * service.sent.T,
+        queues=queues,
+        dropped=np.zeros_like(queues),
     )
     steps = [drain_matrix(service, states).T]
     before = 1

@@ -11,6 +11,7 @@ from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats, Ints, Observations
 from massive_mimo_env.simulation.levels import level_edges_mw
 from massive_mimo_env.targets import Target, as_scenario, as_task
+from massive_mimo_env.tasks import Task
 
 
 class LinkGains(NamedTuple):
@@ -44,7 +45,7 @@ def link_gains(env: Target, observations: ArrayLike) -> LinkGains:
     task = as_task(env)
     model = task.model
     users = task.scenario.users
-    gains = model.mean_gains(_states(env, observations)[..., : task.scenario.links])
+    gains = model.mean_gains(_states(env, task, observations)[..., : task.scenario.links])
     interference = np.zeros((*gains.shape[:-2], users, users))
     interference[..., np.arange(users)[:, None], model.transmitters[:, 1:]] = gains[..., 1:]
     return LinkGains(gains[..., 0].copy(), interference)
@@ -67,12 +68,12 @@ def queue_lengths(env: Target, observations: ArrayLike) -> Ints:
         >>> queue_lengths("MassiveMIMO-Queue-v0", [0, 3, 2, 1, 7, 0]).tolist()
         [7, 0]
     """
-    scenario = as_scenario(env)
-    if not scenario.queues:
+    task = as_task(env)
+    if not task.scenario.queues:
         raise ValueError(
             "queue_lengths needs queues, and this task has load=None: set load, or use a task that has one."
         )
-    return _states(env, observations)[..., scenario.links :].astype(np.int64)
+    return _states(env, task, observations)[..., task.scenario.links :].astype(np.int64)
 
 
 def nearest_levels(env: Target, powers_mw: ArrayLike) -> Ints:
@@ -100,9 +101,9 @@ def nearest_levels(env: Target, powers_mw: ArrayLike) -> Ints:
     return np.asarray(level_edges_mw(as_scenario(env)).searchsorted(powers), np.int64)
 
 
-def _states(env: Target, observations: ArrayLike) -> Observations:
+def _states(env: Target, task: Task, observations: ArrayLike) -> Observations:
     """Observations in the env's own space, from those that its outermost layer shows."""
-    own = spaces.observation_space(as_task(env))
+    own = spaces.observation_space(task)
     shown = getattr(env, "single_observation_space", None) or getattr(env, "observation_space", None)
     encoding = spaces.plain(own, "observation")
     if isinstance(shown, gym.Space) and shown != own:

@@ -281,6 +281,11 @@ class Scenario:
         return 1 if self.power_off else 0
 
     @property
+    def lowest_power_on_mw(self) -> float:
+        """The power of that level."""
+        return float(self.powers_mw[self.lowest_level_on])
+
+    @property
     def min_rates(self) -> Floats:
         """`min_rate` for each user, shape (U,)."""
         return np.full(self.users, self.min_rate)

@@ -231,7 +231,7 @@ def _some_states(scenario: Scenario) -> Ints:
 
 
 def _log_powers(policy: Policy, scenario: Scenario, observations: Ints) -> Floats:
-    lowest_mw = scenario.powers_mw[scenario.lowest_level_on]
+    lowest_mw = scenario.lowest_power_on_mw
     return np.log(np.maximum(scenario.powers_mw, _OFF_SHARE * lowest_mw))[policy.act(observations)]
 
 

@@ -136,8 +136,11 @@ def _matlab(path: Path, name: str | None) -> Table:
     tables = [key for key, shape in numeric.items() if min(shape) > 1 or len(numeric) == 1]
     name = _only(name, found, tables, "matrix")
     shape = found[name][0]
-    sizes = (shape[0], np.prod(shape[1:], dtype=float))
-    require_size(*(sizes[::-1] if len(shape) == 3 else sizes))
+    entries_per_row = np.prod(shape[1:], dtype=float)
+    if len(shape) == 3:  # a grid, whose stations come first
+        require_size(rows=entries_per_row, columns=shape[0])
+    else:
+        require_size(rows=shape[0], columns=entries_per_row)
     with _damage("a .mat file"):
         array = loadmat(path, appendmat=False, variable_names=[name])[name]
     return table_of_array(array)

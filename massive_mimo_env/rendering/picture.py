@@ -116,7 +116,7 @@ class Picture:
         users = np.arange(scenario.users)
         self._powers = powers.bar(users, np.zeros(len(users)), color=_BLUE)
         powers.set(xlabel="user", ylabel="transmit power (mW)", title="Powers")
-        lowest_mw = scenario.powers_mw[scenario.lowest_level_on]
+        lowest_mw = scenario.lowest_power_on_mw
         if lowest_mw < scenario.max_power_mw:
             powers.set_ylim(lowest_mw / 2, scenario.max_power_mw * 2)
             powers.set_yscale("log")

@@ -52,7 +52,7 @@ class Objective:
 
 def _per_consumed_mw(scenario: Scenario) -> Floats:
     # A user that is off has no rate, so any weight will do. That of the next level is finite without circuit power.
-    powers_mw = np.maximum(scenario.powers_mw, scenario.powers_mw[scenario.lowest_level_on])
+    powers_mw = np.maximum(scenario.powers_mw, scenario.lowest_power_on_mw)
     return 1 / (powers_mw + scenario.circuit_powers_mw[:, None])
 
 

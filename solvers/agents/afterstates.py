@@ -126,10 +126,10 @@ class QueueDual(LagrangianCallback):
         dropped = info["dropped"].mean(axis=0)
         rates = scenario.loads - scenario.packet_sizes * dropped
         means = Metrics(
-            info[objective_of(scenario).info_key].mean(),
-            info["energy_efficiency"].mean(),
-            rates,
-            info["queues"].mean(axis=0),
-            dropped,
+            objective=info[objective_of(scenario).info_key].mean(),
+            energy_efficiency=info["energy_efficiency"].mean(),
+            rates=rates,
+            queues=info["queues"].mean(axis=0),
+            dropped=dropped,
         )
         return len(info["queues"]) * means.costs(scenario)

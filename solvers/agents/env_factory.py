@@ -71,11 +71,9 @@ class EnvFactory:
         if self._optimal_multipliers is None and self.task.scenario.constrained:
             raise ValueError("multipliers='optimal' needs the task's optimum, which is not known: leave them out.")
         self._marker.touch()
-        return (
-            np.zeros(len(self.task.scenario.cost_offsets))
-            if self._optimal_multipliers is None
-            else self._optimal_multipliers.copy()
-        )
+        if self._optimal_multipliers is None:
+            return np.zeros(len(self.task.scenario.cost_offsets))
+        return self._optimal_multipliers.copy()
 
     @property
     def gave_multipliers(self) -> bool:

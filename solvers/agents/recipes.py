@@ -77,11 +77,9 @@ class Recipe:
         """The fields, ready for JSON. A class or a function among the settings stands as its name."""
 
         def describe(value: object) -> object:
-            return (
-                value.tolist()
-                if isinstance(value, np.ndarray | np.generic)
-                else getattr(value, "__name__", type(value).__name__)
-            )
+            if isinstance(value, np.ndarray | np.generic):
+                return value.tolist()
+            return getattr(value, "__name__", type(value).__name__)
 
         return json.loads(json.dumps(vars(self), default=describe, skipkeys=True))
 

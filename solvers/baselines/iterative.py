@@ -71,7 +71,7 @@ class IterativePolicy(Policy):
 
 def _positive_powers_mw(scenario: Scenario) -> Floats:
     """The levels' powers. Both methods move a power by factors, so it must never be zero."""
-    return np.maximum(scenario.powers_mw, _ALMOST_OFF * scenario.powers_mw[scenario.lowest_level_on])
+    return np.maximum(scenario.powers_mw, _ALMOST_OFF * scenario.lowest_power_on_mw)
 
 
 @suits("WMMSE", FULL_BUFFERS)

@@ -35,6 +35,6 @@ def _message(error: Exception) -> str | None:
         return f"Error: {explain(error)}"
     if isinstance(error, MemoryError):
         return "Error: Out of memory: reduce cells, users_per_cell, link_states or power_levels."
-    return (
-        f"Error: {error}" if isinstance(error, ValueError | ImportError | ArithmeticError | RunsFailedError) else None
-    )
+    if isinstance(error, ValueError | ImportError | ArithmeticError | RunsFailedError):
+        return f"Error: {error}"
+    return None

@@ -62,7 +62,10 @@ def print_list(title: str, entries: Mapping[str, str]) -> None:
 
 def _objective_rows(task: Task, objective: str, efficiency: str) -> list[tuple[str, str]]:
     """The objective's row, and that of the EE if it is another."""
-    return list({task.objective.heading: objective, ENERGY_EFFICIENCY.heading: efficiency}.items())
+    efficiency_row = (ENERGY_EFFICIENCY.heading, efficiency)
+    if task.objective is ENERGY_EFFICIENCY:
+        return [efficiency_row]
+    return [(task.objective.heading, objective), efficiency_row]
 
 
 def print_solution(name: str, solution: Solution, all_users: bool = True) -> None:

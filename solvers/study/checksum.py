@@ -1,4 +1,4 @@
-"""A checksum of what a user's object computes. It stays the same from one session to the next."""
+"""A checksum of what a user's object computes. It stays the same from one Python process to the next."""
 
 import hashlib
 import linecache

@@ -21,7 +21,7 @@ from massive_mimo_env import TASKS
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.files import PathLike, atomic_write, write_text
 from solvers.study.lock import FolderLock
-from solvers.study.plan import Key, Settings, changed, conflict, joined, planned, settings_of
+from solvers.study.plan import Key, Settings, changed_methods, conflict, joined, planned, settings_of
 from solvers.study.records import Run
 from solvers.study.settings import FORMAT_VERSION, Study, require_readable
 from solvers.utils.streams import mention
@@ -90,9 +90,11 @@ class Folder:
         self.require_free_for(study)
         stored = self.settings() if self.started else None
         wanted = settings_of(study)
-        for name in changed(stored, wanted) if stored else ():
-            self._set_aside(name, stored or {})
-        settings = wanted if stored is None else joined(stored, wanted)
+        settings = wanted
+        if stored is not None:
+            for name in changed_methods(stored, wanted):
+                self._set_aside(name, stored)
+            settings = joined(stored, wanted)
         if settings != stored:
             _write(self._index, settings)
         _probe(self.path)
@@ -121,7 +123,7 @@ class Folder:
         def checked(settings: dict[str, Any]) -> dict[str, Any]:
             planned(settings)
             conflict(settings, settings)
-            changed(settings, settings)
+            changed_methods(settings, settings)
             return settings
 
         return _read(self._index, checked, "Restore it, or run the study again in another folder.")

@@ -88,8 +88,8 @@ class _Curve:
     """Measures the greedy policy at even intervals. Learning never sees those metrics."""
 
     def __init__(self, job: Job, on_point: Callable[[Point], None]) -> None:
-        reference = job.scorer.reference
-        costly = reference is not None and not reference.slots and job.task.scenario.state_count > _COSTLY_STATES
+        sums_over_states = job.scorer.reference is not None and not job.scorer.sampled_slots
+        costly = sums_over_states and job.task.scenario.state_count > _COSTLY_STATES
         self._interval = job.steps / (_COSTLY_CURVE_POINTS if costly else _CURVE_POINTS)
         self._job = job
         self._on_point = on_point

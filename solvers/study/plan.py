@@ -48,7 +48,8 @@ def planned(settings: Settings) -> list[Key]:
 
 def conflict(stored: Settings, wanted: Settings) -> str | None:
     """What would make their runs incomparable: another model, other tasks, or another recipe for an agent."""
-    shared = [agent for agent in stored["agents"] if agent in wanted["agents"] and agent not in changed(stored, wanted)]
+    outdated = changed_methods(stored, wanted)
+    shared = [agent for agent in stored["agents"] if agent in wanted["agents"] and agent not in outdated]
 
     def essentials(settings: Settings) -> Settings:
         return {
@@ -67,7 +68,7 @@ def conflict(stored: Settings, wanted: Settings) -> str | None:
     return next(_differences("", essentials(stored), essentials(wanted)), None)
 
 
-def changed(stored: Settings, wanted: Settings) -> list[str]:
+def changed_methods(stored: Settings, wanted: Settings) -> list[str]:
     """The user's own methods whose source is no longer that of their stored runs."""
     before = stored.get("own", {})
     return [
@@ -90,7 +91,7 @@ def joined(stored: Settings, wanted: Settings) -> Settings:
     def union(first: Iterable[object], second: Iterable[object]) -> list[Any]:
         return list(dict.fromkeys([*first, *second]))
 
-    stored = _without(stored, changed(stored, wanted))
+    stored = _without(stored, changed_methods(stored, wanted))
     both = {name: value for name, value in stored.items() if name != "seeds_of"}
     if own := stored.get("own", {}) | wanted.get("own", {}):
         both["own"] = own

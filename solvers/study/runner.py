@@ -11,7 +11,7 @@ from solvers.scoring.evaluation import try_policy
 from solvers.study import events, scheduling
 from solvers.study.folder import Folder
 from solvers.study.jobs import Finished, Job, run_own_policy, run_reference
-from solvers.study.plan import Key, changed, planned, settings_of
+from solvers.study.plan import Key, changed_methods, planned, settings_of
 from solvers.study.records import Run
 from solvers.study.report import Report, write_report
 from solvers.study.run_store import RunStore
@@ -68,7 +68,7 @@ def run_study(
         if folder.started:
             folder.lock()
         # What is refused here, such as an infeasible task, is refused before anything is written.
-        outdated = changed(folder.settings(), settings_of(study)) if folder.started else []
+        outdated = changed_methods(folder.settings(), settings_of(study)) if folder.started else []
         unfinished = [key for key in keys if key.policy in outdated or folder.read(key) is None]
         broken = _broken_policies(study, unfinished)
         for _, policy, seed in unfinished:
@@ -141,7 +141,7 @@ def _job(study: Study, key: Key, seed: int, events_folder: Path | None) -> Job |
         scorer=scorer_for(task),
         multipliers=optimum.multipliers if optimum else None,
         own=own.portable() if own else None,
-        own_steps=study.settings_of(key.policy, key.task)["steps"],
+        own_steps=study.agent_settings(key.policy, key.task)["steps"],
         events=events_folder,
     )
 

@@ -173,7 +173,7 @@ class Study:
         """
         return agent in self.own and not isinstance(self.own[agent].thing, Recipe)
 
-    def settings_of(self, agent: str, task: str | None = None) -> dict[str, Any]:
+    def agent_settings(self, agent: str, task: str | None = None) -> dict[str, Any]:
         """The fields of `recipe`, ready for JSON. A training function has its budget alone.
 
         Args:
@@ -186,14 +186,16 @@ class Study:
         """All that the results depend on, ready for JSON. `recipes` has those that a task changes."""
         recipes = {
             agent: {
-                name: own for name in self.tasks if (own := self.settings_of(agent, name)) != self.settings_of(agent)
+                name: own
+                for name in self.tasks
+                if (own := self.agent_settings(agent, name)) != self.agent_settings(agent)
             }
             for agent in self.agents
         }
         own_methods = {name: {"origin": each.origin, "checksum": each.checksum} for name, each in self.own.items()}
         return {
             "tasks": {name: {**task.scenario.to_dict(), "channel": task.channel} for name, task in self.tasks.items()},
-            "agents": {agent: self.settings_of(agent) for agent in self.agents},
+            "agents": {agent: self.agent_settings(agent) for agent in self.agents},
             "seeds": self.seeds,
             "references": self.references,
             **({"own": own_methods} if own_methods else {}),

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from massive_mimo_env.inputs.arrays import Floats, Ints
+from massive_mimo_env.simulation.metrics import Metrics
 from solvers.optimum.per_slot.optimum import tuning_observations
 from solvers.optimum.per_slot.solver import SlotSolver
 from solvers.optimum.per_slot.symmetry import class_means, classes_of
@@ -22,9 +23,11 @@ class _Constants:
         self._means: dict[bytes, float] = {}
         self.observations = tuning_observations(solver, slots)
 
+    def _metrics(self, levels: Ints) -> Metrics:
+        return self._solver.metrics(self.observations, np.tile(levels, (len(self.observations), 1)))
+
     def rewards(self, levels: Ints) -> Floats:
-        tiled = np.tile(levels, (len(self.observations), 1))
-        return self._solver.metrics(self.observations, tiled).reward(self._multipliers)
+        return self._metrics(levels).reward(self._multipliers)
 
     def mean(self, levels: Ints) -> float:
         if levels.tobytes() not in self._means:
@@ -33,8 +36,7 @@ class _Constants:
 
     def largest_term(self, levels: Ints) -> float:
         """The most that one user adds to the mean reward."""
-        tiled = np.tile(levels, (len(self.observations), 1))
-        rates = self._solver.metrics(self.observations, tiled).rates.mean(axis=0)
+        rates = self._metrics(levels).rates.mean(axis=0)
         weights = self._solver.model.weights[np.arange(len(levels)), levels]
         return float((rates * (weights + self._multipliers)).max())
 
@@ -63,7 +65,8 @@ def best_constant(solver: SlotSolver, multipliers: Floats, slots: int) -> Ints:
     together = constants.ascend(start, groups, (1, -1))
 
     each_user = list(np.eye(solver.scenario.users, dtype=np.int64))
-    lone = max((user * max(together.max(), solver.scenario.lowest_level_on) for user in each_user), key=constants.mean)
+    loudest = max(together.max(), solver.scenario.lowest_level_on)
+    lone = max((loudest * user for user in each_user), key=constants.mean)
     if constants.largest_term(lone) < _LONE_SHARE * constants.mean(together):
         return together
     count = solver.scenario.power_levels

@@ -133,9 +133,9 @@ def boxes_beyond_climbing(solver: SlotSolver) -> int:
 
 def found_multipliers(solver: SlotSolver, samples: int | None = None, seed: int = 0) -> Floats:
     """The optimal multipliers on a sample that no score uses."""
-    count = min(max(samples or slots_for(solver, 6), 200), max(1000, _TUNING_ENTRIES // solver.scenario.links))
     if not solver.scenario.constrained:
         return np.zeros(solver.scenario.users)
+    count = min(max(samples or slots_for(solver, 6), 200), max(1000, _TUNING_ENTRIES // solver.scenario.links))
     boxes = _TRIAL_BOXES
     if solver.scenario.users > _FEW_USERS:
         boxes = boxes_beyond_climbing(solver)

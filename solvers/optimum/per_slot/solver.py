@@ -108,7 +108,9 @@ def _solve_mean_gains(
     model: RateModel, observations: Observations, weights: Floats, max_boxes: int, out: SolvedSlots
 ) -> None:
     gains = model.mean_gains(observations)
-    block_search.solve_slots(gains, model.transmitters, weights, model.powers_mw.copy(), max_boxes, *out)
+    block_search.solve_slots(
+        gains, model.transmitters, weights, model.powers_mw.copy(), max_boxes, out.levels, out.boxes, out.gaps
+    )
 
 
 class _GainSolver(SlotSolver):
@@ -175,7 +177,9 @@ class _BinSolver(SlotSolver):
 
     def _search(self, observations: Observations, weights: Floats, max_boxes: int, out: SolvedSlots) -> None:
         bins = np.ascontiguousarray(observations, np.int64).reshape(len(observations), self.scenario.users, -1)
-        binned_search.solve_slots(bins, self._tables, self._node_weights, weights, max_boxes, *out)
+        binned_search.solve_slots(
+            bins, self._tables, self._node_weights, weights, max_boxes, out.levels, out.boxes, out.gaps
+        )
 
 
 _SOLVERS: dict[type[RateModel], type[SlotSolver]] = {GainModel: _GainSolver, LinkModel: _BinSolver}

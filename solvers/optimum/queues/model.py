@@ -130,11 +130,12 @@ class QueueModel:
             probabilities = probabilities / probabilities.sum(axis=1, keepdims=True, dtype=float)
             states = np.arange(first, first + len(probabilities))
             rows = PolicyRows(actions, probabilities)
-            services.append(self.service(states, rows))
-            same = self._efficiency_tables is self.tables
-            efficiencies.append(
-                (services[-1] if same else self.service(states, rows, self._efficiency_tables)).objective
-            )
+            service = self.service(states, rows)
+            services.append(service)
+            if maximises_efficiency(self.scenario):
+                efficiencies.append(service.objective)
+            else:
+                efficiencies.append(self.service(states, rows, self._efficiency_tables).objective)
             first += len(states)
         blocks = [drain_matrix(service, self.scenario.state_count) for service in services]
         drain = blocks[0] if len(blocks) == 1 else sparse.vstack(blocks, format="csr")

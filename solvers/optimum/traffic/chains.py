@@ -94,33 +94,45 @@ class QueueCounts:
 
     def add(self, scenario: Scenario, queues: Ints, levels: Ints, capacities: Floats) -> None:
         """Count slots, given as arrays of shape (slots, users)."""
-        _count(queues, levels, capacities, objective_per_packet(scenario), self.service, self.objective)
-        unused = np.zeros_like(self.service)
-        _count(queues, levels, capacities, efficiency_per_packet(scenario), unused, self.efficiency)
+        _count(
+            queues,
+            levels,
+            capacities,
+            objective_per_packet(scenario),
+            efficiency_per_packet(scenario),
+            self.service,
+            self.objective,
+            self.efficiency,
+        )
 
-    def _per_visit(self, sums: Floats) -> tuple[Floats, Floats]:
-        """The probabilities of `service`, and the means of some `sums`. An unvisited length sends the usual amount."""
+    def _per_visit(self) -> "QueueCounts":
+        """These counts as probabilities and means, given each length. An unvisited length sends the usual amount."""
         visits = self.service.sum(axis=2)
         lengths = np.arange(visits.shape[1])
         packets = (visits * lengths).sum(axis=1) - (self.service @ lengths).sum(axis=1)
         usual_sent = np.minimum(lengths, np.ceil(packets / visits.sum(axis=1)).astype(int)[:, None])
-        usual_mean = usual_sent * (sums.sum(axis=1) / np.maximum(packets, 1e-300))[:, None]
         visited = visits > 0
         visits = np.where(visited, visits, 1.0)
         service = np.where(
             visited[..., None], self.service / visits[..., None], np.eye(len(lengths))[lengths - usual_sent]
         )
-        return service, np.where(visited, sums / visits, usual_mean)
+
+        def means(sums: Floats) -> Floats:
+            per_packet = sums.sum(axis=1) / np.maximum(packets, 1e-300)
+            return np.where(visited, sums / visits, usual_sent * per_packet[:, None])
+
+        return QueueCounts(service, objective=means(self.objective), efficiency=means(self.efficiency))
 
     def metrics(self, scenario: Scenario) -> Metrics:
         """The long-run metrics of queues that are served like this."""
-        service, objective = self._per_visit(self.objective)
+        per_visit = self._per_visit()
+        service = per_visit.service
         lengths = np.arange(scenario.buffer_packets + 1)
         distribution = stationary_distributions(service @ arrival_matrices(scenario))
         sent = (distribution * (lengths - service @ lengths)).sum(axis=1)
         return Metrics(
-            objective=(distribution * objective).sum(),
-            energy_efficiency=(distribution * self._per_visit(self.efficiency)[1]).sum(),
+            objective=(distribution * per_visit.objective).sum(),
+            energy_efficiency=(distribution * per_visit.efficiency).sum(),
             rates=sent * scenario.packet_sizes,
             queues=distribution @ lengths,
             dropped=np.maximum(scenario.arrival_rates - sent, 0),
@@ -137,27 +149,38 @@ class QueueCounts:
 
     def backlog_distributions(self, scenario: Scenario) -> Floats:
         """Shape (users, B + 1): the stationary distribution of each backlog."""
-        service, _ = self._per_visit(self.objective)
+        service = self._per_visit().service
         return stationary_distributions(arrival_matrices(scenario) @ service)
 
     def queue_values(self, scenario: Scenario, multipliers: Floats) -> Floats:
         """W of queues that are served like this, for the reward at these multipliers."""
-        service, objective = self._per_visit(self.objective)
+        per_visit = self._per_visit()
+        service = per_visit.service
         lengths = np.arange(scenario.buffer_packets + 1)
         prices = packet_prices(scenario, multipliers)
-        rewards = objective + prices.sent[:, None] * (lengths - service @ lengths) - prices.waiting[:, None] * lengths
+        sent = lengths - service @ lengths
+        rewards = per_visit.objective + prices.sent[:, None] * sent - prices.waiting[:, None] * lengths
         return relative_values(service @ arrival_matrices(scenario), rewards)
 
 
 @compiled
 def _count(
-    queues: Ints, levels: Ints, capacities: Floats, packet_values: Floats, service: Floats, objective: Floats
+    queues: Ints,
+    levels: Ints,
+    capacities: Floats,
+    packet_values: Floats,
+    packet_efficiencies: Floats,
+    service: Floats,
+    objective: Floats,
+    efficiency: Floats,
 ) -> None:
     for slot in range(len(queues)):
         for user in range(queues.shape[1]):
             queue = queues[slot, user]
             sent = add_service(service[user, queue], queue, capacities[slot, user])
-            objective[user, queue] += sent * packet_values[user, levels[slot, user]]
+            level = levels[slot, user]
+            objective[user, queue] += sent * packet_values[user, level]
+            efficiency[user, queue] += sent * packet_efficiencies[user, level]
 
 
 class Jackknife(NamedTuple):

@@ -18,7 +18,7 @@ _PIECE_LINKS = 2**14
 def typical_power_mw(scenario: Scenario) -> float:
     """A good power to start from. The EE is highest at about half the circuit power, and a rate at full power."""
     wanted = scenario.circuit_powers_mw.mean() / 2 if objective_of(scenario).counts_power else np.inf
-    return float(np.clip(wanted, scenario.powers_mw[scenario.lowest_level_on], scenario.powers_mw[-1]))
+    return float(np.clip(wanted, scenario.lowest_power_on_mw, scenario.powers_mw[-1]))
 
 
 class AscentPolicy(Policy):
