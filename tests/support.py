@@ -122,25 +122,27 @@ def wait_until(condition, seconds=180):
     return found
 
 
-def seeded_rollouts(env_id):
+def seeded_rollouts(env_id, **keywords):
     """Per face, a checksum of 210 steps' observations, and every tenth step's summed reward."""
     import gymnasium as gym
 
     from massive_mimo_env.multiagent import parallel_env
 
-    users, rng = TASKS[env_id].scenario.users, np.random.default_rng(0)
-    single, vector, team = gym.make(env_id), gym.make_vec(env_id, 3), parallel_env(env_id)
+    single, vector = gym.make(env_id, **keywords), gym.make_vec(env_id, 3, **keywords)
+    team = parallel_env(env_id, **keywords)
+    scenario, rng = single.unwrapped.scenario, np.random.default_rng(0)
+    users, top = scenario.users, scenario.power_levels
 
     def step_team():
-        levels = np.split(rng.integers(20, size=users), len(team.agents))
+        levels = np.split(rng.integers(top, size=users), len(team.agents))
         seen, rewards, _, truncated, _ = team.step(dict(zip(team.agents, levels, strict=True)))
         return np.concatenate(list(seen.values())), rewards["cell_0"], False, truncated["cell_0"]
 
     def step_vector():
-        return *vector.step(rng.integers(20, size=(3, users)))[:2], False, False
+        return *vector.step(rng.integers(top, size=(3, users)))[:2], False, False
 
     kinds = {
-        "single": (single, 1, lambda: single.step(rng.integers(20, size=users))),
+        "single": (single, 1, lambda: single.step(rng.integers(top, size=users))),
         "vector": (vector, 2, step_vector),
         "vector, a seed each": (vector, [3, 4, 5], step_vector),
         "per-cell": (team, 6, step_team),
