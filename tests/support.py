@@ -100,6 +100,13 @@ def rollout_means(env, act, steps, seed=0):
     return total.mean(axis=0), total.std(axis=0, ddof=1) / np.sqrt(len(total))
 
 
+def score_of(level):
+    """That of one constant level for both users of the default task."""
+    import solvers
+
+    return solvers.evaluate(ID, solvers.constant_policy(ID, [level, level])).score
+
+
 def figures(result):
     return np.append(result.energy_efficiency, result.rates)
 

@@ -15,6 +15,8 @@ class Algorithm(NamedTuple):
     box_observation: bool = False
     """Whether it needs continuous observations, though its actions are discrete."""
     policy: str = "MlpPolicy"
+    shows_steps: bool = True
+    """Whether its callbacks see each step's `info`."""
 
 
 ALGORITHMS = {
@@ -31,7 +33,7 @@ ALGORITHMS = {
     "QRDQN": Algorithm("sb3_contrib", flat_actions=True),
     "TQC": Algorithm("sb3_contrib", boxes=True),
     "CrossQ": Algorithm("sb3_contrib", boxes=True),
-    "ARS": Algorithm("sb3_contrib", boxes=True),
+    "ARS": Algorithm("sb3_contrib", boxes=True, shows_steps=False),
 }
 
 

@@ -108,6 +108,11 @@ class LagrangianCallback(BaseCallback):
 
     def _summed_costs(self) -> Floats:
         """Of the step just taken, over all envs."""
+        if "infos" not in self.locals:
+            raise ValueError(
+                f"{type(self.model).__name__} does not pass each step's costs to its callbacks, so it cannot learn "
+                "the multipliers: give the env its multipliers, or use another algorithm."
+            )
         return np.array([info["costs"] for info in self.locals["infos"]]).sum(axis=0)
 
     def _next_multipliers(self, costs: Floats) -> Floats:

@@ -1,5 +1,7 @@
 """`EnvFactory`: the `make_env` that a user's training function is given."""
 
+import multiprocessing
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -12,6 +14,8 @@ from massive_mimo_env.inputs.arrays import Floats
 from massive_mimo_env.tasks import DEFAULT_ID
 from solvers.policies.conversion import PolicyLike
 
+_ENV_STREAMS = 0xE27  # sets them apart from whatever else a method draws from its seed
+
 
 class EnvFactory:
     """Makes envs of one task. It can be pickled, so it also works in the workers of a vector env.
@@ -22,6 +26,7 @@ class EnvFactory:
         scratch: A folder of this run's own.
         on_record: What `record` calls.
         tensorboard_log: A folder for event files, if the study writes them.
+        seed: For the envs that are reset without a seed, and for their spaces. Each env gets a stream of its own.
 
     Attributes:
         task: That task.
@@ -35,15 +40,28 @@ class EnvFactory:
         scratch: Path,
         on_record: Callable[[int, PolicyLike], None] | None = None,
         tensorboard_log: str | None = None,
+        seed: int | None = None,
     ) -> None:
         self.task = task
         self.tensorboard_log = tensorboard_log
         self._optimal_multipliers = optimal_multipliers
         self._on_record = on_record
         self._marker = scratch / "gave-multipliers"  # a file, since a copy in another process may give them
+        self._seeds = np.random.SeedSequence(seed, spawn_key=(_ENV_STREAMS,))
+        self._process = os.getpid()
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_on_record": None}
+        return vars(self) | {"_on_record": None, "_seeds": self._seeds.spawn(1)[0]}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _process=os.getpid())
+
+    def _next_rng(self) -> np.random.Generator:
+        if self._process != os.getpid():  # forked copies are alike, but their processes are numbered in turn
+            name = multiprocessing.current_process().name.encode()
+            self._seeds = np.random.SeedSequence([*self._seeds.generate_state(4).tolist(), *name])
+            self._process = os.getpid()
+        return np.random.default_rng(self._seeds.spawn(1)[0])
 
     def __call__(self, num_envs: int | None = None, **keywords: Any) -> Any:
         """A new Gymnasium env or, with `num_envs`, a native vector env.
@@ -61,9 +79,16 @@ class EnvFactory:
             "multipliers": 0 if multipliers is None else multipliers,
             "max_episode_steps": self.task.traffic.episode_steps,
         }
-        if num_envs is None:
-            return gym.make(DEFAULT_ID, **defaults | keywords)
-        return gym.make_vec(DEFAULT_ID, num_envs, **defaults | keywords)
+        options = defaults | keywords
+        env = gym.make(DEFAULT_ID, **options) if num_envs is None else gym.make_vec(DEFAULT_ID, num_envs, **options)
+        rng = self._next_rng()
+        for space in (env.action_space, env.observation_space, getattr(env, "single_action_space", env.action_space)):
+            space.seed(int(rng.integers(2**31)))
+        if isinstance(env, gym.vector.SyncVectorEnv | gym.vector.AsyncVectorEnv):
+            env.set_attr("np_random", rng.spawn(env.num_envs))
+        else:
+            env.unwrapped.np_random = rng
+        return env
 
     def _optimal(self, word: str) -> Floats:
         if word != "optimal":

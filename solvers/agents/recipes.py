@@ -67,6 +67,16 @@ class Recipe:
             )
         checks.integer("steps", self.steps, 1, 10**12)
         checks.integer("num_envs", self.num_envs, 1, limits.ENVS)
+        setup = setup_of(self.algorithm)
+        if self.dual is not None and setup and not setup.shows_steps:
+            raise ValueError(
+                f"dual={checks.show(self.dual)} needs the costs of each step, which {self.algorithm_name} does not "
+                "pass to its callbacks: leave dual out, so that it is given the multipliers, or use another algorithm."
+            )
+        if self.final_entropy is not None and not self.tabular and "ent_coef" not in self.settings:
+            raise ValueError(
+                f"final_entropy={self.final_entropy} needs a value to fall from: add ent_coef to settings."
+            )
 
     @property
     def algorithm_name(self) -> str:

@@ -1,7 +1,8 @@
-"""Loading a saved Stable-Baselines3 model without being told its class."""
+"""Loading a saved Stable-Baselines3 model without being told its class, or a pickled policy."""
 
 import importlib.util
 import json
+import pickle
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -46,6 +47,18 @@ def load_model(path: PathLike) -> "BaseAlgorithm":
         unused = {"buffer_size": 1, "learning_rate": 0.0, "clip_range": 0.0}
         unused |= dict.fromkeys(("lr_schedule", "clip_range_vf", "exploration_schedule"))  # type: ignore[arg-type]
         return kind.load(str(path), device="cpu", custom_objects=unused)
+
+
+def is_pickle(path: Path) -> bool:
+    """Whether a file says that it is a pickle, by its name and by its first byte."""
+    with path.open("rb") as file:
+        return path.suffix.lower() in (".pickle", ".pkl") and file.read(1) == pickle.PROTO
+
+
+def load_pickled_policy(path: Path) -> object:
+    """A policy as a study saves it. The file can run any code."""
+    with _explained(path, "a pickled policy, which needs the Python version and the libraries that wrote it"):
+        return pickle.loads(path.read_bytes())
 
 
 def _class_of(data: dict[str, Any]) -> "type[BaseAlgorithm]":

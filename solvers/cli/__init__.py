@@ -6,7 +6,7 @@ from massive_mimo_env.inputs.files import explain
 from solvers.cli.commands import app
 from solvers.cli.output import complain
 from solvers.study import RunsFailedError
-from solvers.utils.user_code import user_traceback
+from solvers.utils.user_code import RunError, user_traceback
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -35,6 +35,6 @@ def _message(error: Exception) -> str | None:
         return f"Error: {explain(error)}"
     if isinstance(error, MemoryError):
         return "Error: Out of memory: reduce cells, users_per_cell, link_states or power_levels."
-    if isinstance(error, ValueError | ImportError | ArithmeticError | RunsFailedError):
+    if isinstance(error, ValueError | ImportError | ArithmeticError | RunsFailedError | RunError):
         return f"Error: {error}"
     return None

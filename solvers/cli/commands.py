@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import tempfile
 import warnings
 from pathlib import Path
 from typing import Annotated, Any
@@ -16,7 +17,7 @@ from massive_mimo_env.inputs.files import read_toml
 from massive_mimo_env.inputs.gain_maps import holding
 from massive_mimo_env.inputs.map_reading import read_survey
 from solvers.agents import RECIPES
-from solvers.agents.saved import behind_normaliser, is_saved_model, load_model
+from solvers.agents.saved import behind_normaliser, is_pickle, is_saved_model, load_model, load_pickled_policy
 from solvers.cli import options, output
 from solvers.cli.listing import print_catalogue
 from solvers.optimum.dispatch import method_for, required_score_reference
@@ -24,13 +25,14 @@ from solvers.policies.conversion import PolicyLike
 from solvers.policies.models import is_sb3, stored_task
 from solvers.scoring.evaluation import as_policy
 from solvers.study import RunsFailedError, Study, run_study, write_report
-from solvers.study.folder import MAP_PICTURE, Folder
+from solvers.study.folder import MAP_PICTURE, Folder, task_of_saved_policy
 from solvers.study.own import why_no_policy
 from solvers.study.references import REFERENCES, remarks
 from solvers.utils.errors import NoteWarning
 from solvers.utils.progress import track
 from solvers.utils.targets import Target
-from solvers.utils.user_code import NamedObject, names_an_object, user_traceback
+from solvers.utils.user_code import user_traceback
+from solvers.utils.user_modules import NamedObject, names_an_object
 
 app = typer.Typer(
     add_completion=False,
@@ -111,13 +113,14 @@ def solve(
 
 @app.command(short_help="Score one policy against the optimum.")
 def evaluate(
+    context: typer.Context,
     policy: Annotated[
         str,
         typer.Argument(
             metavar="POLICY",
             help="A baseline (see: massive-mimo list); your own policy, as FILE.py:NAME or package.module:NAME; "
-            "a saved table; or a saved model of Stable-Baselines3 or sb3-contrib. Naming a Python file runs it, and "
-            "loading a model runs pickle, so use only those that you trust.",
+            "a saved table; a study's policy.pickle; or a saved model of Stable-Baselines3 or sb3-contrib. Naming a "
+            "Python file runs it, and loading a model runs pickle, so use only those that you trust.",
         ),
     ],
     env: options.Env = None,
@@ -152,7 +155,7 @@ def evaluate(
         loaded: Any = None
         made_for = None
         if not named:
-            loaded, made_for = _load_own(policy) if own else _load(Path(policy))
+            loaded, made_for = _load_own(policy, context) if own else _load(Path(policy))
         name, task = options.one_task(env, scenario, changes, made_for)
         if normalizer is not None and (named or not is_sb3(loaded)):
             raise ValueError(f"--normalizer {normalizer} is for saved models, and {policy} is none: leave it out.")
@@ -162,7 +165,7 @@ def evaluate(
         if plot is not None:
             _require_drawable(target, loaded)
         result = solvers.evaluate(target, loaded, deterministic=deterministic, samples=samples, seed=seed)
-    if is_sb3(loaded) and made_for is None and env is None and scenario is None:
+    if (is_sb3(loaded) or not (named or own)) and made_for is None and env is None and scenario is None:
         assumed = (
             f"This model does not record its task, so {name} was assumed. If it was trained on another, or with "
             "keywords such as antennas=64, give --env, --scenario or --set."
@@ -192,9 +195,10 @@ def _require_drawable(target: Target, policy: PolicyLike) -> None:
         raise ValueError(f"--plot cannot draw this policy. {error} Or leave --plot out.") from None
 
 
-def _load_own(origin: str) -> tuple[Any, Task | None]:
-    """A user's policy, and the task that it was made for if it says."""
-    policy: Any = NamedObject.find(origin).load()
+def _load_own(origin: str, context: typer.Context) -> tuple[Any, Task | None]:
+    """A user's policy, and the task that it was made for if it says. Its modules stay until the command ends."""
+    copies = Path(context.with_resource(tempfile.TemporaryDirectory()))
+    policy: Any = context.with_resource(NamedObject.find(origin).loaded_here(copies))
     if reason := why_no_policy(policy):
         raise ValueError(f"{origin} {reason}")
     return policy, policy.task if isinstance(policy, solvers.Policy) else stored_task(policy)
@@ -210,7 +214,10 @@ def _load(path: Path) -> tuple[Any, Task | None]:
         checks.choice("POLICY", str(path), REFERENCES)
     if is_saved_model(path):
         model = load_model(path)
-        return model, stored_task(model)
+        return model, stored_task(model) or task_of_saved_policy(path)
+    if is_pickle(path):
+        output.complain(f"Notice: loading {path} runs pickle, which can run any code. Load only files that you trust.")
+        return load_pickled_policy(path), task_of_saved_policy(path)
     table = solvers.TablePolicy.load(path)
     return table, table.task
 

@@ -14,7 +14,7 @@ from massive_mimo_env.inputs.advice import Option
 from massive_mimo_env.scenario import FIELDS
 from massive_mimo_env.tasks import DEFAULT_ID
 from solvers.study.settings import changed_task, named_task
-from solvers.utils.user_code import names_an_object
+from solvers.utils.user_modules import names_an_object
 
 _ENV_HELP = "A registered task, such as MassiveMIMO-Urban-v0. See: massive-mimo list."
 
@@ -86,11 +86,25 @@ def split_names(values: list[str] | None, everything: Iterable[str]) -> list[str
     if not values:
         return None
     names = []
-    for entry in split_list(values) or ():  # a file's path may hold spaces
-        names += [entry] if names_an_object(entry) else entry.split()
+    for value in values:
+        for entry in _split_outside_paths(value):  # a file's path may hold spaces too
+            names += [entry] if names_an_object(entry) else entry.split()
     if "all" in names:
         return [*everything, *(name for name in names if name != "all")]
     return [] if names == ["none"] else names
+
+
+def _split_outside_paths(text: str) -> list[str]:
+    """Split at each comma that is not within the path of an existing file."""
+    pieces = text.split(",")
+    entries = []
+    while pieces:
+        joined = [",".join(pieces[:count]).strip() for count in range(1, len(pieces) + 1)]
+        paths = [os.path.expanduser(each.rpartition(":")[0]) for each in joined]  # noqa: PTH111
+        count = next((count for count, path in enumerate(paths, 1) if os.path.isfile(path)), 1)  # noqa: PTH113
+        entries.append(joined[count - 1])
+        pieces = pieces[count:]
+    return entries
 
 
 def as_flag(option: Option) -> str:

@@ -1,5 +1,6 @@
 """Finding the `PolicyAdapter` for whatever a user wants scored, or refusing it."""
 
+import inspect
 from collections.abc import Callable
 from typing import Protocol, TypeAlias, cast
 
@@ -37,8 +38,25 @@ class HasPolicy(Protocol):
         """The policy."""
 
 
-PolicyLike: TypeAlias = Policy | Predictor | HasPolicy | Callable[[np.ndarray], ArrayLike]
-"""What can be scored: a `Policy`, a model with `predict`, a solver's result, or a function of a batch."""
+PolicyLike: TypeAlias = Policy | Predictor | HasPolicy | Callable[[np.ndarray], ArrayLike] | Callable[[], object]
+"""What can be scored: a `Policy`, a model with `predict`, a solver's result, a function of a batch, or a function
+without parameters that builds one of those."""
+
+
+def takes_arguments(function: object, count: int) -> bool:
+    """Whether it can be called with so many arguments, as far as its signature tells."""
+    try:
+        inspect.signature(cast(Callable[..., object], function)).bind(*[None] * count)
+    except TypeError:
+        return False
+    except ValueError:  # it has no signature
+        pass
+    return True
+
+
+def builds_a_policy(policy: object) -> bool:
+    """Whether it is a function without parameters."""
+    return takes_arguments(policy, 0) and not takes_arguments(policy, 1)
 
 
 def adapt_policy(policy: PolicyLike, spaces: Spaces, *, own_normaliser: bool = True) -> PolicyAdapter:
@@ -52,6 +70,8 @@ def adapt_policy(policy: PolicyLike, spaces: Spaces, *, own_normaliser: bool = T
     Raises:
         ValueError: It is of no known kind.
     """
+    if builds_a_policy(policy):
+        policy = cast(Callable[[], PolicyLike], policy)()
     held = getattr(policy, "policy", None)
     if package_of(type(policy)) == "solvers" and isinstance(held, Policy):
         policy = held  # that of a solution, or of a learner
@@ -69,7 +89,7 @@ def adapt_policy(policy: PolicyLike, spaces: Spaces, *, own_normaliser: bool = T
         return Normalised(adapter, normaliser) if own_normaliser and normaliser else adapter
     if not _OTHER_LIBRARIES & set(map(package_of, type(policy).__mro__)):
         if callable(policy):
-            return FunctionAdapter(policy, spaces)
+            return FunctionAdapter(cast(Callable[[np.ndarray], ArrayLike], policy), spaces)
         if predicts:
             return ModelAdapter(cast(Predictor, policy), spaces)
         if isinstance(held, Policy):

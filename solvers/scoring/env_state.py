@@ -3,34 +3,31 @@
 The real layers are run, not copies: a wrapper's function or a policy may refer to them.
 """
 
-import copy
 import random
 import sys
-from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
-from typing import Any
+from importlib.abc import MetaPathFinder
+from importlib.machinery import ModuleSpec, PathFinder
+from types import ModuleType
 
 import numpy as np
 
-from massive_mimo_env.base_env import BaseEnv
 from massive_mimo_env.simulation.recording import Slots
 from solvers.scoring.layers import WrapperStack
+from solvers.scoring.reach import Reach
+from solvers.scoring.saved_state import SavedState
 from solvers.utils.targets import call_each
-
-_HELPERS = ("RunningMeanStd", "StackedObservations")  # in which the libraries' wrappers keep their state
 
 
 @contextmanager
 def preserved_env_state(stack: WrapperStack, rng: np.random.Generator) -> Iterator[Callable[[], list[Slots | None]]]:
     """Lend a user's env to an evaluation. It yields a function that returns the slots taken since its last call.
 
-    Afterwards the envs are where they were, and so are the plain attributes of the wrappers in this process.
+    Afterwards the envs are where they were, and so is the plain data of the wrappers in this process.
     """
     with ExitStack() as undo:
-        for layer in stack.layers:
-            if not isinstance(layer, BaseEnv):
-                _remember(layer, undo)
+        undo.enter_context(SavedState(Reach(*stack.layers, outside=stack.base_envs)))
         for normaliser in stack.normalisers:
             normaliser.training &= getattr(normaliser.obs_rms, "count", 1) < 1
         for base_env in stack.base_envs:
@@ -50,31 +47,6 @@ def _end_in_workers(envs: object) -> None:
         call_each(envs, "end_evaluation")
 
 
-def _remember(thing: object, undo: ExitStack) -> None:
-    """Put its attributes back later. Containers are refilled in place, since others may hold them too."""
-    own = vars(thing)
-    undo.callback(_refill, own, dict(own))
-    for value in own.values():
-        for part in (value, *(value.values() if isinstance(value, dict) else ())):
-            if isinstance(part, list | deque | dict) or (isinstance(part, np.ndarray) and part.flags.writeable):
-                undo.callback(_refill, part, copy.copy(part))
-            elif isinstance(part, np.random.Generator):
-                undo.callback(setattr, part.bit_generator, "state", part.bit_generator.state)
-            elif type(part).__name__ in _HELPERS:
-                _remember(part, undo)
-
-
-def _refill(container: np.ndarray | list | deque | dict, content: Any) -> None:
-    if isinstance(container, np.ndarray):
-        container[...] = content
-        return
-    container.clear()
-    if isinstance(container, dict):
-        container.update(content)
-    else:
-        container.extend(content)
-
-
 @contextmanager
 def seeded_globals(seed: int) -> Iterator[None]:
     """Seed the global generators, from which models and wrappers draw, and then put them back."""
@@ -88,3 +60,31 @@ def seeded_globals(seed: int) -> Iterator[None]:
             undo.callback(torch.set_rng_state, torch.get_rng_state())
             torch.default_generator.manual_seed(seed)
         yield
+
+
+def seed_process(seed: int) -> None:
+    """Seed the global generators for good. If torch has not been imported yet, it is seeded when it is."""
+    random.seed(seed)
+    np.random.seed(seed % 2**32)  # noqa: NPY002
+    if torch := sys.modules.get("torch"):
+        torch.default_generator.manual_seed(seed)
+    else:
+        sys.meta_path.insert(0, _SeedsTorch(seed))
+
+
+class _SeedsTorch(MetaPathFinder):
+    def __init__(self, seed: int) -> None:
+        self._seed = seed
+
+    def find_spec(self, name: str, path: Sequence[str] | None, target: ModuleType | None = None) -> ModuleSpec | None:
+        spec = PathFinder.find_spec(name, path) if name == "torch" else None
+        if spec is None or spec.loader is None:
+            return None
+        run_module = spec.loader.exec_module
+
+        def run_and_seed(torch: ModuleType) -> None:
+            run_module(torch)
+            torch.default_generator.manual_seed(self._seed)
+
+        vars(spec.loader)["exec_module"] = run_and_seed
+        return spec

@@ -2,6 +2,8 @@
 
 import dataclasses
 import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -21,16 +23,18 @@ from solvers.policies.adapters import (
     Translated,
 )
 from solvers.policies.base import ConstantPolicy, Policy
-from solvers.policies.conversion import PolicyLike, adapt_policy
+from solvers.policies.conversion import PolicyLike, adapt_policy, builds_a_policy
 from solvers.policies.teams import ByCell, Team, cell_spaces_of, own_cell_spaces
 from solvers.scoring import monte_carlo
-from solvers.scoring.copies import CopyError, Snapshot
 from solvers.scoring.env_state import seeded_globals
 from solvers.scoring.estimates import exact_evaluation, sampled_evaluation
 from solvers.scoring.layers import WrapperStack, wrapper_stack
 from solvers.scoring.policy_types import tested_policy_type
+from solvers.scoring.reach import Reach
+from solvers.scoring.restarts import Restarts
 from solvers.scoring.result import Evaluation
 from solvers.scoring.rollout_statistics import RolloutStatistics
+from solvers.scoring.saved_state import SavedState
 from solvers.scoring.wrapper_check import check_wrappers
 from solvers.utils.errors import NoteWarning
 from solvers.utils.sampling import some_observations
@@ -51,13 +55,13 @@ def evaluate(
     """The score, EE, rates and delays of a policy in an env.
 
     The result is exact where the policy has no memory and every wrapper of the env is known. Otherwise the policy is
-    run behind those wrappers, and the result has intervals. The env is left as it was. So is a policy whose state
-    outlasts episodes: independent copies of it are run.
+    run behind those wrappers, and the result has intervals. Nothing of yours is copied. Afterwards, the env and
+    the plain data that the policy can reach are as they were.
 
     Args:
         scenario: A `Scenario`, a `Task`, a registered id or an env. An env brings its channel and its wrappers.
         policy: One of this package's, a model with the `predict` of Stable-Baselines3, or a function from a batch
-            of observations to a batch of actions.
+            of observations to a batch of actions. Or a function without parameters that builds a new one of those.
         deterministic: True takes the likeliest action, and false the policy's own probabilities. By default a model
             is greedy, and this package's policies randomise as they are meant to.
         samples: How many slots to simulate, in whole episodes, if the result must be sampled. By default, enough to
@@ -84,20 +88,17 @@ def evaluate(
 
 
 def try_policy(target: Target, policy: PolicyLike) -> None:
-    """Ask a copy of a user's policy for a few actions, so that a mistake shows before any long solve."""
+    """Ask a user's policy for a few actions, so that a mistake shows before any long solve."""
     task = as_task(target)
     stack = wrapper_stack(target)
-    adapter = _adapter(task, stack, policy)
-    if adapter.trusted or stack.unknown or stack.masks:  # unknown wrappers would have to be run for that
-        return
-    bare = _in_own_spaces(task, stack, adapter)
-    snapshot = _snapshot(bare, stack)
-    if isinstance(snapshot, CopyError):
-        return
-    rng = np.random.default_rng(0)
-    with seeded_globals(0):
-        tried = bare if snapshot is None else snapshot.copy(rng)
-        tried.act(some_observations(task, _TRIED_SLOTS, rng), StepContext(True, rng, np.ones(_TRIED_SLOTS, dtype=bool)))
+    with _borrowed(task, stack, policy, seed=0) as (adapter, restarts_in):
+        if adapter.trusted or stack.unknown or stack.masks:  # unknown wrappers would have to be run for that
+            return
+        restarts = restarts_in(_in_own_spaces)
+        if restarts.builds or not restarts.unknown_classes(adapter, iterators_only=True):
+            rng = np.random.default_rng(0)
+            context = StepContext(True, rng, np.ones(_TRIED_SLOTS, dtype=bool))
+            restarts.restarted(rng).act(some_observations(task, _TRIED_SLOTS, rng), context)
 
 
 def evaluate_with(
@@ -113,29 +114,57 @@ def evaluate_with(
     stack = wrapper_stack(target)
     rng = np.random.default_rng(seed)
     scenario = task.scenario
-    adapter = _adapter(task, stack, policy)
-    greedy = adapter.greedy_by_default if deterministic is None else bool(deterministic)
-    own = own_cell_spaces(task) if isinstance(adapter, Team) else Spaces.of(task)
-    with seeded_globals(seed):
+    with _borrowed(task, stack, policy, seed) as (adapter, restarts_in):
+        greedy = adapter.greedy_by_default if deterministic is None else bool(deterministic)
+        own = own_cell_spaces(task) if isinstance(adapter, Team) else Spaces.of(task)
         notes = check_wrappers(stack, adapter, own, greedy)
         if stack.unknown or (stack.masks and adapter.takes_masks):
             statistics = RolloutStatistics(task, scorer)
-            outer = _in_outer_spaces(task, stack, adapter)
-            monte_carlo.run_episodes(
-                statistics,
-                stack,
-                _to_run(statistics, stack, outer, _snapshot(outer, stack), greedy),
-                greedy,
-                samples,
-                rng,
-            )
+            runnable = _to_run(statistics, stack, restarts_in(_in_outer_spaces), greedy)
+            monte_carlo.run_episodes(statistics, stack, runnable, greedy, samples, rng)
             result = statistics.result(f"because it was run through {', '.join(stack.unknown) or 'its action masks'}")
         else:
-            result = _evaluate_bare(task, scorer, stack, adapter, greedy, samples, rng, seed)
+            restarts = restarts_in(_in_own_spaces)
+            result = _evaluate_bare(task, scorer, stack, adapter, restarts, greedy, samples, rng, seed)
     if adapter.made_for not in (None, scenario):
         notes.append(f"This policy was made for another scenario: {_differences(adapter.made_for, scenario)}.")
         warnings.warn(notes[-1], NoteWarning, stacklevel=3)
     return dataclasses.replace(result, notes=(*result.notes, *notes))
+
+
+_InSpaces = Callable[[Task, WrapperStack, PolicyAdapter], PolicyAdapter]
+
+
+@contextmanager
+def _borrowed(
+    task: Task, stack: WrapperStack, policy: PolicyLike, seed: int
+) -> Iterator[tuple[PolicyAdapter, Callable[[_InSpaces], Restarts]]]:
+    """Yield a policy's adapter, and a way to restart it in some spaces. Afterwards all is put back as it was."""
+    with seeded_globals(seed):
+        adapter = _adapter(task, stack, policy)
+        if adapter.outlasts_episodes() is False:  # its code is known, and changes only a network's mode
+            reach = Reach(*(getattr(model, "policy", model) for model in adapter.models))
+            env_reach = Reach()
+        else:
+            reach = Reach(policy, adapter, outside=stack.layers)
+            env_reach = Reach(*stack.layers)
+        with SavedState(env_reach), SavedState(reach) as state:
+            yield (
+                adapter,
+                lambda in_spaces: Restarts(
+                    lambda: in_spaces(task, stack, _adapter(task, stack, policy)),
+                    state,
+                    lambda restarted: Reach(policy, restarted, outside=stack.layers),
+                    builds_a_policy(policy),
+                ),
+            )
+
+
+@contextmanager
+def left_as_it_was(policy: PolicyLike) -> Iterator[None]:
+    """For other code than `evaluate` that asks a user's policy for actions."""
+    with seeded_globals(0), SavedState(Reach(policy)):
+        yield
 
 
 def as_policy(target: Target, policy: PolicyLike) -> Policy:
@@ -202,6 +231,7 @@ def _evaluate_bare(
     scorer: Scorer,
     stack: WrapperStack,
     adapter: PolicyAdapter,
+    restarts: Restarts,
     greedy: bool,
     samples: int | None,
     rng: np.random.Generator,
@@ -213,8 +243,7 @@ def _evaluate_bare(
     bare = _in_own_spaces(task, stack, adapter)
     why_sampled = why_not_exact(task)
     count, steps = monte_carlo.own_batch(statistics, stack.episode_steps, samples)
-    snapshot = _snapshot(bare, stack)
-    tested = snapshot.copy(np.random.default_rng(0)) if isinstance(snapshot, Snapshot) else bare
+    tested = bare if adapter.trusted else restarts.restarted(np.random.default_rng(0))
     policy_type = tested_policy_type(tested, task, greedy, count, steps)
     if why_sampled is None and policy_type <= PolicyType.STOCHASTIC:
         exact = exact_method_for(task).evaluate(scenario, _policy(task, adapter, bare), greedy)
@@ -229,45 +258,35 @@ def _evaluate_bare(
         note = f"Sampled from {found.slots:,} slots, with 95% confidence intervals, because {why_sampled}."
         return sampled_evaluation(scenario, scorer, found, [note])
     probed = monte_carlo.bare_envs(task, min(count, _PROBED_ENVS), steps)
-    runnable = _to_run(statistics, probed, bare, snapshot if policy_type is PolicyType.STATEFUL else None, greedy)
+    runnable = _to_run(statistics, probed, restarts, greedy) if policy_type is PolicyType.STATEFUL else bare
     return monte_carlo.run_bare_envs(statistics, runnable, (count, steps), greedy, samples, rng).result(
         f"because {why_sampled}"
     )
 
 
-def _snapshot(adapter: PolicyAdapter, stack: WrapperStack) -> Snapshot | CopyError | None:
-    """The adapter's state before anything is asked of it, or why it cannot be copied. `None` if it can have none."""
-    if adapter.outlasts_episodes() is False:
-        return None
-    try:
-        snapshot = Snapshot(adapter, stack.layers)
-        snapshot.copy(np.random.default_rng(0))
-    except CopyError as error:
-        return error
-    return snapshot
-
-
 def _to_run(
-    statistics: RolloutStatistics,
-    stack: WrapperStack,
-    adapter: PolicyAdapter,
-    snapshot: Snapshot | CopyError | None,
-    greedy: bool,
-) -> PolicyAdapter | Snapshot:
-    """The adapter itself, unless its state outlasts episodes. If nothing tells, the result has no intervals."""
-    problem = snapshot
-    if isinstance(snapshot, Snapshot):
-        try:
-            lasting = adapter.outlasts_episodes() or monte_carlo.outlasts_episodes(stack, snapshot, greedy)
-            return snapshot if lasting else adapter
-        except CopyError as error:
-            problem = error
-    if problem is not None:
-        statistics.why_no_interval = (
-            f"the policy's state may outlast episodes, and it cannot be copied ({problem}). Run a new policy in each "
-            "of 20 or more Scorecards, and join them with Scorecard.pool(cards, by_card=True)"
-        )
-    return adapter
+    statistics: RolloutStatistics, stack: WrapperStack, restarts: Restarts, greedy: bool
+) -> PolicyAdapter | Restarts:
+    """The adapter, unless its state outlasts episodes. If it cannot be restarted, the result has no intervals."""
+    adapter = restarts.restarted()
+    outlasts = adapter.outlasts_episodes()
+    if outlasts is False:
+        return adapter
+    if restarts.builds or adapter.trusted:
+        return restarts
+    unknown = restarts.unknown_classes(adapter, iterators_only=True)
+    if not unknown:
+        outlasts = outlasts or monte_carlo.outlasts_episodes(stack, restarts, greedy)
+        unknown = restarts.unknown_classes(adapter)
+        # With no lasting state in sight and nothing unknown, only unseeded draws could make two runs differ.
+        if not (outlasts or unknown) or monte_carlo.repeats_after_restart(stack, restarts, greedy):
+            return restarts if outlasts else restarts.restarted()
+    place = f"in its {' or '.join(unknown)}" if unknown else "somewhere, or it draws without a seed"
+    statistics.why_no_interval = (
+        f"the policy's state may outlast episodes, and some of it cannot be copied or put back: it lies {place}. "
+        "Pass a function without parameters that builds a new policy, as in evaluate(env, lambda: MyPolicy())"
+    )
+    return restarts.restarted()
 
 
 def _differences(made_for: Scenario, scored_on: Scenario) -> str:

@@ -17,11 +17,11 @@ from solvers.optimum.score_reference import Scorer
 from solvers.policies.adapters import Batch, PolicyAdapter, PolicyType, StepContext
 from solvers.policies.base import Policy
 from solvers.policies.conversion import USE_A_SCORECARD
-from solvers.scoring.copies import Snapshot
 from solvers.scoring.env_adapters import adapt_env
 from solvers.scoring.env_state import preserved_env_state, seeded_globals
 from solvers.scoring.estimates import Errors, Estimate
 from solvers.scoring.layers import WrapperStack, wrapper_stack
+from solvers.scoring.restarts import Restarts
 from solvers.scoring.rollout_statistics import RolloutStatistics
 from solvers.utils.progress import track
 from solvers.utils.sampling import SCORING, RateHistogram, RunningMean, sample_slots, stream
@@ -34,6 +34,7 @@ FEWEST_COPIES = 20
 _STEPS_PER_COPY = 200
 _PROBES = 5
 _PROBE_STEPS = 10
+_REPEATED_STEPS = 100
 _MOST_SLOTS = 2_000_000
 _MOST_SETTLING_SLOTS = 3_200_000
 _HALF_WIDTH = 0.009  # of a high score; for a lower one, in proportion to its distance from 1
@@ -176,15 +177,20 @@ def _remembering(act: Callable[[Batch, StepContext], Batch]) -> Callable[[Batch,
     return remembered
 
 
-def outlasts_episodes(stack: WrapperStack, snapshot: Snapshot, greedy: bool) -> bool:
-    """Whether a copy's state, just after the same start of an episode, depends on the episodes before it."""
-    copy = snapshot.copy(np.random.default_rng(0))
+def _run_once(stack: WrapperStack, adapter: PolicyAdapter, greedy: bool, seed: int, steps: int) -> list[bytes]:
+    """Run the start of a seeded episode, and return the levels that reached the env."""
+    with seeded_globals(seed):
+        stretches = list(run_rounds(stack, [adapter], greedy, steps, np.random.default_rng(seed)))
+    return [stretch.slots.levels.tobytes() for stretch in stretches if stretch.slots is not None]
+
+
+def outlasts_episodes(stack: WrapperStack, restarts: Restarts, greedy: bool) -> bool:
+    """Whether a policy's state, just after the same start of an episode, depends on the episodes before it."""
+    adapter = restarts.restarted(np.random.default_rng(0))
 
     def state_after(seed: int, steps: int) -> bytes:
-        with seeded_globals(seed):
-            for _ in run_rounds(stack, [copy], greedy, steps, np.random.default_rng(seed)):
-                pass
-        return snapshot.fingerprint(copy)
+        _run_once(stack, adapter, greedy, seed, steps)
+        return restarts.fingerprint(adapter)
 
     first = state_after(seed=0, steps=2)
     for history in range(1, _PROBES + 1):
@@ -192,6 +198,14 @@ def outlasts_episodes(stack: WrapperStack, snapshot: Snapshot, greedy: bool) -> 
         if state_after(seed=0, steps=2) != first:
             return True
     return False
+
+
+def repeats_after_restart(stack: WrapperStack, restarts: Restarts, greedy: bool) -> bool:
+    """Whether a restart with the same seeds gives the same actions. If not, some state was not put back."""
+    first, second = (
+        _run_once(stack, restarts.restarted(np.random.default_rng(0)), greedy, 0, _REPEATED_STEPS) for _ in range(2)
+    )
+    return first == second
 
 
 def rounds_per_copy(steps: int, samples: int | None) -> int:
@@ -202,7 +216,7 @@ def rounds_per_copy(steps: int, samples: int | None) -> int:
 def run_episodes(
     statistics: RolloutStatistics,
     stack: WrapperStack,
-    adapter: PolicyAdapter | Snapshot,
+    adapter: PolicyAdapter | Restarts,
     greedy: bool,
     samples: int | None,
     rng: np.random.Generator,
@@ -212,7 +226,7 @@ def run_episodes(
     Args:
         statistics: What is being estimated.
         stack: The env to run.
-        adapter: The policy. A `Snapshot` is run as one independent copy after another.
+        adapter: The policy. With `Restarts`, each of its independent runs counts as a copy of it.
         greedy: Take the likeliest actions.
         samples: How many slots. By default, as many as a narrow interval needs.
         rng: For the episodes and the policy's draws.
@@ -221,9 +235,9 @@ def run_episodes(
     longest = max(_LONGEST * horizon.steps, horizon.shortest)
     if horizon.warm_up:  # long episodes are the way to let queues settle
         longest = max(longest, stack.episode_steps or 0)
-    copied = isinstance(adapter, Snapshot)
+    copied = isinstance(adapter, Restarts)
     rounds_each = rounds_per_copy(min(stack.episode_steps or longest, longest), samples) if copied else 1
-    adapters = _copies(adapter, rounds_each, rng) if isinstance(adapter, Snapshot) else itertools.repeat(adapter)
+    adapters = _copies(adapter, rounds_each, rng) if isinstance(adapter, Restarts) else itertools.repeat(adapter)
     fewest_units = FEWEST_COPIES if copied else _FEWEST_EPISODES
     if samples:
         fewest_units = 2
@@ -247,16 +261,16 @@ def run_episodes(
                     return
 
 
-def _copies(snapshot: Snapshot, rounds_each: int, rng: np.random.Generator) -> Iterator[PolicyAdapter]:
+def _copies(restarts: Restarts, rounds_each: int, rng: np.random.Generator) -> Iterator[PolicyAdapter]:
     while True:
-        copy = snapshot.copy(rng)
+        copy = restarts.restarted(rng)
         copy.forget_start(rng)
         yield from itertools.repeat(copy, rounds_each)
 
 
 def run_bare_envs(
     statistics: RolloutStatistics,
-    adapter: PolicyAdapter | Snapshot,
+    adapter: PolicyAdapter | Restarts,
     batch: tuple[int, int],
     greedy: bool,
     samples: int | None,
@@ -266,7 +280,7 @@ def run_bare_envs(
     count, steps = batch
     while True:
         envs = count
-        if isinstance(adapter, Snapshot):
+        if isinstance(adapter, Restarts):
             slots = samples or _default_slots(statistics.scorer, SAMPLES)
             envs = max(1, min(count, slots // (FEWEST_COPIES * steps * rounds_per_copy(steps, samples))))
         run_episodes(statistics, bare_envs(statistics.task, envs, steps), adapter, greedy, samples, rng)

@@ -6,7 +6,7 @@ import numpy as np
 
 from solvers.policies.base import Policy
 from solvers.policies.conversion import PolicyLike
-from solvers.scoring.evaluation import as_policy
+from solvers.scoring.evaluation import as_policy, left_as_it_was
 from solvers.utils.sampling import SCORING, some_observations, stream
 from solvers.utils.targets import Target, as_task
 
@@ -29,10 +29,11 @@ def seconds_per_decision(scenario: Target, policy: PolicyLike) -> float:
     rng = np.random.default_rng(0)
     observations = some_observations(as_task(scenario), _SLOTS + 1, stream(0, SCORING))[:, None]
     draws = None if timed.greedy_by_default else rng
-    timed.act(observations[0], draws)
-    began = time.process_time()
-    for done, observation in enumerate(observations[1:], 1):
-        timed.act(observation, draws)
-        if done >= _FEWEST and time.process_time() - began > _SECONDS:
-            break
-    return (time.process_time() - began) / done
+    with left_as_it_was(policy):
+        timed.act(observations[0], draws)
+        began = time.process_time()
+        for done, observation in enumerate(observations[1:], 1):
+            timed.act(observation, draws)
+            if done >= _FEWEST and time.process_time() - began > _SECONDS:
+                break
+        return (time.process_time() - began) / done

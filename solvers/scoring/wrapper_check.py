@@ -2,9 +2,9 @@
 
 import itertools
 import warnings
+from contextlib import closing
 from typing import TYPE_CHECKING
 
-import cloudpickle
 import numpy as np
 
 from massive_mimo_env.spaces import encoding_for
@@ -13,6 +13,7 @@ from solvers.policies.conversion import adapt_policy
 from solvers.policies.models import normaliser_of
 from solvers.scoring.layers import WrapperStack, wrapper_stack
 from solvers.scoring.monte_carlo import run_rounds
+from solvers.scoring.reach import Reach
 from solvers.utils.errors import NoteWarning
 from solvers.utils.targets import as_task
 
@@ -71,13 +72,14 @@ def _check_missing(
 
 
 def _acts_the_same(model: "BaseAlgorithm") -> bool | None:
-    """Whether a copy of the model's own env gets the levels that the bare env would; `None` if that is not known."""
-    if model.env is None or wrapper_stack(model.env).remotes:
+    """Whether the model's own env gets the levels that the bare env would; `None` if that is not known."""
+    trained = wrapper_stack(model.env)
+    # Running an env that holds a file or a process would leave traces.
+    if model.env is None or trained.remotes or Reach(*trained.layers, outside=trained.base_envs).unknown:
         return None
     try:
         task = as_task(model.env)
-        copied = wrapper_stack(cloudpickle.loads(cloudpickle.dumps(model.env)))
-    except Exception:  # it holds a file or a lock, or is the env of a team
+    except ValueError:  # it is the env of a team
         return None
     own = Spaces.of(task)
     rng = np.random.default_rng(0)
@@ -89,16 +91,17 @@ def _acts_the_same(model: "BaseAlgorithm") -> bool | None:
     except ValueError:
         return False
     adapters = itertools.repeat(adapt_policy(model, own, own_normaliser=False))
-    for stretch in run_rounds(copied, adapters, True, 100, rng):
-        episodes += stretch.episodes_ended
-        if episodes >= _TRIAL_EPISODES:
-            break
-        if (recorded := stretch.slots) is not None:
-            for age in np.unique(recorded.ages):  # in order, for a model with memory
-                rows = recorded.ages == age
-                levels = bare.act(recorded.states[rows], StepContext(True, rng, np.full(rows.sum(), age == 0)))
-                agreed += (levels == recorded.levels[rows]).all(axis=1).sum()
-                slots += rows.sum()
+    with closing(run_rounds(trained, adapters, True, 100, rng)) as stretches:
+        for stretch in stretches:
+            episodes += stretch.episodes_ended
+            if episodes >= _TRIAL_EPISODES:
+                break
+            if (recorded := stretch.slots) is not None:
+                for age in np.unique(recorded.ages):  # in order, for a model with memory
+                    rows = recorded.ages == age
+                    levels = bare.act(recorded.states[rows], StepContext(True, rng, np.full(rows.sum(), age == 0)))
+                    agreed += (levels == recorded.levels[rows]).all(axis=1).sum()
+                    slots += rows.sum()
     return bool(agreed == slots)
 
 

@@ -117,7 +117,7 @@ def serve(job: bytes) -> bytes:
 
     sent: Job = pickle.loads(job)
     with tempfile.TemporaryDirectory() as folder:  # no file system is shared, so event files go back with the row
-        here = dataclasses.replace(sent, events=Path(folder, events.FOLDER) if sent.events else None)
+        here = dataclasses.replace(sent, events=str(Path(folder, events.FOLDER)) if sent.events else None)
         try:
             finished = run_in_process(here, lambda _: None, cancelled)
         except RunError as error:

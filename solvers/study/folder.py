@@ -2,7 +2,7 @@
 
     study.json                            the format version and the settings
     runs/<task>/<policy>[-seed<n>]/       run.json; an agent's model.zip or model.npz; error.log
-    outdated/<checksum>/                  the runs of a user's method, as it was before it changed
+    outdated/source-<checksum>/           the runs of a user's method, as it was before it changed
     .lock                                 held by the one command that is running
 
 Every file is written atomically, and run.json last: a run is finished exactly when that exists.
@@ -10,18 +10,21 @@ Every file is written atomically, and run.json last: a run is finished exactly w
 
 import dataclasses
 import hashlib
+import itertools
 import json
 import re
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
-from massive_mimo_env import TASKS
+from massive_mimo_env import TASKS, Scenario, Task
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.files import PathLike, atomic_write, write_text
+from solvers.study import inputs
 from solvers.study.lock import FolderLock
-from solvers.study.plan import Key, Settings, changed_methods, conflict, joined, planned, settings_of
+from solvers.study.plan import Key, Settings, conflict, joined, planned, recipe_difference, recipe_of, settings_of
 from solvers.study.records import Run
 from solvers.study.settings import FORMAT_VERSION, Study, require_readable
 from solvers.utils.streams import mention
@@ -50,23 +53,70 @@ class Folder:
         self._index = self.path / "study.json"
         self._lock: FolderLock | None = None
 
-    def require_free_for(self, study: Study) -> None:
-        """Refuse a folder whose study this one cannot join, or with files that this one would overwrite."""
+    def require_free_for(self, study: Study, outdated: Collection[str] = ()) -> None:
+        """Refuse a folder whose study this one cannot join, or with files that this one would overwrite.
+
+        Args:
+            study: The new study.
+            outdated: Those of its own methods whose stored runs will be set aside.
+        """
         if self.path.exists() and not self.path.is_dir():
             raise ValueError(f"{self.path} is a file, and a study needs a folder: choose another --out.")
         if self._index.exists():
-            difference = conflict(self.settings(), settings_of(study))
+            stored = self.settings()
+            wanted = settings_of(study)
+            difference = conflict(stored, wanted, outdated)
             if difference is not None:
                 raise ValueError(
                     f"{self.path} holds a study with other settings ({difference}). "
                     "Choose another --out, or repeat the stored settings: seeds, agents and references can be added."
                 )
+            for key in set(planned(wanted)) - set(planned(stored)):
+                if key.policy not in outdated:
+                    self._require_same_recipe(key, recipe_of(wanted, key.policy, key.task))
             return
         for name in ("runs", *REPORT_FILES):
             if (self.path / name).exists():
                 raise ValueError(
                     f"{self.path} is not a study's folder, and its {name} would be overwritten: choose another --out."
                 )
+
+    def _require_same_recipe(self, key: Key, recipe: Settings) -> None:
+        """A run that was copied in from another study joins this one only if it was trained alike."""
+        run = self.read(key)
+        if run and run.settings and (difference := recipe_difference(dict(run.settings), recipe)):
+            raise ValueError(f"{self.place(key)} holds a run with other settings ({difference}): move it away.")
+
+    def outdated_methods(self, study: Study) -> dict[str, str]:
+        """A study's own methods whose stored runs cannot be kept, each with the start of a sentence that says why."""
+        if not self.started:
+            return {}
+        stored = self.settings()
+        reasons = {name: self._why_outdated(study, name, stored) for name in study.own}
+        return {name: reason for name, reason in reasons.items() if reason}
+
+    def _why_outdated(self, study: Study, name: str, stored: Settings) -> str | None:
+        method = study.own[name]
+        if name not in study.agents:
+            return f"{name} was an agent in its stored runs" if name in stored["agents"] else None
+        if name in stored["references"]:
+            return f"{name} was a policy in its stored runs"
+        record = stored.get("own", {}).get(name)
+        changed = None
+        if record and "inputs" in record:
+            changed = inputs.first_difference(record["inputs"], method.inputs)
+        elif record and record["checksum"] != method.checksum_of_release_1_2:
+            return f"{name} has changed since its stored runs, or release 1.2.0 recorded too little to tell"
+        runs = filter(None, map(self.read, self._keys_of(name, stored, settings_of(study))))
+        for run in () if changed else runs:
+            if run.checksum not in (method.checksum, *([None] if record else [])):
+                return f"{name} has a run that was made from other code"
+            changed = changed or inputs.changed_file(run.inputs, method.folder)
+        return changed and f"{name} has changed since its stored runs ({changed})"
+
+    @staticmethod
+    def _keys_of(method: str, *plans: Settings) -> list[Key]:
+        return list(dict.fromkeys(key for plan in plans for key in planned(plan) if key.policy == method))
 
     def lock(self) -> None:
         """Keep other studies out until `unlock`, or until this process ends."""
@@ -87,33 +137,38 @@ class Folder:
     def start(self, study: Study) -> None:
         """Lock the folder, and add the study's runs to those that it plans."""
         self.lock()
-        self.require_free_for(study)
+        outdated = self.outdated_methods(study)
+        self.require_free_for(study, outdated)
         stored = self.settings() if self.started else None
-        wanted = settings_of(study)
-        settings = wanted
+        settings = wanted = settings_of(study)
         if stored is not None:
-            for name in changed_methods(stored, wanted):
-                self._set_aside(name, stored)
-            settings = joined(stored, wanted)
+            for name, reason in outdated.items():
+                keys = [key for key in self._keys_of(name, stored, wanted) if self.place(key).exists()]
+                any_finished = any((self.place(key) / "run.json").exists() for key in keys)
+                group = f"source-{stored.get('own', {}).get(name, {}).get('checksum', '')[:16]}"
+                kept = [self.set_aside(key, group) for key in keys]
+                if any_finished:
+                    mention(f"Notice: {reason}, so it is run again. Its old runs are kept in {kept[0].parents[1]}.")
+            settings = joined(stored, wanted, outdated)
         if settings != stored:
             _write(self._index, settings)
         _probe(self.path)
 
-    def _set_aside(self, method: str, stored: Settings) -> None:
-        """Move the runs of a method that has changed out of the study."""
-        kept = _inside(self.path / "outdated", f"source-{stored['own'][method]['checksum']}")
-        keys = [key for key in planned(stored) if key.policy == method and self.place(key).exists()]
-        finished = sum((self.place(key) / "run.json").exists() for key in keys)
-        for key in keys:
-            target = kept / self.place(key).relative_to(self.path / "runs")
-            while target.exists():  # the source has been like this before
-                target = target.with_name(f"{target.name}-again")
-            target.parent.mkdir(parents=True, exist_ok=True)
-            self.place(key).rename(target)
-        if finished:
-            mention(
-                f"Notice: {method} has changed since its stored runs, so it is run again. Those are kept in {kept}."
-            )
+    def set_aside(self, key: Key, group: str) -> Path:
+        """Move a run out of the study, into a folder `group` of outdated ones. It returns the run's new place."""
+        target = _inside(self.path / "outdated", group) / self.place(key).relative_to(self.path / "runs")
+        name = target.name
+        for number in itertools.count(2):
+            if not target.exists():
+                break
+            target = target.with_name(f"{name}-{number}")
+        target.parent.mkdir(parents=True, exist_ok=True)
+        return self.place(key).rename(target)
+
+    def strays(self) -> list[Path]:
+        """The folders of runs that the study does not plan, such as those copied in from another."""
+        own = {self.place(key) for key in planned(self.settings())}
+        return sorted({path.parent for path in (self.path / "runs").rglob("run.json")} - own)
 
     def settings(self) -> dict[str, Any]:
         """The content of study.json. It raises `ValueError` if that is missing or damaged."""
@@ -123,7 +178,8 @@ class Folder:
         def checked(settings: dict[str, Any]) -> dict[str, Any]:
             planned(settings)
             conflict(settings, settings)
-            changed_methods(settings, settings)
+            for record in settings.get("own", {}).values():
+                inputs.first_difference(record.get("inputs", {}), {"checksum": record["checksum"]})
             return settings
 
         return _read(self._index, checked, "Restore it, or run the study again in another folder.")
@@ -178,6 +234,20 @@ def read_runs(path: PathLike) -> list[Run]:
     """
     folder = Folder(path)
     return [run for key in planned(folder.settings()) if (run := folder.read(key)) is not None]
+
+
+def task_of_saved_policy(path: Path) -> Task | None:
+    """The task of the run that a file belongs to, if it lies in a study's folder."""
+    place = path.resolve().parent
+    with suppress(ValueError, IndexError):
+        folder = Folder(place.parents[2])
+        settings = folder.settings()
+        for key in planned(settings):
+            if folder.place(key) == place:
+                fields = dict(settings["tasks"][key.task])
+                channel = fields.pop("channel")
+                return Task(Scenario(**fields), channel)
+    return None
 
 
 def _inside(parent: Path, name: str) -> Path:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import io
-import tempfile
 import time
 import warnings
 from collections.abc import Callable
@@ -24,25 +23,27 @@ from solvers.optimum.score_reference import Scorer
 from solvers.policies import table
 from solvers.policies.conversion import PolicyLike
 from solvers.policies.models import is_sb3
-from solvers.scoring.env_state import seeded_globals
+from solvers.scoring.env_state import seed_process
 from solvers.scoring.evaluation import evaluate_with
 from solvers.scoring.timing import seconds_per_decision
+from solvers.study import inputs
 from solvers.study.events import log_point
+from solvers.study.own import Portable, load, scratch_folder
 from solvers.study.plan import Key
 from solvers.study.records import Point, Run
 from solvers.study.references import REFERENCES, remarks
 from solvers.utils.errors import NoteWarning, SlowMixingError
-from solvers.utils.user_code import pickle_by_value
 
 _CURVE_POINTS = 20
 _COSTLY_CURVE_POINTS = 4  # where each one covers more than `_COSTLY_STATES`
 _COSTLY_STATES = 2**20
-_CURVE_SAMPLES = 2000  # per point before the last, where the metrics are sampled
+CURVE_SAMPLES = 2000
+"""The slots behind each point of a learning curve, where the metrics are sampled."""
 
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """All that a worker needs for one run. It reads no file and calls no solver."""
+    """All that a worker needs for one run. It calls no solver, and holds no path that needs this system."""
 
     task_name: str
     agent: str
@@ -54,12 +55,14 @@ class Job:
     multipliers: Floats | None
     """The optimal ones, if they are known and the agent may be given them."""
     model_version: int = dataclasses.field(default_factory=lambda: MODEL_VERSION)
-    own: Callable[[], object] | None = None
-    """Returns the user's `Recipe` or training function."""
+    own: Portable | None = None
+    """The user's `Recipe` or training function."""
     own_steps: int = 0
     """Its budget."""
-    events: Path | None = None
+    events: str | None = None
     """A folder for TensorBoard's files, if they are wanted."""
+    own_checksum: str | None = None
+    """See `Run.checksum`."""
 
     @property
     def steps(self) -> int:
@@ -99,12 +102,22 @@ class _Curve:
         job = self._job
         steps = checks.integer("steps", steps, 0, 2**62)
         is_due = not self.points or steps // self._interval > self.points[-1].steps // self._interval
-        if steps < job.steps and is_due:
-            with suppress(SlowMixingError):  # this point is left out
-                self.points.append(Point.of(evaluate_with(job.task, policy, job.scorer, samples=_CURVE_SAMPLES), steps))
-                self._on_point(self.points[-1])
-                if job.events:
-                    log_point(job.events, self.points[-1])
+        if steps < job.steps and is_due and (point := self._measured(steps, policy)):
+            self.points.append(point)
+            self._on_point(point)
+            if job.events:
+                log_point(Path(job.events), point)
+
+    def _measured(self, steps: int, policy: PolicyLike) -> Point | None:
+        try:
+            return Point.of(evaluate_with(self._job.task, policy, self._job.scorer, samples=CURVE_SAMPLES), steps)
+        except SlowMixingError:  # this point is left out
+            return None
+
+    def completed(self, run: Run, policy: PolicyLike) -> Run:
+        """A finished run with these points. A sampled result has more slots, so the curve gets an end of its own."""
+        end = self._measured(run.result.steps, policy) if run.curve and run.sampled and self.points else None
+        return dataclasses.replace(run, curve=[*self.points, *filter(None, [end]), *run.curve])
 
 
 class _Learned(NamedTuple):
@@ -124,14 +137,27 @@ def run_agent(job: Job, on_point: Callable[[Point], None]) -> Finished:
         )
     began = time.perf_counter()
     curve = _Curve(job, on_point)
-    agent: Any = job.recipe if job.own is None else job.own()
-    pickle_by_value()  # for the workers of a vector env, which cannot import the user's file
+    if job.own:
+        seed_process(job.seed)  # its file may draw as it is imported
+    agent: Any = job.recipe if job.own is None else load(job.own)
+    if isinstance(agent, Recipe) and (reason := agent.why_unfit(job.task)):
+        return Finished(skipped_as_unfit(job.key, reason, job.own_checksum), {})
     learned = _train_recipe(job, agent, curve) if isinstance(agent, Recipe) else _call_function(job, agent, curve)
-    run = dataclasses.replace(learned.run, curve=curve.points)
-    run = _finished(run, job.task, learned.policy, job.scorer, learned.steps, began)
+    run = curve.completed(
+        _finished(learned.run, job.task, learned.policy, job.scorer, learned.steps, began), learned.policy
+    )
     if job.events and run.skipped is None:
-        log_point(job.events, run.result)
+        log_point(Path(job.events), run.result)
+    if job.own:
+        read = inputs.files_read(job.own.modules, scratch_folder())
+        run = dataclasses.replace(run, checksum=job.own_checksum, inputs=read)
+        job.own.modules.pickle_by_value()
     return Finished(run, _model_file(learned.policy))
+
+
+def skipped_as_unfit(key: Key, reason: str, checksum: str | None = None) -> Run:
+    """The row of a recipe that does not suit its task."""
+    return Run(*key, skipped=f"It does not fit: {reason}.", checksum=checksum)
 
 
 def _train_recipe(job: Job, recipe: Recipe, curve: _Curve) -> _Learned:
@@ -166,11 +192,10 @@ def _train_recipe(job: Job, recipe: Recipe, curve: _Curve) -> _Learned:
 
 
 def _call_function(job: Job, learn: Callable[[EnvFactory, int, int], PolicyLike], curve: _Curve) -> _Learned:
-    with tempfile.TemporaryDirectory() as scratch, seeded_globals(job.seed):
-        events = None if job.events is None else str(job.events)
-        make_env = EnvFactory(job.task, job.multipliers, Path(scratch), curve.watch, events)
-        policy = learn(make_env, job.seed, job.steps)
-        run = Run(*job.key, given_multipliers=make_env.gave_multipliers, settings={"steps": job.steps})
+    make_env = EnvFactory(job.task, job.multipliers, scratch_folder(), curve.watch, job.events, job.seed)
+    seed_process(job.seed)
+    policy = learn(make_env, job.seed, job.steps)
+    run = Run(*job.key, given_multipliers=make_env.gave_multipliers, settings={"steps": job.steps})
     if policy is None:
         raise ValueError(f"{job.agent} returned None: end it with `return policy`.")
     return _Learned(run, policy, job.steps)
@@ -182,7 +207,6 @@ def _model_file(policy: Any) -> dict[str, bytes]:
     if isinstance(policy, table.TablePolicy):
         table.pack(saved, policy)
         return {"model.npz": saved.getvalue()}
-    pickle_by_value()  # training may have imported more
     if is_sb3(policy) and hasattr(policy, "learn"):
         policy.save(saved)
         return {"model.zip": saved.getvalue()}

@@ -1,115 +1,216 @@
-"""`OwnMethod`: a user's policy, recipe or training function, as a study holds it and sends it to its workers."""
+"""`OwnMethod`: a user's policy, recipe or training function, as a study holds it and sends it to its processes.
 
-import inspect
-import io
-import pickle
+A file that a user names is never run in the study's own process, so no method sees the modules of another.
+"""
+
+import dataclasses
+import importlib.util
+import json
+import os
 import sys
-from collections.abc import Callable
+import tempfile
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, NamedTuple, TypeVar
 
 from solvers.agents.recipes import Recipe
-from solvers.study.checksum import Checksum
-from solvers.utils import user_code
-from solvers.utils.user_code import NamedObject, Source, Sources
+from solvers.policies.conversion import builds_a_policy, takes_arguments
+from solvers.study import inputs, startup
+from solvers.study.checksum import checksum_of_release_1_2
+from solvers.study.inputs import Inputs
+from solvers.study.processes import Report, call_in_process
+from solvers.study.sent_object import SentObject
+from solvers.utils.user_code import user_traceback
+from solvers.utils.user_modules import NamedObject
+
+Portable = NamedObject | SentObject
+"""A user's object, in a form that another process can load."""
+
+_Result = TypeVar("_Result")
 
 
-@dataclass(frozen=True, eq=False)
-class OwnMethod:
-    """Make one with `named` or `of`. A pickle of it needs none of the user's files."""
+def call_with_users_code(
+    work: Callable[[Report], _Result],
+    title: str,
+    variables: Mapping[str, str] | None = None,
+    on_report: Report = lambda _: None,
+    stopped: Callable[[], bool] = lambda: False,
+) -> _Result:
+    """As `call_in_process`, in a process that has a `scratch_folder` and logs the files that it opens."""
+    with tempfile.TemporaryDirectory(prefix="massive-mimo-", ignore_cleanup_errors=True) as scratch:
+        log = Path(scratch).resolve() / "files.log"
+        log.touch()
+        python_path = [str(Path(startup.__file__).parent), *filter(None, [os.environ.get("PYTHONPATH")])]
+        watching = {
+            inputs.LOG_VARIABLE: str(log),
+            "PYTHONPATH": os.pathsep.join(python_path),
+            "PYTHONHASHSEED": os.environ.get("PYTHONHASHSEED", "0"),  # the order of a set repeats too
+        }
+        return call_in_process(work, title, {**watching, **(variables or {})}, on_report, stopped)
 
-    name: str
-    """The label of its rows."""
-    origin: str
-    """Where it came from, for a reader."""
-    checksum: str
-    """It changes when the method does."""
-    thing: Any = field(repr=False)
-    """The user's object."""
-    _restore: Callable[[], Callable[[], object]] = field(repr=False)
-    """Gives a function that can be pickled, and that returns the object in another process."""
+
+def scratch_folder() -> Path:
+    """That of a process of `call_with_users_code`. It lasts as long as the process."""
+    return Path(os.environ[inputs.LOG_VARIABLE]).parent
+
+
+def load(portable: Portable, arguments: list[str] | None = None) -> Any:
+    """Load a user's object in a process of `call_with_users_code`. `arguments` replace its own `sys.argv`."""
+    sys.argv = arguments or portable.arguments
+    return portable.load(scratch_folder() / "code")
+
+
+class Traits(NamedTuple):
+    """What a study needs to know of a user's object."""
+
+    why_no_policy: str | None
+    """See the function of that name."""
+    is_training_function: bool
+    recipe: dict[str, Any] | None
+    """As `Recipe.to_dict` gives it, if it is one."""
 
     @classmethod
-    def named(cls, origin: str, folder: Path = Path()) -> "OwnMethod":
-        """From `FILE.py:NAME` or `package.module:NAME`, as seen from a folder. This runs the file."""
-        found = NamedObject.find(origin, folder)
-        thing = found.load()
-        checksum = Checksum()
-        checksum.sources |= found.sources
-        checksum.add(found.name)
-        if not found.sources:  # it is installed, and can still be edited or upgraded
-            checksum.add(_text_of(found.module))
-        checksum.add(_decisive_part(thing))  # it may hold weights or settings that came from another file
-        return cls(found.name, origin, checksum.text, thing, lambda: found.load)
-
-    @classmethod
-    def of(cls, thing: object, name: str | None = None) -> "OwnMethod":
-        """From the object itself. By default it is labelled with its own name, its algorithm's, or its class's."""
-        checksum = Checksum()
-        checksum.add(_decisive_part(thing))
-        own_name = (
-            thing.algorithm_name if isinstance(thing, Recipe) else getattr(thing, "__name__", type(thing).__name__)
-        )
-
-        def restore() -> Callable[[], object]:
-            pickled = io.BytesIO()
-            user_code.CodePickler(pickled).dump(thing)
-            return partial(_unpickled, pickled.getvalue(), checksum.sources, list(checksum.scripts.values()))
-
-        return cls(name or own_name, "an object in Python", checksum.text, thing, restore)
-
-    def portable(self) -> Callable[[], object]:
-        """A function that returns the object, in this process or after being pickled to any other.
-
-        Raises:
-            ValueError: The object holds something that cannot be pickled.
-        """
-        try:
-            return self._restore()
-        except Exception as error:  # a user's class may raise anything
-            raise ValueError(
-                f"{self.name} cannot be sent to a worker ({error}): make what it needs inside it, "
-                "or name it as FILE.py:NAME."
-            ) from None
-
-
-def takes_arguments(function: object, count: int) -> bool:
-    """Whether it can be called with so many arguments, as far as its signature tells."""
-    try:
-        inspect.signature(cast(Callable[..., object], function)).bind(*[None] * count)
-    except TypeError:
-        return False
-    except ValueError:  # it has no signature
-        pass
-    return True
+    def of(cls, thing: object) -> "Traits":
+        """Those of an object in this process."""
+        is_training_function = not hasattr(thing, "predict") and takes_arguments(thing, 3)
+        return cls(why_no_policy(thing), is_training_function, thing.to_dict() if isinstance(thing, Recipe) else None)
 
 
 def why_no_policy(thing: object) -> str | None:
     """The end of a sentence that says why a user's object is no policy, if that shows without calling it."""
     if isinstance(thing, type):
         return "is a class: make an instance of it, and name that."
-    if hasattr(thing, "predict") or hasattr(thing, "policy") or takes_arguments(thing, 1):
+    if hasattr(thing, "predict") or hasattr(thing, "policy") or takes_arguments(thing, 1) or builds_a_policy(thing):
         return None
     if isinstance(thing, Recipe) or takes_arguments(thing, 3):
         return "has to be trained: give it to compare, in --agents or agents=."
     return "is no policy: give a function from a batch of observations to a batch of actions, or a model with predict."
 
 
-def _decisive_part(thing: object) -> object:
-    """A model of Stable-Baselines3 also holds its env, its clock and its buffers. Only its network decides."""
-    network = getattr(thing, "policy", None)
-    return (type(thing), network.state_dict()) if network is not None and hasattr(network, "state_dict") else thing
+@dataclass(frozen=True, eq=False)
+class OwnMethod:
+    """Make one with `named` or `of`."""
+
+    name: str
+    """The label of its rows."""
+    origin: str
+    """Where it came from, for a reader."""
+    traits: Traits
+    found: NamedObject | None = field(default=None, repr=False)
+    """Its sources, if the user named it."""
+    _given: object = field(default=None, repr=False)
+    """Otherwise, the object."""
+    _named_from: Path = Path()
+    _read_on_import: Inputs = field(default_factory=dict, repr=False)
+
+    @classmethod
+    def named(cls, origin: str, folder: Path = Path()) -> "OwnMethod":
+        """From `FILE.py:NAME` or `package.module:NAME`, as seen from a folder. This runs the file in a new process."""
+        found = NamedObject.find(origin, folder)
+        answer = call_with_users_code(partial(_examine, found, sys.argv), origin)
+        if isinstance(answer, ValueError):
+            raise answer
+        traits, read_on_import = answer
+        return cls(found.name, origin, traits, found, None, folder.resolve(), read_on_import)
+
+    @classmethod
+    def of(cls, thing: object, name: str | None = None) -> "OwnMethod":
+        """From the object itself. By default it is labelled with its own name, its algorithm's, or its class's."""
+        own_name = (
+            thing.algorithm_name if isinstance(thing, Recipe) else getattr(thing, "__name__", type(thing).__name__)
+        )
+        return cls(name or own_name, "an object in Python", Traits.of(thing), None, thing)
+
+    def as_it_is_now(self) -> "OwnMethod":
+        """The method, after any change since it was made. One whose files have gone stays as it was."""
+        if self.found is None:
+            return OwnMethod.of(self._given, self.name)
+        try:
+            sources = NamedObject.find(self.origin, self._named_from).modules.sources
+        except OSError:
+            return self
+        unchanged = sources == self.found.modules.sources and not inputs.changed_file(self._read_on_import, self.folder)
+        if unchanged or not sources:
+            return dataclasses.replace(self)
+        return dataclasses.replace(OwnMethod.named(self.origin, self._named_from), name=self.name)
+
+    @contextmanager
+    def loaded_here(self) -> Iterator[Any]:
+        """The user's object in this process. If it was named, this runs its file."""
+        if self.found is None:
+            yield self._given
+            return
+        with tempfile.TemporaryDirectory() as copies, self.found.loaded_here(Path(copies)) as thing:
+            yield thing
+
+    @cached_property
+    def thing(self) -> Any:
+        """That object, for a program that asks. A study itself never runs a named file here."""
+        with self.loaded_here() as thing:
+            return thing
+
+    @cached_property
+    def portable(self) -> Portable:
+        """It raises `ValueError` if the object holds something that cannot be pickled."""
+        try:
+            return self.found or SentObject.of(self._given)
+        except Exception as error:  # a user's class may raise anything
+            raise ValueError(
+                f"{self.name} cannot be sent to a worker ({error}): make what it needs inside it, "
+                "or name it as FILE.py:NAME."
+            ) from None
+
+    @property
+    def folder(self) -> str:
+        """Where its files lie."""
+        return self.portable.modules.folder
+
+    @cached_property
+    def inputs(self) -> Inputs:
+        """All that is known to go into its training before that begins."""
+        if isinstance(self.portable, SentObject):
+            return self.portable.inputs
+        found = self.portable
+        named = {"the name of its object": inputs.checksum_of(f"{found.module}:{found.name}")}
+        return inputs.code_inputs(found.modules) | _installed_sources(found) | dict(self._read_on_import) | named
+
+    @property
+    def checksum(self) -> str:
+        """That of `inputs`."""
+        return inputs.checksum_of(json.dumps(self.inputs, sort_keys=True))
+
+    @cached_property
+    def checksum_of_release_1_2(self) -> str | None:
+        """What that release would have stored for it, if it was named."""
+        return self.found and call_with_users_code(partial(_old_checksum, self.found), self.origin)
 
 
-def _text_of(module: str) -> bytes:
-    path = getattr(sys.modules[module], "__file__", None)
-    return Path(path).read_bytes() if path else b""
+def _examine(found: NamedObject, arguments: list[str], _: Report) -> tuple[Traits, Inputs] | ValueError:
+    try:
+        thing = load(found, arguments)
+    except ValueError as error:
+        if user_traceback(error):
+            raise
+        return ValueError(str(error))
+    return Traits.of(thing), inputs.files_read(found.modules, scratch_folder())
 
 
-def _unpickled(pickled: bytes, sources: Sources, scripts: list[Source]) -> object:
-    user_code.serve(sources)
-    for script in scripts:
-        user_code.remember_lines(script)
-    return pickle.loads(pickled)
+def _old_checksum(found: NamedObject, _: Report) -> str | None:
+    thing = load(found)
+    try:
+        return checksum_of_release_1_2(found, thing)
+    except Exception:  # then that release could not have stored it as it is now
+        return None
+
+
+def _installed_sources(found: NamedObject) -> dict[str, str]:
+    """Those of the package that holds a method, if that is installed. It can still be edited or upgraded."""
+    spec = None if found.modules.sources else importlib.util.find_spec(found.module.partition(".")[0])
+    if spec is None:
+        return {}
+    paths = [path for folder in spec.submodule_search_locations or () for path in sorted(Path(folder).rglob("*.py"))]
+    texts = [inputs.checksum_of(path.read_bytes()) for path in paths or [Path(spec.origin or "")] if path.is_file()]
+    return {f"the package {spec.name}": inputs.checksum_of(" ".join(texts))}

@@ -2,7 +2,7 @@
 
 import dataclasses
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from typing import Any, NamedTuple
 
 from massive_mimo_env import Scenario
@@ -46,9 +46,11 @@ def planned(settings: Settings) -> list[Key]:
     return [Key(task, name, seed) for task in settings["tasks"] for name, seed in policies]
 
 
-def conflict(stored: Settings, wanted: Settings) -> str | None:
-    """What would make their runs incomparable: another model, other tasks, or another recipe for an agent."""
-    outdated = changed_methods(stored, wanted)
+def conflict(stored: Settings, wanted: Settings, outdated: Collection[str] = ()) -> str | None:
+    """What would make their runs incomparable: another model, other tasks, or another recipe for an agent.
+
+    The user's own methods that are `outdated` do not count, since their runs are made again.
+    """
     shared = [agent for agent in stored["agents"] if agent in wanted["agents"] and agent not in outdated]
 
     def essentials(settings: Settings) -> Settings:
@@ -68,14 +70,9 @@ def conflict(stored: Settings, wanted: Settings) -> str | None:
     return next(_differences("", essentials(stored), essentials(wanted)), None)
 
 
-def changed_methods(stored: Settings, wanted: Settings) -> list[str]:
-    """The user's own methods whose source is no longer that of their stored runs."""
-    before = stored.get("own", {})
-    return [
-        name
-        for name, now in wanted.get("own", {}).items()
-        if name in before and before[name]["checksum"] != now["checksum"]
-    ]
+def recipe_difference(trained: Settings, wanted: Settings) -> str | None:
+    """How the recipe that a run was trained with differs from another."""
+    return next(_differences("", _completed(Recipe, trained), _completed(Recipe, wanted)), None)
 
 
 def _was_skipped(stored: Settings, agent: str, task: str) -> bool:
@@ -85,13 +82,13 @@ def _was_skipped(stored: Settings, agent: str, task: str) -> bool:
     return bool(has_queues and recipe.get("shared") and not recipe.get("afterstates"))
 
 
-def joined(stored: Settings, wanted: Settings) -> Settings:
-    """The settings that plan the runs of both."""
+def joined(stored: Settings, wanted: Settings, outdated: Collection[str]) -> Settings:
+    """The settings that plan the runs of both, less the stored runs of the methods that are `outdated`."""
 
     def union(first: Iterable[object], second: Iterable[object]) -> list[Any]:
         return list(dict.fromkeys([*first, *second]))
 
-    stored = _without(stored, changed_methods(stored, wanted))
+    stored = _without(stored, outdated)
     both = {name: value for name, value in stored.items() if name != "seeds_of"}
     if own := stored.get("own", {}) | wanted.get("own", {}):
         both["own"] = own
@@ -105,7 +102,7 @@ def joined(stored: Settings, wanted: Settings) -> Settings:
     return both | ({"seeds_of": fewer} if fewer else {})
 
 
-def _without(settings: Settings, methods: list[str]) -> Settings:
+def _without(settings: Settings, methods: Collection[str]) -> Settings:
     agents = {name: recipe for name, recipe in settings["agents"].items() if name not in methods}
     return settings | {"agents": agents, "references": [name for name in settings["references"] if name not in methods]}
 

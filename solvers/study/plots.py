@@ -11,6 +11,7 @@ from matplotlib.ticker import EngFormatter
 
 from solvers.agents.recipes import RECIPES
 from solvers.plots import COLOURS, literal, new_figure
+from solvers.study.jobs import CURVE_SAMPLES
 from solvers.study.records import QUEUE_METRICS, Run
 from solvers.study.references import OPTIMA, REFERENCES
 from solvers.study.statistics import Summary, interquartile_mean
@@ -97,7 +98,10 @@ def learning_curves(tasks: Tasks) -> Figure:
             axes.grid(alpha=0.25)
             _spread_near_the_optimum(axes, field, summaries)
         several = any(len(summary.runs) > 1 for summary in summaries)
-        part.suptitle(literal(name) + (": interquartile mean and range over seeds" if several else ""), wrap=True)
+        title = literal(name) + (": interquartile mean and range over seeds" if several else "")
+        if any(run.comparable_curve != run.curve for summary in summaries for run in summary.runs):
+            title += f"\nEach point has {CURVE_SAMPLES:,} slots, so a worst case looks worse than in the table"
+        part.suptitle(title, wrap=True)
         entries = part.axes[0].get_legend_handles_labels()
         part.axes[columns - 1].legend(*entries, loc="center left", bbox_to_anchor=(1.02, 0.5), frameon=False)
     return figure
@@ -177,10 +181,9 @@ def _draw_curve(axes: Axes, summary: Summary, field: str, summaries: Sequence[Su
             axes.axhline(level, color=_style(summary, summaries)[0], linestyle="--", linewidth=1, label=_label(summary))
         return
     colour, marker = _style(summary, summaries)
-    steps = [point.steps for point in summary.runs[0].curve]
-    curves = [
-        np.interp(steps, [p.steps for p in run.curve], [getattr(p, field) for p in run.curve]) for run in summary.runs
-    ]
+    points = [run.comparable_curve for run in summary.runs]
+    steps = [point.steps for point in points[0]]
+    curves = [np.interp(steps, [p.steps for p in each], [getattr(p, field) for p in each]) for each in points]
     values = np.transpose(curves)
     axes.plot(steps, interquartile_mean(values), color=colour, marker=marker, markersize=3.5, label=_label(summary))
     axes.fill_between(steps, values.min(axis=1), values.max(axis=1), color=colour, alpha=0.15, linewidth=0)

@@ -28,7 +28,7 @@ OPTIONAL_METRICS = {
     "decision_ms": "Time per decision (ms)",
 }
 """The fields of a `Point` that only some tasks have, and their headings."""
-_LATER = ("score_interval", "delays_slots", "losses", "verdict", "score_ceiling", "objective")
+_LATER = ("score_interval", "delays_slots", "losses", "verdict", "score_ceiling", "objective", "checksum", "inputs")
 # What each stored field may hold: a type, a [list of], a {dict of}, or one of a (tuple of) those.
 _NUMBER = (int, float)
 _NONE = type(None)
@@ -44,6 +44,8 @@ _KINDS: dict[str, Any] = {
     "notes": [str],
     "settings": dict,
     "versions": {str},
+    "checksum": (str, _NONE),
+    "inputs": {str},
     "seconds": _NUMBER,
     "env_seconds": (_NUMBER, _NONE),
     "score_ceiling": (_NUMBER, _NONE),
@@ -135,7 +137,7 @@ class Run:
     given_multipliers: bool = False
     """Whether it was told the optimal ones."""
     curve: Sequence[Point] = ()
-    """The learning curve. A reference has one point."""
+    """The learning curve, and then the result. A reference has only that. See `comparable_curve`."""
     rates: Sequence[float] = ()
     """Each user's final mean rate, in bit/s/Hz."""
     feasible: bool = False
@@ -166,11 +168,20 @@ class Run:
     """That of `Evaluation`. Above 1, a score of 1 is the best that was found, and not the optimum's."""
     objective: str = "energy-efficiency"
     """The name of the task's objective."""
+    checksum: str | None = None
+    """For a user's own agent: that of its code, and of all else that was known before it was trained."""
+    inputs: Mapping[str, str] = field(default_factory=dict)
+    """For a user's own agent: a checksum of each further file that its training read."""
 
     @property
     def result(self) -> Point:
         """The last point of `curve`."""
         return self.curve[-1]
+
+    @property
+    def comparable_curve(self) -> Sequence[Point]:
+        """The points of `curve` whose samples have one size. A worst case over users looks worse in a small sample."""
+        return self.curve[:-1] if self.sampled and len(self.curve) > 1 else self.curve
 
     @property
     def can_pass_one(self) -> bool:

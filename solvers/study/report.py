@@ -109,6 +109,12 @@ class Report:
             used = sorted({run.versions[library] for run in runs if library in run.versions})
             if len(used) > 1:
                 notes.append(f"The runs used different versions of {library}: {', '.join(used)}.")
+        if task == next(iter(self.summaries)) and (strays := self.folder.strays()):
+            places = ", ".join(place.relative_to(self.folder.path).as_posix() for place in strays)
+            notes.append(
+                f"Not shown, since study.json does not list them: {places}. To add such runs, repeat the study's "
+                "command with their agents and seeds."
+            )
         return notes
 
     @property

@@ -8,15 +8,18 @@ import threading
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
+
 from massive_mimo_env.inputs.files import explain, write_text
 from solvers.optimum import cache
+from solvers.study import inputs
 from solvers.study.folder import Folder
 from solvers.study.jobs import Finished
 from solvers.study.plan import Key, recipe_of, settings_of
 from solvers.study.records import Run, versions
 from solvers.study.settings import Study
 from solvers.utils.streams import mention
-from solvers.utils.user_code import last_user_traceback, user_traceback
+from solvers.utils.user_code import RunError, user_traceback
 
 
 def _name(key: Key) -> str:
@@ -32,6 +35,7 @@ class RunStore:
         self._settings = settings_of(study)
         self._own = study.own
         self._unstored: dict[Key, tuple[Finished, str]] = {}
+        self._earlier_rows: dict[Key, tuple[Run, Path]] = {}
         self._lock = threading.Lock()
         self.failures: list[str] = []
 
@@ -42,6 +46,10 @@ class RunStore:
         changes = set()
         without_model = 0
         for key in keys:
+            if key.seed is None and key.policy in self._own:
+                self._withdraw(key)
+                todo.append(key)
+                continue
             run = self._folder.read(key) or self._recover(key)
             models = self._folder.models(key) if run else {}
             for path in (path for path, whole in models.items() if not whole):
@@ -57,6 +65,24 @@ class RunStore:
         if changes:
             mention(f"Notice: the finished runs used other versions: {'; '.join(sorted(changes))}.")
         return todo
+
+    def _withdraw(self, key: Key) -> None:
+        """Take the row of a user's policy out of the study, since it is about to be scored again."""
+        if run := self._folder.read(key):
+            self._earlier_rows[key] = (run, self._folder.set_aside(key, "policies"))
+
+    def _compare_with_earlier(self, key: Key, run: Run) -> None:
+        """An earlier row is kept only if the new one differs."""
+        earlier, place = self._earlier_rows.pop(key, (None, None))
+        if earlier is None or place is None:
+            return
+        if len(earlier.rates) != len(run.rates) or not np.allclose(earlier.rates, run.rates, rtol=1e-9, atol=0):
+            mention(f"Notice: {key.policy} has changed since it was last scored. Its old row is kept in {place}.")
+            return
+        shutil.rmtree(place, ignore_errors=True)
+        with suppress(OSError):  # other rows are kept there
+            for emptied in place.parents[:3]:
+                emptied.rmdir()
 
     def has_room(self, key: Key) -> bool:
         """Whether a run is worth starting."""
@@ -75,6 +101,7 @@ class RunStore:
                 return
             try:
                 self._folder.write(*outcome)
+                self._compare_with_earlier(key, outcome.run)
             except OSError as error:
                 message = f"{_name(key)} could not be stored. {explain(error)} {self._rescue(key, outcome)}"
                 self._unstored[key] = (outcome, message)
@@ -92,13 +119,13 @@ class RunStore:
     def _fail(self, key: Key, error: BaseException) -> None:
         task, policy, seed = key
         log = self._folder.place(key) / "error.log"
-        text = user_traceback(error) or str(error).strip() or type(error).__name__
+        trace = user_traceback(error)
+        text = (str(error) if isinstance(error, RunError) else trace or str(error)).strip() or type(error).__name__
         which = policy if seed is None else f"{policy}, seed {seed},"
         self.failures.append(f"{which} failed on {task}: {text.splitlines()[-1]}")
         with suppress(OSError):
             write_text(log, text + "\n")
             self.failures[-1] = f"{self.failures[-1].removesuffix('.')}. See {log}."
-        trace = last_user_traceback(text)
         if policy in self._own and trace and trace not in "".join(self.failures):
             self.failures[-1] += f"\n{trace}"
 
@@ -108,7 +135,7 @@ class RunStore:
         (task, policy, _) = key
         identity = [settings["model_version"], settings["tasks"][task], recipe_of(settings, policy, task)]
         if policy in self._own:
-            identity.append(self._own[policy].checksum)
+            identity.append(settings["own"][policy]["checksum"])
         digest = hashlib.sha256(json.dumps([str(self._folder.path.resolve()), key, identity]).encode()).hexdigest()
         return Folder(cache.folder() / "rescued" / digest[:32])
 
@@ -126,8 +153,11 @@ class RunStore:
         fallback = self._fallback_folder(key)
         try:
             run = fallback.read(key)
-            files = {path.name: path.read_bytes() for path in fallback.models(key)}
+            beside = [path for path in fallback.place(key).glob("*.*") if path.name != "run.json"]
+            files = {path.name: path.read_bytes() for path in beside}
         except (OSError, ValueError):
+            return None
+        if run and run.inputs and inputs.changed_file(run.inputs, self._own[key.policy].folder):
             return None
         if run is not None:
             self.save(key, Finished(run, files))

@@ -1,24 +1,26 @@
 """`run_study`: do the runs that a study's folder still lacks."""
 
+import dataclasses
 import shutil
 from contextlib import ExitStack
 from pathlib import Path
 
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.files import PathLike, explain
+from solvers.agents.algorithms import ALGORITHMS
+from solvers.agents.recipes import Recipe
 from solvers.optimum.dispatch import model_score_reference, scorer_for
-from solvers.scoring.evaluation import try_policy
-from solvers.study import events, scheduling
+from solvers.study import events, own_policies, scheduling
 from solvers.study.folder import Folder
-from solvers.study.jobs import Finished, Job, run_own_policy, run_reference
-from solvers.study.plan import Key, changed_methods, planned, settings_of
-from solvers.study.records import Run
+from solvers.study.jobs import Finished, Job, run_reference, skipped_as_unfit
+from solvers.study.plan import Key, planned
 from solvers.study.report import Report, write_report
 from solvers.study.run_store import RunStore
 from solvers.study.settings import Study
 from solvers.utils.errors import require_extra
 from solvers.utils.progress import track
 from solvers.utils.streams import mention
+from solvers.utils.user_code import RunError
 
 
 class RunsFailedError(RuntimeError):
@@ -58,8 +60,10 @@ def run_study(
     workers = checks.integer("workers", scheduling.local_cores() if workers is None else workers, 1, 4096)
     if tensorboard:
         require_extra("tensorboard", "tensorboard", "--tensorboard")
+    study = dataclasses.replace(study, own={name: method.as_it_is_now() for name, method in study.own.items()})
     folder = Folder(out)
-    folder.require_free_for(study)
+    outdated = folder.outdated_methods(study)
+    folder.require_free_for(study, outdated)
     store = RunStore(folder, study)
     keys = planned(study.to_dict())
     with ExitStack() as undo:
@@ -68,25 +72,27 @@ def run_study(
         if folder.started:
             folder.lock()
         # What is refused here, such as an infeasible task, is refused before anything is written.
-        outdated = changed_methods(folder.settings(), settings_of(study)) if folder.started else []
-        unfinished = [key for key in keys if key.policy in outdated or folder.read(key) is None]
-        broken = _broken_policies(study, unfinished)
+        afresh = {*outdated, *(set(study.own) & set(study.references))}
+        unfinished = [key for key in keys if key.policy in afresh or folder.read(key) is None]
+        broken = _broken_policies(study)
         for _, policy, seed in unfinished:
             if seed is not None and scheduler is None and not study.is_function(policy):
-                study.recipe(policy).require_libraries(policy)
+                _require_libraries(study, policy)
         with scheduling.scheduler(scheduler, workers) as schedule:
             for name in dict.fromkeys(key.task for key in unfinished if key not in broken):
                 model_score_reference(study.tasks[name])
             folder.start(study)
             try:
+                missing = store.missing(keys)
                 for key, mistake in broken.items():
                     store.save(key, mistake)
-                todo = [key for key in store.missing(keys) if key not in broken and store.has_room(key)]
+                todo = [key for key in missing if key not in broken and store.has_room(key)]
                 _run(study, todo, store, schedule, folder if tensorboard else None)
             except ConnectionError as error:
                 store.failures.append(str(error))
             finally:
                 store.close()
+        _mention_unchecked_rows(folder, study)
         try:
             report = write_report(out)
         except OSError as error:
@@ -97,18 +103,28 @@ def run_study(
     return report
 
 
-def _broken_policies(study: Study, keys: list[Key]) -> dict[Key, BaseException]:
+def _require_libraries(study: Study, agent: str) -> None:
+    """A recipe whose algorithm is a class has imported its library already."""
+    algorithm = study.agent_settings(agent)["algorithm"]
+    if algorithm in ALGORITHMS:
+        Recipe(algorithm).require_libraries(agent)
+
+
+def _mention_unchecked_rows(folder: Folder, study: Study) -> None:
+    if others := [name for name in folder.settings().get("own", {}) if name not in study.own]:
+        mention(f"Notice: the rows of {', '.join(others)} are from an earlier command, and may be of older code.")
+    for reason in folder.outdated_methods(study).values():
+        mention(f"Notice: {reason}: it was edited meanwhile, or lies on a worker alone. It will be trained again.")
+
+
+def _broken_policies(study: Study) -> dict[Key, RunError]:
     """Call each of the user's policies once, before any solving."""
-    broken: dict[Key, BaseException] = {}
-    for key in keys:
-        if key.seed is None and key.policy in study.own:
-            try:
-                try_policy(study.tasks[key.task], study.own[key.policy].thing)
-            except (Exception, SystemExit) as error:  # a user's code may raise anything
-                mention(
-                    f"Notice: {key.policy} fails on {key.task} ({type(error).__name__}: {error}). The other runs go on."
-                )
-                broken[key] = error
+    broken = {}
+    for name in (name for name in study.references if name in study.own):
+        for task, error in own_policies.failures(study.own[name], study.tasks).items():
+            cause = str(error).splitlines()[-1]
+            mention(f"Notice: {name} fails on {task} ({cause}). The other runs go on.")
+            broken[Key(task, name, None)] = error
     return broken
 
 
@@ -119,7 +135,7 @@ def _reference_outcome(study: Study, key: Key) -> Finished | BaseException:
     try:
         if own is None:
             return Finished(run_reference(key.task, task, key.policy, scorer_for(task)), {})
-        return Finished(run_own_policy(key.task, task, key.policy, own.thing, scorer_for(task)), {})
+        return Finished(own_policies.scored(own, key.task, task, scorer_for(task)), {})
     except expected as error:
         return error
 
@@ -127,22 +143,24 @@ def _reference_outcome(study: Study, key: Key) -> Finished | BaseException:
 def _job(study: Study, key: Key, seed: int, events_folder: Path | None) -> Job | Finished:
     """The job of an agent's run, or the row that says why it is skipped."""
     task = study.tasks[key.task]
-    recipe = None if study.is_function(key.policy) else study.recipe(key.policy, key.task)
-    if reason := recipe and recipe.why_unfit(task):
-        return Finished(Run(*key, skipped=f"It does not fit: {reason}."), {})
-    optimum = None if recipe and recipe.dual is not None else model_score_reference(task)
     own = study.own.get(key.policy)
+    recipe = None if own else study.recipe(key.policy, key.task)
+    if reason := recipe and recipe.why_unfit(task):
+        return Finished(skipped_as_unfit(key, reason), {})
+    settings = study.agent_settings(key.policy, key.task)
+    optimum = model_score_reference(task) if settings.get("dual") is None else None
     return Job(
         task_name=key.task,
         agent=key.policy,
         seed=seed,
         task=task,
-        recipe=None if own else recipe,
+        recipe=recipe,
         scorer=scorer_for(task),
         multipliers=optimum.multipliers if optimum else None,
-        own=own.portable() if own else None,
-        own_steps=study.agent_settings(key.policy, key.task)["steps"],
-        events=events_folder,
+        own=own.portable if own else None,
+        own_steps=settings["steps"],
+        own_checksum=own.checksum if own else None,
+        events=None if events_folder is None else str(events_folder),
     )
 
 

@@ -1,6 +1,5 @@
 """Where jobs run: on this machine's cores, or on a Dask cluster."""
 
-import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -13,15 +12,13 @@ from solvers.study.records import Point
 from solvers.study.worker import RunError, run_in_process
 from solvers.utils.errors import require_extra
 from solvers.utils.progress import track
+from solvers.utils.threads import local_cores
+
+__all__ = ["Schedule", "local_cores", "scheduler"]
 
 _WAIT_SECONDS = 0.2
 
 Schedule = Callable[[Sequence[Job], Collect], None]
-
-
-def local_cores() -> int:
-    """How many cores this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @contextmanager

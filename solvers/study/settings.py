@@ -2,6 +2,7 @@
 
 import dataclasses
 import reprlib
+import unicodedata
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,10 +14,11 @@ from massive_mimo_env.tasks import DEFAULT_ID, registered_id, task_of
 from solvers.agents.recipes import DEFAULT_STEPS, RECIPES, Recipe, recipe_for
 from solvers.agents.training import MAX_SEED, MAX_STEPS
 from solvers.policies.conversion import PolicyLike
-from solvers.study.own import OwnMethod, takes_arguments, why_no_policy
+from solvers.study.own import OwnMethod
 from solvers.study.references import REFERENCES
 from solvers.utils.targets import as_task
-from solvers.utils.user_code import names_an_object, user_traceback
+from solvers.utils.user_code import user_traceback
+from solvers.utils.user_modules import names_an_object
 
 FORMAT_VERSION = 1
 """Of study files, and of the folder that a study writes."""
@@ -171,7 +173,7 @@ class Study:
         Args:
             agent: Its name.
         """
-        return agent in self.own and not isinstance(self.own[agent].thing, Recipe)
+        return agent in self.own and self.own[agent].traits.recipe is None
 
     def agent_settings(self, agent: str, task: str | None = None) -> dict[str, Any]:
         """The fields of `recipe`, ready for JSON. A training function has its budget alone.
@@ -180,7 +182,10 @@ class Study:
             agent: Its name.
             task: A key of `tasks`.
         """
-        return {"steps": self.steps or DEFAULT_STEPS} if self.is_function(agent) else self.recipe(agent, task).to_dict()
+        if agent not in self.own:
+            return self.recipe(agent, task).to_dict()
+        settings = self.own[agent].traits.recipe or {"steps": DEFAULT_STEPS}
+        return settings | {"steps": self.steps or settings["steps"]}
 
     def to_dict(self) -> dict[str, Any]:
         """All that the results depend on, ready for JSON. `recipes` has those that a task changes."""
@@ -192,7 +197,14 @@ class Study:
             }
             for agent in self.agents
         }
-        own_methods = {name: {"origin": each.origin, "checksum": each.checksum} for name, each in self.own.items()}
+        own_methods: dict[str, dict[str, object]] = {}
+        for name, method in self.own.items():
+            trained = name in self.agents  # a policy is scored afresh each time, so it needs no record
+            own_methods[name] = {
+                "origin": method.origin,
+                "checksum": method.checksum if trained else "",
+                "inputs": dict(sorted(method.inputs.items())) if trained else {},
+            }
         return {
             "tasks": {name: {**task.scenario.to_dict(), "channel": task.channel} for name, task in self.tasks.items()},
             "agents": {agent: self.agent_settings(agent) for agent in self.agents},
@@ -244,7 +256,9 @@ def _methods(
                 names.append(_built_in(key, each, built_in))
                 continue
             method = _own_method(key, each, label)
-            if method.name in (*RECIPES, *REFERENCES, DEFAULT_REFERENCES, *own):
+            if not _as_shown(method.name):
+                raise ValueError(f"{key} has the label {method.name!r}, which a table would not show: give another.")
+            if _as_shown(method.name) in map(_as_shown, (*RECIPES, *REFERENCES, DEFAULT_REFERENCES, *own)):
                 raise ValueError(
                     f"{key} has a second method called {method.name!r}, and their rows would mix: rename yours, "
                     f"or in Python give it a label, as in {key}={{'mine': ...}}."
@@ -252,6 +266,12 @@ def _methods(
             own[method.name] = method
             names.append(method.name)
     return tuple(_listed(key, names))
+
+
+def _as_shown(name: str) -> str:
+    """A name as a reader of a table sees it: without invisible characters, or spaces at its ends."""
+    spaced = " ".join(unicodedata.normalize("NFKC", name).split())
+    return "".join(filter(str.isprintable, spaced)).strip()
 
 
 def _built_in(key: str, name: str, options: Collection[str]) -> str:
@@ -276,18 +296,16 @@ def _own_method(key: str, entry: object, label: object) -> OwnMethod:
 
 
 def _require_agent(method: OwnMethod) -> None:
-    if not isinstance(method.thing, Recipe) and (
-        hasattr(method.thing, "predict") or not takes_arguments(method.thing, 3)
-    ):
+    if method.traits.recipe is None and not method.traits.is_training_function:
         raise ValueError(
             f"agents has {method.name}, which is neither a Recipe nor a function learn(make_env, seed, steps). "
             "If it is a policy, which needs no training, give it in references."
         )
-    method.portable()
+    _ = method.portable  # it raises if the method cannot be sent
 
 
 def _require_policy(method: OwnMethod) -> None:
-    if reason := why_no_policy(method.thing):
+    if reason := method.traits.why_no_policy:
         raise ValueError(f"references has {method.name}, which {reason}")
 
 
@@ -308,5 +326,5 @@ def _tasks(tasks: Tasks, overrides: Mapping[str, Any]) -> dict[str, Task]:
         named = [named_task(source, overrides) for source in _listed("tasks", tasks)]
     if not named:
         raise ValueError("tasks=[] is not valid: list at least one registered id or scenario file.")
-    _listed("tasks", [name for name, _ in named])
+    _listed("tasks", [_as_shown(name) for name, _ in named])
     return dict(named)

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
 from typing import NamedTuple
 
-import numba
 import numpy as np
 from scipy import sparse
 from scipy.special import gammaln, pdtrc, xlogy
@@ -19,6 +18,7 @@ from massive_mimo_env.simulation.objectives import maximises_efficiency
 from solvers.optimum.queues import kernels
 from solvers.optimum.queues.chain import Chain, Motion
 from solvers.utils.size import require_listable
+from solvers.utils.threads import kernel_threads
 
 _THREADED_PAIRS = 2**20
 _CONSTANTS_AT_ONCE = 2**16  # states
@@ -103,7 +103,7 @@ class QueueModel:
         if allowed is None:
             allowed = np.ones((self.shape[0], self.scenario.action_count), dtype=bool)
         improve = partial(kernels.improve, tables, drained_values, pressure, allowed, values=values, actions=actions)
-        threads = numba.config.NUMBA_NUM_THREADS if allowed.sum() * self.shape[1] > _THREADED_PAIRS else 1
+        threads = kernel_threads() if allowed.sum() * self.shape[1] > _THREADED_PAIRS else 1
         first_part, *other_parts = np.array_split(np.arange(self.shape[0]), min(threads, self.shape[0]))
         with ThreadPoolExecutor(threads) as pool:
             others = pool.map(improve, other_parts)

@@ -3,16 +3,18 @@
 import dataclasses
 import json
 import pickle
+import re
 import shutil
 import subprocess
 from pathlib import Path
 
 import numpy as np
 import pytest
-from support import DEFAULT, ID, python, read_csv
+from support import DEFAULT, ID, python, read_csv, score_of
 
 import solvers
 from solvers.agents import Recipe, train
+from solvers.cli.options import split_names
 from solvers.study import RunsFailedError, Study, latex, run_study
 
 pytestmark = pytest.mark.usefixtures("shared_optima")
@@ -38,10 +40,6 @@ def by_seed(make_env, seed, steps):
 
 table = Recipe("Q-learning", num_envs=64, dual={"integral_gain": 0.003})
 """
-
-
-def score_of(level):
-    return solvers.evaluate(ID, solvers.constant_policy(ID, [level, level])).score
 
 
 @pytest.fixture
@@ -91,6 +89,8 @@ def test_a_study_runs_them_fails_alone_resumes_and_notices_a_change(mine, cli):
     assert [point["steps"] for point in json.loads(stored[0].read_text())["curve"]] == [100, 2048]
 
     again = ["compare", "--study", study, "--references", f"{mine}:steady"]
+    scored = cli("evaluate", stored[1].with_name("policy.pickle"), "--json")
+    assert "runs pickle" in scored[2] and json.loads(scored[1])["score"] in map(pytest.approx, map(score_of, (12, 13)))
     times = [path.stat().st_mtime_ns for path in stored]
     assert cli(*again)[0] == 0 and [path.stat().st_mtime_ns for path in stored] == times
 
@@ -126,7 +126,7 @@ from solvers.study.own import OwnMethod
 WEIGHTS = np.arange(3) * {}
 class Rule:
     names = {{"a", "b", "c"}}
-    rng = np.random.default_rng()
+    rng = np.random.default_rng(0)
     def __call__(self, seen):
         return WEIGHTS
 def learn(make_env, seed, steps):
@@ -188,3 +188,52 @@ def test_users_text_stays_text_in_latex(tmp_path):
     assert latex.escaped("a_b & 5% é") == r"a\_b \& 5\% \'{e}"
     if shutil.which("pdflatex"):
         subprocess.run(["pdflatex", "-halt-on-error", "report.tex"], cwd=tmp_path, check=True, capture_output=True)
+
+
+def test_a_recipe_that_cannot_work_is_refused_as_it_is_made():
+    with pytest.raises(ValueError, match=r"ARS does not pass.*leave dual out"):
+        Recipe("ARS", dual={"integral_gain": 0.003})
+    with pytest.raises(ValueError, match="add ent_coef"):
+        Recipe("PPO", final_entropy=0.01)
+    assert Recipe("ARS").dual is None and Recipe("PPO", settings={"ent_coef": 0.1}, final_entropy=0.01)
+
+
+@pytest.mark.parametrize("label", ["exact ", " exact", "exact\u200b", "\uff45xact", " "])
+def test_a_label_that_reads_as_another_or_as_nothing_is_refused(label):
+    with pytest.raises(ValueError, match=r"rows would mix|would not show"):
+        Study(ID, [], references=["exact", {label: lambda seen: seen}])
+
+
+@pytest.mark.parametrize(
+    ("top", "cause"),
+    [
+        ("import sys; sys.exit(0)", "sys.exit(0)"),
+        ("import argparse; argparse.ArgumentParser().parse_args()", "parse_args"),
+    ],
+)
+def test_a_file_that_runs_as_a_script_gets_the_cause_and_a_fix_that_works(top, cause, cli, monkeypatch):
+    monkeypatch.setattr("sys.argv", ["massive-mimo", "compare"])
+    rule = "rule = lambda seen: 0 * seen[:, :2] + 13\n"
+    Path("script.py").write_text(f"{rule}{top}\n")
+    for command in (["evaluate", "script.py:rule"], ["compare", "--agents=none", "--references=script.py:rule"]):
+        code, _, errors = cli(*command)
+        assert code == 1 and cause in errors and "line 2" in errors
+    guard = re.search(r"under (if .*)", errors)[1]
+    Path("script.py").write_text(f"{rule}{guard} {top}\n")
+    assert json.loads(cli("evaluate", "script.py:rule", "--json")[1])["score"] == pytest.approx(score_of(13))
+
+
+def test_a_relative_import_gets_a_name_that_works(cli):
+    Path("lab").mkdir()
+    Path("lab/levels.py").write_text("LEVEL = 13\n")
+    Path("lab/flat.py").write_text("from .levels import LEVEL\nrule = lambda seen: 0 * seen[:, :2] + LEVEL\n")
+    advised = re.search(r"name it as (\S+), from the folder (.*)\.", cli("evaluate", "lab/flat.py:rule")[2])
+    assert Path(advised[2]).samefile(".")
+    assert json.loads(cli("evaluate", advised[1], "--json")[1])["score"] == pytest.approx(score_of(13))
+
+
+def test_a_comma_in_a_path_does_not_split_it(mine, monkeypatch):
+    monkeypatch.chdir(mine.parent.parent)
+    mine.parent.rename("one, two")
+    names = split_names(["ppo,one, two/mine.py:by_seed, dqn,gone.py:learn"], [])
+    assert names == ["ppo", "one, two/mine.py:by_seed", "dqn", "gone.py:learn"]

@@ -1,0 +1,65 @@
+"""Trying and scoring a user's policy in a study.
+
+A policy that is named as FILE.py:NAME gets a process of its own. An object is scored where it lives, since moving it
+would mean copying it.
+"""
+
+from collections.abc import Mapping
+from functools import partial
+
+from massive_mimo_env import Task
+from solvers.optimum.score_reference import Scorer
+from solvers.policies.adapters import package_of
+from solvers.policies.conversion import PolicyLike
+from solvers.scoring.env_state import seed_process
+from solvers.scoring.evaluation import try_policy
+from solvers.study.jobs import run_own_policy
+from solvers.study.own import OwnMethod, call_with_users_code, load
+from solvers.study.processes import Report
+from solvers.study.records import Run
+from solvers.utils.user_code import RunError, user_traceback
+from solvers.utils.user_modules import NamedObject
+
+
+def failures(method: OwnMethod, tasks: Mapping[str, Task]) -> dict[str, RunError]:
+    """Call a policy once on each task. It returns the errors, by the task's name."""
+    if method.found is None or not all(map(_is_known_elsewhere, tasks.values())):
+        with method.loaded_here() as policy:
+            return _failures(policy, tasks)
+    try:
+        return call_with_users_code(partial(_failures_of_named, method.found, tasks), method.name)
+    except RunError as error:
+        return dict.fromkeys(tasks, error)
+
+
+def scored(method: OwnMethod, task_name: str, task: Task, scorer: Scorer) -> Run:
+    """A policy's row. If the policy raises an error, so does this."""
+    if method.found is None or not _is_known_elsewhere(task):
+        with method.loaded_here() as policy:
+            return run_own_policy(task_name, task, method.name, policy, scorer)
+    return call_with_users_code(partial(_row_of_named, method.found, method.name, task_name, task, scorer), method.name)
+
+
+def _is_known_elsewhere(task: Task) -> bool:
+    """A new process knows only the package's own channels."""
+    return package_of(task.channel_type) == "massive_mimo_env"
+
+
+def _failures(policy: PolicyLike, tasks: Mapping[str, Task]) -> dict[str, RunError]:
+    found = {}
+    for name, task in tasks.items():
+        try:
+            try_policy(task, policy)
+        except (Exception, SystemExit) as error:  # a user's code may raise anything
+            trace = user_traceback(error)
+            found[name] = RunError(trace or str(error) or type(error).__name__, trace)
+    return found
+
+
+def _failures_of_named(found: NamedObject, tasks: Mapping[str, Task], _: Report) -> dict[str, RunError]:
+    return _failures(load(found), tasks)
+
+
+def _row_of_named(found: NamedObject, name: str, task_name: str, task: Task, scorer: Scorer, _: Report) -> Run:
+    seed_process(0)  # its file may draw as it is imported
+    return run_own_policy(task_name, task, name, load(found), scorer)
