@@ -33,10 +33,11 @@ def main() -> None:
     fit = Fit(np.array([float(f"{value:.4g}") for value in fit.multipliers]), fit.queue_values.round(5))
     print("Multipliers:", fit.multipliers.tolist(), flush=True)
     bracket, _ = find_bracket(task, fit, rng, _BOUND_SLOTS, _MEASURING_EFFORT)
+    assert bracket.settled
     arrays = {
         name: np.asarray(values).round(5).tolist()
         for name, values in bracket.to_arrays().items()
-        if name != "multipliers"
+        if name not in ("multipliers", "settled")
     }
     write_text(arguments.out, json.dumps({arguments.env_id: arrays}, separators=(",", ":")) + "\n")
     print(bracket.reference, bracket.constant, bracket.bound, f"Ceiling: {bracket.ceiling}", sep="\n")

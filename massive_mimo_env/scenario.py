@@ -331,10 +331,20 @@ class Scenario:
         return terrain.gains_db(terrain.drop(self.drop_seed))
 
     @property
-    def beyond_bins(self) -> list[str]:
-        """Its settings that only the block channel can model."""
+    def fields_beyond_bins(self) -> list[str]:
+        """The names of its settings that only the block channel can model."""
         names = ("roaming", "receiver", "pilot_power_mw")
-        return [f"{name}={getattr(self, name)!r}" for name in names if getattr(self, name) != getattr(Scenario, name)]
+        return [name for name in names if getattr(self, name) != getattr(Scenario, name)]
+
+    @property
+    def beyond_bins(self) -> list[str]:
+        """Those settings, with their values."""
+        return [f"{name}={getattr(self, name)!r}" for name in self.fields_beyond_bins]
+
+    @property
+    def default_channel(self) -> str:
+        """The finite-state channel, unless the scenario needs the block channel."""
+        return "block" if self.beyond_bins else "fsmc"
 
     def require_binnable(self, who: str) -> None:
         """Check that the finite-state model can describe this scenario.
@@ -382,14 +392,10 @@ class Scenario:
         Raises:
             ValueError: The file is not valid TOML, or not a valid scenario.
         """
-        fields = files.read_toml(path)
-        try:
-            for name, value in fields.items():
-                if isinstance(value, dict):
-                    raise ValueError(f"a scenario has flat keys only: remove the table [{name}].")
-            return cls(**map_of_file(fields, Path(path).parent))
-        except ValueError as error:
-            raise type(error)(f"{path}: {error}") from None
+        scenario, channel = read_scenario_file(path, cls)
+        if channel not in (None, scenario.default_channel):
+            raise ValueError(f"{path} has channel={channel!r}, which is no part of a Scenario: use Task.from_toml.")
+        return scenario
 
     def to_toml(self, path: files.PathLike) -> None:
         """Write every field that is set, atomically. A gain map goes into a file of its own beside it.
@@ -397,9 +403,31 @@ class Scenario:
         Args:
             path: The file to write.
         """
-        fields = self.to_dict() | (self.gain_map.save_in(Path(path).parent) if self.gain_map else {})
-        lines = [f"{name} = {json.dumps(value)}\n" for name, value in fields.items() if value is not None]
-        files.write_text(path, "".join(lines))
+        write_scenario_file(path, self)
+
+
+_Scenario = TypeVar("_Scenario", bound=Scenario)
+
+
+def read_scenario_file(path: files.PathLike, kind: type[_Scenario]) -> tuple[_Scenario, str | None]:
+    """The scenario in a file, and the `channel` if the file names one."""
+    fields = files.read_toml(path)
+    try:
+        for name, value in fields.items():
+            if isinstance(value, dict):
+                raise ValueError(f"a scenario has flat keys only: remove the table [{name}].")
+        channel = fields.pop("channel", None)
+        return kind(**map_of_file(fields, Path(path).parent)), channel
+    except ValueError as error:
+        raise type(error)(f"{path}: {error}") from None
+
+
+def write_scenario_file(path: files.PathLike, scenario: Scenario, channel: str | None = None) -> None:
+    """The inverse of `read_scenario_file`."""
+    fields = scenario.to_dict() | (scenario.gain_map.save_in(Path(path).parent) if scenario.gain_map else {})
+    fields["channel"] = channel
+    lines = [f"{name} = {json.dumps(value)}\n" for name, value in fields.items() if value is not None]
+    files.write_text(path, "".join(lines))
 
 
 FIELDS = tuple(field.name for field in dataclasses.fields(Scenario))

@@ -105,7 +105,9 @@ def checked_doppler(scenario: "Scenario") -> float:
 
 
 def warn_of_odd_gains(scenario: "Scenario") -> None:
-    """Warn of given gains that are valid, but look like a mistake."""
-    snr_db = 10 * math.log10(scenario.max_power_mw) - scenario.noise_dbm
-    for doubt in gains.doubts(scenario.gains_db, scenario.gain_map, snr_db):
+    """Warn of gains or a noise that are valid, but look like a mistake."""
+    typical_distance_m = max(0.6 * scenario.cell_radius_m, scenario.min_distance_m)
+    drawn_db = 10 * (math.log10(scenario.path_gain) - scenario.path_loss_exponent * math.log10(typical_distance_m))
+    max_power_dbm = 10 * math.log10(scenario.max_power_mw)
+    for doubt in gains.doubts(scenario.gains_db, scenario.gain_map, drawn_db, max_power_dbm, scenario.noise_dbm):
         warnings.warn(doubt, stacklevel=4)

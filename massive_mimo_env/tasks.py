@@ -1,11 +1,13 @@
 """The registered tasks. A task that changes gets a new id version, never new values here."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from massive_mimo_env.inputs import checks
-from massive_mimo_env.scenario import FIELDS, Scenario
+from massive_mimo_env.inputs.files import PathLike
+from massive_mimo_env.scenario import FIELDS, Scenario, read_scenario_file, write_scenario_file
 from massive_mimo_env.simulation.channel import Channel
 from massive_mimo_env.simulation.channels import CHANNELS
 from massive_mimo_env.simulation.network import RateModel
@@ -29,6 +31,10 @@ def _depends_on_size(value: object) -> bool:
     return isinstance(value, tuple) or value is True
 
 
+class ModelNotice(Warning):
+    """A task is valid, but its channel departs from what its name suggests."""
+
+
 @dataclass(frozen=True)
 class Task:
     """A scenario on a channel. It has three independent parts: `channel_type`, `traffic` and `objective`.
@@ -47,10 +53,38 @@ class Task:
     """A key of `CHANNELS`. By default the finite-state channel, unless the scenario needs the block channel."""
 
     def __post_init__(self) -> None:
-        usual = "block" if self.scenario.beyond_bins else "fsmc"
+        usual = self.scenario.default_channel
         channel = checks.choice("channel", usual if self.channel is None else self.channel, CHANNELS)
         CHANNELS[channel].check(self.scenario, channel)
         object.__setattr__(self, "channel", channel)
+        if caveat := self.channel_type.caveat(self.scenario):
+            warnings.warn(caveat, ModelNotice, stacklevel=1)
+
+    @classmethod
+    def from_toml(cls, path: PathLike) -> "Task":
+        """Read a scenario file, which may also name its `channel`.
+
+        Args:
+            path: The file.
+
+        Raises:
+            ValueError: The file is not valid.
+        """
+        scenario, channel = read_scenario_file(path, Scenario)
+        try:
+            return cls(scenario, scenario.default_channel if channel is None else channel)
+        except ValueError as error:
+            raise type(error)(f"{path}: {error}") from None
+
+    def to_toml(self, path: PathLike) -> None:
+        """As `Scenario.to_toml`, with the channel if that is not the scenario's default one.
+
+        Args:
+            path: The file to write.
+        """
+        write_scenario_file(
+            path, self.scenario, None if self.channel == self.scenario.default_channel else self.channel
+        )
 
     @property
     def channel_type(self) -> type[Channel]:
@@ -162,7 +196,8 @@ def _by_ring(*values: float) -> tuple[float, ...]:
 
 
 _ROAMING: dict[str, Any] = {"users_per_cell": 4, "roaming": True}
-# Case 1 of 3GPP TR 36.814, without sectors: stations 500 m apart, and 128.1 + 37.6·log10(d / km) + 20 dB of loss.
+# Case 1 of 3GPP TR 36.814, without its sectors and their antenna gain: stations 500 m apart, and
+# 128.1 + 37.6·log10(d / km) + 20 dB of loss.
 _URBAN: dict[str, Any] = {
     "cell_radius_m": 288.675,
     "path_gain": 2.9512e-4,

@@ -1,4 +1,4 @@
-"""Where the modules and names of releases 1.0.0 and 1.1.0 are now. Users' programs and pickles name the old ones."""
+"""Where the modules and names of earlier releases are now. Users' programs and pickles name the old ones."""
 
 
 def _moved_folder(old: str, new: str, modules: str) -> dict[str, str]:
@@ -41,6 +41,8 @@ MOVED_MODULES = {
     "scoring.stages": "scoring.env_adapters",
     "scoring.tally": "scoring.rollout_statistics",
     "study.ledger": "study.run_store",
+    # From release 1.2.0.
+    "scoring.settling": "utils.settling",
 }
 RENAMED = {
     "FunctionPlayer": "FunctionAdapter",

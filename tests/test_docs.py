@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import ID, ROOT
+from support import ID, ROOT, python
 
 import massive_mimo_env
 import solvers
@@ -57,7 +57,13 @@ def run_command(line, cli):
         done = subprocess.run(["make", "--dry-run", *arguments], cwd=ROOT, check=True, capture_output=True, text=True)
         for command in re.findall(r"^\.venv/bin/(massive-mimo .*)", done.stdout, re.M):
             run_command(command, cli)
+    elif arguments[:2] == ["-m", "solvers"]:
+        assert "Usage: massive-mimo" in python(
+            f"import runpy, sys; sys.argv = {[program, *arguments[2:], '-h']}; runpy.run_module('solvers')"
+        )
     else:
+        if program == "python":
+            _, program, *arguments = arguments
         assert (program, arguments[0]) == ("pip", "install")
         offline = ["--dry-run", "--no-index", "--no-build-isolation"]
         done = subprocess.run(
@@ -147,15 +153,21 @@ def test_the_citation_has_this_version():
     assert f"\nversion: {massive_mimo_env.__version__}\n" in read(ROOT / "CITATION.cff")
 
 
-def test_the_insite_recipe_reads_its_layout(cli):
-    losses = np.random.default_rng(0).uniform(80, 130, (60, 2)).round(2)
-    losses[::7, 0] = 250
+def test_the_insite_recipe_adds_up_the_powers_of_the_paths(cli):
+    rng = np.random.default_rng(0)
+    powers_dbm = rng.uniform(-130, -80, (2, 60, 3)).round(2)
+    counts = rng.integers([[0], [1]], 4, (2, 60))
     Path("study_area").mkdir()
     for station in range(2):
-        lines = [f"{row + 1} {row}.5 -3.0 1.5 40.2 {loss}" for row, loss in enumerate(losses[:, station])]
-        Path(f"study_area/city.pl.t00{station + 1}_01.r002.p2m").write_text("\n".join(["# Receiver Set: grid", *lines]))
+        lines = [*["# Receiver Set: grid"] * 21, "60"]
+        for receiver, count in enumerate(counts[station]):
+            lines += [f"{receiver + 1} {count}", *["-99.9 1.2e-06 3e-08"] * bool(count)]
+            for path, power in enumerate(powers_dbm[station, receiver, :count]):
+                lines += [f"{path + 1} 1 {power} 31.9 1.7e-06 84.0 40.3 90.9 -13.4", "Tx-R-Rx", *["166 104 22"] * 3]
+        Path(f"study_area/city.paths.t00{station + 1}_01.r002.p2m").write_text("\n".join(lines))
     (_, code), (_, command) = blocks(ROOT / "docs" / "ray-tracers.md")[-2:]
     exec(code, {})
-    run_command(f"{command} --set power_levels=2", cli)
+    run_command(command.replace(" #", " --set power_levels=2 #"), cli)
     gains = massive_mimo_env.Scenario.from_toml("site/scenario.toml").gain_map.gains_db
-    assert gains.tolist() == np.where(losses == 250, -np.inf, -losses).tolist()
+    expected = (10 ** (powers_dbm / 10) * (np.arange(3) < counts[..., None])).sum(axis=2).T
+    np.testing.assert_allclose(10 ** (gains / 10), expected)

@@ -35,7 +35,8 @@ LAYERS = {
         distribution_plot
         agents plots __init__
         study
-        cli""",
+        cli
+        __main__""",
 }
 ORDER = [
     [f"{package}.{name}" for name in line.split()]

@@ -15,7 +15,7 @@ from solvers.agents.saved import load_model
 from solvers.study import Study, read_runs, run_study
 
 RELEASE = DATA / "release-1.2.0"
-ROLLOUTS = json.loads((RELEASE / "rollouts.json").read_text())
+ROLLOUTS = json.loads((RELEASE / "rollouts-with-keywords.json").read_text())
 SCORES = json.loads((RELEASE / "scores.json").read_text())
 
 pytestmark = pytest.mark.usefixtures("shared_optima")
@@ -28,7 +28,6 @@ def assert_as_stored(name, result, fields=None):
         assert result.to_dict()[field] == pytest.approx(SCORES[name][field], rel=1e-5), field
 
 
-@pytest.mark.filterwarnings("ignore:.*first-order model")
 @pytest.mark.parametrize("name", ROLLOUTS)
 def test_seeded_rollouts_are_what_they_were(name):
     pytest.importorskip("pettingzoo")

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import chain, islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,9 @@ _CHUNK_ROWS = 300  # with more alive at once, Python's garbage collector doubles
 _EMPTY = {"", "na", "n/a", "#n/a", "<na>", "null", "none"}
 _SPELLINGS = str.maketrans({",": ".", "−": "-", "–": "-", "∞": "inf", "\xa0": " ", "\u202f": " ", "_": "?"})
 _WITH_COMMA = re.compile(r"[-+−]?\d+(,\d+)?([eE][-+]?\d+)?|[-+−]?inf|nan", re.IGNORECASE)
+_FAILED_MEASUREMENT = re.compile(r"#\S*[!?]|#+|Err:\d+|=.+|(\w+ |[<>~≈] ?)?[-−–]\d[\d.,]*\W?( ?dBm?)?", re.IGNORECASE)
+_UNIT_OF_GAINS = re.compile(r"[(\[]?(in )?(db[mwi]?|m?w|lin(ear)?)[)\]]?|:?[-=_]{3,}:?", re.IGNORECASE)
+_LIKE_A_NUMBER = re.compile(r"[-+−–<>.]|\d+($|[^a-z\d]|db|m?w|e[-+\d])", re.IGNORECASE)  # not so a name such as 4G
 _SUMMARY = re.compile(
     r"((?:.{0,30} )?(?:average|total)|avg|mean|median|std|sd|st\.? ?dev|std\.? ?dev|standard deviation"
     r"|variance|min|minimum|max|maximum|sum|subtotal|count|mittelwert|summe|moyenne|promedio)[.: ]*",
@@ -48,6 +51,8 @@ class Table:
     texts: dict[int, Text] = field(default_factory=dict)
     summary_row: str | None = None
     """The first row that is labelled as an average or the like, in words."""
+    doubtful_rows: Sequence[int] = ()
+    """Those, counted from 1, that were left out as titles, though they have the shape of a position."""
 
     def label(self, column: int) -> str | int:
         """A column's name if that is its own, and otherwise its position."""
@@ -147,8 +152,19 @@ def _is_numbering(cells: Sequence[object]) -> bool:
     )
 
 
-def _start(rows: Sequence[Sequence[object]]) -> tuple[int, int, list[str] | None]:
-    """Where the numbers begin, how many columns they have, and those columns' names."""
+class _Start(NamedTuple):
+    """The top of a table."""
+
+    row: int
+    """The first that is read as a position, counted from 0."""
+    width: int
+    names: list[str] | None
+    doubtful_rows: list[int]
+    """Those above it, counted from 1, that have the shape of a position."""
+
+
+def _start(rows: Sequence[Sequence[object]]) -> _Start:
+    """Every row below the header is a position, unless it holds units. Without a header, titles come before them."""
     body = [row for row in rows if any(map(_is_number, row)) and not str(row[0]).startswith("#")]
     if not body:
         raise ValueError("it holds no numbers: give a row per position and a column per station.")
@@ -157,26 +173,51 @@ def _start(rows: Sequence[Sequence[object]]) -> tuple[int, int, list[str] | None
     numeric = [c for c in range(width) if any(_is_number(row[c]) for row in body[len(body) // 2 :])]
     while not any(str(row[width - 1]).strip() for row in rows if len(row) >= width):
         width -= 1  # a separator at the end of each line
-    start = 0
     names = None
-    for start, row in enumerate(rows):  # noqa: B007
-        cells = [str(cell).strip() for cell in row]
-        values = [number_of(cells[c]) for c in numeric if c < len(cells)]
-        gains = [value for value in values if value is not None and (value < 0 or value % 1 > 0)]
-        whole = None not in values and any(map(_is_number, cells))
-        titled = len(cells) != width and None in map(number_of, cells)
-        if (gains or whole) and not (
-            titled or _is_comment(cells, width) or _is_numbering([cell for cell in cells if cell])
-        ):
+    below_header = None
+    full_headers = []
+    padded_titles = []
+    for number, row in enumerate(rows):
+        cells = [str(cell).strip() for cell in (row[:width] if _blank(row[width:]) else row)]
+        if _holds_measurements(cells, width, numeric):
             break
+        if below_header == number and (_blank(cells) or _holds_units(cells)):
+            below_header += 1
+            continue
+        if len(cells) == width > 1 and not (_blank(cells) or cells[0].startswith(("#", "%"))):
+            padded_titles.append(number + 1)
         cells = [re.sub(r"^#|(?<=^\d)\.0$", "", cell) for cell in cells]
         cells = [""] * (len(cells) == width - 1 > 1) + cells  # R names no column of row names
-        fits = len(cells) >= width and _blank(cells[width:]) and sum(map(bool, cells)) >= min(2, width)
-        if fits and (names is None or len(set(cells[:width])) >= len(set(names))):  # a row of units is no header
-            names = cells[:width]
+        fits = len(cells) == width and sum(cell.lower() not in _EMPTY for cell in cells) >= min(2, width)
+        if fits and (names is None or len(set(cells)) >= len(set(names))):
+            names = cells
+            below_header = number + 1
+            if all(cells) and width > 1 and not (cells[0].endswith(":") or str(row[0]).startswith("#")):
+                full_headers.append(number + 1)
     else:
         raise ValueError("it holds a header but no numbers: give a row per position and a column per station.")
-    return start, width, names
+    if below_header is None:
+        return _Start(number, width, None, padded_titles)
+    return _Start(below_header, width, names, full_headers[:-1])
+
+
+def _holds_measurements(cells: list[str], width: int, numeric: list[int]) -> bool:
+    """Whether a row has numbers in the `numeric` columns, or nothing there but failed measurements."""
+    filled = [cells[c] for c in numeric if c < len(cells) and cells[c]]
+    if len(cells) == width > 1 and filled and all(map(_FAILED_MEASUREMENT.fullmatch, filled)):
+        return True
+    values = [number_of(cell) for cell in filled]
+    gains = [value for value in values if value is not None and (value < 0 or value % 1 > 0)]
+    whole = None not in values and any(map(_is_number, cells))
+    titled = len(cells) != width and None in map(number_of, cells)
+    return bool(gains or whole) and not (
+        titled or _is_comment(cells, width) or _is_numbering([cell for cell in cells if cell])
+    )
+
+
+def _holds_units(cells: list[str]) -> bool:
+    """A rule of dashes under the header counts too."""
+    return any(map(_UNIT_OF_GAINS.fullmatch, cells)) and not any(re.search(r"\d|^#", cell) for cell in cells)
 
 
 def table_of(rows: Iterable[Sequence[object]], missing_texts: Collection[str] = ()) -> Table:
@@ -185,7 +226,7 @@ def table_of(rows: Iterable[Sequence[object]], missing_texts: Collection[str] = 
         rows = (["nan" if str(cell).strip() in missing_texts else cell for cell in row] for row in rows)
     rows = iter(rows)
     head = list(islice(rows, _SAMPLE))
-    start, width, names = _start(head)
+    start, width, names, doubtful_rows = _start(head)
     columns = [_Column() for _ in range(width)]
     count = 0
     numbered = enumerate(chain(head[start:], rows), start + 1)
@@ -203,6 +244,7 @@ def table_of(rows: Iterable[Sequence[object]], missing_texts: Collection[str] = 
         names=names,
         texts={index: column.text() for index, column in enumerate(columns) if column.example},
         summary_row=summaries[0] if summaries else None,
+        doubtful_rows=doubtful_rows,
     )
 
 
@@ -245,7 +287,7 @@ class _Column:
                 text = str(cell).strip()
                 self.example = self.example or f"{checks.show(text)} in row {line}"
                 self._errors += text.startswith(("#", "=", "Err:"))
-                self._like_numbers += text[0] in "-+−–<>.0123456789"
+                self._like_numbers += bool(_LIKE_A_NUMBER.match(text))
                 self._words += 1
                 if _SUMMARY.fullmatch(text):
                     self.summaries.append(f"row {line}, {checks.show(text)},")

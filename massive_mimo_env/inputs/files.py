@@ -2,6 +2,7 @@
 
 import codecs
 import errno
+import json
 import os
 import re
 import secrets
@@ -62,6 +63,12 @@ def write_text(path: PathLike, text: str) -> None:
     """Write UTF-8 text atomically."""
     with atomic_write(path) as file:
         file.write(text.encode())
+
+
+def to_json(value: object, indent: int | None = None) -> str:
+    """Valid JSON, which has no word for infinity. That stands as a number so large that readers take it as such."""
+    text = json.dumps(value, indent=indent)
+    return re.sub(r"""("(?:[^"\\]|\\.)*")|Infinity""", lambda found: found[1] or "1e999", text)
 
 
 def read_toml(path: PathLike) -> dict[str, Any]:

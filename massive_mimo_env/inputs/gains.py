@@ -13,6 +13,7 @@ from massive_mimo_env.inputs.gain_maps import GainMap
 from massive_mimo_env.inputs.limits import GAIN_RANGE_DB
 
 _BELIEVABLE_SNR_DB = (-60.0, 100.0)  # of a typical user at its own station, per antenna and at full power
+_MOST_NOISE_MW = 1e-3
 _AXES = "[receiving station, user's cell, user]"
 
 
@@ -74,8 +75,10 @@ def _strays(gains: Floats) -> int:
     return int((_own(gains) < gains.max(axis=0)).sum())
 
 
-def doubts(gains_db: ArrayLike | None, gain_map: GainMap | None, snr_at_0_db: float) -> Iterator[str]:
-    """Warnings about gains that look like a mistake. `snr_at_0_db` is the highest power over the noise, in dB."""
+def doubts(
+    gains_db: ArrayLike | None, gain_map: GainMap | None, drawn_db: float, max_power_dbm: float, noise_dbm: float
+) -> Iterator[str]:
+    """Warnings about gains, or a noise, that look like a mistake. `drawn_db` is a typical gain of the drop."""
     if gains_db is not None:
         gains = np.array(gains_db)
         name = "gains_db"
@@ -94,14 +97,26 @@ def doubts(gains_db: ArrayLike | None, gain_map: GainMap | None, snr_at_0_db: fl
                 f"In gains_db, {strays} of {users} users are stronger at another station than at their own. "
                 f"It is read as {_AXES}. {fix}"
             )
-    elif gain_map is not None and gain_map.at_hand:
+    elif gain_map is None:
+        name = None
+        typical = drawn_db
+    elif gain_map.at_hand:
         name = "gain_map"
         typical = gain_map.typical_db
     else:
         return
-    snr_db = typical + snr_at_0_db
+    snr_db = typical + max_power_dbm - noise_dbm
     (low, high) = _BELIEVABLE_SNR_DB
-    if not low <= snr_db <= high:
+    noise_looks_linear = 0 < noise_dbm < _MOST_NOISE_MW
+    if noise_looks_linear or (name is None and not low <= snr_db <= high):
+        fix = "Check noise_dbm, path_gain and max_power_mw, of which only the first is in dB."
+        if noise_looks_linear:
+            fix = f"If that noise is in mW, set noise_dbm={10 * np.log10(noise_dbm):.1f}."
+        yield (
+            f"With noise_dbm={noise_dbm:g}, a typical user has an SNR of {snr_db:.0f} dB per antenna at full power, "
+            f"and that {'noise' if noise_looks_linear else 'SNR'} is beyond belief. {fix}"
+        )
+    elif not low <= snr_db <= high:
         cause = "are over the noise already, add noise_dbm to" if snr_db > high else "have noise_dbm added, take it off"
         yield (
             f"{name} gives a typical user an SNR of {snr_db:.0f} dB per antenna at full power, which is beyond belief. "

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -19,6 +20,7 @@ _NO_STATIONS = {
 }
 _STATION_IDS = "cell cellid cid ci eci nci pci station bs ap bssid ssid mac enb gnb sector site tx transmitter gateway"
 _FEWEST_TO_JUDGE = 8  # rows, before a column's spread says anything
+_FEWEST_GRID_LINES = 10
 MOST_MARKERS = 3
 """How many different values a file may use for "not heard"."""
 
@@ -32,7 +34,7 @@ def without_margins(table: Table) -> Table:
     if names[first] in ("", "Unnamed: 0") and last - first > 1 and all(names[first + 1 : last]):
         first += first in table.texts or bool(((index >= 0) & (index == np.floor(index))).all())
     texts = {column - first: text for column, text in table.texts.items() if column >= first}
-    return Table(table.values[:, first:last], table.names and names[first:last], texts, table.summary_row)
+    return replace(table, values=table.values[:, first:last], names=table.names and names[first:last], texts=texts)
 
 
 def named_columns(table: Table, columns: Sequence[str | int] | str | int) -> list[int]:
@@ -91,6 +93,26 @@ def doubtful_columns(table: Table, gains_db: Floats) -> dict[int, str]:
 def describe(table: Table, kinds: dict[int, str]) -> str:
     """What `doubtful_columns` found, in words."""
     return "; ".join(f"column {table.label(column)!r} looks like {kind}" for column, kind in kinds.items())
+
+
+def refuse_one_grid(table: Table, gains_db: Floats) -> None:
+    """Refuse one station's coverage picture. Its columns change smoothly, or many are the strongest in no row."""
+    rows, width = gains_db.shape
+    named = any(not name.isdecimal() for name in table.names or ())
+    heard = np.isfinite(gains_db)
+    if named or min(rows, width) < _FEWEST_GRID_LINES or rows > 4 * width or not heard.any():
+        return
+    filled = np.where(heard, gains_db, gains_db[heard].min())
+    column_means = filled.mean(axis=0)
+    smooth = np.var(np.diff(column_means)) < 0.5 * np.var(column_means)  # for unrelated stations the ratio is 2
+    if smooth or len(np.unique(filled.argmax(axis=1))) < 0.75 * min(rows, width):
+        raise MapError(
+            f"it has {rows:,} rows and {width:,} columns, and looks like one grid, the coverage of a single station. "
+            "Stack the stations' grids into the shape (stations, y, x), as np.stack "
+            "does. If each column really is a station, name those in ",
+            Option("columns"),
+            ".",
+        )
 
 
 def require_row_per_position(table: Table, stations: list[int]) -> None:

@@ -94,6 +94,7 @@ def gains_of_array(source: ArrayLike) -> Floats:
     try:
         found = table_of_array(source)
         stations = list(range(found.values.shape[1]))
+        map_columns.refuse_one_grid(found, found.values)
         map_columns.require_row_per_position(found, stations)
         _refuse_numbered_stations(found, stations)
         gains = reader.checked_gains(found, stations)
@@ -137,7 +138,13 @@ class _Reader:
             if number is not None:
                 table.values[np.isclose(table.values, number, rtol=1e-6, atol=0)] = np.nan  # as float32 rounds it
         kinds: dict[int, str] = {}
+        for row in table.doubtful_rows:
+            self.notices.append(
+                MapError(f"row {row} is taken for a title, and left out. If it is a position, mend it.")
+            )
+        self._refuse_pixels(table.values)
         if columns is None:
+            map_columns.refuse_one_grid(table, self._in_db(table.values))
             kinds = map_columns.doubtful_columns(table, self._in_db(table.values))
             stations = [column for column in range(table.values.shape[1]) if column not in kinds]
         else:
@@ -156,10 +163,30 @@ class _Reader:
             gains = 10 * np.log10(values) if self._unit == "linear" else values if self._unit == "db" else -values
         return np.where(np.isnan(values) | (values == -np.inf), -np.inf, gains + self._offset_db)
 
+    def _refuse_pixels(self, values: Floats) -> None:
+        """Whole numbers from 0 to 255 may be losses, or the grey levels of a picture, in which more is stronger."""
+        finite = values[np.isfinite(values)]
+        bytes_only = len(finite) and finite.min() >= 0 and 1 < finite.max() <= 255 and not (finite % 1).any()
+        if bytes_only and self._unit != "loss-db" and np.median(self._in_db(finite[finite > 0])) >= 0:
+            raise MapError(
+                f"its values are whole numbers from {finite.min():g} to {finite.max():g}, which would amplify the "
+                "signal. If they are the pixel values of a picture, convert them to dB by its colour scale first, "
+                "since brighter is usually stronger. If they are path losses, pass ",
+                Option("unit", "loss-db"),
+                "; for gains over the noise, give the noise in dBm in ",
+                Option("offset_db"),
+                ".",
+            )
+
     def _leave_out(self, table: Table, kinds: dict[int, str], stations: list[int]) -> None:
         """A column of words cannot be a station. Any other doubt is the user's to settle."""
         words = [column for column in kinds if column in table.texts and table.texts[column].only_words]
         if len(words) < len(kinds) or not stations:
+            if any(table.texts[column].example.startswith("'=") for column in kinds if column in table.texts):
+                raise ValueError(
+                    f"{map_columns.describe(table, kinds)}. That formula has no stored result: open the workbook in a "
+                    "spreadsheet program, and save it again."
+                )
             problem = f"{map_columns.describe(table, kinds)}. Name the stations"
             advice = Option("columns", [table.label(column) for column in stations] or None)
             markers = ["If a text stands for no signal, give it in ", Option("missing"), ". "]

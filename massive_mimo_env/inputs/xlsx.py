@@ -1,4 +1,7 @@
-"""The cells of an .xlsx sheet that hold an error, or a formula with no stored result. Calamine shows both as empty."""
+"""The cells of an .xlsx sheet that hold an error, or a formula that has never been computed.
+
+Calamine shows those as empty, or as the 0 that XlsxWriter stores until a spreadsheet program recalculates the workbook.
+"""
 
 import posixpath
 import re
@@ -20,12 +23,13 @@ def faulty_cells(path: Path, title: str) -> dict[tuple[int, int], str] | None:
             if not re.search(rb"""t=["']e["']|<(\w+:)?f[ >/]""", sheet.read()):
                 return {}
             sheet.seek(0)
+            flagged = bool(re.search(rb"""fullCalcOnLoad=["'](1|true)""", archive.read(_WORKBOOK)))
             faults: dict[tuple[int, int], str] = {}
             row = -1
             for _, element in ElementTree.iterparse(sheet):
                 if element.tag.endswith("}row"):
                     row = int(element.get("r", row + 2)) - 1
-                    faults |= {(row, column): text for column, text in _faults_in_row(element).items()}
+                    faults |= {(row, column): text for column, text in _faults_in_row(element, flagged).items()}
                     element.clear()
     return faults
 
@@ -39,7 +43,7 @@ def _sheet_file(archive: zipfile.ZipFile, title: str) -> str:
     return posixpath.normpath(posixpath.join("/xl", target)).lstrip("/")
 
 
-def _faults_in_row(row: ElementTree.Element) -> dict[int, str]:
+def _faults_in_row(row: ElementTree.Element, awaits_recalculation: bool) -> dict[int, str]:
     faults = {}
     column = -1
     for cell in row.iterfind("{*}c"):
@@ -48,8 +52,9 @@ def _faults_in_row(row: ElementTree.Element) -> dict[int, str]:
         column = named - 1 if letters else column + 1
         value = cell.findtext("{*}v")
         formula = cell.findtext("{*}f")
+        computed = (value or cell.get("t") in ("str", "inlineStr")) and not (awaits_recalculation and value == "0")
         if cell.get("t") == "e":
             faults[column] = value or "#ERROR!"
-        elif formula is not None and not value and cell.get("t") not in ("str", "inlineStr"):
+        elif formula is not None and not computed:
             faults[column] = f"={formula}"
     return faults

@@ -1,4 +1,4 @@
-"""Jakes-correlated fading of a gain, without simulating the antennas behind it.
+"""First-order fading of a gain, without simulating the antennas behind it.
 
 A Gamma(m) gain Z is the energy of m complex Gauss-Markov processes, h' = r·h + √(1 − r²)·w. Turn them so that one holds
 all the energy. That one moves as usual, and the other m − 1 start from zero:

@@ -71,6 +71,11 @@ class Channel(ABC):
         scenario.require_binnable(f"channel={name!r}")
 
     @staticmethod
+    def caveat(scenario: Scenario) -> str | None:
+        """What a user should know of this channel's limits in a scenario, if anything."""
+        return None
+
+    @staticmethod
     def ignored_fields(scenario: Scenario) -> tuple[str, ...]:
         """The fields of a scenario that have no effect on this channel."""
         return ()

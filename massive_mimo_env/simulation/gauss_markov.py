@@ -1,4 +1,7 @@
-"""The Gauss-Markov channel: the block channel's gains, with Jakes-correlated fading from slot to slot."""
+"""The Gauss-Markov channel: the block channel's gains, with first-order fading.
+
+Its correlation is that of Jakes's model at a lag of one slot only. Beyond that it falls geometrically.
+"""
 
 import math
 
@@ -28,6 +31,20 @@ class GaussMarkovChannel(BlockChannel):
     @override
     def check(scenario: Scenario, name: str) -> None:
         check_without_bins(scenario, name)
+
+    @staticmethod
+    @override
+    def caveat(scenario: Scenario) -> str | None:
+        delay = scenario.csi_delay_slots
+        if delay <= 1:
+            return None
+        own = slot_correlation(scenario.doppler) ** (2 * delay)
+        jakes = slot_correlation(scenario.doppler * delay) ** 2
+        return (
+            f"gauss-markov is a first-order model, which follows Jakes only at a lag of one slot. At csi_delay_slots="
+            f"{delay} its gains have the correlation {own:.2f}, where Jakes gives {jakes:.2f}. For Jakes's, set "
+            f"csi_delay_slots=1 and doppler={scenario.doppler * delay:.4g}."
+        )
 
     @staticmethod
     @override

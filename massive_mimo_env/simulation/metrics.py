@@ -10,6 +10,8 @@ from massive_mimo_env.inputs.arrays import Bools, Floats, Ints
 from massive_mimo_env.scenario import Scenario
 from massive_mimo_env.simulation.objectives import maximises_efficiency
 
+_ROUNDING = 1e-14  # a share of the load that may be left of a rate of zero
+
 
 @dataclass(frozen=True, eq=False)
 class Metrics:
@@ -119,9 +121,13 @@ class Metrics:
         return self.objective - self.costs(scenario) @ multipliers
 
     def delays_slots(self, scenario: Scenario) -> Floats:
-        """Shape (..., queues): mean length over packets sent, by Little's law. An empty queue has no delay."""
-        packets_sent = np.maximum(self.rates, 1e-200) / scenario.packet_sizes
-        return self.queues / packets_sent[..., : scenario.queues]
+        """Shape (..., queues): mean length over packets sent, by Little's law.
+
+        An empty queue has no delay, and that of a user who never sends is infinite.
+        """
+        packets_sent = (self.rates / scenario.packet_sizes)[..., : scenario.queues]
+        sends = packets_sent > _ROUNDING * scenario.arrival_rates
+        return np.divide(self.queues, packets_sent, out=np.where(self.queues > 0, np.inf, 0.0), where=sends)
 
     def losses(self, scenario: Scenario) -> Floats:
         """Shape (..., queues): the share of each user's packets that is dropped."""

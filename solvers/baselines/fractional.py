@@ -1,4 +1,7 @@
-"""Fractional power control, as cellular uplinks use it."""
+"""Fractional power control on each slot's fading.
+
+Cellular uplinks use the same formula on a filtered path loss (3GPP TS 36.213 and 38.213), which does not follow fading.
+"""
 
 import numpy as np
 

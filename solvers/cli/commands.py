@@ -1,7 +1,6 @@
 """The commands: list, solve, evaluate, compare, site and report."""
 
 import dataclasses
-import json
 import tempfile
 import warnings
 from pathlib import Path
@@ -13,7 +12,7 @@ import massive_mimo_env
 import solvers
 from massive_mimo_env import Scenario, Task
 from massive_mimo_env.inputs import checks
-from massive_mimo_env.inputs.files import read_toml
+from massive_mimo_env.inputs.files import read_toml, to_json
 from massive_mimo_env.inputs.gain_maps import holding
 from massive_mimo_env.inputs.map_reading import read_survey
 from solvers.agents import RECIPES
@@ -99,7 +98,7 @@ def solve(
             solvers.estimate_optimum(task, samples, seed or 0) if sampled else solvers.solve(task, use_cache=cache)
         )
     if as_json:
-        output.say(json.dumps(solution.to_dict(), indent=2))
+        output.say(to_json(solution.to_dict(), indent=2))
     else:
         (output.print_estimate if sampled else output.print_solution)(name, solution, all_users)
     if not method_for(task).follows_model(task):
@@ -172,7 +171,7 @@ def evaluate(
         )
         result = dataclasses.replace(result, notes=(*result.notes, assumed))
     if as_json:
-        output.say(json.dumps(result.to_dict(), indent=2))
+        output.say(to_json(result.to_dict(), indent=2))
     else:
         columns = ("Exact" if result.exact else "Sampled", "Policy", result.scores_one.title(), "Limit")
         output.print_table(f"{label if own else policy} on {name}", columns, result.rows(all_users))
@@ -332,12 +331,9 @@ def site(
     Folder(out).require_free_for(study)
     plots.save_figure(plots.plot_survey(survey), out / MAP_PICTURE)
     report = run_study(study, out)
-    task.scenario.to_toml(out / "scenario.toml")
+    task.to_toml(out / "scenario.toml")
     output.print_report(report)
-    kept = "" if Task(task.scenario) == task else f" --set channel={task.channel}"
-    output.say(
-        f"To train agents here: massive-mimo compare --scenario {out / 'scenario.toml'}{kept} --agents ppo-shared"
-    )
+    output.say(f"To train agents here: massive-mimo compare --scenario {out / 'scenario.toml'} --agents ppo-shared")
 
 
 @app.command()

@@ -54,6 +54,8 @@ def parse_changes(changes: list[str] | None) -> dict[str, Any]:
 def _value(text: str) -> object:
     if text.lower() == "none":
         return None
+    if text.lower() in ("true", "false"):  # messages spell them as Python does
+        return text.lower() == "true"
     try:
         (value,) = tomllib.loads(f"value = {text}").values()
     except (ValueError, RecursionError):

@@ -1,5 +1,6 @@
 """What the commands print. Results go to standard output, and all else to standard error."""
 
+import os
 import shutil
 import sys
 import textwrap
@@ -7,6 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 from rich import box
+from rich.cells import cell_len
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
@@ -31,23 +33,47 @@ __all__ = [
     "say",
 ]
 
-_HEADING_WIDTH = 11  # so that a report of one seed fits 80 columns
+_HEADING_WIDTH = 11
+_COLUMN_GAP = 2
+_ANY_WIDTH = 10_000
 
 
 def print_table(title: str, columns: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    """Print a title, and a table that fits the terminal."""
-    table = Table(box=box.SIMPLE_HEAD, padding=(0, 0, 0, 1), pad_edge=False, show_edge=False)
-    for index, column in enumerate(columns):
-        outer = index in (0, len(columns) - 1)  # in a narrow terminal, the metrics between them wrap
-        table.add_column(column, justify="right" if index else "left", no_wrap=outer, overflow="fold")
-    for row in rows:
-        table.add_row(*(Text(printable(cell)) for cell in row))
+    """Print a title and a table. One that is wider than the terminal comes in parts, so that no number is cut."""
+    cells = [[printable(cell) for cell in row] for row in rows]
     say(f"{title}\n")
-    console = Console(width=None if is_terminal(sys.stdout) else 240)
-    with console.capture() as drawn:
-        console.print(table)
-    write_output(drawn.get())
-    say("")
+    for shown in _parts(columns, cells, Console().width if is_terminal(sys.stdout) else _wanted_width()):
+        table = Table(box=box.SIMPLE_HEAD, padding=(0, 0, 0, 1), pad_edge=False, show_edge=False)
+        for index in shown:
+            table.add_column(columns[index], justify="right" if index else "left", no_wrap=True)
+        for row in cells:
+            table.add_row(*(Text(row[index]) for index in shown))
+        console = Console(width=_ANY_WIDTH)
+        with console.capture() as drawn:
+            console.print(table)
+        write_output(drawn.get())
+        say("")
+
+
+def _wanted_width() -> int:
+    """That of output to a file or a pipe."""
+    columns = os.environ.get("COLUMNS", "")
+    return int(columns) if columns.isdecimal() else _ANY_WIDTH
+
+
+def _parts(columns: Sequence[str], rows: Sequence[Sequence[str]], width: int) -> list[list[int]]:
+    """The columns of each part of a table. Every part begins with the first column."""
+    widths = [
+        max(map(cell_len, [*heading.splitlines(), *(row[index] for row in rows), ""]))
+        for index, heading in enumerate(columns)
+    ]
+    parts = [[0]]
+    for index in range(1, len(columns)):
+        needed = sum(widths[shown] + _COLUMN_GAP for shown in parts[-1]) + widths[index]
+        if needed > width and len(parts[-1]) > 1:
+            parts.append([0])
+        parts[-1].append(index)
+    return parts
 
 
 def print_list(title: str, entries: Mapping[str, str]) -> None:

@@ -103,3 +103,11 @@ class ExactMethod(Method):
     @abstractmethod
     def evaluate(self, scenario: Scenario, policy: Policy, greedy: bool) -> ExactMetrics:
         """The exact metrics of a policy without memory. If `greedy`, it takes its likeliest actions."""
+
+
+def why_too_many_to_score(most_users: int) -> str:
+    """Why a task whose optimum can be sampled has no scores, and what to do instead."""
+    return (
+        f"scores stop at {most_users} users, since a first one would take many minutes. Compare the objective with "
+        "that of solvers.estimate_optimum, or of massive-mimo solve --sampled"
+    )

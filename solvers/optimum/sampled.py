@@ -12,6 +12,7 @@ from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats, Ints
 from solvers.optimum.objective_fields import ObjectiveFields
 from solvers.policies.base import Policy
+from solvers.utils.settling import fewest_slots
 
 _NOTED_MISS = 0.02
 
@@ -111,9 +112,11 @@ class BracketedOptimum(SampledOptimum):
     lagrangian_interval: tuple[float, float]
     """Its 95% interval."""
     score_ceiling: float | None
-    """No policy's score is higher, with 95% confidence. `None` if a constant power is as good as the reference."""
+    """No policy's score is higher, with 95% confidence. `None` if there are no scores, or the bound has no interval."""
     bound_samples: int
     """The slots behind `upper_bound`."""
+    settled: bool = True
+    """False if the reference's queues had not forgotten their start, so that its figures are not long-run means."""
 
     @property
     @override
@@ -121,6 +124,16 @@ class BracketedOptimum(SampledOptimum):
         notes = ["The optimum is not known. It lies between the reference policy and the upper bound."]
         notes += delay_notes(self.policy.task)
         scenario = self.policy.scenario
+        if not self.settled:
+            notes.append(
+                "The reference's queues did not settle, or saw too few packets, so its figures and their intervals are "
+                "not those of the long run. Reduce buffer_packets or packet_size."
+            )
+        if self.upper_bound_interval is None:
+            notes.append(
+                f"Too few packets arrive in {self.bound_samples:,} slots, so the bound has no interval, and may lie "
+                f"below the optimum: pass samples={fewest_slots(scenario)} or more."
+            )
         missed = self.rate_intervals[:, 1] < (1 - _NOTED_MISS) * scenario.min_rates
         if self.delay_intervals is not None and len(scenario.max_delays):
             missed |= self.delay_intervals[:, 0] > (1 + _NOTED_MISS) * scenario.max_delays

@@ -30,6 +30,8 @@ class Regrets(NamedTuple):
     """In how many of the slots the best levels are not proved."""
     gap: float = 0.0
     """The most that better levels could add to the reward of those slots together."""
+    best: Metrics | None = None
+    """A row per slot: the metrics of the best levels. Only where the optimum is itself sampled from such slots."""
 
 
 @dataclass(frozen=True, eq=False)

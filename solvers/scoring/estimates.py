@@ -46,6 +46,8 @@ class Estimate(NamedTuple):
     """`None` where no interval can be given."""
     settled: bool = True
     """Whether any queues had forgotten their start."""
+    optimum: Metrics | None = None
+    """The optimum's means on the same slots, where it is sampled."""
 
 
 def exact_evaluation(scenario: Scenario, scorer: Scorer, exact: ExactMetrics) -> Evaluation:
@@ -58,7 +60,7 @@ def exact_evaluation(scenario: Scenario, scorer: Scorer, exact: ExactMetrics) ->
 
 def sampled_evaluation(scenario: Scenario, scorer: Scorer, estimate: Estimate, notes: Sequence[str]) -> Evaluation:
     """Set an estimate beside the optimum. `notes` say how it was sampled."""
-    result = _beside_optimum(scenario, scorer, estimate.means)
+    result = _beside_optimum(scenario, scorer, estimate.means, estimate.optimum)
     result = dataclasses.replace(
         result,
         feasible=result.feasible and estimate.settled,
@@ -78,7 +80,7 @@ def sampled_evaluation(scenario: Scenario, scorer: Scorer, estimate: Estimate, n
     return _with_notes(scenario, scorer, result, notes)
 
 
-def _beside_optimum(scenario: Scenario, scorer: Scorer, metrics: Metrics) -> Evaluation:
+def _beside_optimum(scenario: Scenario, scorer: Scorer, metrics: Metrics, optimum: Metrics | None = None) -> Evaluation:
     result = Evaluation(
         **vars(Standing.of(scenario, metrics)),
         objective=scenario.objective,
@@ -88,7 +90,7 @@ def _beside_optimum(scenario: Scenario, scorer: Scorer, metrics: Metrics) -> Eva
     if scorer.reference is None:
         return result
     reference = scorer.reference
-    best = Standing.of(scenario, reference.metrics)
+    best = Standing.of(scenario, reference.metrics if optimum is None else optimum)
     prefix = "optimal" if reference.is_optimum else "reference"
     result = dataclasses.replace(
         result,
@@ -105,9 +107,8 @@ def _with_intervals(scenario: Scenario, result: Evaluation, means: Metrics, erro
     delay_intervals = None
     if result.delays_slots is not None and errors.by_unit is not None:
         nudged = (means + errors.by_unit.scaled(_NUDGE)).delays_slots(scenario)
-        delay_intervals = interval_around(
-            result.delays_slots, np.linalg.norm(nudged - result.delays_slots, axis=0) / _NUDGE
-        )
+        changes = np.subtract(nudged, result.delays_slots, out=0 * errors.by_unit.queues, where=np.isfinite(nudged))
+        delay_intervals = interval_around(result.delays_slots, np.linalg.norm(changes, axis=0) / _NUDGE)
     return dataclasses.replace(
         result,
         objective_interval=tuple(interval_around(means.objective, errors.half_widths.objective).tolist()),
@@ -122,7 +123,7 @@ def _with_intervals(scenario: Scenario, result: Evaluation, means: Metrics, erro
 
 def _with_sampled_score(result: Evaluation, reference: ScoreReference, estimate: Estimate) -> Evaluation:
     score = 1 - estimate.regret / reference.span
-    ceiling = result.score_ceiling or 1.0
+    ceiling = result.score_ceiling or (1.0 if reference.is_optimum else math.inf)
     if estimate.errors is None:
         return dataclasses.replace(result, score=min(score, ceiling))
     own_error = estimate.errors.regret_half_width / reference.span
@@ -151,7 +152,7 @@ def _with_notes(scenario: Scenario, scorer: Scorer, result: Evaluation, first_no
         notes.append(
             "min_rate bounds a user's mean over all drops, and protects no single one: see the 5th percentile."
         )
-    if result.score_ceiling is not None and result.reference_rates is not None:
+    if result.score is not None and result.reference_rates is not None:
         notes.append(
             f"A score of 1 is that of the reference policy, which is strong but not optimal. {_ceiling_note(result)}"
         )
@@ -161,4 +162,6 @@ def _with_notes(scenario: Scenario, scorer: Scorer, result: Evaluation, first_no
 
 
 def _ceiling_note(result: Evaluation) -> str:
-    return f"No policy can score more than {math.ceil(100 * (result.score_ceiling or 1)) / 100:.2f}."
+    if result.score_ceiling is None:
+        return "Packets are too rare here for a bound on the highest score."
+    return f"No policy can score more than {math.ceil(100 * result.score_ceiling) / 100:.2f}."

@@ -126,6 +126,8 @@ def evaluate_with(
         else:
             restarts = restarts_in(_in_own_spaces)
             result = _evaluate_bare(task, scorer, stack, adapter, restarts, greedy, samples, rng, seed)
+    if caveat := task.channel_type.caveat(scenario):
+        notes.append(caveat)
     if adapter.made_for not in (None, scenario):
         notes.append(f"This policy was made for another scenario: {_differences(adapter.made_for, scenario)}.")
         warnings.warn(notes[-1], NoteWarning, stacklevel=3)

@@ -23,6 +23,7 @@ from solvers.scoring.estimates import Errors, Estimate
 from solvers.scoring.layers import WrapperStack, wrapper_stack
 from solvers.scoring.restarts import Restarts
 from solvers.scoring.rollout_statistics import RolloutStatistics
+from solvers.utils import settling
 from solvers.utils.progress import track
 from solvers.utils.sampling import SCORING, RateHistogram, RunningMean, sample_slots, stream
 
@@ -36,7 +37,6 @@ _PROBES = 5
 _PROBE_STEPS = 10
 _REPEATED_STEPS = 100
 _MOST_SLOTS = 2_000_000
-_MOST_SETTLING_SLOTS = 3_200_000
 _HALF_WIDTH = 0.009  # of a high score; for a lower one, in proportion to its distance from 1
 _ENVS = 500
 _LONGEST = 10  # an episode is cut at so many times the task's own length
@@ -71,6 +71,7 @@ def sample_independent_slots(
     efficiency = RunningMean()
     rates = RunningMean()
     regret = RunningMean()
+    optimum = RunningMean()
     histogram = RateHistogram()
     source = stream(seed, SCORING)
     done = 0
@@ -86,6 +87,8 @@ def sample_independent_slots(
             efficiency.add(metrics.energy_efficiency)
             rates.add(metrics.rates)
             regret.add(regrets.values)
+            if regrets.best is not None:
+                optimum.add(regrets.best.to_array())
             histogram.add(metrics.rates)
             unproved += regrets.unproved
             gap += regrets.gap
@@ -99,6 +102,7 @@ def sample_independent_slots(
             unproved=unproved,
             gap=gap / done,
             errors=Errors(half_widths, float(regret.half_width), degrees_of_freedom=done - 1),
+            optimum=None if regrets.best is None else Metrics.from_array(optimum.value, task.scenario.users),
         )
         wanted = samples or _slots_wanted(estimate, scorer)
     return estimate
@@ -241,7 +245,8 @@ def run_episodes(
     fewest_units = FEWEST_COPIES if copied else _FEWEST_EPISODES
     if samples:
         fewest_units = 2
-    wanted = samples or _default_slots(statistics.scorer, _FEWEST_SLOTS)
+    for_rare_packets = min(2 * settling.fewest_slots(statistics.task.scenario), _MOST_SLOTS)  # some are warm-up
+    wanted = samples or max(_default_slots(statistics.scorer, _FEWEST_SLOTS), for_rare_packets)
     episodes = 0
     finished_rounds = 0
     with track("Simulating") as bar, closing(run_rounds(stack, adapters, greedy, longest, rng)) as stretches:
@@ -285,7 +290,7 @@ def run_bare_envs(
             envs = max(1, min(count, slots // (FEWEST_COPIES * steps * rounds_per_copy(steps, samples))))
         run_episodes(statistics, bare_envs(statistics.task, envs, steps), adapter, greedy, samples, rng)
         steps *= 4
-        if statistics.settled or _FEWEST_EPISODES * steps > (samples or _MOST_SETTLING_SLOTS):
+        if statistics.settled or _FEWEST_EPISODES * steps > (samples or settling.MOST_SLOTS):
             return statistics
         count = min(count, max(_FEWEST_EPISODES, (samples or 0) // steps))
         why_no_interval = statistics.why_no_interval

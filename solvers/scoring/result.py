@@ -80,7 +80,7 @@ class Evaluation(ObjectiveFields):
     degrees_of_freedom: float | None = None
     """Those of the intervals, which are Student's."""
     optimum_is_sampled: bool = False
-    """Whether the optimum's EE and rates are sampled too."""
+    """Whether the optimum's EE and rates are sampled too. Without queues, they are from the policy's own slots."""
     score_ceiling: float | None = None
     """No policy's score is higher: 1 where the optimum is proved, and more where 1 is only the best that was found."""
     reference_energy_efficiency: float | None = None
@@ -160,4 +160,6 @@ class Evaluation(ObjectiveFields):
 
 
 def _half_widths(intervals: Floats | None, count: int) -> Floats:
-    return np.full(count, np.inf) if intervals is None else np.ptp(intervals, axis=1) / 2
+    if intervals is None:
+        return np.full(count, np.inf)
+    return np.ptp(np.where(np.isfinite(intervals), intervals, 0), axis=1) / 2  # an endless delay is certain

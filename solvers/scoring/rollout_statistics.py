@@ -17,10 +17,10 @@ from massive_mimo_env.simulation.metrics import Metrics
 from massive_mimo_env.simulation.outcomes import OutcomeColumns
 from massive_mimo_env.simulation.recording import Slots
 from solvers.optimum.dispatch import method_for
-from solvers.optimum.score_reference import Scorer
-from solvers.scoring import settling
+from solvers.optimum.score_reference import Regrets, Scorer
 from solvers.scoring.estimates import Errors, Estimate, sampled_evaluation
 from solvers.scoring.result import Evaluation
+from solvers.utils import settling
 from solvers.utils.errors import SlowMixingError
 from solvers.utils.sampling import RateHistogram
 
@@ -52,16 +52,19 @@ class _Sums(NamedTuple):
     metrics: Metrics
     regret: Floats
     squared_queues: Floats
+    optimum: Metrics
+    """Its metrics on the same slots, where `Regrets` gives them. Otherwise they are the policy's own."""
 
     def to_array(self) -> Floats:
         """The fields side by side, so that many sums can be added at once."""
         parts = [self.weight[..., None], self.regret[..., None], self.squared_queues, self.metrics.to_array()]
-        return np.concatenate(parts, axis=-1)
+        return np.concatenate([*parts, self.optimum.to_array()], axis=-1)
 
     @classmethod
     def from_array(cls, array: Floats, scenario: Scenario) -> "_Sums":
         weight, regret, squared_queues, metrics = np.split(array, [1, 2, 2 + scenario.queues], axis=-1)
-        return cls(weight[..., 0], Metrics.from_array(metrics, scenario.users), regret[..., 0], squared_queues)
+        own, optimum = (Metrics.from_array(half, scenario.users) for half in np.split(metrics, 2, axis=-1))
+        return cls(weight[..., 0], own, regret[..., 0], squared_queues, optimum)
 
 
 class RolloutStatistics:
@@ -93,6 +96,7 @@ class RolloutStatistics:
         self._histograms: dict[int, RateHistogram] = defaultdict(RateHistogram)  # by phase
         self._unproved = 0
         self._gap = 0.0
+        self._has_optimum = False
 
     def add(self, slots: Slots | None, copy: int | None = None) -> None:
         """Add slots. `copy` numbers the copy of the policy that ran them, if its state outlasts episodes."""
@@ -100,7 +104,10 @@ class RolloutStatistics:
             return
         metrics = self._columns.metrics(slots.outcomes)
         weights = self.horizon.discount ** slots.ages.astype(float)
-        unweighted = _Sums(np.ones(len(weights)), metrics, self._regret(slots), metrics.queues**2)
+        regrets = self._regrets(slots)
+        self._has_optimum = regrets.best is not None
+        optimum = metrics if regrets.best is None else regrets.best
+        unweighted = _Sums(np.ones(len(weights)), metrics, regrets.values, metrics.queues**2, optimum)
         rows = weights[:, None] * unweighted.to_array()
 
         phases = self._phases_of(slots.ages)
@@ -131,17 +138,18 @@ class RolloutStatistics:
         self._began_full |= other._began_full
         self._unproved += other._unproved
         self._gap += other._gap
+        self._has_optimum |= other._has_optimum
         self.slots += other.slots
 
-    def _regret(self, slots: Slots) -> Floats:
+    def _regrets(self, slots: Slots) -> Regrets:
         try:
             regrets = self.scorer.regrets(slots.states, slots.gains, slots.levels)
         except SlowMixingError as error:
             self.scorer = Scorer.without_optimum(str(error))
-            return np.zeros(len(slots.ages))
+            return Regrets(np.zeros(len(slots.ages)))
         self._unproved += regrets.unproved
         self._gap += regrets.gap
-        return regrets.values
+        return regrets
 
     def _phases_of(self, ages: Ints) -> Ints:
         """Without a warm-up there are two: an episode's opening slots, and the rest."""
@@ -228,7 +236,10 @@ class RolloutStatistics:
             unproved=self._unproved,
             gap=self._gap / self.slots,
             settled=warm_up.settled,
+            optimum=means.optimum if self._has_optimum else None,
         )
+        if weights.sum() < settling.fewest_slots(scenario):
+            return estimate
 
         # Units of unequal weight count as fewer, and each one's residual is shrunk by its own share.
         shares = weights / weights.sum()
@@ -254,7 +265,7 @@ class RolloutStatistics:
         if not estimate.settled:
             notes = [f"Sampled from {counted}, {reason}.", self._why_not_settled()]
         elif estimate.errors is None:
-            cause = self.why_no_interval or f"they need more {self._unit_name}, each with its own seed"
+            cause = self.why_no_interval or self._why_too_few()
             notes = [f"Sampled from {counted}, {reason}.", f"No intervals: {cause}."]
         else:
             notes = [f"Sampled from {counted}, with 95% confidence intervals, {reason}."]
@@ -268,6 +279,13 @@ class RolloutStatistics:
     @property
     def _unit_name(self) -> str:
         return "copies of the policy" if self._copy_of_episode else "episodes"
+
+    def _why_too_few(self) -> str:
+        scenario = self.task.scenario
+        needed = settling.fewest_slots(scenario)
+        if _Sums.from_array(self._units(self._warm_up()), scenario).weight.sum() < needed:
+            return f"too few packets arrived. Pass samples={2 * needed} or more"
+        return f"they need more {self._unit_name}, each with its own seed"
 
     def _why_not_settled(self) -> str:
         longest = max(self._lengths.values())

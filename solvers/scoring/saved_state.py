@@ -6,6 +6,7 @@ Only references and plain numbers are kept. So nothing gets a second owner that 
 import hashlib
 import operator
 import random
+import sys
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, Self
@@ -62,8 +63,7 @@ def _is_small_tensor(thing: Any) -> bool:
 
 
 def _tensor_restorer(tensor: Any) -> Callable[[], None]:
-    import torch
-
+    torch = sys.modules["torch"]
     memory = tensor.data
     values = memory.clone()
 

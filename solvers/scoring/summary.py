@@ -135,7 +135,7 @@ def _optimum_meets_limits(result: "Evaluation") -> bool:
 
 def plus_minus(interval: Sequence[float] | None) -> str:
     """Half an interval's width, for the end of a number."""
-    return "" if interval is None else f" ± {(interval[1] - interval[0]) / 2:.2g}"
+    return "" if interval is None or np.isinf(interval).any() else f" ± {(interval[1] - interval[0]) / 2:.2g}"
 
 
 def _text(value: float | None, interval: Sequence[float] | None = None) -> str:

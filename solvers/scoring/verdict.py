@@ -1,5 +1,6 @@
 """The verdict on a policy's limits: met, missed, or too close to tell from a sample."""
 
+import math
 from typing import Final, Literal
 
 from scipy.special import stdtrit
@@ -28,6 +29,6 @@ def sampled_verdict(slacks: Floats, half_widths: Floats, degrees_of_freedom: flo
         return MET
     freedom = degrees_of_freedom or _MANY
     errors = half_widths * stdtrit(freedom, 1 - 0.025 / len(slacks)) / stdtrit(freedom, 0.975)
-    if (slacks < -errors).any():
+    if ((slacks < -errors) | (slacks == -math.inf)).any():
         return MISSED
     return MET if (slacks >= errors).all() else UNDECIDED

@@ -21,7 +21,7 @@ from typing import Any, TypeVar
 
 from massive_mimo_env import TASKS, Scenario, Task
 from massive_mimo_env.inputs import checks
-from massive_mimo_env.inputs.files import PathLike, atomic_write, write_text
+from massive_mimo_env.inputs.files import PathLike, atomic_write, to_json, write_text
 from solvers.study import inputs
 from solvers.study.lock import FolderLock
 from solvers.study.plan import Key, Settings, conflict, joined, planned, recipe_difference, recipe_of, settings_of
@@ -274,7 +274,7 @@ def _is_whole(archive: Path) -> bool:
 
 
 def _write(path: Path, fields: dict[str, Any]) -> None:
-    lines = [f"{json.dumps(key)}: {json.dumps(value)}" for key, value in fields.items()]
+    lines = [f"{json.dumps(key)}: {to_json(value)}" for key, value in fields.items()]
     write_text(path, "{\n  " + ",\n  ".join([f'"format_version": {FORMAT_VERSION}', *lines]) + "\n}\n")
 
 

@@ -6,12 +6,12 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 _PREAMBLE = r"""\documentclass{article}
-\usepackage[landscape, margin=15mm]{geometry}
+\usepackage[margin=25mm]{geometry}
 \usepackage{booktabs}
 \usepackage{graphicx}
 \pagestyle{empty}
 \begin{document}
-% Each table can be copied into a paper as it stands. It needs the packages booktabs and graphicx.
+% Each table fits one column of a paper as it stands. It needs the packages booktabs and graphicx.
 """
 _SPECIAL = {
     **{character: f"\\{character}" for character in "&%$#_{}"},
@@ -32,6 +32,8 @@ _SPECIAL = {
     "–": "--",
     "—": "---",
     "…": r"\dots{}",
+    "†": r"$^\dagger$",
+    "≈": r"$\approx$",
     "ß": r"\ss{}",
     "ø": r"\o{}",
 }
@@ -70,6 +72,7 @@ class TaskTable(NamedTuple):
     title: str
     columns: Sequence[str]
     rows: Sequence[Sequence[str]]
+    """A line break in a cell or in a heading is kept."""
     notes: Sequence[str]
 
 
@@ -92,29 +95,31 @@ def _character(character: str) -> str:
     return f"{{[}}U+{ord(character):04X}{{]}}"
 
 
-def _heading(column: str, alignment: str) -> str:
-    """With its unit on a second line."""
-    lines = escaped(column).replace(" (", r"\\(")
-    return rf"\begin{{tabular}}[b]{{@{{}}{alignment}@{{}}}}{lines}\end{{tabular}}"
-
-
-def _number(cell: str) -> str:
-    return re.sub(r"(?<!\w)-(?=\d)", "$-$", escaped(cell))
+def _cell(text: str, alignment: str, anchor: str = "t") -> str:
+    """Text that may have several lines. It stands level with its neighbours at the top "t", or the bottom "b"."""
+    lines = [escaped(line) for line in text.splitlines()]
+    if alignment == "r":
+        lines = [re.sub(r"(?<!\w)-(?=\d)", "$-$", line) for line in lines]
+    if len(lines) <= 1:
+        return "".join(lines)
+    stacked = r"\\".join(lines)
+    return rf"\begin{{tabular}}[{anchor}]{{@{{}}{alignment}@{{}}}}{stacked}\end{{tabular}}"
 
 
 def _table(table: TaskTable, legend: str) -> str:
     alignments = "l" + "r" * (len(table.columns) - 1)
-    rows = [" & ".join([escaped(policy), *map(_number, cells)]) + r" \\" for policy, *cells in table.rows]
+    headings = [_cell(column, alignment, "b") for column, alignment in zip(table.columns, alignments, strict=True)]
+    rows = [" & ".join(map(_cell, row, alignments)) + r" \\" for row in table.rows]
     return "\n".join(
         [
             r"\begin{table}[ht]",
             r"\centering",
             rf"\caption{{{escaped(table.title)}. {escaped(legend)}}}",
-            r"\medskip",
+            r"\medskip\footnotesize\setlength{\tabcolsep}{3pt}",
             r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
             rf"\begin{{tabular}}{{{alignments}}}",
             r"\toprule",
-            " &\n".join(map(_heading, table.columns, alignments)) + r" \\",
+            " &\n".join(headings) + r" \\",
             r"\midrule",
             *rows,
             r"\bottomrule",

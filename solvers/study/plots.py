@@ -164,7 +164,7 @@ def _spread_near_the_optimum(axes: Axes, field: str, summaries: Sequence[Summary
         axes.set_yscale("symlog", linthresh=_LINEAR_BELOW[field], linscale=0.5)
         axes.yaxis.set_major_formatter("{x:g}")
         axes.set_ylim(-_LINEAR_BELOW[field] / 5, max(1.4 * high, 10 * _LINEAR_BELOW[field]))
-    elif field == "worst_delay":
+    elif field == "worst_delay" and 0 < low <= high:
         axes.set_yscale("log")
         axes.yaxis.set_major_formatter("{x:g}")
         labelled = "2345" if high < 30 * low else "3"  # the first digits of the minor ticks that have room
@@ -173,6 +173,8 @@ def _spread_near_the_optimum(axes: Axes, field: str, summaries: Sequence[Summary
 
 def _draw_curve(axes: Axes, summary: Summary, field: str, summaries: Sequence[Summary]) -> None:
     if not summary.trained:
+        if getattr(summary.runs[0].result, field) == math.inf:
+            return
         if summary.policy in _LEVELS:
             level = getattr(summary.runs[0].result, field)
             axes.axhline(level, color="black", linestyle=_LEVELS[summary.policy], linewidth=1, label=summary.policy)
@@ -185,6 +187,7 @@ def _draw_curve(axes: Axes, summary: Summary, field: str, summaries: Sequence[Su
     steps = [point.steps for point in points[0]]
     curves = [np.interp(steps, [p.steps for p in each], [getattr(p, field) for p in each]) for each in points]
     values = np.transpose(curves)
+    values[np.isinf(values)] = np.nan  # the delay of a user who never sends leaves a gap
     axes.plot(steps, interquartile_mean(values), color=colour, marker=marker, markersize=3.5, label=_label(summary))
     axes.fill_between(steps, values.min(axis=1), values.max(axis=1), color=colour, alpha=0.15, linewidth=0)
 

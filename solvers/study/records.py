@@ -1,6 +1,7 @@
 """`Run`: the stored row of one policy on one task with one seed."""
 
 import dataclasses
+import math
 import platform
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -104,7 +105,8 @@ class Point:
         checks.real("objective_value", self.objective_value, 0, _HUGE)
         checks.real("worst_shortfall", self.worst_shortfall, 0, _HUGE)
         for name in ("score", *OPTIONAL_METRICS):
-            checks.real(name, 0 if getattr(self, name) is None else getattr(self, name), -_HUGE, _HUGE)
+            if getattr(self, name) not in (None, math.inf if "delay" in name else None):
+                checks.real(name, getattr(self, name), -_HUGE, _HUGE)
 
     @classmethod
     def of(cls, result: Evaluation, steps: int = 0) -> "Point":

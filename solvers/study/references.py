@@ -101,7 +101,7 @@ SUMMARIES: Mapping[str, str] = {
     "exact": "The certified optimum, where the states can be listed.",
     "value-iteration": "The paper's Algorithm 1.",
     "ergodic": "Tries to meet the minimum rates in every single state.",
-    "fractional-power": "Fractional power control, as cellular uplinks use it.",
+    "fractional-power": "Makes up for a share of each slot's fading. Cellular uplinks do not follow fading.",
     "best-response": "Each user maximises its own term of the objective.",
     "best-constant": "The best constant powers. They score 0.",
     "best-feasible-constant": "The best constant powers that meet every limit.",

@@ -4,13 +4,16 @@ import csv
 import io
 import math
 import re
+import textwrap
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 
 from massive_mimo_env.inputs.files import PathLike, write_text
 from massive_mimo_env.simulation.objectives import ENERGY_EFFICIENCY
+from solvers.scoring.verdict import MET, MISSED, UNDECIDED
 from solvers.study import latex
 from solvers.study.folder import MAP_PICTURE, REPORT_FILES, Folder, read_runs
+from solvers.study.latex import TaskTable
 from solvers.study.plan import planned
 from solvers.study.records import OPTIONAL_METRICS, Run
 from solvers.study.references import OPTIMA
@@ -25,6 +28,12 @@ COLUMNS = (
     "Given the multipliers",
 )
 _LEGENDS = {"95% interval": "[bootstrap 95% interval]", "range": "(range, with fewer than five seeds)"}
+_PAPER_LEGEND = (
+    "† is given the multipliers. The shortfall or the delay is that of the worst user. Under Met, ≈ is within sampling "
+    "error, and with some the seeds differ."
+)
+_PAPER_VERDICTS = {MET: "yes", MISSED: "no", UNDECIDED: "≈", "none": "-"}
+_PAPER_NAME_WIDTH = 23
 
 
 class Report:
@@ -163,11 +172,29 @@ class Report:
         return "\n\n".join(filter(None, [*parts, self.legend])) + "\n"
 
     def latex(self) -> str:
-        """The same as a LaTeX document, with a booktabs table for each task."""
-        tables = [
-            latex.TaskTable(task, self.columns(task), self.rows(task), self.notes(task)) for task in self.summaries
+        """A LaTeX document with a booktabs table for each task. Those have few columns, to fit one of a paper."""
+        return latex.document(map(self._paper_table, self.summaries), f"{self.legend} {_PAPER_LEGEND}")
+
+    def _paper_table(self, task: str) -> TaskTable:
+        summaries = self.summaries[task]
+        objective = summaries[0].objective if summaries else ENERGY_EFFICIENCY
+        misses = {"Shortfall\n(bit/s/Hz)": [summary.worst_shortfall for summary in summaries]}
+        if "worst_delay" in self._further(task) and not any(summary.largest_shortfall for summary in summaries):
+            misses = {"Delay\n(slots)": [summary.further["worst_delay"] for summary in summaries]}
+        ((miss_heading, miss_values),) = misses.items()
+        rows = [
+            (
+                textwrap.fill(summary.policy, _PAPER_NAME_WIDTH) + "†" * summary.runs[0].given_multipliers,
+                re.sub(r" (?=[(\[])", "\n", _score(summary)),
+                f"{summary.objective_value.value:#.4g}",
+                f"{miss.value:.3g}" if miss.value == 0 or miss.value >= 0.01 else f"{miss.value:.4f}",
+                _PAPER_VERDICTS.get(summary.verdict, "some"),
+            )
+            for summary, miss in zip(summaries, miss_values, strict=True)
         ]
-        return latex.document(tables, self.legend)
+        unit = objective.unit.replace(" per", "\nper")
+        columns = ("Policy", "Score", f"{objective.short_name}\n({unit})", miss_heading, "Met")
+        return TaskTable(task, columns, rows, self.notes(task))
 
     _repr_markdown_ = __str__ = markdown
 

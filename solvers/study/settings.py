@@ -218,7 +218,7 @@ class Study:
 def named_task(source: str | Path, overrides: Mapping[str, Any]) -> tuple[str, Task]:
     """The task of a registered id or a scenario file, and a name that shows what was changed in it."""
     if _is_file(source):
-        return changed_task(Path(source).name, Task(Scenario.from_toml(source)), overrides)
+        return changed_task(Path(source).name, Task.from_toml(source), overrides)
     task = task_of(cast(str, source))
     return changed_task(registered_id(cast(str, source)), task, overrides)
 

@@ -47,7 +47,7 @@ class Estimate:
         rng = np.random.default_rng(0)
         size = (_RESAMPLES_AT_ONCE, len(values))
         means = [interquartile_mean(rng.choice(np.sort(values), size)) for _ in range(_RESAMPLES // size[0])]
-        low, high = np.quantile(means, [0.025, 0.975])
+        low, high = np.quantile(means, [0.025, 0.975], method="linear" if np.isfinite(values).all() else "nearest")
         return cls(value, (float(low), float(high)))
 
 

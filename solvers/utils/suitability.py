@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from functools import wraps
 from typing import NamedTuple, TypeVar, cast
 
-from massive_mimo_env import Task
+from massive_mimo_env import Scenario, Task
 from massive_mimo_env.inputs import checks
 from solvers.utils.errors import TooLargeError
 from solvers.utils.size import why_too_large
@@ -49,7 +49,9 @@ def _why_no_queues(task: Task, title: str) -> str | None:
 def _why_no_bins(task: Task, title: str) -> str | None:
     if task.binned:
         return None
-    return f"{title} needs links in bins, and channel={task.channel!r} has none: use another channel."
+    resets = [f"{name}={getattr(Scenario, name)}" for name in task.scenario.fields_beyond_bins]
+    fix = " and ".join(["channel=fsmc", *resets])
+    return f"{title} needs links in bins, and channel={task.channel!r} has none: set {fix}."
 
 
 def _why_not_on_or_off(task: Task, title: str) -> str | None:

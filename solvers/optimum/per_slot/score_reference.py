@@ -56,8 +56,9 @@ class SlotScoreReference(ScoreReference):
     def regrets(self, observations: Observations, gains: np.ndarray, levels: Ints) -> Regrets:
         compute_outcomes = partial(self.task.channel_type.compute_outcomes, self.task.model, gains)
         best = self.memory.best(observations)
-        regret = full_buffer_metrics(compute_outcomes(best.levels) - compute_outcomes(levels)).reward(self.multipliers)
-        return Regrets(regret, int(best.unproved.sum()), float(best.gaps.sum()))
+        best_outcomes = compute_outcomes(best.levels)
+        regret = full_buffer_metrics(best_outcomes - compute_outcomes(levels)).reward(self.multipliers)
+        return Regrets(regret, int(best.unproved.sum()), float(best.gaps.sum()), full_buffer_metrics(best_outcomes))
 
     @override
     def policy(self) -> Policy:

@@ -9,6 +9,7 @@ from solvers.optimum.queues.search import QueueSearch
 from solvers.utils.errors import InfeasibleError
 
 _NONE = np.zeros(0)
+_LONGEST_DELAY = 1e200  # in place of the infinite one of a user who never sends
 _PRECISION = 1e-6
 
 
@@ -35,7 +36,7 @@ def lowest_delay(search: QueueSearch, floors: Floats) -> float | None:
     if spare < -1e-10:
         return None
     while True:
-        delay = max(float(metrics.delays_slots(scenario).max()), 1.0)
+        delay = float(np.clip(metrics.delays_slots(scenario).max(), 1.0, _LONGEST_DELAY))
         limits = np.full(scenario.users, delay)
         weights = np.append(0 * floors, limits * metrics.rates / scenario.packet_sizes)
         spare, metrics = search.margin(floors, limits, weights, tolerance=_PRECISION)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from massive_mimo_env import Scenario, Task
 from massive_mimo_env.inputs import checks
-from massive_mimo_env.inputs.arrays import Floats, Ints
+from massive_mimo_env.inputs.arrays import Bools, Floats, Ints
 from massive_mimo_env.simulation.metrics import Metrics
 from massive_mimo_env.tasks import origin_of_limits
 from solvers.optimum.solution import CERTIFIED_GAP
@@ -20,13 +20,15 @@ from solvers.optimum.traffic.constants import best_constant, constant_counts
 from solvers.optimum.traffic.fitting import Fit, LimitsNotMetError, fit_policy
 from solvers.optimum.traffic.paths import PathRelaxation
 from solvers.optimum.traffic.policy import AscentPolicy
-from solvers.optimum.traffic.simulation import GROUPS, GroupRecord, QueueSimulation
+from solvers.optimum.traffic.simulation import ENVS_PER_GROUP, GROUPS, GroupRecord, QueueSimulation
 from solvers.optimum.traffic.tuning import relative_misses, size_effort
+from solvers.utils import settling
 from solvers.utils.errors import InfeasibleError
 from solvers.utils.sampling import sample_links
 
 _MEASURED_STEPS = 800  # in each env
 _WARM_UP_STEPS = 100
+_MOST_DEFAULT_BOUND_SLOTS = 20_000
 _BOUND_WORK = 70_000  # slots × users, in a default bound
 _FEWEST_PATH_SLOTS = 8000  # shorter paths lose too much at their ends
 _CONSTANT_LINKS = 2**21  # in each group of the best constant's sample
@@ -38,7 +40,7 @@ class Sampled(NamedTuple):
 
     value: float
     half_width: float
-    """Of its 95% interval."""
+    """Of its 95% interval. It is infinite where the sample gives none."""
 
     @classmethod
     def of(cls, statistic: Callable[[QueueCounts], ArrayLike], groups: Sequence[QueueCounts]) -> "Sampled":
@@ -67,6 +69,8 @@ class Bracket:
     """The V of those levels."""
     bound: Sampled
     """No policy has a higher V."""
+    settled: bool = True
+    """Whether the reference's queues had forgotten their start. If not, its means are not those of the long run."""
 
     @property
     def span_error(self) -> float:
@@ -74,11 +78,21 @@ class Bracket:
         return math.hypot(self.reference.half_width, self.constant.half_width)
 
     @property
-    def ceiling(self) -> float | None:
-        """The score of the bound's upper end. `None` if the reference has no clear lead over the best constant."""
+    def why_no_scale(self) -> str | None:
+        """The reason why it gives no scores, if there is one."""
+        if not self.settled:
+            return "the reference's queues did not settle, or saw too few packets. Reduce buffer_packets or packet_size"
         span = self.reference.value - self.constant.value
         if span <= max(_CLEAR_SPAN * self.span_error, CERTIFIED_GAP * abs(self.reference.value)):
+            return "a constant power is as good as the reference policy here"
+        return None
+
+    @property
+    def ceiling(self) -> float | None:
+        """The score of the bound's upper end, if there are scores and the bound has an interval."""
+        if self.why_no_scale or math.isinf(self.bound.half_width):
             return None
+        span = self.reference.value - self.constant.value
         return max(1.0, (self.bound.value + self.bound.half_width - self.constant.value) / span)
 
     def to_arrays(self) -> dict[str, ArrayLike]:
@@ -91,6 +105,7 @@ class Bracket:
             "constant_levels": self.constant_levels,
             "constant": self.constant,
             "bound": self.bound,
+            "settled": self.settled,
         }
 
     @classmethod
@@ -103,12 +118,14 @@ class Bracket:
             constant_levels=arrays["constant_levels"],
             constant=Sampled(*arrays["constant"].tolist()),
             bound=Sampled(*arrays["bound"].tolist()),
+            settled=bool(arrays.get("settled", True)),
         )
 
 
 def default_bound_slots(scenario: Scenario) -> int:
-    """The users' errors average out, so a larger network needs fewer slots."""
-    return int(np.clip(_BOUND_WORK // scenario.users, 240, 20_000))
+    """The users' errors average out, so a larger network needs fewer slots. Rare packets need more."""
+    wanted = max(_BOUND_WORK // scenario.users, settling.fewest_slots(scenario))
+    return int(np.clip(wanted, 240, _MOST_DEFAULT_BOUND_SLOTS))
 
 
 def reference_fit(task: Task, rng: np.random.Generator, multipliers: Floats | None = None, effort: float = 1.0) -> Fit:
@@ -121,10 +138,11 @@ def reference_fit(task: Task, rng: np.random.Generator, multipliers: Floats | No
     scenario = task.scenario
     missed = relative_misses(scenario, metrics).reshape(-1, scenario.users).max(axis=0) > 0
     users = tuple(np.flatnonzero(missed).tolist())
-    backlogs = QueueCounts.total([record.counts for record in measure(task, fit.policy(task), rng, _WARM_UP_STEPS)])
-    bound = Relaxation(task, fit, backlogs.backlog_distributions(scenario)).bound(
-        default_bound_slots(scenario) // 4, rng
-    )
+    simulation = QueueSimulation(task, rng)
+    simulation.run(fit.policy(task), _WARM_UP_STEPS)  # the bound holds for any guess at the backlogs
+    backlogs = QueueCounts.total([record.counts for record in simulation.run(fit.policy(task), _WARM_UP_STEPS)])
+    slots = max(default_bound_slots(scenario) // 4, min(settling.fewest_slots(scenario), _MOST_DEFAULT_BOUND_SLOTS))
+    bound = upper_bound(task, fit, backlogs.backlog_distributions(scenario), slots, rng)
     # A policy within the limits would have a Lagrangian above its objective, which is not negative.
     proved = bound.value + 2 * bound.half_width < 0
     finding = (
@@ -144,20 +162,64 @@ def reference_fit(task: Task, rng: np.random.Generator, multipliers: Floats | No
     )
 
 
-def measure(task: Task, policy: AscentPolicy, rng: np.random.Generator, steps: int) -> list[GroupRecord]:
-    """Run a policy in new envs, and record so many steps after a warm-up."""
+def measure(task: Task, policy: AscentPolicy, rng: np.random.Generator, steps: int) -> tuple[list[GroupRecord], bool]:
+    """Run a policy in new envs, and record at least so many steps once its queues have settled.
+
+    While they have not, what was recorded joins the warm-up, and as many steps as that follow.
+
+    Returns:
+        The records, and whether the queues settled within `settling.MOST_SLOTS`.
+    """
+    scenario = task.scenario
+    envs = GROUPS * ENVS_PER_GROUP
+    most_steps = size_effort(scenario) * settling.MOST_SLOTS / envs
+    steps = max(steps, math.ceil(min(settling.fewest_slots(scenario) / ENVS_PER_GROUP, most_steps)))
     simulation = QueueSimulation(task, rng)
-    simulation.run(policy, _WARM_UP_STEPS)
-    return simulation.run(policy, steps)
+    warm_up = _WARM_UP_STEPS
+    last_steps = warm_up // 2
+    simulation.run(policy, warm_up - last_steps)
+    last = simulation.run(policy, last_steps)
+    while True:
+        records = simulation.run(policy, steps)
+        phases = _phases([(last, last_steps), (records, steps)], simulation.began_full)
+        if steps * envs >= settling.fewest_slots(scenario) and settling.has_settled(scenario, phases, 1, warm_up):
+            return records, True
+        warm_up += steps
+        if 2 * warm_up > most_steps:
+            return records, False
+        last = records
+        last_steps = steps
+        steps = warm_up
+
+
+def _phases(runs: Sequence[tuple[list[GroupRecord], int]], began_full: Bools) -> settling.Phases:
+    """Consecutive runs, each with its number of steps, as the phases of each env's episode."""
+
+    def by_env_and_phase(sums_of: Callable[[GroupRecord], Floats]) -> Floats:
+        return np.stack([np.concatenate([sums_of(record) for record in records]) for records, _ in runs], axis=1)
+
+    return settling.Phases(
+        slots=np.tile([float(steps) for _, steps in runs], (len(began_full), 1)),
+        objective=by_env_and_phase(lambda record: record.env_sums.objective),
+        queues=by_env_and_phase(lambda record: record.env_sums.queues),
+        squared_queues=by_env_and_phase(lambda record: record.squared_queues),
+        began_full=began_full,
+    )
 
 
 def upper_bound(task: Task, fit: Fit, backlogs: Floats, slots: int, rng: np.random.Generator) -> Bound:
     """The bound on independent slots or, given many slots, the lower of that and the bound on whole paths."""
     usual_slots = default_bound_slots(task.scenario)
-    if slots < max(_FEWEST_PATH_SLOTS, 2 * usual_slots):
-        return Relaxation(task, fit, backlogs).bound(slots, rng)
+    fewest_slots = settling.fewest_slots(task.scenario)
+
+    def on_independent_slots(count: int) -> Bound:
+        bound = Relaxation(task, fit, backlogs).bound(count, rng)
+        return bound if count >= fewest_slots else bound._replace(half_width=math.inf)
+
+    if slots < max(_FEWEST_PATH_SLOTS, 2 * usual_slots, fewest_slots):
+        return on_independent_slots(slots)
     bounds = [
-        Relaxation(task, fit, backlogs).bound(usual_slots, rng),
+        on_independent_slots(usual_slots),
         PathRelaxation(task, fit, backlogs).bound(slots, rng),
     ]
     return min(bounds, key=lambda bound: bound.value + bound.half_width)
@@ -180,7 +242,7 @@ def find_bracket(
     """
     scenario = task.scenario
 
-    records = measure(task, fit.policy(task), rng, math.ceil(effort * size_effort(scenario) * _MEASURED_STEPS))
+    records, settled = measure(task, fit.policy(task), rng, math.ceil(effort * size_effort(scenario) * _MEASURED_STEPS))
     groups = [record.counts for record in records]
     counts = QueueCounts.total(groups)
     levels = best_constant(task, fit.multipliers, rng)
@@ -198,5 +260,6 @@ def find_bracket(
             lambda counts: counts.metrics(scenario).lagrangian(scenario, fit.multipliers), constant_groups
         ),
         bound=Sampled(bound.value, bound.half_width),
+        settled=settled,
     )
     return bracket, records

@@ -195,7 +195,9 @@ class Jackknife(NamedTuple):
         """Estimate a statistic of all groups' counts. Its error comes from leaving out one group at a time."""
         count = len(groups)
         without_each = [statistic(QueueCounts.total([*groups[:left], *groups[left + 1 :]])) for left in range(count)]
-        error = np.sqrt((count - 1) * np.var(np.array(without_each), axis=0))
+        values = np.array(without_each)
+        finite = np.where(np.isfinite(values).all(axis=0), values, 0.0)  # an endless delay has no spread
+        error = np.sqrt((count - 1) * np.var(finite, axis=0))
         return cls(np.asarray(statistic(QueueCounts.total(groups))), stdtrit(count - 1, 0.975) * error)
 
     @property

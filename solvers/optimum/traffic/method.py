@@ -1,6 +1,7 @@
 """The method for tasks with queues whose states cannot be listed."""
 
 import json
+import math
 from dataclasses import dataclass, field
 from functools import lru_cache
 from importlib import resources
@@ -14,7 +15,7 @@ from massive_mimo_env.simulation.gain_model import GainModel
 from massive_mimo_env.simulation.outcomes import full_buffer_metrics
 from massive_mimo_env.tasks import id_of, scoring_multipliers
 from solvers.optimum import cache
-from solvers.optimum.method import Horizon, Method, queue_horizon
+from solvers.optimum.method import Horizon, Method, queue_horizon, why_too_many_to_score
 from solvers.optimum.sampled import BracketedOptimum
 from solvers.optimum.score_reference import Regrets, ScoreReference
 from solvers.optimum.traffic.bracket import Bracket, default_bound_slots, find_bracket, reference_fit
@@ -29,7 +30,7 @@ MAX_USERS = 512
 MAX_BUFFER = 63
 MAX_ENTRIES = 2**24  # users × levels × (buffer + 8)², the size of the bound's working space
 _MAX_SCORED_USERS = 128  # beyond so many, a first score would take many minutes
-_FORMAT = 2  # of the cache's entries
+_FORMAT = 3  # of the cache's entries
 _SCORED_SLOTS = 50_000
 STORED_BRACKETS = "brackets.json"
 
@@ -112,7 +113,7 @@ class TrafficScoreReference(ScoreReference):
     @property
     @override
     def why_no_score(self) -> str | None:
-        return "a constant power is as good as the reference policy here" if self.ceiling is None else None
+        return self.bracket.why_no_scale
 
     @override
     def regrets(self, observations: Observations, gains: np.ndarray, levels: Ints) -> Regrets:
@@ -190,7 +191,7 @@ def estimate(task: Task, samples: int | None, seed: int, multipliers: Floats | N
         samples=round(histogram.counts.sum() / scenario.users),
         optimal=False,
         upper_bound=bracket.bound.value,
-        upper_bound_interval=bracket.bound.interval,
+        upper_bound_interval=None if math.isinf(bracket.bound.half_width) else bracket.bound.interval,
         delays_slots=delays.value,
         delay_intervals=delays.interval,
         losses=bracket.metrics.losses(scenario),
@@ -198,6 +199,7 @@ def estimate(task: Task, samples: int | None, seed: int, multipliers: Floats | N
         lagrangian_interval=bracket.reference.interval,
         score_ceiling=bracket.ceiling,
         bound_samples=bound_slots,
+        settled=bracket.settled,
     )
 
 
@@ -218,7 +220,7 @@ class TrafficMethod(Method):
             if reason := need.why_unmet(task, "the optimum is not known, and the reference policy"):
                 return reason.rstrip(".")
         if task.scenario.users > _MAX_SCORED_USERS:
-            return f"the optimum is not known, and a reference is fitted unasked only up to {_MAX_SCORED_USERS} users"
+            return f"the optimum is not known, and {why_too_many_to_score(_MAX_SCORED_USERS)}"
         return None
 
     @override

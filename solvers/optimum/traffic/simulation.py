@@ -7,6 +7,7 @@ import numpy as np
 from massive_mimo_env import Task
 from massive_mimo_env.compiling import vectorised
 from massive_mimo_env.inputs.arrays import Floats
+from massive_mimo_env.simulation.metrics import Metrics
 from massive_mimo_env.simulation.outcomes import OutcomeColumns, full_buffer_metrics
 from massive_mimo_env.simulation.simulator import Simulator
 from solvers.optimum.traffic import ascent
@@ -34,6 +35,10 @@ class GroupRecord(NamedTuple):
     """Shape (users, levels): the mean harm of each level in the planned slots, over that of the lowest."""
     powers_mw: Floats
     """Each user's mean power."""
+    env_sums: Metrics
+    """A row for each env: the sums over its slots."""
+    squared_queues: Floats
+    """The same for the squares of the queue lengths."""
 
 
 class QueueSimulation:
@@ -42,6 +47,9 @@ class QueueSimulation:
     Args:
         task: What to simulate.
         rng: The source of all their randomness.
+
+    Attributes:
+        began_full: For each env of each group in turn, whether its queues were full at first, and not empty.
     """
 
     def __init__(self, task: Task, rng: np.random.Generator) -> None:
@@ -52,6 +60,8 @@ class QueueSimulation:
             simulator = Simulator(task.scenario, task.channel, (ENVS_PER_GROUP,), mixed_starts=True)
             simulator.reset(own_rng)
             self._groups.append((simulator, own_rng))
+        first_states = np.vstack([simulator.state for simulator, _ in self._groups])
+        self.began_full = first_states[:, task.scenario.links] > 0
 
     def run(
         self, policy: AscentPolicy, steps: int, planned_steps: int = 0, seen_harm: float = 1.0
@@ -93,7 +103,7 @@ class QueueSimulation:
         queues = np.empty(shape, np.int64)
         levels = np.empty(shape, np.int64)
         channel_rates = np.empty(shape)
-        rates = np.empty(shape)
+        outcomes = np.empty((steps, ENVS_PER_GROUP, self._columns.width))
         for step in range(steps):
             state = simulator.state
             queues[step] = state[:, model.transmitters.size :]
@@ -114,7 +124,7 @@ class QueueSimulation:
                     planned.objective,
                 )
                 harms += (options.harms - options.harms[..., :1]).mean(axis=0) / planned_steps
-            rates[step] = simulator.step(levels[step], rng)[:, self._columns.parts["rates"]]
+            outcomes[step] = simulator.step(levels[step], rng)
 
         rows = (-1, scenario.users)
         counts = QueueCounts.empty(scenario)
@@ -122,8 +132,11 @@ class QueueSimulation:
             scenario, queues.reshape(rows), levels.reshape(rows), channel_rates.reshape(rows) / scenario.packet_sizes
         )
         histogram = RateHistogram()
-        histogram.add(rates.reshape(rows))
-        return GroupRecord(counts, planned, histogram, harms, model.powers_mw[levels].mean(axis=(0, 1)))
+        metrics = self._columns.metrics(outcomes)
+        histogram.add(metrics.rates.reshape(rows))
+        mean_powers_mw = model.powers_mw[levels].mean(axis=(0, 1))
+        squared_queues = (metrics.queues**2).sum(axis=0)
+        return GroupRecord(counts, planned, histogram, harms, mean_powers_mw, metrics.sum(), squared_queues)
 
 
 @vectorised

@@ -48,7 +48,7 @@ def relative_misses(scenario: Scenario, metrics: Metrics) -> Floats:
     lost = np.maximum(scenario.loads - metrics.rates, tiny) / np.maximum(scenario.loads - floors, tiny)
     rate_misses = np.log(lost) + np.log(np.maximum(floors, tiny) / np.maximum(metrics.rates, tiny))
     delays = metrics.delays_slots(scenario)[: len(scenario.max_delays)]
-    delay_misses = np.log(np.maximum(delays, 1e-12) / scenario.max_delays)
+    delay_misses = np.log(np.clip(delays, 1e-12, 1e200) / scenario.max_delays)
     return np.append(np.where(floors > 0, rate_misses, -1.0), delay_misses)
 
 

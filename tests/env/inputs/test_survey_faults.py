@@ -8,6 +8,7 @@ import pytest
 from scipy.io import savemat
 
 from massive_mimo_env import Scenario, read_gain_map
+from massive_mimo_env.inputs.map_reading import read_survey
 
 NAMES = ["north", "east", "mill"]
 GAINS = np.round(np.random.default_rng(1).normal(-110, 9, (200, 3)), 2)
@@ -180,3 +181,80 @@ def test_a_mat_file_that_also_holds_a_string(tmp_path):
     with (tmp_path / "map.mat").open("ab") as file:
         file.write(element(14, string))
     assert np.array_equal(read_gain_map(tmp_path / "map.mat"), GAINS)
+
+
+@pytest.mark.parametrize("header", [["A", "B"], None])
+@pytest.mark.parametrize(
+    "row", [["#DIV/0!", ""], ["", "about -60"], ["#REF!", "#DIV/0!"], ["-60 dB", "<-120"], ["#####", ""]], ids=str
+)
+def test_a_bad_first_row_is_refused_as_a_later_one_is(row, header, saved):
+    rows = GAINS[:, :2].tolist()
+    for place in (0, 5):
+        table = [*filter(None, [header]), *rows[:place], row, *rows[place:]]
+        with pytest.raises(ValueError, match=f"in row {place + 1 + bool(header)}"):
+            read_gain_map(saved(table[1:], table[0]))
+
+
+@pytest.mark.parametrize("header", [[["A", "B"]], []])
+@pytest.mark.parametrize("row", [["no signal", ""], ["#NV", "#NV"], ["weak", "strong"], ["?", "?"], ["", "x"]], ids=str)
+def test_no_row_that_could_be_a_position_goes_in_silence(row, header, saved):
+    table = [*header, row, *GAINS[:, :2].tolist()]
+    with warnings.catch_warnings(action="error"):
+        try:
+            survey = read_survey(saved(table[1:], table[0]))
+        except (ValueError, UserWarning) as objection:
+            assert "row " in str(objection)
+        else:  # it is the header, and is shown as such
+            assert not header and all(row) and len(survey.gains_db) == len(GAINS)
+
+
+def test_units_and_unheard_positions_below_the_header(saved):
+    survey = read_survey(saved([["dB", "[dBm]", ""], ["NA", "NA", "NA"], *GAINS.tolist()]))
+    assert (survey.stations, survey.unheard_positions, survey.gains_db.tolist()) == (NAMES, 1, GAINS.tolist())
+
+
+def test_a_drive_test_log_whose_rows_end_in_a_tab(tmp_path):
+    (tmp_path / "log.txt").write_text("Tech\tA\tB\n" + "".join(f"4G\t{a}\t{b}\t\n" for a, b, _ in GAINS))
+    with pytest.warns(UserWarning, match="'Tech' holds only text"):
+        assert read_gain_map(tmp_path / "log.txt").tolist() == GAINS[:, :2].tolist()
+
+
+@pytest.mark.parametrize("columns", [None, NAMES])
+def test_formulas_that_await_their_recalculation_are_refused(columns, tmp_path):
+    import xlsxwriter
+
+    def write(result):
+        with xlsxwriter.Workbook(tmp_path / "map.xlsx") as book:
+            sheet = book.add_worksheet()
+            for number, row in enumerate([NAMES, *(10 ** (GAINS / 10)).tolist()]):
+                sheet.write_row(number, 0, row)
+            sheet.write_formula(3, 1, "=10^-9", value=result)
+        return tmp_path / "map.xlsx"
+
+    with pytest.raises(ValueError, match=r"'=10\^-9' in row 4"):
+        read_gain_map(write(0), "linear", columns)
+    assert read_gain_map(write(1e-9), "linear", columns)[2, 1] == -90  # as a spreadsheet program saves it
+
+
+@pytest.mark.parametrize("shape", [(40, 40), (25, 60), (90, 30)])
+@pytest.mark.parametrize("shadowing_db", [0, 8])
+def test_one_stations_picture_is_called_a_grid_and_a_stack_of_them_is_read(shape, shadowing_db, tmp_path):
+    def picture(x, y):
+        rows, columns = np.indices(shape)
+        noise = np.random.default_rng(x).normal(0, shadowing_db, shape)
+        return -60 - 37 * np.log10(1 + np.hypot(rows - y, columns - x)) + noise
+
+    np.save(tmp_path / "one.npy", picture(9, 12))
+    for read in (lambda: read_gain_map(tmp_path / "one.npy"), lambda: Scenario(gain_map=picture(9, 12))):
+        with pytest.raises(ValueError, match=r"looks like one grid.*np.stack"):
+            read()
+    np.save(tmp_path / "both.npy", np.stack([picture(9, 12), picture(20, 5)]))
+    assert read_gain_map(tmp_path / "both.npy").shape == (np.prod(shape), 2)
+
+
+def test_grey_levels_are_not_simply_called_losses(tmp_path):
+    levels = np.random.default_rng(0).integers(60, 160, (2, 16, 16), dtype=np.uint8)
+    np.save(tmp_path / "grey.npy", levels)
+    with pytest.raises(ValueError, match=r"pixel values.*brighter.*loss-db"):
+        read_gain_map(tmp_path / "grey.npy")
+    assert read_gain_map(tmp_path / "grey.npy", "loss-db")[0].tolist() == (-levels[:, 0, 0].astype(int)).tolist()

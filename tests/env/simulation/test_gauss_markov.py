@@ -1,4 +1,4 @@
-"""Jakes-correlated gains, against simulated complex Gaussian processes; and observations that come late."""
+"""First-order fading, against simulated complex Gaussian processes; and observations that come late."""
 
 import gymnasium as gym
 import numpy as np

@@ -55,7 +55,7 @@ def test_the_reference_scores_1_and_is_never_called_optimal():
 @pytest.mark.largest
 def test_the_stored_values_hold_on_new_slots():
     scenario, stored = TRAFFIC.scenario, method.stored_bracket(TRAFFIC)
-    records = measure(TRAFFIC, solvers.adp_policy(TRAFFIC), np.random.default_rng(1), 8000)
+    records, _ = measure(TRAFFIC, solvers.adp_policy(TRAFFIC), np.random.default_rng(1), 8000)
     metrics = stored.fit.metrics(scenario, QueueCounts.total([record.counts for record in records]))
     assert metrics.delays_slots(scenario) == pytest.approx([4] * 28, rel=0.01)
     found = solvers.estimate_optimum(TRAFFIC, seed=1)

@@ -10,6 +10,7 @@ An episode's slots fall into phases, each as long as all before it. A warm-up is
 The first needs few episodes, and the others see what it misses, such as a policy that gives up on long queues.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,10 @@ from scipy.special import stdtrit
 from massive_mimo_env import Scenario
 from massive_mimo_env.inputs.arrays import Bools, Floats, Ints
 
+MOST_SLOTS = 3_200_000
+"""A simulation stops waiting for its queues after so many slots, over all its envs."""
+FEWEST_ARRIVALS = 30
+"""With fewer expected at some queue, a sample can lack them altogether, and its spread then tells nothing."""
 _RELAXATIONS = 3  # in a warm-up
 _FALSE_ALARMS = 1e-3  # the probability that one comparison fails on settled queues
 _FEWEST_EPISODES = 3  # for a comparison
@@ -33,6 +38,11 @@ class Phases(NamedTuple):
     squared_queues: Floats
     began_full: Bools
     """Shape (episodes,)."""
+
+
+def fewest_slots(scenario: Scenario) -> int:
+    """How many slots a sample needs for an interval, so that each queue expects `FEWEST_ARRIVALS` packets."""
+    return math.ceil(FEWEST_ARRIVALS / scenario.arrival_rates.min()) if scenario.queues else 0
 
 
 def phases_of(ages: Ints, shortest_warm_up: int) -> Ints:
