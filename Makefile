@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-clients test-largest test-oldest lint check-wheel docs task-pages speed coverage figures leaderboard notebooks
+.PHONY: demo test test-slow test-clients test-largest test-oldest lint check-wheel docs task-pages speed coverage figures leaderboard notebooks
 
 demo: .venv/.rl
 	$(BIN)/massive-mimo compare
@@ -11,6 +11,9 @@ demo: .venv/.rl
 test: .venv/.dev
 	$(BIN)/python -m compileall -q massive_mimo_env solvers
 	$(BIN)/pytest -n auto --dist worksteal
+
+test-slow: .venv/.dev
+	$(BIN)/pytest -m "slow and not largest" -n auto --dist worksteal
 
 test-clients: .venv/.dev build/clients/current/.done build/clients/safe/.done build/clients/tracers/.done
 	$(BIN)/pytest -m clients -n auto --dist worksteal -rP
@@ -21,7 +24,7 @@ test-largest: .venv/.dev
 test-oldest:
 	$(PYTHON) -m venv build/oldest
 	build/oldest/bin/pip install --quiet -c constraints-oldest.txt -e ".[rl,multiagent,cluster,dev]"
-	build/oldest/bin/pytest -n auto --dist worksteal
+	build/oldest/bin/pytest -m "not largest and not clients" -n auto --dist worksteal
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -48,14 +51,11 @@ figures: .venv/.rl
 	$(BIN)/python benchmarks/task_figures.py --out docs/figures
 
 leaderboard: .venv/.rl
-	$(BIN)/massive-mimo compare --study benchmarks/leaderboard/default-task.toml --out results/default-task
-	$(BIN)/massive-mimo compare --study benchmarks/leaderboard/harder-tasks.toml --out results/harder-tasks
-	$(BIN)/massive-mimo compare --study benchmarks/leaderboard/queue-task.toml --out results/queue-task
-	$(BIN)/massive-mimo compare --study benchmarks/leaderboard/networks.toml --out results/networks
-	$(BIN)/massive-mimo compare --study benchmarks/leaderboard/more-networks.toml --out results/more-networks
-	$(BIN)/massive-mimo compare --study benchmarks/leaderboard/traffic.toml --out results/traffic
-	$(BIN)/massive-mimo compare --study benchmarks/leaderboard/interference.toml --out results/interference
-	$(BIN)/massive-mimo compare --study benchmarks/leaderboard/late-interference.toml --out results/late-interference
+	set -e; for study in benchmarks/leaderboard/*.toml; do \
+		name=$$(basename $$study .toml); \
+		$(BIN)/massive-mimo compare --study $$study --out results/$$name; \
+		$(BIN)/python -c "from solvers.study.folder import pack; pack('results/$$name', 'benchmarks/leaderboard/$$name')"; \
+	done
 	$(BIN)/python benchmarks/transfer.py results/networks results/transfer.csv
 
 notebooks: .venv/.dev

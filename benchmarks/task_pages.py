@@ -19,7 +19,7 @@ from massive_mimo_env import TASKS, Scenario, Task, scoring_multipliers
 from massive_mimo_env.inputs.files import write_text
 from massive_mimo_env.simulation.network import network_of
 from massive_mimo_env.spaces import action_space
-from massive_mimo_env.tasks import DEFAULT_ID, SUMMARIES, stored_multipliers
+from massive_mimo_env.tasks import DEFAULT_ID, REGISTERED, stored_multipliers
 from solvers import estimate_optimum
 from solvers.optimum.dispatch import required_score_reference
 from solvers.optimum.traffic.method import stored_bracket
@@ -169,7 +169,7 @@ def page(env_id: str, values: dict[str, Any]) -> str:
     parts = [
         f"# {env_id}",
         "<!-- Written by benchmarks/task_pages.py. -->",
-        SUMMARIES[env_id],
+        REGISTERED[env_id].summary,
         f"![One slot of {env_id}: its cells, links, powers and rates]({page_name(env_id)}.png)",
         f'Make it with `gym.make("massive_mimo_env:{env_id}")`.',
         _table(("Network", "Setting"), _network(task)),

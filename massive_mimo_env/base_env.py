@@ -15,15 +15,16 @@ from numpy.typing import ArrayLike
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Bools, Floats, Ints, Observations
 from massive_mimo_env.rendering.renderer import RENDER_FPS, RENDER_MODES, Renderer, Rendering
-from massive_mimo_env.rendering.slot import Slot
+from massive_mimo_env.rendering.slot import ShownSlot
 from massive_mimo_env.scenario import FIELDS, Scenario
 from massive_mimo_env.simulation.outcomes import OutcomeColumns
 from massive_mimo_env.simulation.recording import SlotRecorder, Slots
 from massive_mimo_env.simulation.simulator import Simulator, SplitSimulator
-from massive_mimo_env.simulation.traffic import traffic_of
 from massive_mimo_env.spaces import action_space, boxed, cell_names, observation_space
 from massive_mimo_env.specs import SpecFamily
+from massive_mimo_env.state import links_of, queues_of
 from massive_mimo_env.tasks import Task, scoring_multipliers, stored_multipliers, task_of
+from massive_mimo_env.traffic.models import traffic_of
 
 __all__ = ["BaseEnv", "Info", "action_space", "cell_names", "episode_limit", "observation_space"]
 
@@ -265,10 +266,11 @@ class BaseEnv:
             raise ResetNeeded("Call reset() before render().")
         return self._renderer.draw(self.render_mode, self._slot(row))
 
-    def _slot(self, row: int | tuple[()]) -> Slot:
+    def _slot(self, row: int | tuple[()]) -> ShownSlot:
         states = self._simulator.state if self._last_slots is None else self._last_slots.states
-        links, queues = np.split(states[row], [self.scenario.links])
-        slot = Slot(links, queues=queues, places=self._simulator.places[row], objective=self._task.objective)
+        links = links_of(self.scenario, states[row])
+        queues = queues_of(self.scenario, states[row])
+        slot = ShownSlot(links, queues=queues, places=self._simulator.places[row], objective=self._task.objective)
         if self._last_slots is None:
             return slot
         outcomes = self._last_slots.outcomes[row]

@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from massive_mimo_env import spaces
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats, Ints, Observations
-from massive_mimo_env.simulation.levels import level_edges_mw
+from massive_mimo_env.scenario import Scenario
+from massive_mimo_env.state import links_of, queues_of
 from massive_mimo_env.targets import Target, as_scenario, as_task
 from massive_mimo_env.tasks import Task
 
@@ -45,7 +46,7 @@ def link_gains(env: Target, observations: ArrayLike) -> LinkGains:
     task = as_task(env)
     model = task.model
     users = task.scenario.users
-    gains = model.mean_gains(_states(env, task, observations)[..., : task.scenario.links])
+    gains = model.mean_gains(links_of(task.scenario, _states(env, task, observations)))
     interference = np.zeros((*gains.shape[:-2], users, users))
     interference[..., np.arange(users)[:, None], model.transmitters[:, 1:]] = gains[..., 1:]
     return LinkGains(gains[..., 0].copy(), interference)
@@ -73,7 +74,7 @@ def queue_lengths(env: Target, observations: ArrayLike) -> Ints:
         raise ValueError(
             "queue_lengths needs queues, and this task has load=None: set load, or use a task that has one."
         )
-    return _states(env, task, observations)[..., task.scenario.links :].astype(np.int64)
+    return queues_of(task.scenario, _states(env, task, observations)).astype(np.int64)
 
 
 def nearest_levels(env: Target, powers_mw: ArrayLike) -> Ints:
@@ -99,6 +100,15 @@ def nearest_levels(env: Target, powers_mw: ArrayLike) -> Ints:
             f"powers_mw={checks.show(powers_mw)} is not valid: give numbers of at least 0, in mW and not in dBm."
         )
     return np.asarray(level_edges_mw(as_scenario(env)).searchsorted(powers), np.int64)
+
+
+def level_edges_mw(scenario: Scenario) -> Floats:
+    """The powers at which the nearest level changes, for `searchsorted`.
+
+    Levels are compared in dB. Off has no value in dB, so it is nearest to all below half the lowest other level.
+    """
+    powers_mw = scenario.powers_mw
+    return np.where(powers_mw[:-1] > 0, np.sqrt(powers_mw[1:] * powers_mw[:-1]), powers_mw[1:] / 2)
 
 
 def _states(env: Target, task: Task, observations: ArrayLike) -> Observations:

@@ -3,24 +3,23 @@
 import copy
 import dataclasses
 import json
-from collections.abc import Sequence
+import math
+import warnings
+from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
-import numpy as np
-from numpy.typing import ArrayLike
-
-from massive_mimo_env import scenario_rules as rules
-from massive_mimo_env.inputs import checks, files, gains, limits
-from massive_mimo_env.inputs.arrays import Floats, Ints
-from massive_mimo_env.inputs.gain_maps import GainMap, map_of_file
-from massive_mimo_env.radio import geometry
-from massive_mimo_env.radio.receivers import RECEIVERS, Receiver
-from massive_mimo_env.radio.sites import Site
+from massive_mimo_env.gain_maps import gains_db as gains
+from massive_mimo_env.gain_maps.gain_map import GainMap, map_of_file
+from massive_mimo_env.inputs import checks, files, limits
+from massive_mimo_env.objectives import OBJECTIVES
+from massive_mimo_env.parameters import Parameters, Unset
+from massive_mimo_env.radio import chains, geometry
+from massive_mimo_env.radio.receivers import RECEIVERS
 
 DIRECT_LAWS = ("exponential", "gamma")
-OBJECTIVE_NAMES = ("energy-efficiency", "sum-rate")
+FIELDS = tuple(field.name for field in dataclasses.fields(Parameters))
 
 _WHOLE_RANGES = {
     "cells": (1, limits.CELLS),
@@ -42,27 +41,20 @@ _REAL_RANGES = {
     "cell_radius_m": (1e-3, 1e7),
     "min_distance_m": (0.0, 1e7),
 }
-_CHOICES = {
+_CHOICES: dict[str, Collection[str]] = {
     "direct_law": DIRECT_LAWS,
     "association": ("cell", "strongest"),
     "receiver": RECEIVERS,
-    "objective": OBJECTIVE_NAMES,
+    "objective": OBJECTIVES,
 }
 
 
-_Part = TypeVar("_Part", Receiver, geometry.Hexagons)
-
-
-class _Unset(int):
-    """A default that gives way to the size of the gains."""
-
-
 @dataclass(frozen=True, kw_only=True)
-class Scenario:
-    """A multi-cell massive MIMO uplink and its constrained problem. Each field is a keyword, described below.
+class Scenario(Parameters):
+    """A multi-cell massive MIMO uplink and its constrained problem. Its keywords are the fields of `Parameters`.
 
-    Lists and arrays are stored as tuples, so a scenario is hashable. There are L cells of K users, and user
-    u = l·K + k is the k-th of cell l. `docs/model.md` maps the fields to the paper's symbols.
+    Lists and arrays are stored as tuples, so a scenario is hashable. `docs/model.md` maps the fields to the paper's
+    symbols.
 
     Raises:
         ValueError: A field is unknown, out of its range, or at odds with another. The message gives the fix.
@@ -71,75 +63,6 @@ class Scenario:
         >>> Scenario(cells=3, users_per_cell=2, min_rate=5.0).users
         6
     """
-
-    cells: int = _Unset(2)
-    """L: hexagonal cells, each with one base station."""
-    users_per_cell: int = _Unset(1)
-    """K: single-antenna users in each cell."""
-    antennas: int = 128
-    """M: antennas at each base station."""
-    link_states: int = 4
-    """Equiprobable bins per link."""
-    power_levels: int = 20
-    """Log-spaced from `min_power_mw` to `max_power_mw`. A single level is `max_power_mw`."""
-    min_power_mw: float = 0.01
-    """The transmit power of the lowest level."""
-    max_power_mw: float = 100.0
-    """The transmit power of the highest level."""
-    circuit_power_mw: float | Sequence[float] | Floats = 10.0
-    """Drawn by each user beside its transmit power: one number, or one per cell."""
-    noise_dbm: float = -101.0
-    """The noise power at each antenna."""
-    discount: float = 0.9
-    """The weight of the next slot against this one. It matters only with an `initial_state`, and without queues."""
-    path_gain: float = 1.0
-    """The linear large-scale gain at 1 m, before shadowing."""
-    path_loss_exponent: float = 3.7
-    """The gain falls with the distance to this power."""
-    shadowing_variance_db: float = 10.0
-    """A variance, in dB², not a deviation."""
-    cell_radius_m: float = 500.0
-    """From a hexagon's centre to its corners."""
-    min_distance_m: float = 35.0
-    """No user is nearer to its own station."""
-    drop_seed: int = 0
-    """Chooses the *drop*: the users' positions and shadowing."""
-    gains_db: ArrayLike | None = None
-    """Shape (L, L, K): [receiving station, user's cell, user]. It replaces the drop, and gives L and K."""
-    doppler: float = 0.02
-    """The Doppler frequency times the slot length."""
-    min_rate: float | Sequence[float] | Floats = 0.0
-    """In bit/s/Hz per slot: one number, or one per user."""
-    direct_law: str = "exponential"
-    """The distribution that the finite-state model gives a direct link: "exponential", as in the paper, or "gamma"."""
-    initial_state: Sequence[int] | None = None
-    """One bin per link. `None` starts from the stationary distribution."""
-    load: float | Sequence[float] | Floats | None = None
-    """Mean arrivals in bit/s/Hz per slot: one number, or one per user. `None` always has something to send."""
-    packet_size: float | Sequence[float] | Floats = 4.0
-    """In bit/s/Hz × slots: one number, or one per user."""
-    buffer_packets: int = 15
-    """The most packets that a queue holds. Further arrivals are dropped."""
-    max_delay_slots: float | Sequence[float] | Floats | None = None
-    """The limit on the mean delay: one number, or one per user."""
-    roaming: bool = False
-    """Whether every episode has a new drop. `min_rate` then bounds a mean over drops, and protects no single one."""
-    wrap_around: bool = False
-    """Whether 7 or 19 cells repeat across the plane, so that none lies at an edge."""
-    association: str = "cell"
-    """With "strongest", a user is redrawn until its own station has its highest gain."""
-    receiver: str = "zf"
-    """"zf" for zero forcing, or "mr" for maximum-ratio combining."""
-    pilot_power_mw: float | None = None
-    """`None` is perfect knowledge of the channel. Otherwise user k of every cell sends pilot k."""
-    gain_map: Any = None
-    """Gains in dB, shape (positions, stations), or the path of a file. It is stored as a `GainMap`, and gives L."""
-    objective: str = "energy-efficiency"
-    """What is maximised: "energy-efficiency", or "sum-rate" for the sum of the users' rates."""
-    power_off: bool = False
-    """Whether level 0 is 0 mW. The other levels are then spaced as usual, so two levels mean off and full power."""
-    csi_delay_slots: int = 0
-    """The links in an observation are so many slots old. Queue lengths are always current."""
 
     def __new__(cls, *args: object, **fields: object) -> Self:
         """Refuse a misspelt field with a suggestion, before `__init__` refuses it without one."""
@@ -154,10 +77,12 @@ class Scenario:
         if self.gain_map is not None:
             store("gain_map", GainMap.of(self.gain_map))
         for name, size in gains.sizes(self.gains_db, self.gain_map).items():
-            if isinstance(getattr(self, name), _Unset):
+            if isinstance(getattr(self, name), Unset):
                 store(name, size)
         for name, options in _CHOICES.items():
             store(name, checks.choice(name, getattr(self, name), options))
+        if not isinstance(self.arrivals, str):  # a `Task` looks the name up, as it does the channel's
+            raise ValueError(f"arrivals={checks.show(self.arrivals)} is not valid: give a name, such as 'poisson'.")
         for name in ("roaming", "wrap_around", "power_off"):
             store(name, checks.flag(name, getattr(self, name)))
         if self.pilot_power_mw is not None:
@@ -167,8 +92,8 @@ class Scenario:
         for name, real_range in _REAL_RANGES.items():
             store(name, checks.real(name, getattr(self, name), *real_range))
         store("discount", checks.real("discount", self.discount, 0, 1, below=True))
-        rules.check_relations(self)
-        store("doppler", rules.checked_doppler(self))
+        _check_relations(self)
+        store("doppler", _checked_doppler(self))
         store("min_rate", checks.one_or_each("min_rate", self.min_rate, self.users, "user", 0, 1e6))
         store("packet_size", checks.one_or_each("packet_size", self.packet_size, self.users, "user", 1e-6, 1e6))
         circuit = checks.one_or_each("circuit_power_mw", self.circuit_power_mw, self.cells, "cell", 0, 1e15)
@@ -183,180 +108,9 @@ class Scenario:
         for name, low, high in (("load", 1e-9, 1e6), ("max_delay_slots", 1, 1e9)):
             if getattr(self, name) is not None:
                 store(name, checks.one_or_each(name, getattr(self, name), self.users, "user", low, high))
-        rules.check_traffic(self)
-        rules.check_terrain(self)
-        rules.warn_of_odd_gains(self)
-
-    @property
-    def users(self) -> int:
-        """U, in all cells together."""
-        return self.cells * self.users_per_cell
-
-    @property
-    def links_per_user(self) -> int:
-        """The direct link, and one from each user that can interfere: by default, those of the other cells."""
-        return self.combining.links_per_user
-
-    @property
-    def links(self) -> int:
-        """The number of links into all users together."""
-        return self.users * self.links_per_user
-
-    @property
-    def queues(self) -> int:
-        """One per user with a `load`, and otherwise none."""
-        return 0 if self.load is None else self.users
-
-    @property
-    def loads(self) -> Floats:
-        """`load` for each queue."""
-        return np.full(self.queues, self.load or 0.0)
-
-    @property
-    def packet_sizes(self) -> Floats:
-        """`packet_size` for each user, shape (U,)."""
-        return np.full(self.users, self.packet_size)
-
-    @property
-    def arrival_rates(self) -> Floats:
-        """The mean number of packets that arrive at each queue in a slot."""
-        return self.loads / self.packet_sizes[: self.queues]
-
-    @property
-    def max_delays(self) -> Floats:
-        """`max_delay_slots` for each user; empty where it is not set."""
-        return np.zeros(0) if self.max_delay_slots is None else np.full(self.users, self.max_delay_slots)
-
-    @property
-    def state_sizes(self) -> Ints:
-        """How many values each entry of an observation takes: the links' bins, then the queues' lengths."""
-        return np.repeat([self.link_states, self.buffer_packets + 1], [self.links, self.queues])
-
-    @property
-    def cell_entries(self) -> Ints:
-        """A row per cell: which entries of an observation that cell sees."""
-        parts = np.split(np.arange(self.links + self.queues), [self.links])
-        return np.hstack([part.reshape(self.cells, -1) for part in parts])
-
-    @property
-    def constrained(self) -> bool:
-        """Whether there is any limit on a rate or a delay."""
-        return bool(self.min_rates.any()) or self.max_delay_slots is not None
-
-    @property
-    def cost_offsets(self) -> Floats:
-        """The constant in each cost, which the reward leaves out: it is objective − multipliers·(costs − these)."""
-        return np.append(self.min_rates, 0 * self.max_delays)
-
-    @property
-    def state_count(self) -> int:
-        """The number of states in the finite-state model."""
-        return self.link_states**self.links * (self.buffer_packets + 1) ** self.queues
-
-    @property
-    def action_count(self) -> int:
-        """The number of joint actions: one level for each user."""
-        return self.power_levels**self.users
-
-    @property
-    def array_gain(self) -> int:
-        """The mean direct gain after combining, in units of β: M − K + 1 for zero forcing."""
-        return self.combining.array_gain
-
-    @property
-    def direct_shape(self) -> int:
-        """The shape m of the Gamma(m) distribution that the model gives a direct link."""
-        return self.array_gain if self.direct_law == "gamma" else 1
-
-    @property
-    def powers_mw(self) -> Floats:
-        """The transmit power of each level, ascending."""
-        count = self.power_levels - self.lowest_level_on
-        powers = np.geomspace(self.min_power_mw, self.max_power_mw, count) if count > 1 else [self.max_power_mw]
-        return np.append(np.zeros(self.lowest_level_on), powers)
-
-    @property
-    def lowest_level_on(self) -> int:
-        """The lowest level at which a user transmits."""
-        return 1 if self.power_off else 0
-
-    @property
-    def lowest_power_on_mw(self) -> float:
-        """The power of that level."""
-        return float(self.powers_mw[self.lowest_level_on])
-
-    @property
-    def min_rates(self) -> Floats:
-        """`min_rate` for each user, shape (U,)."""
-        return np.full(self.users, self.min_rate)
-
-    @property
-    def circuit_powers_mw(self) -> Floats:
-        """`circuit_power_mw` for each user, shape (U,)."""
-        return np.repeat(np.full(self.cells, self.circuit_power_mw), self.users_per_cell)
-
-    def _part(self, kind: type[_Part]) -> _Part:
-        """A part of the physics, whose fields are some of the scenario's."""
-        return kind(*(getattr(self, field.name) for field in dataclasses.fields(kind)))
-
-    @property
-    def combining(self) -> Receiver:
-        """The receiver and its knowledge of the channel."""
-        return self._part(Receiver)
-
-    @property
-    def terrain(self) -> geometry.Hexagons | Site:
-        """Where drops come from."""
-        if isinstance(self.gain_map, GainMap):
-            return Site(self.gain_map, self.users_per_cell)
-        return self._part(geometry.Hexagons)
-
-    @property
-    def drop(self) -> geometry.Drop | None:
-        """The positions of stations and users; `None` with `gains_db`, a `gain_map` or `roaming`."""
-        if self.gains_db is not None or self.gain_map is not None or self.roaming:
-            return None
-        return self._part(geometry.Hexagons).drop(self.drop_seed)
-
-    @property
-    def large_scale_gains_db(self) -> Floats:
-        """β in dB, shape (L, L, K): `gains_db`, or those of the drop."""
-        if self.roaming:
-            raise ValueError("roaming=True has new gains in every episode: set roaming=False for those of one drop.")
-        if self.gains_db is not None:
-            return np.array(self.gains_db, dtype=float)
-        terrain = self.terrain
-        if isinstance(terrain, Site):
-            return terrain.roam(1, geometry.lasting_uniform(self.drop_seed))[0].reshape(self.cells, self.cells, -1)
-        return terrain.gains_db(terrain.drop(self.drop_seed))
-
-    @property
-    def fields_beyond_bins(self) -> list[str]:
-        """The names of its settings that only the block channel can model."""
-        names = ("roaming", "receiver", "pilot_power_mw")
-        return [name for name in names if getattr(self, name) != getattr(Scenario, name)]
-
-    @property
-    def beyond_bins(self) -> list[str]:
-        """Those settings, with their values."""
-        return [f"{name}={getattr(self, name)!r}" for name in self.fields_beyond_bins]
-
-    @property
-    def default_channel(self) -> str:
-        """The finite-state channel, unless the scenario needs the block channel."""
-        return "block" if self.beyond_bins else "fsmc"
-
-    def require_binnable(self, who: str) -> None:
-        """Check that the finite-state model can describe this scenario.
-
-        Args:
-            who: What needs that model, for the message.
-
-        Raises:
-            ValueError: Users roam, or the receiver is not zero forcing with perfect knowledge.
-        """
-        if self.beyond_bins:
-            raise ValueError(f'{who} cannot model {" or ".join(self.beyond_bins)}: use channel="block".')
+        _check_traffic(self)
+        _check_terrain(self)
+        _warn_of_odd_gains(self)
 
     def replace(self, /, **fields: Any) -> Self:
         """A copy with some fields changed. New gains bring their own size.
@@ -430,4 +184,103 @@ def write_scenario_file(path: files.PathLike, scenario: Scenario, channel: str |
     files.write_text(path, "".join(lines))
 
 
-FIELDS = tuple(field.name for field in dataclasses.fields(Scenario))
+def _check_terrain(scenario: Parameters) -> None:
+    """Refuse settings of the hexagonal drop beside given gains, and maps or clusters that do not fit."""
+    drawn = {"wrap_around": scenario.wrap_around}
+    if scenario.gains_db is not None:
+        drawn |= {
+            "roaming": scenario.roaming,
+            "gain_map": scenario.gain_map,
+            "association": scenario.association != "cell",
+        }
+    if scenario.gains_db is not None or scenario.gain_map is not None:
+        for name in filter(drawn.get, drawn):
+            raise ValueError(
+                f"{name}={checks.show(getattr(scenario, name))} has no effect beside "
+                f"{'gain_map' if scenario.gains_db is None else 'gains_db'}, which gives the gains: "
+                "leave one of them out."
+            )
+    if scenario.gain_map is not None:
+        scenario.gain_map.require_room(scenario.cells, scenario.users_per_cell)
+    if scenario.wrap_around and scenario.cells not in geometry.WRAPPING:
+        raise ValueError(f"wrap_around=True needs cells that tile the plane, and cells={scenario.cells}: use 7 or 19.")
+
+
+def _check_traffic(scenario: Parameters) -> None:
+    """Refuse settings of queues without a `load`, and loads that cannot be simulated or served."""
+    if scenario.load is None:
+        for name in ("packet_size", "buffer_packets", "max_delay_slots", "arrivals"):
+            if getattr(scenario, name) != getattr(Parameters, name):
+                raise ValueError(
+                    f"{name}={checks.show(getattr(scenario, name))} has no effect without queues: "
+                    f"set load too, or put {name} back to {getattr(Parameters, name)}."
+                )
+        return
+    if scenario.doppler == 0 and scenario.link_states > 1 and not scenario.beyond_bins:
+        raise ValueError(
+            "doppler=0 freezes the links, so with queues the long run would depend on the start: "
+            "use a doppler above 0, or link_states=1."
+        )
+    if (scenario.min_rates > scenario.loads).any():
+        raise ValueError(
+            f"min_rate={checks.show(scenario.min_rate)} is above load={checks.show(scenario.load)}, and no user can "
+            "send more than arrives: lower min_rate to below the load. A registered id has a min_rate of its own, "
+            "which is kept unless you pass another."
+        )
+    if (scenario.loads > limits.ARRIVALS * scenario.packet_sizes).any():
+        raise ValueError(
+            f"load={checks.show(scenario.load)} with packet_size={checks.show(scenario.packet_size)} is more than "
+            f"{limits.ARRIVALS:,} packets a slot: raise packet_size, or lower load."
+        )
+
+
+def _check_relations(scenario: Parameters) -> None:
+    """Refuse sizes, powers and distances that contradict each other."""
+    if scenario.antennas < scenario.users_per_cell and scenario.receiver == "zf":
+        raise ValueError(
+            f"antennas={scenario.antennas} is too few for zero forcing: "
+            f"use from users_per_cell={scenario.users_per_cell} to {limits.ANTENNAS}."
+        )
+    if scenario.links > limits.LINKS:
+        raise ValueError(
+            f"cells={scenario.cells} with users_per_cell={scenario.users_per_cell} makes {scenario.links:,} links, "
+            f"and the limit is {limits.LINKS:,}: reduce either."
+        )
+    if scenario.min_power_mw > scenario.max_power_mw:
+        raise ValueError(
+            f"min_power_mw={scenario.min_power_mw:g} is above max_power_mw={scenario.max_power_mw:g}: "
+            "use 0 < min_power_mw <= max_power_mw."
+        )
+    if scenario.power_off and scenario.power_levels == 1:
+        raise ValueError("power_off=True with power_levels=1 leaves no way to transmit: use power_levels=2 or more.")
+    inner_m = geometry.APOTHEM * scenario.cell_radius_m
+    if scenario.min_distance_m > inner_m:
+        raise ValueError(
+            f"min_distance_m={scenario.min_distance_m:g} reaches past the edge of a cell with cell_radius_m="
+            f"{scenario.cell_radius_m:g}: use a number in [0, {checks.round_down(inner_m, 4)}]."
+        )
+
+
+def _checked_doppler(scenario: Parameters) -> float:
+    """The scenario's `doppler`, if it gives the link chains no negative probability."""
+    if scenario.beyond_bins:
+        return checks.real("doppler", scenario.doppler, 0, limits.DOPPLER)
+    shapes = {scenario.direct_shape, 1} if scenario.cells > 1 else {scenario.direct_shape}
+    largest = min(limits.DOPPLER, *(chains.max_doppler(shape, scenario.link_states) for shape in shapes))
+    try:
+        return checks.real("doppler", scenario.doppler, 0, largest)
+    except ValueError:
+        raise ValueError(
+            f"doppler={checks.show(scenario.doppler)} is not valid with link_states={scenario.link_states}: use a "
+            f"number in [0, {checks.round_down(largest, 4)}]. A larger one gives negative transition "
+            "probabilities; fewer link_states allow more. For a channel without bins, set link_states=1."
+        ) from None
+
+
+def _warn_of_odd_gains(scenario: Parameters) -> None:
+    """Warn of gains or a noise that are valid, but look like a mistake."""
+    typical_distance_m = max(0.6 * scenario.cell_radius_m, scenario.min_distance_m)
+    drawn_db = 10 * (math.log10(scenario.path_gain) - scenario.path_loss_exponent * math.log10(typical_distance_m))
+    max_power_dbm = 10 * math.log10(scenario.max_power_mw)
+    for doubt in gains.doubts(scenario.gains_db, scenario.gain_map, drawn_db, max_power_dbm, scenario.noise_dbm):
+        warnings.warn(doubt, stacklevel=4)

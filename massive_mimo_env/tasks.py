@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.files import PathLike
+from massive_mimo_env.objectives import Objective, objective_of
 from massive_mimo_env.scenario import FIELDS, Scenario, read_scenario_file, write_scenario_file
 from massive_mimo_env.simulation.channel import Channel
 from massive_mimo_env.simulation.channels import CHANNELS
 from massive_mimo_env.simulation.network import RateModel
-from massive_mimo_env.simulation.objectives import Objective, objective_of
-from massive_mimo_env.simulation.traffic import Traffic, traffic_of
+from massive_mimo_env.traffic.base import Traffic
+from massive_mimo_env.traffic.models import traffic_of
 
 DEFAULT_ID = "MassiveMIMO-v0"
 _SIZED_FIELDS = (
@@ -56,6 +57,7 @@ class Task:
         usual = self.scenario.default_channel
         channel = checks.choice("channel", usual if self.channel is None else self.channel, CHANNELS)
         CHANNELS[channel].check(self.scenario, channel)
+        traffic_of(self.scenario)  # it refuses an unknown name
         object.__setattr__(self, "channel", channel)
         if caveat := self.channel_type.caveat(self.scenario):
             warnings.warn(caveat, ModelNotice, stacklevel=1)
@@ -127,6 +129,11 @@ class Task:
         return self.solved_task.scenario.csi_delay_slots < self.scenario.csi_delay_slots
 
     @property
+    def is_built_in(self) -> bool:
+        """Whether this package defines all its parts. Others may change, and no other process knows them."""
+        return has_built_in_parts(self.scenario, self.channel_type)
+
+    @property
     def binned(self) -> bool:
         """Whether its links are observed in the bins of the finite-state model."""
         return self.channel_type.model_type.finite_states
@@ -172,6 +179,13 @@ class Task:
         )
 
 
+def has_built_in_parts(scenario: Scenario, *more_parts: type) -> bool:
+    """Whether this package defines a scenario's traffic model and objective, and any other parts given."""
+    objective = objective_of(scenario)
+    parts = (type(traffic_of(scenario)), objective.weights or objective.terms, *more_parts)
+    return all(str(getattr(part, "__module__", "")).startswith("massive_mimo_env.") for part in parts)
+
+
 def task_on_default_channel(target: Task | Scenario) -> Task:
     """A task as it is, or a scenario on its default channel."""
     return target if isinstance(target, Task) else Task(target)
@@ -180,9 +194,10 @@ def task_on_default_channel(target: Task | Scenario) -> Task:
 class _Registration(NamedTuple):
     """What an env id stands for."""
 
+    summary: str
     task: Task
     reward_multipliers: tuple[float, ...]
-    """Those of its default reward."""
+    """The multipliers of the id's default reward."""
     score_multipliers: tuple[float, ...] | None = None
     """The optimal ones, if the reward has others."""
 
@@ -235,39 +250,55 @@ _TRAFFIC_DELAY_MULTIPLIERS = (  # two cells a line
 )
 _SEVEN_CELL_BINDING = {0: 0.214, 1: 0.152, 4: 0.032, 9: 0.089, 15: 0.096, 19: 0.069, 20: 0.14}
 
-_REGISTERED: dict[str, _Registration] = {
-    DEFAULT_ID: _Registration(Task(Scenario(drop_seed=19, min_rate=9.5)), (0.1657443372, 0.1944083747)),
+REGISTERED: dict[str, _Registration] = {
+    DEFAULT_ID: _Registration(
+        "The paper's task: two cells with one user each. Start here.",
+        Task(Scenario(drop_seed=19, min_rate=9.5)),
+        (0.1657443372, 0.1944083747),
+    ),
     "MassiveMIMO-ThreeCell-v0": _Registration(
+        "Three cells, with more states than a table can learn.",
         Task(Scenario(cells=3, drop_seed=19, min_rate=9.0)),
         (0.3684150, 0.2450278, 0.3333899),
     ),
     "MassiveMIMO-TwoUser-v0": _Registration(
+        "Two cells with two users a cell: the largest task with exact scores.",
         Task(Scenario(users_per_cell=2, drop_seed=19, min_rate=9.5)),
         (0.3338100, 0.1636692, 0.3145998, 0.1158516),
     ),
     "MassiveMIMO-Rayleigh-v0": _Registration(
+        "The paper's task on simulated antennas, with noisy rewards.",
         Task(Scenario(direct_law="gamma", drop_seed=19, min_rate=10.25), "rayleigh"),
         (0.1674370565, 0.2095433600),
     ),
     "MassiveMIMO-Queue-v0": _Registration(
+        "The paper's network with queues and delay limits, so that it needs planning.",
         Task(Scenario(drop_seed=19, load=8.0, max_delay_slots=2.5, min_rate=7.96)),
         (0.25603, 0.26081, 0.029640, 0.033727),
     ),
     "MassiveMIMO-SevenCell-v0": _Registration(
+        "28 users who never move, a few of whom have weak links.",
         Task(Scenario(cells=7, users_per_cell=4, drop_seed=19, min_rate=5.0)),
         reward_multipliers=(0.0,) * 28,
         score_multipliers=tuple(_SEVEN_CELL_BINDING.get(user, 0.0) for user in range(28)),
     ),
     "MassiveMIMO-Roaming-v0": _Registration(
+        "28 users, at new random positions in every episode.",
         Task(Scenario(**_ROAMING, cells=7, min_rate=_by_ring(7.29, 8.33))),
         _by_ring(0.14, 0.08),
     ),
     "MassiveMIMO-Roaming19-v0": _Registration(
+        "76 users, at new random positions in every episode.",
         Task(Scenario(**_ROAMING, cells=19, min_rate=_by_ring(7.54, 6.45, 7.15, 9.43))),
         _by_ring(0.1, 0.05, 0.07, 0.15),
     ),
-    "MassiveMIMO-Urban-v0": _Registration(Task(Scenario(**_ROAMING, **_URBAN, cells=7, min_rate=4.65)), (0.08,) * 28),
+    "MassiveMIMO-Urban-v0": _Registration(
+        "28 users at new random positions, with 3GPP's losses and pilot contamination.",
+        Task(Scenario(**_ROAMING, **_URBAN, cells=7, min_rate=4.65)),
+        (0.08,) * 28,
+    ),
     "MassiveMIMO-Traffic-v0": _Registration(
+        "28 users with queues and delay limits, who must plan and coordinate.",
         Task(
             Scenario(
                 **_URBAN,
@@ -281,10 +312,14 @@ _REGISTERED: dict[str, _Registration] = {
         ),
         (0.0,) * 28 + _TRAFFIC_DELAY_MULTIPLIERS,
     ),
-    "MassiveMIMO-Interference-v0": _Registration(Task(Scenario(**_INTERFERENCE), "block"), (0.0,) * 20),
+    "MassiveMIMO-Interference-v0": _Registration(
+        "The Gaussian interference channel: 20 links, each off or on, for the sum rate.",
+        Task(Scenario(**_INTERFERENCE), "block"),
+        (0.0,) * 20,
+    ),
 }
 
-TASKS: Mapping[str, Task] = {env_id: entry.task for env_id, entry in _REGISTERED.items()}
+TASKS: Mapping[str, Task] = {env_id: entry.task for env_id, entry in REGISTERED.items()}
 """The task of each registered env id."""
 
 
@@ -313,7 +348,7 @@ def id_of(task: Task | Scenario) -> str | None:
 def stored_multipliers(task: Task | Scenario) -> tuple[float, ...] | None:
     """The multipliers of the default reward, if this is a registered task."""
     env_id = id_of(task)
-    return None if env_id is None else _REGISTERED[env_id].reward_multipliers
+    return None if env_id is None else REGISTERED[env_id].reward_multipliers
 
 
 def scoring_multipliers(task: Task | Scenario) -> tuple[float, ...] | None:
@@ -328,7 +363,7 @@ def scoring_multipliers(task: Task | Scenario) -> tuple[float, ...] | None:
     env_id = id_of(task)
     if env_id is None:
         return None
-    return _REGISTERED[env_id].score_multipliers or _REGISTERED[env_id].reward_multipliers
+    return REGISTERED[env_id].score_multipliers or REGISTERED[env_id].reward_multipliers
 
 
 def origin_of_limits(scenario: Scenario) -> str:
@@ -342,19 +377,3 @@ def origin_of_limits(scenario: Scenario) -> str:
         f" If you did not pass this min_rate, it comes from {' or '.join(ids)}, and was kept when other fields "
         "changed: pass min_rate= too."
     )
-
-
-SUMMARIES: Mapping[str, str] = {
-    DEFAULT_ID: "The paper's task: two cells with one user each. Start here.",
-    "MassiveMIMO-ThreeCell-v0": "Three cells, with more states than a table can learn.",
-    "MassiveMIMO-TwoUser-v0": "Two cells with two users a cell: the largest task with exact scores.",
-    "MassiveMIMO-Rayleigh-v0": "The paper's task on simulated antennas, with noisy rewards.",
-    "MassiveMIMO-Queue-v0": "The paper's network with queues and delay limits, so that it needs planning.",
-    "MassiveMIMO-SevenCell-v0": "28 users who never move, a few of whom have weak links.",
-    "MassiveMIMO-Roaming-v0": "28 users, at new random positions in every episode.",
-    "MassiveMIMO-Roaming19-v0": "76 users, at new random positions in every episode.",
-    "MassiveMIMO-Urban-v0": "28 users at new random positions, with 3GPP's losses and pilot contamination.",
-    "MassiveMIMO-Traffic-v0": "28 users with queues and delay limits, who must plan and coordinate.",
-    "MassiveMIMO-Interference-v0": "The Gaussian interference channel: 20 links, each off or on, for the sum rate.",
-}
-"""One sentence on each registered id."""

@@ -16,7 +16,7 @@ from massive_mimo_env.base_env import BaseEnv, Info, episode_limit
 from massive_mimo_env.inputs import checks, limits
 from massive_mimo_env.inputs.arrays import Bools, Floats, Observations
 from massive_mimo_env.rendering.renderer import RENDER_MODES, Rendering
-from massive_mimo_env.rendering.slot import Slot
+from massive_mimo_env.rendering.slot import ShownSlot
 from massive_mimo_env.simulation.simulator import Simulator, SplitSimulator
 from massive_mimo_env.tasks import DEFAULT_ID
 
@@ -72,7 +72,7 @@ class MassiveMIMOVectorEnv(BaseEnv, VectorEnv):
         super().__init__((self.num_envs,), env_id, multipliers, single_mode, overrides)
         self.render_mode = render_mode
         self.max_episode_steps = episode_limit(max_episode_steps, self.scenario)
-        self._frames: list[list[Slot]] = []  # in a list mode, each env's slots since it was last rendered
+        self._frames: list[list[ShownSlot]] = []  # in a list mode, each env's slots since it was last rendered
         if render_mode != single_mode:
             self._frames = [[] for _ in range(self.num_envs)]
         self.autoreset_mode = autoreset_mode

@@ -7,7 +7,8 @@ def _moved_folder(old: str, new: str, modules: str) -> dict[str, str]:
 
 MOVED_MODULES = {
     # From release 1.0.0.
-    **{name: f"utils.{name}" for name in ("errors", "progress", "sampling", "targets")},
+    **{name: f"utils.{name}" for name in ("errors", "progress", "sampling")},
+    **dict.fromkeys(("targets", "basics.targets", "utils.targets"), "massive_mimo_env.targets"),
     "adapters": "policies.teams",
     "evaluation": "scoring.evaluation",
     **{f"exact.{name}": f"optimum.{name}" for name in ("cache", "simplex", "solution")},
@@ -17,7 +18,7 @@ MOVED_MODULES = {
     "table": "policies.table",
     "yardstick": "optimum.score_reference",
     # From release 1.1.0.
-    **_moved_folder("basics", "utils", "errors progress sampling size streams targets"),
+    **_moved_folder("basics", "utils", "errors progress sampling size streams"),
     **_moved_folder(
         "exact", "optimum.tabular", "expectation factored kernels method optimum search sweep value_iteration"
     ),
@@ -42,7 +43,9 @@ MOVED_MODULES = {
     "scoring.tally": "scoring.rollout_statistics",
     "study.ledger": "study.run_store",
     # From release 1.2.0.
+    "distribution_plot": "plots.distributions",
     "scoring.settling": "utils.settling",
+    "study.worker": "study.jobs utils.user_code",
 }
 RENAMED = {
     "FunctionPlayer": "FunctionAdapter",

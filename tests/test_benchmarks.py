@@ -41,6 +41,7 @@ def test_scip_finds_the_same_slot(scripts):
     assert theirs.tolist() == solver.best(state[None], prices, 1000).levels[0].tolist()
 
 
+@pytest.mark.slow
 def test_the_speed_benchmark_checks_answers(scripts):
     import speed
 
@@ -49,6 +50,7 @@ def test_the_speed_benchmark_checks_answers(scripts):
         speed.agree("They", 1.0, 1.1, 0.01)
 
 
+@pytest.mark.slow
 def test_the_extra_figures_are_drawn(tmp_path):
     names = ["trade_off", "convergence", "real_antennas"]
     command = [sys.executable, ROOT / "benchmarks" / "paper_figures.py", "--quick", "--out", tmp_path, *names]

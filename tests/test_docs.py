@@ -72,6 +72,7 @@ def run_command(line, cli):
         assert done.returncode == 0 and "does not provide the extra" not in done.stderr, done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page) and page.stem not in ("libraries", "ray-tracers")], ids=name
 )
@@ -98,6 +99,7 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=name)
 def test_notebooks_keep_their_pictures_and_run(path, tmp_path, monkeypatch):
     import nbformat

@@ -20,6 +20,7 @@ import solvers.study
 
 PACKAGES = (massive_mimo_env, solvers, solvers.agents, solvers.policies, solvers.study)
 PUBLIC = {name: getattr(package, name) for package in PACKAGES for name in package.__all__} | {
+    "Parameters": massive_mimo_env.parameters.Parameters,
     "parallel_env": massive_mimo_env.multiagent.parallel_env,
     "plot_policies": solvers.plots.plot_policies,
     "plot_power_by_queue": solvers.plots.plot_power_by_queue,

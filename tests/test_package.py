@@ -11,11 +11,12 @@ from support import DATA, ROOT, python
 LAYERS = {
     "massive_mimo_env": """
         inputs compat
-        compiling
+        compiling gain_maps
         radio
-        scenario_rules
-        scenario example_site
-        simulation
+        parameters example_site
+        objectives state
+        scenario
+        simulation traffic
         tasks specs
         spaces targets
         rendering observations
@@ -32,7 +33,6 @@ LAYERS = {
         optimum.dispatch
         baselines
         scoring
-        distribution_plot
         agents plots __init__
         study
         cli
@@ -54,7 +54,6 @@ def imports():
     """Pairs of a file and what it imports, inside functions too. Our own modules go by their files' names."""
     for module, path in FILES.items():
         tree = ast.parse(path.read_text(encoding="utf-8"))
-        tree.body = [node for node in tree.body if not ast.unparse(node).startswith("if TYPE_CHECKING")]
         for node in ast.walk(tree):
             if isinstance(node, ast.Import | ast.ImportFrom):
                 for alias in node.names:

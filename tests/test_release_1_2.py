@@ -66,6 +66,7 @@ def test_a_policy_whose_state_outlasts_episodes_scores_as_it_did():
     assert_as_stored("drift-plus-penalty", solvers.evaluate(scenario, policy, samples=2000))
 
 
+@pytest.mark.slow
 @needs_its_python
 def test_a_study_of_unchanged_own_methods_keeps_its_runs_until_they_change(tmp_path):
     own = shutil.copytree(RELEASE / "own", tmp_path / "own")

@@ -40,4 +40,4 @@ jobs:
       - run: python -m pip install ".[rl]"
       - run: python -m solvers compare
       - run: python -m pip install ".[multiagent,cluster,dev]"
-      - run: python -m pytest -n auto tests/env tests/solving/scoring tests/solving/study
+      - run: python -m pytest -n auto -m "not largest" tests/env tests/solving/scoring tests/solving/study

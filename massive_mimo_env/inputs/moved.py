@@ -41,8 +41,12 @@ def forward(package: str, moves: Mapping[str, str], renamed: Mapping[str, str]) 
         moves: For each old module, the modules that now hold its names, separated by spaces.
         renamed: The present name of each class or function that was renamed.
     """
-    full = {f"{package}.{old}": [f"{package}.{name}" for name in new.split()] for old, new in moves.items()}
+    full = {f"{package}.{old}": [_full(package, name) for name in new.split()] for old, new in moves.items()}
     sys.meta_path.append(_Forwarder(full, renamed))
+
+
+def _full(package: str, module: str) -> str:
+    return module if module.startswith("massive_mimo_env.") else f"{package}.{module}"
 
 
 def with_old_keyword(function: _Function, old: str, new: str) -> _Function:

@@ -4,13 +4,16 @@ import math
 
 import numpy as np
 
-from massive_mimo_env.compiling import inner, vectorised
+from massive_mimo_env.compiling import inlined, inner, vectorised
 from massive_mimo_env.inputs.arrays import Floats, Ints
 from massive_mimo_env.radio.factor_tables import MOMENTS, PHASES, FactorTables
+from massive_mimo_env.radio.rates import rate_at
 
 _SERIES_BELOW = 0.05  # the first term left out is then below 0.05^7 / 7!
 _LINEAR_BELOW = 1e-7  # of node × all that is received: the rest of the sum is then geometric
 _NOTHING_ABOVE = 30.0  # of node × the least interference: the integrand is then below e^−30
+
+compiled_rate_at = inlined(rate_at)
 
 
 @vectorised

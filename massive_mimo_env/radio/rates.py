@@ -9,6 +9,7 @@ ln z axis, so the trapezoid rule in ln z converges geometrically.
 """
 
 import math
+from typing import TypeVar
 
 import numpy as np
 from scipy.special import gammainc
@@ -16,10 +17,17 @@ from scipy.special import gammainc
 from massive_mimo_env.inputs.arrays import Floats, Ints
 from massive_mimo_env.radio.chains import bin_edges, bin_moments
 
+_Ratio = TypeVar("_Ratio", float, Floats)
+
 _STEP = 0.3  # in ln z; the error is near exp(−π²/step)
 _TAIL = 1e-14  # the share of the integral left out at either end
 _SERIES_BELOW = 2e-3
 _SERIES_TERMS = 6
+
+
+def rate_at(sinr: _Ratio) -> _Ratio:
+    """log₂(1 + SINR) in bit/s/Hz, for a number or an array. Kernels compile this function too."""
+    return np.log1p(sinr) / math.log(2)
 
 
 def quadrature(largest_snr: float) -> tuple[Floats, Floats]:

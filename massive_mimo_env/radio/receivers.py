@@ -77,7 +77,7 @@ class Receiver:
         return error, estimate[links]
 
     def draw_variables(self, rng: np.random.Generator, batch: tuple[int, ...]) -> FadingVariables:
-        """Those of a batch of independent slots."""
+        """The fading variables of a batch of independent slots."""
         users = len(self.transmitters)
         per_user = self.links_per_user
         if self.pilot_power_mw:

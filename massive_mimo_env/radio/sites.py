@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from massive_mimo_env.gain_maps.gain_map import GainMap
 from massive_mimo_env.inputs.arrays import Floats
-from massive_mimo_env.inputs.gain_maps import GainMap
 from massive_mimo_env.radio.geometry import Uniform
 
 

@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 
 from massive_mimo_env.inputs.arrays import Floats
 from massive_mimo_env.radio.geometry import lasting_uniform, station_positions
-from massive_mimo_env.rendering.slot import Slot
+from massive_mimo_env.radio.rates import rate_at
+from massive_mimo_env.rendering.slot import ShownSlot
 from massive_mimo_env.scenario import Scenario
 from massive_mimo_env.simulation.network import network_of
 from massive_mimo_env.tasks import Task, task_on_default_channel
@@ -129,7 +130,7 @@ class Picture:
         )
         peak_db = gains_db.max() - scenario.noise_dbm
         peak_snr = 10 ** (peak_db / 10) * scenario.array_gain * scenario.max_power_mw
-        top = max(np.log2(1 + 4 * peak_snr), 1.1 * scenario.min_rates.max())
+        top = max(rate_at(4 * peak_snr), 1.1 * scenario.min_rates.max())
         rates.set(xlabel="user", ylabel="rate (bit/s/Hz)", ylim=(0, top))
         keys = [Patch(color=_BLUE, label="rate met"), Patch(color=_ORANGE, label="rate below"), minimum]
         rates.legend(handles=keys, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, **_TIGHT)
@@ -147,7 +148,7 @@ class Picture:
         axes.xaxis.set_major_locator(_whole_ticks())
         axes.yaxis.set_major_locator(_whole_ticks())
 
-    def pixels(self, slot: Slot) -> NDArray[np.uint8]:
+    def pixels(self, slot: ShownSlot) -> NDArray[np.uint8]:
         """The picture of a slot, shape (height, width, 3)."""
         scenario = self._scenario
         self._title.set_text(slot.headline)
@@ -170,7 +171,7 @@ class Picture:
         self._canvas.draw()
         return np.array(self._canvas.buffer_rgba())[..., :3].copy()
 
-    def show(self, slot: Slot, seconds: float) -> None:
+    def show(self, slot: ShownSlot, seconds: float) -> None:
         """Draw a slot in the window, and keep it there for so many seconds."""
         if self._window is not None:
             self._window.show(self.pixels(slot), seconds)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from massive_mimo_env.rendering.slot import Slot
+from massive_mimo_env.rendering.slot import ShownSlot
 from massive_mimo_env.scenario import Scenario
 from massive_mimo_env.tasks import Task, task_on_default_channel
 
@@ -29,7 +29,7 @@ class Renderer:
     def __reduce__(self) -> tuple[object, ...]:
         return Renderer, (self._task,)
 
-    def draw(self, mode: str, slot: Slot) -> Rendering:
+    def draw(self, mode: str, slot: ShownSlot) -> Rendering:
         """A slot in one of `RENDER_MODES`. Without a display, "human" prints the text."""
         if mode == "ansi":
             return self._text(slot)
@@ -51,7 +51,7 @@ class Renderer:
             self._picture.close()
             self._picture = None
 
-    def _text(self, slot: Slot) -> str:
+    def _text(self, slot: ShownSlot) -> str:
         scenario = self._task.scenario
         scale = self._task.channel_type.model_type.link_scale(scenario)
         lines = [

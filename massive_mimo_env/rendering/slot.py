@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 
 from massive_mimo_env.inputs.arrays import Floats, Observations
-from massive_mimo_env.simulation.objectives import Objective
+from massive_mimo_env.objectives import Objective
 
 
 @dataclass(frozen=True, eq=False)
-class Slot:
+class ShownSlot:
     """The state of one slot and, after the step, what was sent and received in it."""
 
     links: Observations
@@ -17,7 +17,7 @@ class Slot:
     places: Floats
     """Where roaming users stand, shape (users, 2). It is empty otherwise."""
     objective: Objective
-    """That of the task."""
+    """What the task maximises."""
     powers_mw: Floats | None = None
     """Per user. It and the rest are `None` before the first step."""
     rates: Floats | None = None
@@ -33,3 +33,6 @@ class Slot:
         if self.objective_value is None:
             return "Start of the episode: no power chosen yet"
         return f"{self.objective.name.capitalize()} {self.objective_value:.4f} {self.objective.unit}"
+
+
+Slot = ShownSlot  # its name in the pickled envs of release 1.2.0

@@ -87,7 +87,7 @@ class Channel(ABC):
 
     @classmethod
     def entries_with_delay(cls, scenario: Scenario) -> int:
-        """The same, with the observations that wait for their delay to pass."""
+        """How many values one env holds, with the observations that wait for their delay to pass."""
         return cls.entries_per_env(scenario) + (0 if cls.models_delay else scenario.csi_delay_slots * scenario.links)
 
     @classmethod

@@ -1,12 +1,10 @@
 """The outcomes of slots with known gains, as a compiled loop. Importing this loads Numba."""
 
-import math
-
 import numpy as np
 
 from massive_mimo_env.compiling import inner, vectorised
 from massive_mimo_env.inputs.arrays import Floats, Ints, Observations
-from massive_mimo_env.radio.kernels import exp10
+from massive_mimo_env.radio.kernels import compiled_rate_at, exp10
 from massive_mimo_env.simulation.outcomes import column_starts
 
 compiled_column_starts = inner(column_starts)
@@ -55,7 +53,7 @@ def compute_outcomes(
             noise = 1.0
             for link in range(1, links):  # unsigned indices let this loop vectorise
                 noise += own_gains[np.uint64(link)] * sent_mw[np.uint64(senders[np.uint64(link)])]
-            rate = math.log1p(own_gains[0] * sent_mw[user] / noise) / math.log(2)
+            rate = compiled_rate_at(own_gains[0] * sent_mw[user] / noise)
             objective += rate * weights[user, slot_levels[slot, user]]
             efficiency += rate * efficiency_weights[user, slot_levels[slot, user]]
             row[columns.rates + user] = rate

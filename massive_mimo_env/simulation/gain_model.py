@@ -77,12 +77,12 @@ class GainModel(RateModel):
             levels,
             self.transmitters,
             self.powers_mw,
-            self.weights,
+            self.kernel_weights,
             self.efficiency_weights,
             self.min_rates,
             rows,
         )
-        return rows
+        return self.with_objective(rows, levels)
 
 
 @lru_cache(maxsize=4)

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from massive_mimo_env.inputs.arrays import Bools, Floats, Ints
+from massive_mimo_env.objectives import maximises_efficiency
 from massive_mimo_env.scenario import Scenario
-from massive_mimo_env.simulation.objectives import maximises_efficiency
 
 _ROUNDING = 1e-14  # a share of the load that may be left of a rate of zero
 

@@ -1,6 +1,14 @@
 """The finite-state model of a scenario: its links, their chains, and their mean rates.
 
-The env samples this model and the solvers read it, so the two cannot disagree.
+The env samples this model, and the solvers read it. A mean rate is always the integral of `radio.rates`, whose
+integrand has a factor for each link. The size of a task decides only how much of that is worked out beforehand:
+
+    the task                    what is stored                          read by
+    few states and actions      every outcome row                       `outcomes`
+    few links per user          each user's rate, by its own links      `rates`, and the exact solvers
+    any other                   the factors, for a compiled integral    `rates`
+
+`rates_at_every_level` shares one product of the interferers' factors among a user's levels, so it integrates by itself.
 """
 
 from collections.abc import Iterator

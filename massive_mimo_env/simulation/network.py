@@ -8,9 +8,9 @@ import numpy as np
 from gymnasium.spaces import Box, MultiDiscrete
 
 from massive_mimo_env.inputs.arrays import Floats, Ints, Observations, read_only
+from massive_mimo_env.objectives import objective_of, per_consumed_mw
 from massive_mimo_env.scenario import Scenario
-from massive_mimo_env.simulation.objectives import ENERGY_EFFICIENCY, objective_of
-from massive_mimo_env.simulation.outcomes import full_buffer_outcomes
+from massive_mimo_env.simulation.outcomes import column_starts, full_buffer_outcomes
 
 
 class Network:
@@ -19,8 +19,9 @@ class Network:
     Attributes:
         transmitters: Shape (users, links per user): who transmits on each of a user's links, itself first.
         powers_mw: Shape (levels,): the transmit power of each level.
-        weights: Shape (users, levels): what 1 bit/s/Hz adds to the objective.
-        efficiency_weights: The same for the energy efficiency, which every task reports.
+        objective: What the task maximises.
+        efficiency_weights: Shape (users, levels): what 1 bit/s/Hz adds to the EE, which every task reports.
+        kernel_weights: The same for the objective, or zeros if it has no weights. See `with_objective`.
         min_rates: Shape (users,), in bit/s/Hz.
     """
 
@@ -28,19 +29,38 @@ class Network:
         self.scenario = scenario
         self.transmitters = scenario.combining.transmitters
         self.powers_mw = read_only(scenario.powers_mw)
-        self.weights = read_only(objective_of(scenario).weights(scenario))
-        self.efficiency_weights = read_only(ENERGY_EFFICIENCY.weights(scenario))
+        self.objective = objective_of(scenario)
+        self.efficiency_weights = read_only(per_consumed_mw(scenario))
+        weights = self.objective.weights
+        self.kernel_weights = read_only(0 * self.efficiency_weights if weights is None else weights(scenario))
         self.min_rates = read_only(scenario.min_rates)
 
     def __reduce__(self) -> tuple[object, ...]:
         return network_of, (self.scenario,)
 
+    @property
+    def weights(self) -> Floats:
+        """Shape (users, levels): what 1 bit/s/Hz adds to the objective. It raises if the objective has no weights."""
+        if self.objective.weights is None:
+            raise ValueError(f"This needs a weighted sum of rates, and objective={self.scenario.objective!r} is none.")
+        return self.kernel_weights
+
+    def with_objective(self, outcomes: Floats, levels: Ints) -> Floats:
+        """Complete a kernel's outcome rows in place, since a kernel can compute only a weighted sum."""
+        if self.objective.weights is None:
+            starts = column_starts(self.scenario.users, 0, 0)
+            rates = outcomes[..., starts.rates : starts.powers_mw]
+            outcomes[..., starts.objective] = self.objective_terms(rates, levels).sum(axis=-1)
+        return outcomes
+
     def objective_terms(self, rates: Floats, levels: Ints) -> Floats:
         """Each user's term of the objective, for rates and levels of shape (..., users)."""
+        if self.objective.terms is not None:
+            return self.objective.terms(self.scenario, rates, self.powers_mw[levels])
         return rates * self.weights[np.arange(self.scenario.users), levels]
 
     def efficiency_terms(self, rates: Floats, levels: Ints) -> Floats:
-        """The same for the energy efficiency."""
+        """Each user's term of the energy efficiency, as in `objective_terms`."""
         return rates * self.efficiency_weights[np.arange(self.scenario.users), levels]
 
     def outcomes_of_rates(self, rates: Floats, levels: Ints) -> Floats:

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from massive_mimo_env.inputs.arrays import Floats
+from massive_mimo_env.objectives import objective_of
 from massive_mimo_env.scenario import Scenario
 from massive_mimo_env.simulation.metrics import Metrics
-from massive_mimo_env.simulation.objectives import objective_of
 
 
 class ColumnStarts(NamedTuple):

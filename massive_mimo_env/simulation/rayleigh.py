@@ -1,12 +1,11 @@
 """The channel of real antennas, whose gains after combining are observed in bins."""
 
-import math
-
 import numpy as np
 from typing_extensions import override
 
 from massive_mimo_env.inputs.arrays import Bools, Complexes, Floats, Ints
 from massive_mimo_env.radio import chains, zero_forcing
+from massive_mimo_env.radio.rates import rate_at
 from massive_mimo_env.scenario import Scenario
 from massive_mimo_env.simulation.channel import Channel, relaxation_time
 from massive_mimo_env.simulation.model import LinkModel
@@ -100,4 +99,4 @@ class RayleighChannel(Channel):
     @override
     def compute_outcomes(model: RateModel, gains: np.ndarray, levels: Ints) -> Floats:
         sinr = zero_forcing.sinr(gains, model.powers_mw[levels])
-        return model.outcomes_of_rates(np.log1p(sinr) / math.log(2), levels)
+        return model.outcomes_of_rates(rate_at(sinr), levels)

@@ -9,7 +9,7 @@ from massive_mimo_env.inputs import limits
 from massive_mimo_env.inputs.arrays import Bools, Floats, Ints, Observations
 from massive_mimo_env.scenario import Scenario
 from massive_mimo_env.simulation.channels import make_channel
-from massive_mimo_env.simulation.traffic import traffic_of
+from massive_mimo_env.traffic.models import traffic_of
 
 
 class Simulator:

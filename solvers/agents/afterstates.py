@@ -21,8 +21,9 @@ from stable_baselines3.common.torch_layers import create_mlp
 from massive_mimo_env import Scenario
 from massive_mimo_env.base_env import Info
 from massive_mimo_env.inputs.arrays import Floats
+from massive_mimo_env.objectives import objective_of
 from massive_mimo_env.simulation.metrics import Metrics
-from massive_mimo_env.simulation.objectives import objective_of
+from massive_mimo_env.state import queues_of
 from solvers.agents.callbacks import LagrangianCallback
 from solvers.agents.networks import OrderedFeatures
 from solvers.agents.vec_env import SB3VecEnv
@@ -60,7 +61,7 @@ class AfterstateCritic(BaseCallback):
         self._infos = []
         per_wait, per_drop = _charges(env.scenario, env.multipliers)
         afterstates = buffer.observations.astype(np.int64)
-        afterstates[..., env.scenario.links :] = np.rint(queues - rates / env.scenario.packet_sizes)
+        queues_of(env.scenario, afterstates)[:] = np.rint(queues - rates / env.scenario.packet_sizes)
         features = self._features(preprocess_obs(torch.as_tensor(afterstates).flatten(0, 1), model.observation_space))
         with torch.no_grad():
             afterstate_values = self._critic(features).numpy().reshape(objective.shape)

@@ -38,7 +38,7 @@ ALGORITHMS = {
 
 
 def setup_of(algorithm: str | type) -> Algorithm | None:
-    """That of a name, or of a class that derives from one of those named. `None` if it is unknown."""
+    """The set-up of a name, or of a class that derives from a named one. `None` if it is unknown."""
     names = [algorithm] if isinstance(algorithm, str) else [base.__name__ for base in algorithm.__mro__]
     return next((ALGORITHMS[name] for name in names if name in ALGORITHMS), None)
 

@@ -23,7 +23,7 @@ class DualUpdate(NamedTuple):
     steps: int
     """The training steps taken so far."""
     multipliers: Floats
-    """Their new values."""
+    """The multipliers after the update."""
     costs: Floats
     """The mean costs since the update before."""
 

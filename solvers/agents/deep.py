@@ -9,26 +9,24 @@ from typing import Any, cast
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
-from massive_mimo_env import Task
+from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats
 from massive_mimo_env.tasks import DEFAULT_ID
 from solvers.agents.afterstates import AfterstateCritic, QueueDual
 from solvers.agents.algorithms import class_of, setup_of
 from solvers.agents.callbacks import LagrangianCallback
+from solvers.agents.job import Trained, Training
 from solvers.agents.networks import OrderedFeatures, OrderedPolicy
 from solvers.agents.per_user_ppo import PerUserDual, PerUserPPO
-from solvers.agents.recipes import Recipe, Trained
 from solvers.agents.shared import SharedPolicy
 from solvers.agents.shared_on_off import SharedOnOffPolicy
 from solvers.agents.shared_queues import SharedQueuePolicy
 from solvers.agents.vec_env import SB3VecEnv
 from solvers.optimum.per_slot.symmetry import class_means, classes_of
-from solvers.policies.conversion import PolicyLike
 from solvers.policies.models import CHANNEL_ATTRIBUTE, SCENARIO_ATTRIBUTE
 from solvers.utils.suitability import ON_OR_OFF
 
@@ -80,30 +78,28 @@ class _Schedule(BaseCallback):
 
     model: Any  # of any algorithm
 
-    def __init__(self, recipe: Recipe, steps: int, report: Callable[[int, PolicyLike], None]) -> None:
+    def __init__(self, training: Training) -> None:
         super().__init__()
-        self._recipe = recipe
-        self._steps = steps
-        self._report = report
+        self._training = training
         self._rewards: list[float] = []
         self._next_log = 0.0
 
     def _on_rollout_start(self) -> None:
         model = self.model
-        settings = self._recipe.settings
-        final = self._recipe.final_entropy
-        progress = model.num_timesteps / self._steps
+        settings = self._training.settings
+        final = self._training.final_entropy
+        progress = model.num_timesteps / self._training.steps
         if isinstance(settings.get("learning_rate"), int | float):
             # Stable-Baselines3's own schedules turn negative when the last rollout overruns the budget.
             model.lr_schedule = lambda _: settings["learning_rate"] * (1 - progress)
         if final is not None:
             model.ent_coef = settings["ent_coef"] ** (1 - progress) * final**progress
-        self._report(model.num_timesteps, model)
+        self._training.report(model.num_timesteps, model)
         if self._rewards and model.num_timesteps >= self._next_log:
             self.logger.record("rollout/mean_reward", np.mean(self._rewards))
             self.logger.dump(model.num_timesteps)
             self._rewards = []
-            self._next_log = model.num_timesteps + self._steps / _LOG_POINTS
+            self._next_log = model.num_timesteps + self._training.steps / _LOG_POINTS
 
     def _on_step(self) -> bool:
         if self.logger.output_formats and "rewards" in self.locals:
@@ -114,67 +110,66 @@ class _Schedule(BaseCallback):
         self.model._setup_lr_schedule()  # a saved model must not hold the closure above
 
 
-def _dual_callback(task: Task, recipe: Recipe, **keywords: Any) -> LagrangianCallback:
-    if recipe.afterstates:
-        return (PerUserDual if recipe.shared else QueueDual)(task.scenario, **keywords)
-    return (_PooledDual if recipe.episode_steps else LagrangianCallback)(**keywords)
+RULES: dict[str, Callable[..., LagrangianCallback]] = {
+    "ascent": lambda scenario, **dual: LagrangianCallback(**dual),
+    "pooled": lambda scenario, **dual: _PooledDual(**dual),
+    "queues": QueueDual,
+    "per-user": PerUserDual,
+}
+"""The rules that move the multipliers. Each is made from the scenario and the keywords in `Recipe.dual`."""
 
 
-def _shared_policy(task: Task, recipe: Recipe) -> type[SharedPolicy]:
-    if recipe.afterstates:
-        return SharedQueuePolicy
-    return SharedOnOffPolicy if ON_OR_OFF.is_met_by(task) else SharedPolicy
+def train_network(training: Training, network: str | None, critic: str | None) -> Trained:
+    """Train with Stable-Baselines3.
 
-
-def train_network(
-    task: Task,
-    recipe: Recipe,
-    seed: int,
-    steps: int,
-    multipliers: ArrayLike,
-    report: Callable[[int, PolicyLike], None],
-) -> Trained:
-    """`train`, for checked arguments. `report` gets the steps taken and the model before each rollout."""
-    setup = setup_of(recipe.algorithm)
+    Args:
+        training: The run.
+        network: "ordered" or "shared". By default, the algorithm's own.
+        critic: "afterstates" or "per-user". By default, the algorithm's own.
+    """
+    task = training.task
+    setup = setup_of(training.algorithm)
     assert setup is not None
-    kind: type[_TimedEnv] = _EndlessEnv if recipe.afterstates else _TimedEnv
-    if recipe.episode_steps:
+    kind: type[_TimedEnv] = _EndlessEnv if critic or training.rule != "ascent" else _TimedEnv
+    if training.episode_steps:
         kind = _RestartingEnv
     env: Any = kind(
         DEFAULT_ID,
-        recipe.num_envs,
+        training.num_envs,
         flat_actions=setup.flat_actions,
         box_action=setup.boxes,
         box_observation=setup.boxes or setup.box_observation,
         scenario=task.scenario,
         channel=task.channel,
-        multipliers=multipliers,
+        multipliers=training.multipliers,
         max_episode_steps=... if kind is _TimedEnv else None,
     )
-    env.period = recipe.episode_steps
-    settings = copy.deepcopy(dict(recipe.settings))  # the algorithms add to `policy_kwargs`
+    env.period = training.episode_steps
+    settings = copy.deepcopy(dict(training.settings))  # the algorithms add to `policy_kwargs`
     policy: str | type = settings.pop("policy", setup.policy)
-    if recipe.ordered and setup.flat_actions:
+    if network == "ordered" and setup.flat_actions:
         settings.setdefault("policy_kwargs", {})["features_extractor_class"] = OrderedFeatures
-    elif recipe.ordered:
+    elif network == "ordered":
         policy = OrderedPolicy
-    elif recipe.shared:
-        policy = shared = _shared_policy(task, recipe)
+    elif network == "shared":
+        without_queues = SharedOnOffPolicy if ON_OR_OFF.is_met_by(task) else SharedPolicy
+        policy = shared = SharedQueuePolicy if critic == "per-user" else without_queues
         settings["policy_kwargs"] = settings.get("policy_kwargs", {}) | shared.keywords(env)
-    per_user = recipe.shared and recipe.afterstates
-    algorithm = PerUserPPO if per_user else class_of(recipe.algorithm)
-    model = algorithm(policy, env, seed=seed, **{"device": "cpu"} | settings)
+    algorithm = PerUserPPO if critic == "per-user" else class_of(training.algorithm)
+    model = algorithm(policy, env, seed=training.seed, **{"device": "cpu"} | settings)
     if not (settings.get("tensorboard_log") or settings.get("verbose")):
         model.set_logger(Logger(None, []))  # the default one leaves a temporary folder behind
     setattr(model, SCENARIO_ATTRIBUTE, json.dumps(task.scenario.to_dict()))
     setattr(model, CHANNEL_ATTRIBUTE, task.channel)
-    callbacks: list[BaseCallback] = [_Schedule(recipe, steps, report)]
-    if recipe.afterstates and not per_user:
+    callbacks: list[BaseCallback] = [_Schedule(training)]
+    if critic == "afterstates":
         callbacks.append(AfterstateCritic())
-    if recipe.dual is not None:
-        callbacks.append(_dual_callback(task, recipe, **recipe.dual))
+    if training.dual is not None:
+        callbacks.append(RULES[checks.choice("rule", training.rule, RULES)](task.scenario, **training.dual))
     takes_masks = "use_masking" in inspect.signature(model.learn).parameters
-    model.learn(steps, callbacks, **({"use_masking": False} if takes_masks else {}))  # every level is always allowed
+    model.learn(
+        training.steps, callbacks, **({"use_masking": False} if takes_masks else {})
+    )  # every level is always allowed
     model.logger.close()
     return Trained(model, model.num_timesteps, env.batch.multipliers, env.seconds)
 

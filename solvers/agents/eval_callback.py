@@ -13,8 +13,8 @@ from stable_baselines3.common.callbacks import BaseCallback, CallbackList, EvalC
 from stable_baselines3.common.vec_env import VecEnv
 
 from massive_mimo_env.inputs.arrays import Floats
-from massive_mimo_env.simulation.objectives import objective_of
-from solvers.utils.targets import all_have, as_scenario
+from massive_mimo_env.objectives import objective_of
+from massive_mimo_env.targets import all_have, as_scenario
 
 _SEED = 2**31 - 2**20  # every model meets the same channels, whose luck would otherwise decide
 

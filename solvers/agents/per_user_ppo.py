@@ -16,6 +16,7 @@ from typing_extensions import override
 
 from massive_mimo_env import Scenario
 from massive_mimo_env.inputs.arrays import Floats, Ints, Observations
+from massive_mimo_env.state import links_of
 from solvers.agents.callbacks import LagrangianCallback
 from solvers.agents.shared_queues import ActorInputs, Assessment, SharedQueuePolicy
 from solvers.agents.vec_env import SB3VecEnv
@@ -73,7 +74,7 @@ class PerUserPPO(PPO):
         model = task.model
         unit = self.policy.unit.double().numpy()[:, None]
         values = user_values(task.scenario, self.policy.prices.double().numpy())
-        gains = model.mean_gains(observations[:, : task.scenario.links])
+        gains = model.mean_gains(links_of(task.scenario, observations))
         queues = seen.queues.long().numpy()
         backlog_values = seen.backlog_values.double().numpy() * unit
         credits = np.empty((len(observations), *model.weights.shape))

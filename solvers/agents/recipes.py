@@ -10,26 +10,27 @@ import importlib.util
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
-import gymnasium as gym
 import numpy as np
 
 from massive_mimo_env import Scenario, Task
 from massive_mimo_env.inputs import checks, limits
-from massive_mimo_env.inputs.arrays import Floats
-from massive_mimo_env.spaces import observation_space
+from massive_mimo_env.targets import Target, as_task
 from solvers.agents.algorithms import ALGORITHMS, setup_of
-from solvers.agents.tabular import why_no_table
+from solvers.agents.learners import LEARNERS
 from solvers.utils.errors import MissingExtraError, require_extra
-from solvers.utils.suitability import BINS, ON_OR_OFF
-from solvers.utils.targets import Target, as_task
+from solvers.utils.suitability import ON_OR_OFF
 
 DEFAULT_STEPS = 1_000_000
 _STEPS_PER_DROP = 500  # of a roaming task with queues
 _MAX_DQN_ACTIONS = 2**14
-_MAX_NETWORK_INPUTS = 2**16
-_MAX_SHARED_BUFFER = 63
+_FLAGS = ("ordered", "afterstates", "shared")
+_FLAGS_OF = {
+    "per-user": {"shared", "afterstates"},
+    "ordered-afterstates": {"ordered", "afterstates"},
+    **{flag: {flag} for flag in _FLAGS},
+}
 
 
 @dataclass(frozen=True)
@@ -49,15 +50,19 @@ class Recipe:
     dual: Mapping[str, Any] | None = None
     """Keywords of the dual ascent. Without them, the agent is given the optimal multipliers."""
     ordered: bool = False
-    """Whether it has the ordered networks of `networks`."""
+    """It and the next two are the earlier way to name a `learner`, and always agree with that."""
     afterstates: bool = False
-    """Whether PPO or A2C learns as `afterstates` describes. It needs queues, and `dual` then holds pairs.
-
-    With `shared`, it learns as `per_user_ppo` describes instead."""
+    """See `ordered`."""
     shared: bool = False
-    """Whether it has a `SharedPolicy`."""
+    """See `ordered`."""
     episode_steps: int | None = None
-    """With gamma = 0, or `shared`: start afresh after so many steps, so that a roaming task shows more drops."""
+    """With gamma = 0, or a shared network: start afresh after so many steps, so that roaming shows more drops."""
+    learner: str = ""
+    """A key of `learners.LEARNERS`. By default "plain", the algorithm as it is; or "table", for Q-learning."""
+    rule: str = ""
+    """How `dual` moves the multipliers: "ascent", "pooled", "queues" or "per-user". By default, the learner's way."""
+    _implied_parts: tuple[str, str] = field(default=("", ""), repr=False, compare=False, kw_only=True)
+    """The learner and the rule that the other fields imply. By these, a copy knows which of them it was given anew."""
 
     def __post_init__(self) -> None:
         if not isinstance(self.algorithm, str | type) or (not self.tabular and setup_of(self.algorithm) is None):
@@ -67,6 +72,7 @@ class Recipe:
             )
         checks.integer("steps", self.steps, 1, 10**12)
         checks.integer("num_envs", self.num_envs, 1, limits.ENVS)
+        self._settle_parts()
         setup = setup_of(self.algorithm)
         if self.dual is not None and setup and not setup.shows_steps:
             raise ValueError(
@@ -77,6 +83,41 @@ class Recipe:
             raise ValueError(
                 f"final_entropy={self.final_entropy} needs a value to fall from: add ent_coef to settings."
             )
+
+    def _settle_parts(self) -> None:
+        """Make the learner, the flags and the rule agree. In a copy, those that were changed decide the others."""
+        fields = vars(self)
+        learner_before, rule_before = self._implied_parts
+        if self.learner in ("", learner_before):
+            fields["learner"] = self._implied_learner
+        else:
+            learner = checks.choice("learner", self.learner, LEARNERS)
+            fields.update({flag: flag in _FLAGS_OF.get(learner, ()) for flag in _FLAGS})
+        if self.rule in ("", rule_before):
+            fields["rule"] = self._implied_rule
+        fields["_implied_parts"] = (self._implied_learner, self._implied_rule)
+
+    @property
+    def _implied_learner(self) -> str:
+        by_flags = (name for name, flags in _FLAGS_OF.items() if all(getattr(self, flag) for flag in flags))
+        return "table" if self.tabular else next(by_flags, "plain")
+
+    @property
+    def _implied_rule(self) -> str:
+        usual = LEARNERS[self.learner].rule
+        return "pooled" if usual == "ascent" and self.episode_steps else usual
+
+    def __setstate__(self, state: Mapping[str, object]) -> None:
+        vars(self).update(state)
+        self._settle_parts()  # a pickle of release 1.2.0 has only the flags
+
+    def with_settings(self, **settings: object) -> "Recipe":
+        """A copy with some of the algorithm's keywords changed.
+
+        Args:
+            **settings: Those keywords.
+        """
+        return replace(self, settings={**self.settings, **settings})
 
     @property
     def algorithm_name(self) -> str:
@@ -91,7 +132,11 @@ class Recipe:
                 return value.tolist()
             return getattr(value, "__name__", type(value).__name__)
 
-        return json.loads(json.dumps(vars(self), default=describe, skipkeys=True))
+        stated = {name: value for name, value in vars(self).items() if name != "_implied_parts"}
+        for name, implied in zip(("learner", "rule"), self._implied_parts, strict=True):
+            if stated[name] == implied:  # so a recipe of an earlier release keeps its stored form
+                del stated[name]
+        return json.loads(json.dumps(stated, default=describe, skipkeys=True))
 
     @property
     def tabular(self) -> bool:
@@ -121,153 +166,107 @@ class Recipe:
         """
         task = as_task(scenario)
         scenario = task.scenario
-        if self.tabular:
-            return why_no_table(task)
-        if self.shared and task.traffic.has_queues and not self.afterstates:
-            return "without afterstates its network has no inputs for queues"
-        if self.shared and scenario.buffer_packets > _MAX_SHARED_BUFFER:
-            return (
-                f"its critic has an output for each queue length, and the limit is buffer_packets={_MAX_SHARED_BUFFER}"
-            )
         setup = setup_of(self.algorithm)
         if setup and setup.flat_actions and scenario.action_count > _MAX_DQN_ACTIONS:
             return (
                 f"its network would have an output for each of {scenario.power_levels}^{scenario.users} "
                 f"joint actions, and the limit is {_MAX_DQN_ACTIONS:,}"
             )
-        if self.afterstates and not task.traffic.has_queues:
-            return "it learns from afterstates, which need queues"
-        inputs = gym.spaces.flatdim(observation_space(task))
-        if inputs > _MAX_NETWORK_INPUTS:
-            return f"its network would have {inputs:,} inputs, and the limit is {_MAX_NETWORK_INPUTS:,}"
-        return None
+        return next(filter(None, (objection(task) for objection in LEARNERS[self.learner].objections)), None)
 
 
-@dataclass(frozen=True, eq=False)
-class Trained:
-    """What `train` returns."""
+class Agent(NamedTuple):
+    """One of the agents that commands know by name."""
 
-    model: Any
-    """A Stable-Baselines3 model or a `TablePolicy`. Both have `predict` and `save`."""
-    steps: int
-    """The budget, rounded up to whole rollouts."""
-    multipliers: Floats
-    """Those of its reward at the end: given, or learned."""
-    env_seconds: float | None = None
-    """The time spent in the env's steps, if it was measured."""
+    summary: str
+    recipe: Recipe
+    """The agent's usual recipe."""
+    variants: Mapping[str, Recipe] = {}
+    """What takes its place on some kinds of task. See `_kinds_of`."""
 
 
-_PPO = {"gamma": 0.0, "n_steps": 16, "batch_size": 1024, "n_epochs": 4, "learning_rate": 3e-3}
-_SHARED = Recipe(
-    "PPO",
-    800_000,
-    256,
-    {"gamma": 0.0, "n_steps": 4, "batch_size": 128, "n_epochs": 1, "learning_rate": 2e-3, "ent_coef": 0.01},
-    final_entropy=0.001,
-    shared=True,
-    episode_steps=2,
+_PPO_SETTINGS = {"gamma": 0.0, "n_steps": 16, "batch_size": 1024, "n_epochs": 4, "learning_rate": 3e-3}
+_PPO = Recipe("PPO", 1_000_000, 256, {**_PPO_SETTINGS, "ent_coef": 0.01})
+_ROAMING_PPO = replace(_PPO, num_envs=512, episode_steps=2).with_settings(n_steps=8, n_epochs=2, ent_coef=0.003)
+# Normalised advantages keep their size as the policy improves, so it settles before its
+# multipliers do. Raw ones let the entropy term act as a temperature, which is lowered slowly.
+_PPO_LAGRANGIAN = replace(
+    _PPO.with_settings(ent_coef=0.05, normalize_advantage=False),
+    steps=2_000_000,
+    final_entropy=0.002,
+    dual={"integral_gain": 0.003, "margin": 0.03},
 )
-
-RECIPES: Mapping[str, Recipe] = {
-    "ppo": Recipe("PPO", 1_000_000, 256, {**_PPO, "ent_coef": 0.01}),
-    # Normalised advantages keep their size as the policy improves, so it settles before its
-    # multipliers do. Raw ones let the entropy term act as a temperature, which is lowered slowly.
-    "ppo-lagrangian": Recipe(
-        "PPO",
-        2_000_000,
-        256,
-        {**_PPO, "ent_coef": 0.05, "normalize_advantage": False},
-        final_entropy=0.002,
-        dual={"integral_gain": 0.003, "margin": 0.03},
-    ),
-    "a2c": Recipe(
-        "A2C",
-        1_000_000,
-        256,
-        {"gamma": 0.0, "n_steps": 1, "learning_rate": 3e-3, "ent_coef": 0.05},
-        final_entropy=0.002,
-    ),
-    "dqn": Recipe(
-        "DQN",
-        1_000_000,
-        256,
-        {
-            "gamma": 0.0,
-            "learning_rate": 3e-3,
-            "batch_size": 512,
-            "buffer_size": 262_144,
-            "learning_starts": 4096,
-            "train_freq": 1,
-            "gradient_steps": 2,
-            "exploration_fraction": 0.5,
-            "exploration_final_eps": 0.1,
-        },
-    ),
-    "q-learning": Recipe("Q-learning", 1_000_000, 1024, dual={"integral_gain": 0.003, "margin": 0.01}),
-    "ppo-default": Recipe("PPO", 100_000, 1),
-    "ppo-gamma0": Recipe("PPO", 1_000_000, 256, {**_PPO, "ent_coef": 0.01}),
-    "ppo-shared": _SHARED,
-    "ppo-shared-lagrangian": replace(_SHARED, dual={"integral_gain": 0.01, "proportional_gain": 0.02}),
-}
+_A2C = Recipe("A2C", 1_000_000, 256, {"gamma": 0.0, "n_steps": 1, "learning_rate": 3e-3, "ent_coef": 0.05}, 0.002)
+_DQN_REPLAY = {"batch_size": 512, "buffer_size": 262_144, "learning_starts": 4096, "train_freq": 1, "gradient_steps": 2}
+_DQN = Recipe("DQN", 1_000_000, 256, {"gamma": 0.0, "learning_rate": 3e-3, **_DQN_REPLAY}).with_settings(
+    exploration_fraction=0.5, exploration_final_eps=0.1
+)
+_TABLE = Recipe("Q-learning", 1_000_000, 1024, dual={"integral_gain": 0.003, "margin": 0.01})
 
 _PLANNING = {"gamma": 1.0, "gae_lambda": 0.5, "n_steps": 16, "learning_rate": 2e-3, "ent_coef": 0.01}
-_QUEUE_PPO = Recipe(
-    "PPO",
-    2_000_000,
-    512,
-    {**_PLANNING, "batch_size": 1024, "n_epochs": 2, "normalize_advantage": False},
-    final_entropy=0.002,
-    ordered=True,
-    afterstates=True,
+_QUEUE_A2C = Recipe("A2C", 2_000_000, 512, _PLANNING, final_entropy=0.002, learner="ordered-afterstates")
+_QUEUE_PPO = replace(_QUEUE_A2C, algorithm="PPO").with_settings(batch_size=1024, n_epochs=2, normalize_advantage=False)
+_QUEUE_DUAL = {"integral_gain": [0.002, 0.001], "proportional_gain": [0.15, 0.25], "margin": [0.0, 0.006]}
+
+_SHARED_SETTINGS = {"n_steps": 4, "batch_size": 128, "n_epochs": 1, "learning_rate": 5e-3}
+_SHARED = Recipe("PPO", 800_000, 256, {"gamma": 0.0, **_SHARED_SETTINGS, "learning_rate": 2e-3, "ent_coef": 0.01})
+_SHARED = replace(_SHARED, final_entropy=0.001, episode_steps=2, learner="shared")
+_SHARED_ON_OFF = replace(_SHARED, steps=400_000, final_entropy=0.0005).with_settings(
+    learning_rate=5e-3, ent_coef=0.002, policy_kwargs={"rounds": 10}
 )
-QUEUE_RECIPES: Mapping[str, Recipe] = {
-    "ppo": _QUEUE_PPO,
-    "ppo-lagrangian": replace(
-        _QUEUE_PPO,
-        steps=7_000_000,
-        dual={"integral_gain": [0.002, 0.001], "proportional_gain": [0.15, 0.25], "margin": [0.0, 0.006]},
+_SHARED_QUEUES = Recipe("PPO", 200_000, 128, {**_SHARED_SETTINGS, "policy_kwargs": {"rounds": 4}}, learner="per-user")
+_SHARED_DUAL = {"integral_gain": 0.01, "proportional_gain": 0.02}
+
+AGENTS = {
+    "ppo": Agent("PPO, tuned for these tasks.", _PPO, {"binned queues": _QUEUE_PPO, "roaming": _ROAMING_PPO}),
+    "ppo-lagrangian": Agent(
+        "PPO with dual ascent.",
+        _PPO_LAGRANGIAN,
+        {"binned queues": replace(_QUEUE_PPO, steps=7_000_000, dual=_QUEUE_DUAL, rule="queues")},
     ),
-    "a2c": replace(_QUEUE_PPO, algorithm="A2C", settings=_PLANNING),
-    "dqn": replace(RECIPES["dqn"], settings={**RECIPES["dqn"].settings, "gamma": 0.9}, ordered=True),
-    "q-learning": replace(RECIPES["q-learning"], settings={"gamma": 0.95}, dual={"integral_gain": 0.001}),
-    "ppo-gamma0": replace(
-        _QUEUE_PPO, steps=1_000_000, settings={**_QUEUE_PPO.settings, "gamma": 0.0}, afterstates=False
+    "a2c": Agent("A2C, tuned.", _A2C, {"binned queues": _QUEUE_A2C}),
+    "dqn": Agent(
+        "DQN, with an output for each joint action. For small tasks.",
+        _DQN,
+        {"binned queues": replace(_DQN.with_settings(gamma=0.9), learner="ordered")},
+    ),
+    "q-learning": Agent(
+        "Tabular Q-learning with dual ascent. For small tasks; it needs no torch.",
+        _TABLE,
+        {"binned queues": replace(_TABLE.with_settings(gamma=0.95), dual={"integral_gain": 0.001})},
+    ),
+    "ppo-default": Agent("PPO with Stable-Baselines3's own settings.", Recipe("PPO", 100_000, 1)),
+    "ppo-gamma0": Agent(
+        "PPO that never looks ahead, even with queues.",
+        _PPO,
+        {
+            "binned queues": replace(_QUEUE_PPO.with_settings(gamma=0.0), steps=1_000_000, learner="ordered"),
+            "queues": _PPO,
+        },
+    ),
+    "ppo-shared": Agent(
+        "PPO with a graph network that all users share. For large networks.",
+        _SHARED,
+        {"queues": _SHARED_QUEUES, "on or off": _SHARED_ON_OFF},
+    ),
+    "ppo-shared-lagrangian": Agent(
+        "The same, with dual ascent.",
+        replace(_SHARED, dual=_SHARED_DUAL, rule="pooled"),
+        {
+            "queues": replace(_SHARED_QUEUES, steps=500_000, dual={"integral_gain": 0.3, "min_samples": 2048}),
+            "on or off": replace(_SHARED_ON_OFF, dual=_SHARED_DUAL, rule="pooled"),
+        },
     ),
 }
-"""What takes the place of `RECIPES` on a task with queues."""
+RECIPES: Mapping[str, Recipe] = {name: agent.recipe for name, agent in AGENTS.items()}
+"""The usual recipe of each agent."""
 
 
-_SHARED_QUEUES = Recipe(
-    "PPO",
-    200_000,
-    128,
-    {"n_steps": 4, "batch_size": 128, "n_epochs": 1, "learning_rate": 5e-3, "policy_kwargs": {"rounds": 4}},
-    shared=True,
-    afterstates=True,
-)
-SHARED_QUEUE_RECIPES: Mapping[str, Recipe] = {
-    "ppo-shared": _SHARED_QUEUES,
-    "ppo-shared-lagrangian": replace(_SHARED_QUEUES, steps=500_000, dual={"integral_gain": 0.3, "min_samples": 2048}),
-}
-"""What takes the place of the shared agents on any task with queues."""
-
-ROAMING_RECIPES: Mapping[str, Recipe] = {
-    "ppo": Recipe("PPO", 1_000_000, 512, {**_PPO, "n_steps": 8, "n_epochs": 2, "ent_coef": 0.003}, episode_steps=2),
-}
-"""What takes their place on a roaming task without queues."""
-
-
-_SHARED_ON_OFF = replace(
-    _SHARED,
-    steps=400_000,
-    settings={**_SHARED.settings, "learning_rate": 5e-3, "ent_coef": 0.002, "policy_kwargs": {"rounds": 10}},
-    final_entropy=0.0005,
-)
-ON_OFF_RECIPES: Mapping[str, Recipe] = {
-    "ppo-shared": _SHARED_ON_OFF,
-    "ppo-shared-lagrangian": replace(_SHARED_ON_OFF, dual=RECIPES["ppo-shared-lagrangian"].dual),
-}
-"""What takes their place where users are either off or on, without queues."""
+def _kinds_of(task: Task) -> list[str]:
+    """The most specific comes first."""
+    if task.traffic.has_queues:
+        return ["binned queues", "queues"] if task.binned else ["queues"]
+    return ["on or off"] * ON_OR_OFF.is_met_by(task) + ["roaming"] * task.scenario.roaming
 
 
 def recipe_for(agent: str, scenario: Target | None) -> Recipe:
@@ -276,34 +275,16 @@ def recipe_for(agent: str, scenario: Target | None) -> Recipe:
     if scenario is None:
         return recipe
     task = as_task(scenario)
-    if not task.traffic.has_queues:
-        if ON_OR_OFF.is_met_by(task) and agent in ON_OFF_RECIPES:
-            return ON_OFF_RECIPES[agent]
-        return ROAMING_RECIPES.get(agent, recipe) if task.scenario.roaming else recipe
-    if agent in SHARED_QUEUE_RECIPES:
-        new_drops_after = _STEPS_PER_DROP if task.scenario.roaming else None
-        return replace(SHARED_QUEUE_RECIPES[agent], episode_steps=new_drops_after)
-    if BINS.is_met_by(task):
-        return QUEUE_RECIPES.get(agent, recipe)
-    # The ordered networks need bins, so here the usual ones look ahead.
-    looks_ahead = "gamma" in recipe.settings and agent != "ppo-gamma0"
-    return replace(recipe, settings={**recipe.settings, "gamma": 0.9}) if looks_ahead else recipe
+    variants = AGENTS[agent].variants if agent in AGENTS else {}
+    variant = next((variants[kind] for kind in _kinds_of(task) if kind in variants), None)
+    if variant is None:  # the ordered networks need bins, so with other queues the usual ones look ahead
+        looks_ahead = task.traffic.has_queues and not task.binned and "gamma" in recipe.settings
+        return recipe.with_settings(gamma=0.9) if looks_ahead else recipe
+    if variant.learner == "per-user" and task.scenario.roaming:
+        return replace(variant, episode_steps=_STEPS_PER_DROP)
+    return variant
 
 
 def suitable_agents(task: Task) -> list[str]:
     """The keys of `RECIPES` that can be trained on a task."""
     return [agent for agent in RECIPES if recipe_for(agent, task).why_unfit(task) is None]
-
-
-SUMMARIES: Mapping[str, str] = {
-    "ppo": "PPO, tuned for these tasks.",
-    "ppo-lagrangian": "PPO with dual ascent.",
-    "a2c": "A2C, tuned.",
-    "dqn": "DQN, with an output for each joint action. For small tasks.",
-    "q-learning": "Tabular Q-learning with dual ascent. For small tasks; it needs no torch.",
-    "ppo-default": "PPO with Stable-Baselines3's own settings.",
-    "ppo-gamma0": "PPO that never looks ahead, even with queues.",
-    "ppo-shared": "PPO with a graph network that all users share. For large networks.",
-    "ppo-shared-lagrangian": "The same, with dual ascent.",
-}
-"""One sentence on each of `RECIPES`."""

@@ -24,10 +24,9 @@ from typing_extensions import override
 from massive_mimo_env import Scenario, Task, spaces
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats
-from massive_mimo_env.simulation.objectives import objective_of
+from massive_mimo_env.targets import Target, as_task
 from solvers.optimum.dispatch import required_score_reference
-from solvers.utils.suitability import FULL_BUFFERS
-from solvers.utils.targets import Target, as_task
+from solvers.utils.suitability import FULL_BUFFERS, KNOWN_FORMULA
 
 _FEATURES = 7
 _OFF_BELOW = 5.0  # the logarithm of the lowest power that is not zero, less that which stands for off
@@ -37,7 +36,7 @@ class LevelDistribution(CategoricalDistribution):
     """One level per user, from logits (n, U, Q_A). Stable-Baselines3's own keeps an object for each user."""
 
     def log_prob(self, actions: torch.Tensor) -> torch.Tensor:
-        """That of all users' levels together."""
+        """The log probability of all users' levels together."""
         return super().log_prob(actions).sum(dim=1)
 
     def entropy(self) -> torch.Tensor:
@@ -173,7 +172,8 @@ class SharedPolicy(ActorCriticPolicy):
             raise ValueError("SharedPolicy needs its task's own spaces: remove any wrapper that changes them.")
         circuit = scenario.circuit_powers_mw
         transmitters = scenario.combining.transmitters
-        self._counts_power = objective_of(scenario).counts_power
+        KNOWN_FORMULA.require(task, type(self).__name__)
+        self._counts_power = bool(task.objective.counts_power)
         log_powers = np.log(scenario.powers_mw[scenario.lowest_level_on :])
         if scenario.power_off:
             log_powers = np.append(log_powers[0] - _OFF_BELOW, log_powers)

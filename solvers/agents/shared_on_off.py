@@ -42,7 +42,7 @@ class SharedOnOffPolicy(SharedPolicy):
 
     def _build_networks(self, task: Task, rounds: int, width: int) -> None:
         FULL_BUFFERS.require(task, "SharedOnOffPolicy")
-        weights = task.objective.weights(task.scenario)[:, 1]
+        weights = task.model.weights[:, 1]
         self.register_buffer("weights", torch.tensor(weights, dtype=torch.float32), persistent=False)
         self.movers = nn.ModuleList(small_network(_FEATURES, 2, width) for _ in range(rounds))
         self.critic = small_network(_FEATURES, 2, width)

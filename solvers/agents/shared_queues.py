@@ -14,8 +14,9 @@ import numpy as np
 import torch
 
 from massive_mimo_env import Task
+from massive_mimo_env.state import links_of, queues_of
 from solvers.agents.shared import LevelDistribution, SharedPolicy, small_network
-from solvers.optimum.traffic.chains import arrival_matrices
+from solvers.optimum.queues.model import arrival_matrices
 from solvers.optimum.traffic.policy import typical_power_mw
 from solvers.optimum.traffic.values import objective_per_packet, packet_prices
 from solvers.utils.suitability import QUEUES
@@ -84,7 +85,6 @@ class SharedQueuePolicy(SharedPolicy):
         for name, values in constants.items():
             self.register_buffer(name, torch.tensor(values, dtype=torch.float32), persistent=False)
         self._rounds = rounds
-        self._links = scenario.links
         self._nominal_mw = typical_power_mw(scenario)
         self.actor = small_network(_ACTOR_FEATURES, 4, width)
         self.critic = small_network(_DESCRIPTORS, scenario.buffer_packets + 1, 2 * width)
@@ -103,7 +103,7 @@ class SharedQueuePolicy(SharedPolicy):
     @torch.no_grad()
     def assess(self, observations: torch.Tensor) -> Assessment:
         """Describe each user by how it would fare if all sent at one power, and value its backlogs."""
-        signal, heard = self._graph(observations[:, : self._links])
+        signal, heard = self._graph(links_of(self.task.scenario, observations))
         noise = 1 + self._nominal_mw * heard.sum(dim=2)
         sinr = self._nominal_mw * signal / noise
         rate_slope = sinr / (1 + sinr)
@@ -123,7 +123,9 @@ class SharedQueuePolicy(SharedPolicy):
         descriptors = torch.stack([column.expand_as(signal) for column in columns], dim=-1)
         values = self.queue_values(descriptors)
         backlog_values = torch.einsum("ubq,nuq->nub", self.arrivals, values - values[..., :1])
-        return Assessment(signal, heard, observations[:, self._links :].float(), descriptors, backlog_values)
+        return Assessment(
+            signal, heard, queues_of(self.task.scenario, observations).float(), descriptors, backlog_values
+        )
 
     @torch.no_grad()
     def pass_messages(self, seen: Assessment) -> ActorInputs:

@@ -9,12 +9,13 @@ from massive_mimo_env import MassiveMIMOVectorEnv, Task
 from massive_mimo_env.base_env import Info
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats, Ints, digits, places
-from massive_mimo_env.simulation.objectives import objective_of
+from massive_mimo_env.objectives import objective_of
+from massive_mimo_env.targets import Target, as_task
 from solvers.agents.dual import DualAscent
+from solvers.agents.job import Trained, Training
 from solvers.policies.table import TablePolicy
 from solvers.utils.errors import TooLargeError
 from solvers.utils.suitability import BINS
-from solvers.utils.targets import Target, as_task
 
 MAX_PAIRS = 2**20
 
@@ -153,3 +154,12 @@ class PrimalDualQLearning:
         if exploits.any():
             self.multipliers = self._ascent.update(last_info["costs"][exploits].mean(axis=0), gain * exploits.mean())
         self.num_timesteps += len(states)
+
+
+def train_table(training: Training) -> Trained:
+    """Q-learning, as a learner of a `Recipe`."""
+    keywords = {**training.settings, **(training.dual or {})}
+    learner = PrimalDualQLearning(training.task, seed=training.seed, num_envs=training.num_envs, **keywords)
+    training.report(0, learner)
+    learner.learn(training.steps, lambda done: training.report(done, learner))
+    return Trained(learner.policy, learner.num_timesteps, learner.multipliers)

@@ -7,13 +7,14 @@ from numpy.typing import ArrayLike
 
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.files import PathLike
-from solvers.agents.recipes import RECIPES, Recipe, Trained, recipe_for, suitable_agents
-from solvers.agents.tabular import PrimalDualQLearning
+from massive_mimo_env.targets import Target, as_task
+from solvers.agents.job import Trained, Training
+from solvers.agents.learners import LEARNERS
+from solvers.agents.recipes import RECIPES, Recipe, recipe_for, suitable_agents
 from solvers.optimum.dispatch import required_score_reference
 from solvers.policies.conversion import PolicyLike
 from solvers.utils.errors import TooLargeError, require_extra
 from solvers.utils.progress import track
-from solvers.utils.targets import Target, as_task
 
 MAX_STEPS = 10**12
 MAX_SEED = 2**32 - 1  # Stable-Baselines3 seeds NumPy's legacy generator
@@ -84,14 +85,5 @@ def train(
             if watch is not None:
                 watch(done, model)
 
-        if recipe.tabular:
-            learner = PrimalDualQLearning(
-                task, seed=seed, num_envs=recipe.num_envs, **recipe.settings, **(recipe.dual or {})
-            )
-            report(0, learner)
-            learner.learn(steps, lambda done: report(done, learner))
-            return Trained(learner.policy, learner.num_timesteps, learner.multipliers)
-
-        from solvers.agents.deep import train_network
-
-        return train_network(task, recipe, seed, steps, multipliers, report)
+        of_recipe = {name: getattr(recipe, name) for name in Training._fields[Training._fields.index("algorithm") :]}
+        return LEARNERS[recipe.learner].train(Training(task, seed, steps, multipliers, report, **of_recipe))

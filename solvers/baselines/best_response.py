@@ -4,9 +4,9 @@ import numpy as np
 
 from massive_mimo_env.inputs.arrays import Ints
 from massive_mimo_env.simulation.model import link_model
+from massive_mimo_env.targets import Target, as_scenario
 from solvers.policies.base import Policy, RulePolicy
 from solvers.utils.suitability import BINS, FULL_BUFFERS, suits
-from solvers.utils.targets import Target, as_scenario
 
 _BEST_RESPONSE_ROUNDS = 50
 _RESPONSES_AT_ONCE = 2**20  # states × users × levels
@@ -21,9 +21,6 @@ def best_response_policy(scenario: Target) -> Policy:
 
     Args:
         scenario: A `Scenario`, a `Task`, a registered id or an env. It needs links in bins, and no queues.
-
-    Returns:
-        The policy.
     """
     scenario = as_scenario(scenario)
     model = link_model(scenario)

@@ -5,38 +5,32 @@ import numpy as np
 from massive_mimo_env import Task
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Ints, digits
+from massive_mimo_env.targets import Target, as_task
 from solvers.optimum.dispatch import SCORE_REFERENCE, exact_method_for, required_score_reference
 from solvers.optimum.solution import meets_limits
 from solvers.policies.base import ConstantPolicy, Policy
 from solvers.utils.suitability import suits
-from solvers.utils.targets import Target, as_task
 
 
-@suits("The random policy")
+@suits("The random policy", any_model=True)
 def random_policy(scenario: Target) -> Policy:
     """Every user draws its level uniformly, in every slot.
 
     Args:
         scenario: A `Scenario`, a `Task`, a registered id or an env.
-
-    Returns:
-        The policy.
     """
     task = as_task(scenario)
     scenario = task.scenario
     return ConstantPolicy(task, np.full((scenario.users, scenario.power_levels), 1 / scenario.power_levels))
 
 
-@suits("A constant policy")
+@suits("A constant policy", any_model=True)
 def constant_policy(scenario: Target, levels: Ints | list[int]) -> Policy:
     """Every user keeps to one power level.
 
     Args:
         scenario: A `Scenario`, a `Task`, a registered id or an env.
         levels: One per user, counted from 0.
-
-    Returns:
-        The policy.
     """
     task = as_task(scenario)
     scenario = task.scenario
@@ -44,15 +38,12 @@ def constant_policy(scenario: Target, levels: Ints | list[int]) -> Policy:
     return ConstantPolicy(task, np.eye(scenario.power_levels)[levels])
 
 
-@suits("Full power")
+@suits("Full power", any_model=True)
 def full_power_policy(scenario: Target) -> Policy:
     """Every user transmits at `max_power_mw`.
 
     Args:
         scenario: A `Scenario`, a `Task`, a registered id or an env.
-
-    Returns:
-        The policy.
     """
     task = as_task(scenario)
     scenario = task.scenario

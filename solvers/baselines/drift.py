@@ -8,13 +8,13 @@ from typing_extensions import override
 from massive_mimo_env import Task
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats, Ints, Observations
-from massive_mimo_env.simulation.traffic import EPISODE_STEPS
+from massive_mimo_env.targets import Target, as_task
+from massive_mimo_env.traffic.base import EPISODE_STEPS
 from solvers.optimum.per_slot.optimum import boxes_beyond_climbing
 from solvers.optimum.per_slot.solver import SLOT_SEARCH, slot_solver
 from solvers.policies.base import Policy
 from solvers.utils.sampling import TUNING, sample_links, sample_slots, stream
 from solvers.utils.suitability import suits
-from solvers.utils.targets import Target, as_task
 
 _ROWS = 32  # slots that are decided from the same queues
 _BOXES = 10  # of each slot's search, which needs no proof here

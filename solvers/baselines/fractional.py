@@ -11,18 +11,18 @@ from massive_mimo_env.inputs.arrays import Ints, digits
 from massive_mimo_env.radio.chains import bin_moments
 from massive_mimo_env.simulation.model import link_model
 from massive_mimo_env.simulation.outcomes import full_buffer_metrics
+from massive_mimo_env.targets import Target, as_scenario
 from solvers.optimum.tabular.factored import factored_model
 from solvers.policies.base import Policy, RulePolicy
 from solvers.utils.progress import track
 from solvers.utils.sampling import sample_links
 from solvers.utils.suitability import BINS, FULL_BUFFERS, suits
-from solvers.utils.targets import Target, as_scenario
 
 _TUNING_STATES = 2**12  # tuning is exact up to here, and beyond it uses a sample
 _TUNING_LINKS = 2**17  # states × links in that sample
 
 
-@suits("Fractional power control", BINS, FULL_BUFFERS)
+@suits("Fractional power control", BINS, FULL_BUFFERS, any_model=True)
 def fractional_power_policy(
     scenario: Target, reference_dbm: float | None = None, compensation: float | None = None
 ) -> Policy:

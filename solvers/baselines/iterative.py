@@ -13,12 +13,12 @@ from typing_extensions import override
 from massive_mimo_env import Scenario, Task
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats, Ints, Observations
-from massive_mimo_env.simulation.levels import level_edges_mw
+from massive_mimo_env.observations import level_edges_mw
+from massive_mimo_env.targets import Target, as_scenario, as_task
 from solvers.baselines import iterative_kernels
 from solvers.optimum.dispatch import OPTIMAL_MULTIPLIERS, required_score_reference
 from solvers.policies.base import Policy
-from solvers.utils.suitability import FULL_BUFFERS, suits
-from solvers.utils.targets import Target, as_scenario, as_task
+from solvers.utils.suitability import FULL_BUFFERS, KNOWN_FORMULA, suits
 
 _LINKS_AT_ONCE = 2**20
 _ALMOST_OFF = 1e-9  # of the lowest power that is not zero
@@ -74,7 +74,7 @@ def _positive_powers_mw(scenario: Scenario) -> Floats:
     return np.maximum(scenario.powers_mw, _ALMOST_OFF * scenario.lowest_power_on_mw)
 
 
-@suits("WMMSE", FULL_BUFFERS)
+@suits("WMMSE", FULL_BUFFERS, any_model=True)
 def wmmse_policy(scenario: Target, iterations: int = 1000) -> IterativePolicy:
     """WMMSE for the sum rate, from full power, as papers use it. It knows nothing of energy or of `min_rate`.
 
@@ -92,7 +92,7 @@ def wmmse_policy(scenario: Target, iterations: int = 1000) -> IterativePolicy:
     return IterativePolicy(as_task(scenario), iterative_kernels.WMMSE(powers[0], powers[-1], rounds, tolerance=1e-6))
 
 
-@suits("Fractional programming", FULL_BUFFERS, by_default=[OPTIMAL_MULTIPLIERS])
+@suits("Fractional programming", FULL_BUFFERS, KNOWN_FORMULA, by_default=[OPTIMAL_MULTIPLIERS])
 def fractional_programming_policy(
     scenario: Target, multipliers: ArrayLike | None = None, iterations: int = 1000
 ) -> IterativePolicy:
@@ -121,6 +121,6 @@ def fractional_programming_policy(
         levels_mw=_positive_powers_mw(scenario),
         rounds=rounds,
         tolerance=1e-7,
-        counts_power=task.objective.counts_power,
+        counts_power=bool(task.objective.counts_power),
     )
     return IterativePolicy(task, settings)

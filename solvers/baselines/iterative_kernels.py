@@ -7,6 +7,7 @@ import numpy as np
 
 from massive_mimo_env.compiling import inner, vectorised
 from massive_mimo_env.inputs.arrays import Floats, Ints
+from massive_mimo_env.radio.kernels import compiled_rate_at
 
 _INNER_STEPS = 3
 _HALVINGS = 12
@@ -33,11 +34,11 @@ class FractionalProgramming(NamedTuple):
     tolerance: float
     """It stops at a smaller relative gain in one round."""
     counts_power: bool = True
-    """That of the `Objective`. Without it, each rate has the weight 1 and needs no transform."""
+    """See `Objective.counts_power`. Without it, each rate has the weight 1 and needs no transform."""
 
 
 class _Gains(NamedTuple):
-    """Those of one slot."""
+    """The gains of one slot."""
 
     signal: Floats
     heard: Floats
@@ -121,7 +122,7 @@ def _surrogate(
         sinr = 2 * z * math.sqrt(gains.signal[user] * powers[user]) - z**2 * noise[user]
         if sinr <= 0:
             return -np.inf
-        rate = math.log1p(sinr) / math.log(2)
+        rate = compiled_rate_at(sinr)
         consumed_mw = powers[user] + settings.circuit_mw[user]
         weight = settings.multipliers[user] + (0.0 if settings.counts_power else 1.0)
         total += 2 * y * math.sqrt(rate) - y**2 * consumed_mw + weight * rate
@@ -138,7 +139,7 @@ def _tighten(
     total = 0.0
     for user in range(len(powers)):
         received = gains.signal[user] * powers[user]
-        rate = math.log1p(received / noise[user]) / math.log(2)
+        rate = compiled_rate_at(received / noise[user])
         consumed_mw = powers[user] + settings.circuit_mw[user]
         transform.of_sinr[user] = math.sqrt(received) / noise[user]
         transform.of_efficiency[user] = math.sqrt(rate) / consumed_mw if settings.counts_power else 0.0

@@ -6,6 +6,7 @@ from typing_extensions import override
 from massive_mimo_env import Task
 from massive_mimo_env.inputs.arrays import Floats, Observations
 from massive_mimo_env.simulation.network import network_of
+from massive_mimo_env.targets import Target, as_task
 from solvers.optimum.traffic import method as traffic
 from solvers.optimum.traffic.fitting import fit_policy
 from solvers.optimum.traffic.method import REFERENCE_POLICY
@@ -14,7 +15,6 @@ from solvers.optimum.traffic.simulation import QueueSimulation
 from solvers.optimum.traffic.values import UserValues
 from solvers.utils.sampling import TUNING, stream
 from solvers.utils.suitability import suits
-from solvers.utils.targets import Target, as_task
 
 _AVERAGED_STEPS = 32  # in each env, for mean powers and harms
 
@@ -87,9 +87,6 @@ def per_cell_adp_policy(scenario: Target) -> CellPolicy:
 
     Args:
         scenario: A `Scenario`, a `Task`, a registered id or an env. It needs queues, on one drop of the block channel.
-
-    Returns:
-        The policy.
     """
     task = as_task(scenario)
     central = adp_policy(task)

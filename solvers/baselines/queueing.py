@@ -12,6 +12,7 @@ from massive_mimo_env import Task
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats, Ints
 from massive_mimo_env.simulation.network import network_of
+from massive_mimo_env.targets import Target, as_task
 from solvers.optimum.dispatch import OPTIMAL_MULTIPLIERS, required_score_reference
 from solvers.optimum.queues.model import QueueModel, queue_model
 from solvers.optimum.queues.planning import PolicyIteration, QueuePrices
@@ -28,7 +29,6 @@ from solvers.utils.errors import TooLargeError
 from solvers.utils.progress import track
 from solvers.utils.sampling import TUNING, stream
 from solvers.utils.suitability import LISTED_STATES, QUEUES, Need, suits
-from solvers.utils.targets import Target, as_task
 
 _DECADES = np.arange(-5, 1.1, 0.5)  # of the weight, around the objective of one bit/s/Hz
 _BISECTIONS = 10

@@ -11,10 +11,11 @@ import typer
 import massive_mimo_env
 import solvers
 from massive_mimo_env import Scenario, Task
+from massive_mimo_env.gain_maps.gain_map import holding
+from massive_mimo_env.gain_maps.reading import read_survey
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.files import read_toml, to_json
-from massive_mimo_env.inputs.gain_maps import holding
-from massive_mimo_env.inputs.map_reading import read_survey
+from massive_mimo_env.targets import Target
 from solvers.agents import RECIPES
 from solvers.agents.saved import behind_normaliser, is_pickle, is_saved_model, load_model, load_pickled_policy
 from solvers.cli import options, output
@@ -29,7 +30,6 @@ from solvers.study.own import why_no_policy
 from solvers.study.references import REFERENCES, remarks
 from solvers.utils.errors import NoteWarning
 from solvers.utils.progress import track
-from solvers.utils.targets import Target
 from solvers.utils.user_code import user_traceback
 from solvers.utils.user_modules import NamedObject, names_an_object
 

@@ -9,8 +9,8 @@ from typing import Annotated, Any
 import typer
 
 from massive_mimo_env import TASKS, Task
+from massive_mimo_env.gain_maps.advice import Option
 from massive_mimo_env.inputs import checks
-from massive_mimo_env.inputs.advice import Option
 from massive_mimo_env.scenario import FIELDS
 from massive_mimo_env.tasks import DEFAULT_ID
 from solvers.study.settings import changed_task, named_task
@@ -138,7 +138,7 @@ def require_writable(flag: str, path: Path | None) -> None:
 
 
 def require_picture(path: Path | None) -> None:
-    """The same for `--plot`, whose suffix must name a format too."""
+    """Refuse a `--plot` file that cannot be written, or whose suffix names no format."""
     if path is not None:
         from solvers.plots import picture_format
 

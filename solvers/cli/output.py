@@ -14,8 +14,8 @@ from rich.table import Table
 from rich.text import Text
 
 from massive_mimo_env import Task
-from massive_mimo_env.inputs.map_reading import Survey
-from massive_mimo_env.simulation.objectives import ENERGY_EFFICIENCY
+from massive_mimo_env.gain_maps.reading import Survey
+from massive_mimo_env.objectives import ENERGY_EFFICIENCY
 from solvers.optimum.sampled import BracketedOptimum, SampledOptimum
 from solvers.optimum.solution import Solution
 from solvers.scoring.summary import MOST_USERS_LISTED, plus_minus
@@ -56,7 +56,7 @@ def print_table(title: str, columns: Sequence[str], rows: Iterable[Sequence[str]
 
 
 def _wanted_width() -> int:
-    """That of output to a file or a pipe."""
+    """The width of output to a file or a pipe."""
     columns = os.environ.get("COLUMNS", "")
     return int(columns) if columns.isdecimal() else _ANY_WIDTH
 

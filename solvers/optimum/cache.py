@@ -19,9 +19,9 @@ from platformdirs import user_cache_path
 
 from massive_mimo_env import Scenario, Task
 from massive_mimo_env.inputs.files import atomic_write
-from massive_mimo_env.simulation.channels import CHANNELS
 from massive_mimo_env.simulation.metrics import Metrics
 from massive_mimo_env.simulation.model import MODEL_VERSION
+from massive_mimo_env.tasks import has_built_in_parts
 from solvers.optimum.solution import Solution, certified, why_not_certified
 from solvers.policies import table
 from solvers.utils.archives import DAMAGE, read_arrays
@@ -34,18 +34,16 @@ def folder() -> Path:
 
 
 def entry(scenario: Scenario, *more: object) -> Path | None:
-    """The file for a scenario, and for whatever `more` its content depends on."""
-    if os.environ.get("MASSIVE_MIMO_NO_CACHE", "0") not in ("", "0"):
+    """The file for a scenario, and for whatever `more` its content depends on. Users' own parts have none."""
+    if os.environ.get("MASSIVE_MIMO_NO_CACHE", "0") not in ("", "0") or not has_built_in_parts(scenario):
         return None
     key = json.dumps([MODEL_VERSION, scenario.to_dict(), *more], sort_keys=True)
     return folder() / f"{hashlib.sha256(key.encode()).hexdigest()[:32]}.npz"
 
 
 def task_entry(task: Task, *more: object) -> Path | None:
-    """As `entry`, for what depends on the channel too. A channel defined elsewhere has none, as its code may change."""
-    if not CHANNELS[task.solved_channel].__module__.startswith("massive_mimo_env."):
-        return None
-    return entry(task.scenario, task.solved_channel, *more)
+    """As `entry`, for what depends on the channel too."""
+    return entry(task.scenario, task.solved_channel, *more) if task.solved_task.is_built_in else None
 
 
 def read_entry(path: Path | None) -> dict[str, np.ndarray] | None:

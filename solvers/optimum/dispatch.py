@@ -1,9 +1,10 @@
-"""The one place that knows the kinds of task: it finds the `Method` for each."""
+"""Finding the `Method` for each kind of task."""
 
 from numpy.typing import ArrayLike
 
 from massive_mimo_env import Task
 from massive_mimo_env.inputs import checks
+from massive_mimo_env.targets import Target, as_task
 from solvers.optimum.method import ExactMethod, Method
 from solvers.optimum.per_slot import optimum as per_slot
 from solvers.optimum.per_slot.method import PerSlotMethod
@@ -17,8 +18,7 @@ from solvers.optimum.traffic import method as traffic
 from solvers.optimum.traffic.method import REFERENCE_POLICY, TrafficMethod
 from solvers.utils.errors import InfeasibleError, SlowMixingError, TooLargeError
 from solvers.utils.size import require_listable
-from solvers.utils.suitability import BINS, FULL_BUFFERS, LISTED_STATES, QUEUES, Need, only_where, suits
-from solvers.utils.targets import Target, as_task
+from solvers.utils.suitability import BINS, FULL_BUFFERS, KNOWN_MODEL, LISTED_STATES, QUEUES, Need, only_where, suits
 
 _EXACT_METHODS: tuple[ExactMethod, ...] = (TabularMethod(), QueueMethod())
 METHODS: tuple[Method, ...] = (*_EXACT_METHODS, PerSlotMethod(), TrafficMethod())
@@ -32,6 +32,7 @@ def method_for(task: Task) -> Method:
 
 def exact_method_for(task: Task) -> ExactMethod:
     """The method of a task whose states can be listed. Otherwise it raises `TooLargeError`."""
+    KNOWN_MODEL.require(task, "An exact method")
     require_listable(task)
     return next(method for method in _EXACT_METHODS if method.covers(task))
 
@@ -129,13 +130,20 @@ def why_not_exact(task: Task) -> str | None:
     """The reason why no policy can be evaluated exactly on a task, if there is one."""
     if not BINS.is_met_by(task):
         return "the gains are continuous"
+    if not KNOWN_MODEL.is_met_by(task):
+        return "its traffic or its objective is not one that the solvers know"
     if not method_for(task).follows_model(task):
         return f"the finite-state model is not exact for the {task.channel} channel in this scenario"
     return None if LISTED_STATES.is_met_by(task) else "the scenario is too large to list"
 
 
+def _why_no_optimum(task: Task) -> str | None:
+    reason = KNOWN_MODEL.why_unmet(task, "the optimum is not known, since each solver")
+    return reason.rstrip(".") if reason else method_for(task).why_no_score_reference(task)
+
+
 def _why_no_reference(task: Task, title: str) -> str | None:
-    reason = method_for(task).why_no_score_reference(task)
+    reason = _why_no_optimum(task)
     if reason is None:
         return None
     return f"{title} needs the multipliers of the score, but {reason}."
@@ -146,11 +154,11 @@ SCORE_REFERENCE = Need(_why_no_reference, TooLargeError)
 OPTIMAL_MULTIPLIERS = Need(
     lambda task, title: _why_no_reference(task, title) if task.scenario.constrained else None, TooLargeError
 )
-"""That, or the task has no limits, so that its multipliers are zero."""
+"""The optimum is within reach, or else the task has no limits, so that its multipliers are zero."""
 
 
 def model_score_reference(task: Task) -> ScoreReference | None:
-    """That of the task's model, exact for its channel or not, if it is within reach. Raises `InfeasibleError`."""
+    """The scale of the task's model, exact for its channel or not, if it is within reach. Raises `InfeasibleError`."""
     return method_for(task).score_reference(task) if SCORE_REFERENCE.is_met_by(task) else None
 
 
@@ -164,7 +172,7 @@ def required_score_reference(target: Target) -> ScoreReference:
 def scorer_for(task: Task) -> Scorer:
     """How policies are scored on a task."""
     method = method_for(task)
-    if reason := method.why_no_score_reference(task):
+    if reason := _why_no_optimum(task):
         return Scorer.without_optimum(reason)
     if not method.follows_model(task):
         why = (

@@ -1,16 +1,17 @@
-"""`Method`: how one kind of task is solved and evaluated. Nothing above `solvers.optimum.dispatch` knows the kinds."""
+"""`Method`: how one kind of task is solved and evaluated. `solvers.optimum.dispatch` finds that of a task."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
 from massive_mimo_env import Scenario, Task
 from massive_mimo_env.simulation.metrics import Metrics
-from massive_mimo_env.simulation.traffic import EPISODE_STEPS
 from solvers.optimum.score_reference import ScoreReference
 from solvers.optimum.solution import ExactMetrics, Solution
 from solvers.policies.base import Policy
+from solvers.utils.suitability import LISTED_STATES
 
 _LEFT_OUT = 1e-4  # of the weight of all slots, beyond the end of an episode
 _RELAXATIONS = 50  # in a stretch of slots that counts as independent of the next
@@ -48,37 +49,35 @@ def channel_memory(task: Task, relaxations: int = _RELAXATIONS) -> int:
     return int(min(relaxations * (channel.relaxation_slots(task.scenario) + delay), _NEVER))
 
 
-def queue_horizon(task: Task) -> Horizon:
-    """That of a task with queues, whose metrics are long-run means."""
+def horizon_of(task: Task) -> Horizon:
+    """With queues, a task's metrics are long-run means. Without, all slots count alike unless the start is fixed."""
     steps = task.traffic.episode_steps
+    if not task.traffic.has_queues:
+        discount = 1.0 if task.scenario.initial_state is None else task.scenario.discount
+        return Horizon(steps, channel_memory(task), discount)
     start_memory = 0 if task.scenario.initial_state is None else channel_memory(task, _START_RELAXATIONS)
-    return Horizon(steps, max(channel_memory(task), steps), warm_up=steps // 10, start_memory=start_memory)
-
-
-def slot_horizon(task: Task) -> Horizon:
-    """That of a task without queues. From a stationary start, all slots count alike."""
-    discount = 1.0 if task.scenario.initial_state is None else task.scenario.discount
-    return Horizon(EPISODE_STEPS, channel_memory(task), discount)
+    memory = channel_memory(task) if task.traffic.distribution() else _NEVER  # other arrivals may have any memory
+    return Horizon(steps, max(memory, steps), warm_up=steps // 10, start_memory=start_memory)
 
 
 class Method(ABC):
     """The solver of one kind of task."""
 
-    @abstractmethod
-    def covers(self, task: Task) -> bool:
-        """Whether the task is of its kind."""
+    has_queues: ClassVar[bool]
+    """Whether its tasks have queues."""
 
-    @abstractmethod
-    def horizon(self, task: Task) -> Horizon:
-        """How Monte Carlo episodes of the task are averaged."""
+    def covers(self, task: Task) -> bool:
+        """Whether the task is of its kind. An `ExactMethod` takes those whose states can be listed."""
+        is_listed = LISTED_STATES.is_met_by(task)
+        return task.traffic.has_queues == self.has_queues and is_listed == isinstance(self, ExactMethod)
 
     def follows_model(self, task: Task) -> bool:
         """Whether the metrics that it computes are the true ones on the task's channel."""
         return task.channel_type.follows_model(task.scenario)
 
-    @abstractmethod
     def why_no_score_reference(self, task: Task) -> str | None:
         """The reason why the optimum is out of its reach, if it is."""
+        return None
 
     @abstractmethod
     def score_reference(self, task: Task) -> ScoreReference:

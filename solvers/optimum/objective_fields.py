@@ -1,7 +1,12 @@
-"""The fields of a result that hold its objective, which results of release 1.1.0 lack."""
+"""What results share: the fields that hold the objective, which those of release 1.1.0 lack, and `predict`."""
 
 from collections.abc import Mapping
 from typing import ClassVar
+
+from numpy.typing import ArrayLike
+
+from massive_mimo_env.inputs.arrays import Ints
+from solvers.policies.base import Policy
 
 
 class ObjectiveFields:
@@ -17,3 +22,29 @@ class ObjectiveFields:
     def __setstate__(self, state: Mapping[str, object]) -> None:
         vars(self).update(state)
         self.__post_init__()
+
+
+class PolicyResult(ObjectiveFields):
+    """A solver's result, which can stand in for its policy."""
+
+    policy: Policy
+
+    def predict(
+        self,
+        observation: ArrayLike,
+        state: object = None,
+        episode_start: ArrayLike | None = None,
+        deterministic: bool = False,
+    ) -> tuple[Ints, object]:
+        """Act as `policy` does.
+
+        Args:
+            observation: One observation, or a batch.
+            state: Returned unchanged.
+            episode_start: Ignored.
+            deterministic: Take the likeliest action where the policy randomises.
+
+        Returns:
+            The power levels, and `state`.
+        """
+        return self.policy.predict(observation, state, episode_start, deterministic)

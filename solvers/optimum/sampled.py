@@ -4,13 +4,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 from typing_extensions import override
 
 from massive_mimo_env import Task
 from massive_mimo_env.inputs import checks
-from massive_mimo_env.inputs.arrays import Floats, Ints
-from solvers.optimum.objective_fields import ObjectiveFields
+from massive_mimo_env.inputs.arrays import Floats
+from solvers.optimum.objective_fields import PolicyResult
 from solvers.policies.base import Policy
 from solvers.utils.settling import fewest_slots
 
@@ -18,7 +17,7 @@ _NOTED_MISS = 0.02
 
 
 @dataclass(frozen=True, eq=False)
-class SampledOptimum(ObjectiveFields):
+class SampledOptimum(PolicyResult):
     """What `estimate_optimum` returns: the optimum under the long-run limits, as a Monte Carlo estimate."""
 
     _EFFICIENCY_FIELDS = {"objective_value": "energy_efficiency", "objective_interval": "confidence_interval"}  # noqa: RUF012
@@ -30,11 +29,11 @@ class SampledOptimum(ObjectiveFields):
     energy_efficiency: float
     """The policy's, in bit/s/Hz per mW. Where the EE is the objective, it is `objective_value`."""
     confidence_interval: tuple[float, float]
-    """Its 95% interval."""
+    """The 95% interval of the EE."""
     rates: Floats
     """The policy's, per user and in bit/s/Hz. Users that the scenario makes interchangeable are pooled."""
     rate_intervals: Floats
-    """Their 95% intervals, shape (users, 2)."""
+    """The rates' 95% intervals, shape (users, 2)."""
     fifth_percentile_rate: float
     """Of a user's rate in one slot."""
     proved_share: float
@@ -46,37 +45,17 @@ class SampledOptimum(ObjectiveFields):
     upper_bound: float | None = None
     """No feasible policy has a higher objective. It allows for the slots that are not proved."""
     upper_bound_interval: tuple[float, float] | None = None
-    """Its 95% interval."""
+    """The 95% interval of `upper_bound`."""
     delays_slots: Floats | None = None
     """The policy's mean delay for each user. Without queues, it and the next two are `None`."""
     delay_intervals: Floats | None = None
-    """Their 95% intervals, shape (users, 2)."""
+    """The delays' 95% intervals, shape (users, 2)."""
     losses: Floats | None = None
     """The share of each user's packets that the policy drops."""
     objective_value: float = None  # type: ignore[assignment]
     """The optimal objective, which by duality is a mean Lagrangian. If not `optimal`, the policy's own."""
     objective_interval: tuple[float, float] = None  # type: ignore[assignment]
-    """Its 95% interval."""
-
-    def predict(
-        self,
-        observation: ArrayLike,
-        state: object = None,
-        episode_start: ArrayLike | None = None,
-        deterministic: bool = False,
-    ) -> tuple[Ints, object]:
-        """Act as `policy` does.
-
-        Args:
-            observation: One observation, or a batch.
-            state: Returned unchanged.
-            episode_start: Ignored.
-            deterministic: Ignored, since the policy never randomises.
-
-        Returns:
-            The power levels, and `state`.
-        """
-        return self.policy.predict(observation, state, episode_start, deterministic)
+    """The 95% interval of `objective_value`."""
 
     @property
     def notes(self) -> list[str]:
@@ -110,7 +89,7 @@ class BracketedOptimum(SampledOptimum):
     lagrangian: float
     """V of the reference: its objective less multipliers·costs. It is the objective where all limits just bind."""
     lagrangian_interval: tuple[float, float]
-    """Its 95% interval."""
+    """The 95% interval of `lagrangian`."""
     score_ceiling: float | None
     """No policy's score is higher, with 95% confidence. `None` if there are no scores, or the bound has no interval."""
     bound_samples: int

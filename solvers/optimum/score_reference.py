@@ -17,6 +17,7 @@ import numpy as np
 from massive_mimo_env import Task
 from massive_mimo_env.inputs.arrays import Floats, Ints, Observations, digits
 from massive_mimo_env.simulation.metrics import Metrics
+from massive_mimo_env.state import joined, queues_of
 from solvers.optimum.solution import CERTIFIED_GAP, Solution
 from solvers.policies.base import Policy
 
@@ -42,11 +43,11 @@ class ScoreReference(ABC):
     multipliers: Floats
     """The optimal ones."""
     metrics: Metrics
-    """Those of the optimum."""
+    """The metrics of the policy that scores 1."""
     constant_levels: Ints
     """The best constant action."""
     constant_value: float
-    """Its V."""
+    """The V of that action."""
     certified: bool
     """Whether the solver could bound the optimum."""
     proved_share: float = 1.0
@@ -168,5 +169,5 @@ class Scorer:
         if reference is None:
             return Regrets(np.zeros(len(levels)))
         if self.knows_more:  # on such channels, the gains are what an observation without delay would hold
-            observations = np.hstack([gains, observations[:, gains.shape[1] :]])
+            observations = joined(gains, queues_of(reference.task.scenario, observations))
         return reference.regrets(observations, gains, levels)

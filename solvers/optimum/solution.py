@@ -5,15 +5,14 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from massive_mimo_env import Scenario
 from massive_mimo_env.inputs import checks
-from massive_mimo_env.inputs.arrays import Bools, Floats, Ints
+from massive_mimo_env.inputs.arrays import Bools, Floats
+from massive_mimo_env.objectives import objective_of
 from massive_mimo_env.simulation.metrics import Metrics
-from massive_mimo_env.simulation.objectives import objective_of
-from massive_mimo_env.simulation.traffic import traffic_of
-from solvers.optimum.objective_fields import ObjectiveFields
+from massive_mimo_env.traffic.models import traffic_of
+from solvers.optimum.objective_fields import PolicyResult
 from solvers.policies.table import TablePolicy
 
 CERTIFIED_GAP = 1e-6
@@ -76,7 +75,7 @@ def _worst(misses: Floats, limits: Floats) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class Solution(ObjectiveFields):
+class Solution(PolicyResult):
     """What `solve` and `value_iteration` return: a policy, and its exact metrics.
 
     Metrics are per slot: (1−λ) times the discounted sum, or with queues the long-run mean.
@@ -159,26 +158,6 @@ class Solution(ObjectiveFields):
     def gap(self) -> float:
         """The share of `upper_bound` that the policy misses. Only an infeasible one, or an error, makes it negative."""
         return 1 - self.objective_value / self.upper_bound
-
-    def predict(
-        self,
-        observation: ArrayLike,
-        state: object = None,
-        episode_start: ArrayLike | None = None,
-        deterministic: bool = False,
-    ) -> tuple[Ints, object]:
-        """Act as `policy` does.
-
-        Args:
-            observation: One observation, or a batch.
-            state: Returned unchanged.
-            episode_start: Ignored.
-            deterministic: Take the likeliest action where the policy randomises.
-
-        Returns:
-            The power levels, and `state`.
-        """
-        return self.policy.predict(observation, state, episode_start, deterministic)
 
     def to_dict(self) -> dict[str, Any]:
         """The numbers, without the policy, ready for JSON."""

@@ -34,7 +34,7 @@ class Spaces(NamedTuple):
 
     @classmethod
     def of(cls, task: Task) -> "Spaces":
-        """Those of a task's env, without wrappers."""
+        """The spaces of a task's env, without wrappers."""
         return cls(spaces.observation_space(task), spaces.action_space(task.scenario))
 
 
@@ -44,9 +44,9 @@ class PolicyType(enum.IntEnum):
     DETERMINISTIC = 0
     """The present observation alone."""
     STOCHASTIC = 1
-    """That, and a draw whose probabilities `probabilities` gives."""
+    """The observation, and a draw whose probabilities `probabilities` gives."""
     OPAQUE_STOCHASTIC = 2
-    """That, and a draw of its own."""
+    """The observation, and a draw of its own."""
     STATEFUL = 3
     """Perhaps anything that it has seen."""
 

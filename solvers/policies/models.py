@@ -11,8 +11,8 @@ from typing_extensions import override
 
 from massive_mimo_env import Scenario, Task
 from massive_mimo_env.inputs.arrays import Floats, draw
+from massive_mimo_env.targets import Target, as_scenario
 from solvers.policies.adapters import Batch, PolicyAdapter, PolicyType, Spaces, StepContext, package_of
-from solvers.utils.targets import Target, as_scenario
 
 SCENARIO_ATTRIBUTE = "massive_mimo_scenario"
 """Where a model keeps its scenario, as JSON. Stable-Baselines3 saves a model's attributes with it."""
@@ -46,7 +46,7 @@ def stored_scenario(model: object) -> Scenario | None:
 
 
 def stored_task(model: object) -> Task | None:
-    """That scenario on its channel. Release 1.0.0 kept no channel."""
+    """The task that `train` left on a model. Release 1.0.0 kept no channel."""
     scenario = stored_scenario(model)
     return None if scenario is None else Task(scenario, getattr(model, CHANNEL_ATTRIBUTE, None))  # type: ignore[arg-type]
 

@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 from typing_extensions import override
 
 from massive_mimo_env import Scenario
+from massive_mimo_env.gain_maps.gain_map import holding
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Ints, Observations, digits, places
 from massive_mimo_env.inputs.files import PathLike, atomic_write
-from massive_mimo_env.inputs.gain_maps import holding
 from massive_mimo_env.simulation.model import link_model
 from solvers.policies.base import Policy
 from solvers.utils.archives import DAMAGE, read_arrays

@@ -10,6 +10,7 @@ from massive_mimo_env import Task, spaces
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats, Observations
 from massive_mimo_env.spaces import Encoding, encoding_for
+from massive_mimo_env.targets import Target, as_task
 from solvers.policies.adapters import (
     AdaptedPolicy,
     AdapterWrapper,
@@ -22,7 +23,6 @@ from solvers.policies.adapters import (
 )
 from solvers.policies.base import Policy
 from solvers.policies.conversion import USE_A_SCORECARD, PolicyLike, adapt_policy
-from solvers.utils.targets import Target, as_task
 
 
 def own_cell_spaces(task: Task) -> Spaces:

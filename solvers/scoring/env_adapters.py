@@ -10,10 +10,10 @@ from gymnasium.vector.utils import concatenate, create_empty_array, iterate
 
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Bools
+from massive_mimo_env.targets import call_each
 from solvers.policies.adapters import Batch, Spaces, package_of
 from solvers.policies.conversion import USE_A_SCORECARD
 from solvers.policies.models import is_sb3
-from solvers.utils.targets import call_each
 
 
 class EnvStep(NamedTuple):

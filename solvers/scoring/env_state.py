@@ -14,10 +14,10 @@ from types import ModuleType
 import numpy as np
 
 from massive_mimo_env.simulation.recording import Slots
+from massive_mimo_env.targets import call_each
 from solvers.scoring.layers import WrapperStack
 from solvers.scoring.reach import Reach
 from solvers.scoring.saved_state import SavedState
-from solvers.utils.targets import call_each
 
 
 @contextmanager

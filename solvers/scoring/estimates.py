@@ -8,34 +8,61 @@ from typing import NamedTuple
 import numpy as np
 
 from massive_mimo_env import Scenario
+from massive_mimo_env.inputs.arrays import Floats
 from massive_mimo_env.simulation.metrics import Metrics
-from solvers.optimum.score_reference import Scorer, ScoreReference
+from solvers.optimum.score_reference import Regrets, Scorer, ScoreReference
 from solvers.optimum.solution import ExactMetrics, Standing
 from solvers.scoring.result import COMPARED_FIELDS, Evaluation
 from solvers.scoring.verdict import UNDECIDED, UNDECIDED_NOTE
-from solvers.utils.sampling import interval_around
+from solvers.utils.sampling import Sampled, interval_around
 
 LATE_NOTE = "A score of 1 needs the present gains."
 _NUDGE = 1e-4  # of a numerical derivative
 
 
-class Errors(NamedTuple):
-    """The sampling errors of an `Estimate`."""
+class SlotSums(NamedTuple):
+    """What a Monte Carlo estimate adds up over slots, or the means of that. All fields share any leading axes."""
 
-    half_widths: Metrics
+    weight: Floats
+    metrics: Metrics
+    regret: Floats
+    squared_queues: Floats
+    optimum: Metrics
+    """The optimum's metrics on the same slots, where `Regrets` gives them. Otherwise the policy's own."""
+
+    @classmethod
+    def of(cls, metrics: Metrics, regrets: Regrets) -> "SlotSums":
+        """A row for each slot of a batch."""
+        optimum = metrics if regrets.best is None else regrets.best
+        return cls(np.ones(len(regrets.values)), metrics, regrets.values, metrics.queues**2, optimum)
+
+    def to_array(self) -> Floats:
+        """The fields side by side, so that many sums can be added at once."""
+        parts = [self.weight[..., None], self.regret[..., None], self.squared_queues, self.metrics.to_array()]
+        return np.concatenate([*parts, self.optimum.to_array()], axis=-1)
+
+    @classmethod
+    def from_array(cls, array: Floats, scenario: Scenario) -> "SlotSums":
+        """The inverse of `to_array`."""
+        weight, regret, squared_queues, metrics = np.split(array, [1, 2, 2 + scenario.queues], axis=-1)
+        own, optimum = (Metrics.from_array(half, scenario.users) for half in np.split(metrics, 2, axis=-1))
+        return cls(weight[..., 0], own, regret[..., 0], squared_queues, optimum)
+
+
+class Errors(NamedTuple):
+    """The sampling errors of an `PolicyMeans`."""
+
+    half_widths: SlotSums
     """Of each mean's 95% interval."""
-    regret_half_width: float
     degrees_of_freedom: float
     by_unit: Metrics | None = None
     """A row per independent unit, whose norms are the half widths. They give those of any smooth function too."""
 
 
-class Estimate(NamedTuple):
+class PolicyMeans(NamedTuple):
     """The sampled means of a policy."""
 
-    means: Metrics
-    regret: float
-    """The mean per slot."""
+    means: SlotSums
     slots: int
     fifth_percentile_rate: float
     unproved: int
@@ -46,8 +73,6 @@ class Estimate(NamedTuple):
     """`None` where no interval can be given."""
     settled: bool = True
     """Whether any queues had forgotten their start."""
-    optimum: Metrics | None = None
-    """The optimum's means on the same slots, where it is sampled."""
 
 
 def exact_evaluation(scenario: Scenario, scorer: Scorer, exact: ExactMetrics) -> Evaluation:
@@ -58,9 +83,9 @@ def exact_evaluation(scenario: Scenario, scorer: Scorer, exact: ExactMetrics) ->
     return _with_notes(scenario, scorer, result, exact.notes)
 
 
-def sampled_evaluation(scenario: Scenario, scorer: Scorer, estimate: Estimate, notes: Sequence[str]) -> Evaluation:
+def sampled_evaluation(scenario: Scenario, scorer: Scorer, estimate: PolicyMeans, notes: Sequence[str]) -> Evaluation:
     """Set an estimate beside the optimum. `notes` say how it was sampled."""
-    result = _beside_optimum(scenario, scorer, estimate.means, estimate.optimum)
+    result = _beside_optimum(scenario, scorer, estimate.means.metrics, estimate.means.optimum)
     result = dataclasses.replace(
         result,
         feasible=result.feasible and estimate.settled,
@@ -69,7 +94,7 @@ def sampled_evaluation(scenario: Scenario, scorer: Scorer, estimate: Estimate, n
         settled=estimate.settled,
     )
     if estimate.errors is not None:
-        result = _with_intervals(scenario, result, estimate.means, estimate.errors)
+        result = _with_intervals(scenario, result, estimate.means.metrics, estimate.errors)
     if reference := scorer.usable_reference:
         if estimate.unproved:
             proved_share = min(reference.proved_share, 1 - estimate.unproved / estimate.slots)
@@ -90,7 +115,8 @@ def _beside_optimum(scenario: Scenario, scorer: Scorer, metrics: Metrics, optimu
     if scorer.reference is None:
         return result
     reference = scorer.reference
-    best = Standing.of(scenario, reference.metrics if optimum is None else optimum)
+    is_paired = reference.slots is not None and reference.is_optimum and not scorer.why_no_score
+    best = Standing.of(scenario, optimum if optimum is not None and is_paired else reference.metrics)
     prefix = "optimal" if reference.is_optimum else "reference"
     result = dataclasses.replace(
         result,
@@ -104,6 +130,7 @@ def _beside_optimum(scenario: Scenario, scorer: Scorer, metrics: Metrics, optimu
 
 
 def _with_intervals(scenario: Scenario, result: Evaluation, means: Metrics, errors: Errors) -> Evaluation:
+    half_widths = errors.half_widths.metrics
     delay_intervals = None
     if result.delays_slots is not None and errors.by_unit is not None:
         nudged = (means + errors.by_unit.scaled(_NUDGE)).delays_slots(scenario)
@@ -111,22 +138,20 @@ def _with_intervals(scenario: Scenario, result: Evaluation, means: Metrics, erro
         delay_intervals = interval_around(result.delays_slots, np.linalg.norm(changes, axis=0) / _NUDGE)
     return dataclasses.replace(
         result,
-        objective_interval=tuple(interval_around(means.objective, errors.half_widths.objective).tolist()),
-        confidence_interval=tuple(
-            interval_around(means.energy_efficiency, errors.half_widths.energy_efficiency).tolist()
-        ),
-        rate_intervals=interval_around(means.rates, errors.half_widths.rates),
+        objective_interval=Sampled(means.objective, half_widths.objective).interval,
+        confidence_interval=Sampled(means.energy_efficiency, half_widths.energy_efficiency).interval,
+        rate_intervals=interval_around(means.rates, half_widths.rates),
         delay_intervals=delay_intervals,
         degrees_of_freedom=errors.degrees_of_freedom,
     )
 
 
-def _with_sampled_score(result: Evaluation, reference: ScoreReference, estimate: Estimate) -> Evaluation:
-    score = 1 - estimate.regret / reference.span
+def _with_sampled_score(result: Evaluation, reference: ScoreReference, estimate: PolicyMeans) -> Evaluation:
+    score = 1 - float(estimate.means.regret) / reference.span
     ceiling = result.score_ceiling or (1.0 if reference.is_optimum else math.inf)
     if estimate.errors is None:
         return dataclasses.replace(result, score=min(score, ceiling))
-    own_error = estimate.errors.regret_half_width / reference.span
+    own_error = float(estimate.errors.half_widths.regret) / reference.span
     scale_errors = ((1 - score) * reference.span_error, score * reference.value_error / reference.span)
     half_width = math.hypot(own_error, *scale_errors) + reference.tolerance
     shown = score if score - half_width > ceiling else min(score, ceiling)  # noise is no lead over the optimum
@@ -142,6 +167,7 @@ def _with_notes(scenario: Scenario, scorer: Scorer, result: Evaluation, first_no
             f"found, and the score may be too high. {_ceiling_note(result)}"
         )
     if scorer.knows_more and result.score is not None:
+        result = dataclasses.replace(result, optimum_knows_more=True)
         notes.append(
             f"{LATE_NOTE} With csi_delay_slots={scenario.csi_delay_slots} a policy sees old ones, "
             "so no policy can reach it."

@@ -10,6 +10,7 @@ import numpy as np
 from massive_mimo_env import Scenario, Task
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.spaces import encoding_for
+from massive_mimo_env.targets import Target, as_task
 from solvers.optimum.dispatch import exact_method_for, scorer_for, why_not_exact
 from solvers.optimum.score_reference import Scorer
 from solvers.policies.adapters import (
@@ -38,7 +39,6 @@ from solvers.scoring.saved_state import SavedState
 from solvers.scoring.wrapper_check import check_wrappers
 from solvers.utils.errors import NoteWarning
 from solvers.utils.sampling import some_observations
-from solvers.utils.targets import Target, as_task
 
 _PROBED_ENVS = 8
 _TRIED_SLOTS = 11  # unlike any usual number of users, so that a swap of the axes shows
@@ -186,7 +186,7 @@ def as_policy(target: Target, policy: PolicyLike) -> Policy:
 
 
 def _spaces(task: Task, stack: WrapperStack) -> Spaces:
-    """Those of one env, at its outermost layer. A per-cell env has the whole network's, encoded as its cells' are."""
+    """One env's spaces, at its outermost layer. A per-cell env has the whole network's, encoded as its cells' are."""
     own = Spaces.of(task)
     spaces = []
     if hasattr(stack.env, "possible_agents"):

@@ -7,8 +7,8 @@ import gymnasium as gym
 
 from massive_mimo_env import Scenario, Task, wrappers
 from massive_mimo_env.base_env import BaseEnv
+from massive_mimo_env.targets import all_have, call_each
 from solvers.policies.adapters import package_of
-from solvers.utils.targets import all_have, call_each
 
 # By package: layers that pass observations and actions on untouched. `VecNormalize` is the
 # exception, whose effect is known, as is that of this project's own wrappers.
@@ -42,7 +42,7 @@ class WrapperStack:
     env: Any = None
     """The outermost layer."""
     layers: list[Any] = field(default_factory=list)
-    """Those in this process, from the outside in."""
+    """The layers in this process, from the outside in."""
     base_envs: list[BaseEnv] = field(default_factory=list)
     """The innermost ones, in this process."""
     remotes: list[Any] = field(default_factory=list)

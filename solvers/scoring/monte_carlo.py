@@ -10,7 +10,6 @@ import numpy as np
 
 from massive_mimo_env import MassiveMIMOVectorEnv, Task
 from massive_mimo_env.inputs import limits
-from massive_mimo_env.simulation.metrics import Metrics
 from massive_mimo_env.simulation.outcomes import full_buffer_metrics
 from massive_mimo_env.simulation.recording import Slots
 from solvers.optimum.score_reference import Scorer
@@ -19,7 +18,7 @@ from solvers.policies.base import Policy
 from solvers.policies.conversion import USE_A_SCORECARD
 from solvers.scoring.env_adapters import adapt_env
 from solvers.scoring.env_state import preserved_env_state, seeded_globals
-from solvers.scoring.estimates import Errors, Estimate
+from solvers.scoring.estimates import Errors, PolicyMeans, SlotSums
 from solvers.scoring.layers import WrapperStack, wrapper_stack
 from solvers.scoring.restarts import Restarts
 from solvers.scoring.rollout_statistics import RolloutStatistics
@@ -44,13 +43,13 @@ _REMEMBERED_ACTIONS = 2**16
 _RECORDED_SLOTS = 2**14
 
 
-def _slots_wanted(estimate: Estimate, scorer: Scorer) -> int:
+def _slots_wanted(estimate: PolicyMeans, scorer: Scorer) -> int:
     """How many slots in all would make the score's interval narrow enough."""
     reference = scorer.usable_reference
     if reference is None or estimate.errors is None:
         return 0
-    wanted_half_width = _HALF_WIDTH * max(reference.span, estimate.regret / (1 - reference.precise_from))
-    excess = estimate.errors.regret_half_width / wanted_half_width
+    wanted_half_width = _HALF_WIDTH * max(reference.span, float(estimate.means.regret) / (1 - reference.precise_from))
+    excess = float(estimate.errors.half_widths.regret) / wanted_half_width
     if excess <= 1:
         return 0
     return min(int(1.2 * excess**2 * estimate.slots), _MOST_SLOTS, 10 * (reference.slots or _MOST_SLOTS))
@@ -62,16 +61,12 @@ def _default_slots(scorer: Scorer, usual: int) -> int:
 
 def sample_independent_slots(
     task: Task, scorer: Scorer, policy: Policy, greedy: bool, samples: int | None, rng: np.random.Generator, seed: int
-) -> Estimate:
+) -> PolicyMeans:
     """Estimate a policy without memory, on a task whose state no action changes.
 
     The slots depend on `seed` alone, so all policies meet the same ones. `rng` is for the policy's draws.
     """
-    objective = RunningMean()
-    efficiency = RunningMean()
-    rates = RunningMean()
-    regret = RunningMean()
-    optimum = RunningMean()
+    means = RunningMean()
     histogram = RateHistogram()
     source = stream(seed, SCORING)
     done = 0
@@ -83,27 +78,14 @@ def sample_independent_slots(
             levels = policy.act(channel.observations, None if greedy else rng)
             regrets = scorer.regrets(channel.observations, channel.gains, levels)
             metrics = full_buffer_metrics(channel.outcomes(levels))
-            objective.add(metrics.objective)
-            efficiency.add(metrics.energy_efficiency)
-            rates.add(metrics.rates)
-            regret.add(regrets.values)
-            if regrets.best is not None:
-                optimum.add(regrets.best.to_array())
+            means.add(SlotSums.of(metrics, regrets).to_array())
             histogram.add(metrics.rates)
             unproved += regrets.unproved
             gap += regrets.gap
         done = wanted
-        half_widths = Metrics.without_queues(objective.half_width, rates.half_width, efficiency.half_width)
-        estimate = Estimate(
-            means=Metrics.without_queues(objective.value, rates.value, efficiency.value),
-            regret=float(regret.value),
-            slots=done,
-            fifth_percentile_rate=histogram.fifth_percentile,
-            unproved=unproved,
-            gap=gap / done,
-            errors=Errors(half_widths, float(regret.half_width), degrees_of_freedom=done - 1),
-            optimum=None if regrets.best is None else Metrics.from_array(optimum.value, task.scenario.users),
-        )
+        values, half_widths = (SlotSums.from_array(row, task.scenario) for row in (means.value, means.half_width))
+        errors = Errors(half_widths, degrees_of_freedom=done - 1)
+        estimate = PolicyMeans(values, done, histogram.fifth_percentile, unproved, gap / done, errors)
         wanted = samples or _slots_wanted(estimate, scorer)
     return estimate
 

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from massive_mimo_env.inputs.arrays import Floats
+from massive_mimo_env.objectives import ENERGY_EFFICIENCY, OBJECTIVES
 from solvers.optimum.objective_fields import ObjectiveFields
 from solvers.optimum.solution import RATE_TOLERANCE
-from solvers.scoring.summary import Row, result_rows
+from solvers.scoring.summary import PerUser, Row, number_text, plus_minus
 from solvers.scoring.verdict import MET, MISSED, Verdict, sampled_verdict
 
 COMPARED_FIELDS = ("objective_value", "energy_efficiency", "rates", "delays_slots", "losses")
@@ -43,15 +44,15 @@ class Evaluation(ObjectiveFields):
     score: float | None = None
     """1 at the optimum, or at any reference policy, and 0 at the best constant power. If `None`, `notes` says why."""
     optimal_energy_efficiency: float | None = None
-    """That of the optimum, if it is known."""
+    """The optimal policy's EE, if that policy is known."""
     optimal_rates: Floats | None = None
-    """Those of the optimum."""
+    """The optimal policy's mean rates, in bit/s/Hz."""
     samples: int | None = None
     """How many slots were drawn. `None` for an exact result."""
     confidence_interval: tuple[float, float] | None = None
     """The 95% interval of a sampled `energy_efficiency`."""
     rate_intervals: Floats | None = None
-    """Those of sampled rates, shape (U, 2)."""
+    """The 95% intervals of sampled rates, shape (U, 2)."""
     notes: tuple[str, ...] = ()
     """What a reader of these numbers should know."""
     score_interval: tuple[float, float] | None = None
@@ -78,29 +79,32 @@ class Evaluation(ObjectiveFields):
     """False if simulated queues had not forgotten their start. There is then no score, interval or verdict, and the
     policy does not count as `feasible`."""
     degrees_of_freedom: float | None = None
-    """Those of the intervals, which are Student's."""
+    """The degrees of freedom of the intervals, which are Student's."""
     optimum_is_sampled: bool = False
     """Whether the optimum's EE and rates are sampled too. Without queues, they are from the policy's own slots."""
     score_ceiling: float | None = None
     """No policy's score is higher: 1 where the optimum is proved, and more where 1 is only the best that was found."""
     reference_energy_efficiency: float | None = None
-    """That of the reference policy, where the optimum is not known. Elsewhere it and the next three are `None`."""
+    """The reference policy's EE, where the optimum is not known. Elsewhere it and the next three are `None`."""
     reference_rates: Floats | None = None
-    """Those of the reference policy."""
+    """The reference policy's mean rates, in bit/s/Hz."""
     reference_delays_slots: Floats | None = None
-    """Those of the reference policy."""
+    """The reference policy's mean delays."""
     reference_losses: Floats | None = None
-    """Those of the reference policy."""
+    """The share of each user's packets that the reference policy drops."""
     objective: str = "energy-efficiency"
     """The name of the task's objective."""
     objective_value: float = None  # type: ignore[assignment]
-    """Its mean, which by default is `energy_efficiency`."""
+    """The objective's mean, which by default is `energy_efficiency`."""
     objective_interval: tuple[float, float] | None = None
     """The 95% interval of a sampled `objective_value`."""
     optimal_objective_value: float | None = None
-    """That of the optimum, if it is known."""
+    """The optimal policy's objective, if that policy is known."""
     reference_objective_value: float | None = None
-    """That of the reference policy, where the optimum is not known."""
+    """The reference policy's objective, where the optimum is not known."""
+
+    optimum_knows_more: bool = False
+    """Whether a score of 1 needs the present gains, while the policy saw old ones."""
 
     @property
     def scores_one(self) -> str:
@@ -144,7 +148,7 @@ class Evaluation(ObjectiveFields):
         Args:
             all_users: Give each user's rows. Otherwise more than six users get a mean and a worst case.
         """
-        return result_rows(self, all_users)
+        return _rows(self, all_users)
 
     def table(self, all_users: bool = False) -> str:
         """The table and the notes, as `print` shows them.
@@ -157,6 +161,81 @@ class Evaluation(ObjectiveFields):
         return "\n".join([*lines, *self.notes])
 
     __str__ = table
+
+
+def _rows(result: Evaluation, all_users: bool) -> list[Row]:
+    prefix = "optimal" if result.reference_rates is None else "reference"
+    # An exact optimum has been checked against the limits. A sampled one has not.
+    checked = not result.optimum_is_sampled and _optimum_meets_limits(result)
+    rows: list[Row] = [("Score", "none", "-", "")]
+    if result.score is not None:
+        rows = [("Score", f"{result.score:z.4f}{plus_minus(result.score_interval)}", "1", "")]
+    rows.append(("Verdict", result.verdict or "none", MET if checked else "-", ""))
+    if result.score_ceiling is not None and result.score_ceiling > 1:
+        rows.append(("Highest possible score", f"{result.score_ceiling:.4f}", "-", ""))
+
+    objective = OBJECTIVES[result.objective]
+    if objective is not ENERGY_EFFICIENCY:
+        own = number_text(result.objective_value, result.objective_interval)
+        rows.append((objective.heading, own, number_text(getattr(result, f"{prefix}_objective_value")), ""))
+    own = number_text(result.energy_efficiency, result.confidence_interval)
+    rows.append((ENERGY_EFFICIENCY.heading, own, number_text(getattr(result, f"{prefix}_energy_efficiency")), ""))
+
+    for quantity in _per_user(result, prefix):
+        rows += quantity.rows(all_users)
+    has_queues = result.delays_slots is not None
+    if not result.exact and not has_queues:  # a queue is often empty, and then sends nothing
+        rows.append(("5th percentile of rates (bit/s/Hz)", f"{result.fifth_percentile_rate or 0:.3g}", "-", ""))
+    rows.append(("Worst shortfall (bit/s/Hz)", f"{result.worst_shortfall:.4g}", "0" if checked else "-", ""))
+    if has_queues:
+        rows.append(("Worst excess delay (slots)", f"{result.worst_excess_delay:.4g}", "0" if checked else "-", ""))
+    if result.exact:
+        rows.append(("Feasible", "yes" if result.feasible else "no", "yes" if checked else "-", ""))
+    return rows
+
+
+def _per_user(result: Evaluation, prefix: str) -> list[PerUser]:
+    rates = PerUser(
+        name="Rate of user {}",
+        plain_name="rate",
+        unit=" (bit/s/Hz)",
+        values=result.rates,
+        intervals=result.rate_intervals,
+        best=getattr(result, f"{prefix}_rates"),
+        limits=result.min_rates,
+        higher_is_better=True,
+    )
+    if result.delays_slots is None or result.losses is None:
+        return [rates]
+    delays = PerUser(
+        name="Delay of user {}",
+        plain_name="delay",
+        unit=" (slots)",
+        values=result.delays_slots,
+        intervals=result.delay_intervals,
+        best=getattr(result, f"{prefix}_delays_slots"),
+        limits=result.max_delays_slots,
+        higher_is_better=False,
+    )
+    losses = PerUser(
+        name="Share of packets lost by user {}",
+        plain_name="share lost",
+        unit="",
+        values=result.losses,
+        intervals=None,
+        best=getattr(result, f"{prefix}_losses"),
+        limits=None,
+        higher_is_better=False,
+    )
+    return [rates, delays, losses]
+
+
+def _optimum_meets_limits(result: Evaluation) -> bool:
+    if result.optimal_rates is None or not np.all(result.optimal_rates >= result.min_rates * (1 - RATE_TOLERANCE)):
+        return False
+    if result.max_delays_slots is None or result.optimal_delays_slots is None:
+        return True
+    return bool(np.all(result.optimal_delays_slots <= result.max_delays_slots * (1 + RATE_TOLERANCE)))
 
 
 def _half_widths(intervals: Floats | None, count: int) -> Floats:

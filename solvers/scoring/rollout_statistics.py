@@ -11,14 +11,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from massive_mimo_env import Scenario, Task
+from massive_mimo_env import Task
 from massive_mimo_env.inputs.arrays import Floats, Ints
-from massive_mimo_env.simulation.metrics import Metrics
 from massive_mimo_env.simulation.outcomes import OutcomeColumns
 from massive_mimo_env.simulation.recording import Slots
-from solvers.optimum.dispatch import method_for
+from solvers.optimum.method import horizon_of
 from solvers.optimum.score_reference import Regrets, Scorer
-from solvers.scoring.estimates import Errors, Estimate, sampled_evaluation
+from solvers.scoring.estimates import Errors, PolicyMeans, SlotSums, sampled_evaluation
 from solvers.scoring.result import Evaluation
 from solvers.utils import settling
 from solvers.utils.errors import SlowMixingError
@@ -45,28 +44,6 @@ class _WarmUp(NamedTuple):
     """Whether the episodes have forgotten their start by then."""
 
 
-class _Sums(NamedTuple):
-    """Weighted sums over slots. All fields share any leading axes."""
-
-    weight: Floats
-    metrics: Metrics
-    regret: Floats
-    squared_queues: Floats
-    optimum: Metrics
-    """Its metrics on the same slots, where `Regrets` gives them. Otherwise they are the policy's own."""
-
-    def to_array(self) -> Floats:
-        """The fields side by side, so that many sums can be added at once."""
-        parts = [self.weight[..., None], self.regret[..., None], self.squared_queues, self.metrics.to_array()]
-        return np.concatenate([*parts, self.optimum.to_array()], axis=-1)
-
-    @classmethod
-    def from_array(cls, array: Floats, scenario: Scenario) -> "_Sums":
-        weight, regret, squared_queues, metrics = np.split(array, [1, 2, 2 + scenario.queues], axis=-1)
-        own, optimum = (Metrics.from_array(half, scenario.users) for half in np.split(metrics, 2, axis=-1))
-        return cls(weight[..., 0], own, regret[..., 0], squared_queues, optimum)
-
-
 class RolloutStatistics:
     """Sums the slots that a policy has run on a task.
 
@@ -83,20 +60,19 @@ class RolloutStatistics:
     def __init__(self, task: Task, scorer: Scorer, mixed_starts: bool = True) -> None:
         self.task = task
         self.scorer = scorer
-        self.horizon = method_for(task).horizon(task)
+        self.horizon = horizon_of(task)
         self.slots = 0
         self.why_no_interval: str | None = None
         self._start_memory = 0 if mixed_starts else self.horizon.start_memory
         self._opening_slots = self.horizon.steps // 5
         self._columns = OutcomeColumns(task.scenario)
-        self._sums: dict[_Part, Floats] = {}  # each as `_Sums.to_array` gives it
+        self._sums: dict[_Part, Floats] = {}  # each as `SlotSums.to_array` gives it
         self._lengths: dict[int, int] = {}  # by episode
         self._began_full: set[int] = set()
         self._copy_of_episode: dict[int, int] = {}
         self._histograms: dict[int, RateHistogram] = defaultdict(RateHistogram)  # by phase
         self._unproved = 0
         self._gap = 0.0
-        self._has_optimum = False
 
     def add(self, slots: Slots | None, copy: int | None = None) -> None:
         """Add slots. `copy` numbers the copy of the policy that ran them, if its state outlasts episodes."""
@@ -105,10 +81,7 @@ class RolloutStatistics:
         metrics = self._columns.metrics(slots.outcomes)
         weights = self.horizon.discount ** slots.ages.astype(float)
         regrets = self._regrets(slots)
-        self._has_optimum = regrets.best is not None
-        optimum = metrics if regrets.best is None else regrets.best
-        unweighted = _Sums(np.ones(len(weights)), metrics, regrets.values, metrics.queues**2, optimum)
-        rows = weights[:, None] * unweighted.to_array()
+        rows = weights[:, None] * SlotSums.of(metrics, regrets).to_array()
 
         phases = self._phases_of(slots.ages)
         stretches = slots.ages // self.horizon.independent_after
@@ -138,7 +111,6 @@ class RolloutStatistics:
         self._began_full |= other._began_full
         self._unproved += other._unproved
         self._gap += other._gap
-        self._has_optimum |= other._has_optimum
         self.slots += other.slots
 
     def _regrets(self, slots: Slots) -> Regrets:
@@ -190,7 +162,7 @@ class RolloutStatistics:
         array = np.zeros((len(rows), 1 + max(self._histograms), width))
         for part, total in self._sums.items():
             array[rows[part.episode], part.phase] += total
-        sums = _Sums.from_array(array, self.task.scenario)
+        sums = SlotSums.from_array(array, self.task.scenario)
         return settling.Phases(
             slots=sums.weight,
             objective=sums.metrics.objective,
@@ -209,34 +181,28 @@ class RolloutStatistics:
                 unit = self._copy_of_episode.get(part.episode, (part.episode, part.stretch // stretches_joined))
                 units[unit] = units.get(unit, 0) + total
         rows = np.array(list(units.values()))
-        return rows[_Sums.from_array(rows, self.task.scenario).weight > 0]
+        return rows[SlotSums.from_array(rows, self.task.scenario).weight > 0]
 
     @property
     def settled(self) -> bool:
         """Whether the episodes are long enough to forget their start."""
         return self._warm_up().settled
 
-    def estimate(self) -> Estimate:
+    def estimate(self) -> PolicyMeans:
         """The means as ratios of sums, with Student's interval on their linearisation."""
         scenario = self.task.scenario
         warm_up = self._warm_up()
         units = self._units(warm_up)
-        weights = _Sums.from_array(units, scenario).weight
+        weights = SlotSums.from_array(units, scenario).weight
         mean_row = units.sum(axis=0) / weights.sum()
-        means = _Sums.from_array(mean_row, scenario)
+        means = SlotSums.from_array(mean_row, scenario)
         histogram = RateHistogram()
         for phase, each in self._histograms.items():
             if phase >= warm_up.phases:
                 histogram.counts += each.counts
-        estimate = Estimate(
-            means=means.metrics,
-            regret=float(means.regret),
-            slots=self.slots,
-            fifth_percentile_rate=histogram.fifth_percentile,
-            unproved=self._unproved,
-            gap=self._gap / self.slots,
-            settled=warm_up.settled,
-            optimum=means.optimum if self._has_optimum else None,
+        gap = self._gap / self.slots
+        estimate = PolicyMeans(
+            means, self.slots, histogram.fifth_percentile, self._unproved, gap, settled=warm_up.settled
         )
         if weights.sum() < settling.fewest_slots(scenario):
             return estimate
@@ -248,13 +214,8 @@ class RolloutStatistics:
             return estimate
         residuals = (units - weights[:, None] * mean_row) / weights.sum()
         by_unit = stdtrit(effective_units - 1, 0.975) * residuals / np.sqrt(1 - shares)[:, None]
-        half_widths = _Sums.from_array(np.linalg.norm(by_unit, axis=0), scenario)
-        errors = Errors(
-            half_widths=half_widths.metrics,
-            regret_half_width=float(half_widths.regret),
-            degrees_of_freedom=effective_units - 1,
-            by_unit=_Sums.from_array(by_unit, scenario).metrics,
-        )
+        half_widths = SlotSums.from_array(np.linalg.norm(by_unit, axis=0), scenario)
+        errors = Errors(half_widths, effective_units - 1, SlotSums.from_array(by_unit, scenario).metrics)
         return estimate._replace(errors=errors)
 
     def result(self, reason: str) -> Evaluation:
@@ -273,7 +234,7 @@ class RolloutStatistics:
                 notes.append(f"The intervals are over {copies} independent copies, since its state outlasts episodes.")
             if len(self._units(self._warm_up())) < _FEW_UNITS:
                 notes.append(f"With fewer than {_FEW_UNITS} {self._unit_name}, the intervals are rough.")
-            notes += self._about_the_opening(estimate.regret, estimate.errors.regret_half_width)
+            notes += self._about_the_opening(float(estimate.means.regret), float(estimate.errors.half_widths.regret))
         return sampled_evaluation(self.task.scenario, self.scorer, estimate, notes)
 
     @property
@@ -283,7 +244,7 @@ class RolloutStatistics:
     def _why_too_few(self) -> str:
         scenario = self.task.scenario
         needed = settling.fewest_slots(scenario)
-        if _Sums.from_array(self._units(self._warm_up()), scenario).weight.sum() < needed:
+        if SlotSums.from_array(self._units(self._warm_up()), scenario).weight.sum() < needed:
             return f"too few packets arrived. Pass samples={2 * needed} or more"
         return f"they need more {self._unit_name}, each with its own seed"
 
@@ -308,7 +269,7 @@ class RolloutStatistics:
         later = [total for part, total in self._sums.items() if part.phase]
         if not later:
             return []
-        sums = _Sums.from_array(np.sum(later, axis=0), self.task.scenario)
+        sums = SlotSums.from_array(np.sum(later, axis=0), self.task.scenario)
         if sums.weight < self.slots / 4:
             return []
         later_regret = sums.regret / sums.weight

@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 from massive_mimo_env.base_env import BaseEnv
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.simulation.recording import SlotRecorder
+from massive_mimo_env.targets import Env
 from solvers.optimum.dispatch import scorer_for
 from solvers.scoring.result import Evaluation
 from solvers.scoring.rollout_statistics import RolloutStatistics
-from solvers.utils.targets import Env
 
 _RECORDED_ENTRIES = 2**22
 

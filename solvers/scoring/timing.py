@@ -4,11 +4,11 @@ import time
 
 import numpy as np
 
+from massive_mimo_env.targets import Target, as_task
 from solvers.policies.base import Policy
 from solvers.policies.conversion import PolicyLike
 from solvers.scoring.evaluation import as_policy, left_as_it_was
 from solvers.utils.sampling import SCORING, some_observations, stream
-from solvers.utils.targets import Target, as_task
 
 _SLOTS = 300
 _FEWEST = 10

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from massive_mimo_env.spaces import encoding_for
+from massive_mimo_env.targets import as_task
 from solvers.policies.adapters import PolicyAdapter, Spaces, StepContext, Translated
 from solvers.policies.conversion import adapt_policy
 from solvers.policies.models import normaliser_of
@@ -15,7 +16,6 @@ from solvers.scoring.layers import WrapperStack, wrapper_stack
 from solvers.scoring.monte_carlo import run_rounds
 from solvers.scoring.reach import Reach
 from solvers.utils.errors import NoteWarning
-from solvers.utils.targets import as_task
 
 if TYPE_CHECKING:
     from stable_baselines3.common.base_class import BaseAlgorithm

@@ -24,7 +24,7 @@ _LEFT_OUT = ("__dict__", "__weakref__", "__module__", "__doc__", "__firstlineno_
 
 
 def checksum_of_release_1_2(found: NamedObject, thing: object) -> str:
-    """That of the object `thing`, which this process has loaded from `found`."""
+    """The checksum of `thing`, which this process has loaded from `found`."""
     sources = found.modules.sources
     own_modules = {*sources, "__mp_main__"}
     installed = [] if sources else [Path(str(sys.modules[found.module].__file__)).read_bytes()]

@@ -13,9 +13,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from solvers.study import events
-from solvers.study.jobs import Collect, Job
-from solvers.study.worker import RunError, run_in_process
+from solvers.study.jobs import Collect, Job, run_in_process
 from solvers.utils.progress import track
+from solvers.utils.user_code import RunError
 
 if TYPE_CHECKING:
     from distributed import Client, Future

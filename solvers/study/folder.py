@@ -3,6 +3,7 @@
     study.json                            the format version and the settings
     runs/<task>/<policy>[-seed<n>]/       run.json; an agent's model.zip or model.npz; error.log
     outdated/source-<checksum>/           the runs of a user's method, as it was before it changed
+    runs.jsonl                            in place of runs/, in a study that `pack` has written
     .lock                                 held by the one command that is running
 
 Every file is written atomically, and run.json last: a run is finished exactly when that exists.
@@ -41,6 +42,7 @@ REPORT_FILES = (
 MAP_PICTURE = "gain_map.png"
 """A report shows it if `massive-mimo site` has put it there."""
 
+_PACKED_ROWS = "runs.jsonl"
 _MODELS = ("model.zip", "model.npz")
 _Parsed = TypeVar("_Parsed")
 
@@ -233,7 +235,18 @@ def read_runs(path: PathLike) -> list[Run]:
         ValueError: The folder holds no study, or a damaged file.
     """
     folder = Folder(path)
-    return [run for key in planned(folder.settings()) if (run := folder.read(key)) is not None]
+    keys = planned(folder.settings())
+    packed = folder.path / _PACKED_ROWS
+    if packed.exists() and not (folder.path / "runs").exists():
+        return [_read(packed, Run.from_dict, "Restore it.", row) for row in packed.read_bytes().splitlines()]
+    return [run for key in keys if (run := folder.read(key)) is not None]
+
+
+def pack(path: PathLike, target: PathLike) -> None:
+    """Write a study's settings and one file of its rows into another folder. Its report can be made from those."""
+    rows = [to_json({"format_version": FORMAT_VERSION, **dataclasses.asdict(run)}) for run in read_runs(path)]
+    write_text(Path(target, _PACKED_ROWS), "".join(f"{row}\n" for row in rows))
+    _write(Path(target, "study.json"), Folder(path).settings())
 
 
 def task_of_saved_policy(path: Path) -> Task | None:
@@ -278,10 +291,10 @@ def _write(path: Path, fields: dict[str, Any]) -> None:
     write_text(path, "{\n  " + ",\n  ".join([f'"format_version": {FORMAT_VERSION}', *lines]) + "\n}\n")
 
 
-def _read(path: Path, parse: Callable[[dict[str, Any]], _Parsed], fix: str) -> _Parsed:
+def _read(path: Path, parse: Callable[[dict[str, Any]], _Parsed], fix: str, row: bytes | None = None) -> _Parsed:
     version = FORMAT_VERSION
     try:
-        fields = json.loads(path.read_bytes())
+        fields = json.loads(path.read_bytes() if row is None else row)
         version = checks.integer("format_version", fields.pop("format_version"), 1, 2**31)
         require_readable(version)
         return parse(fields)

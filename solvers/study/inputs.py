@@ -30,7 +30,7 @@ _SYSTEM_FOLDERS = ("/dev", "/etc", "/lib", "/proc", "/run", "/sys", "/usr", "/Li
 
 
 def checksum_of(content: str | bytes) -> str:
-    """That of a text, or of some bytes."""
+    """The checksum of a text, or of some bytes."""
     return hashlib.sha256(
         content.encode(errors="backslashreplace") if isinstance(content, str) else content
     ).hexdigest()[:32]

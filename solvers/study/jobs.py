@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -28,12 +29,14 @@ from solvers.scoring.evaluation import evaluate_with
 from solvers.scoring.timing import seconds_per_decision
 from solvers.study import inputs
 from solvers.study.events import log_point
-from solvers.study.own import Portable, load, scratch_folder
+from solvers.study.own import Portable, call_with_users_code, load, scratch_folder
 from solvers.study.plan import Key
+from solvers.study.processes import call_in_process
 from solvers.study.records import Point, Run
 from solvers.study.references import REFERENCES, remarks
 from solvers.utils.errors import NoteWarning, SlowMixingError
 
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
 _CURVE_POINTS = 20
 _COSTLY_CURVE_POINTS = 4  # where each one covers more than `_COSTLY_STATES`
 _COSTLY_STATES = 2**20
@@ -58,7 +61,7 @@ class Job:
     own: Portable | None = None
     """The user's `Recipe` or training function."""
     own_steps: int = 0
-    """Its budget."""
+    """The budget of the user's agent."""
     events: str | None = None
     """A folder for TensorBoard's files, if they are wanted."""
     own_checksum: str | None = None
@@ -71,7 +74,7 @@ class Job:
 
     @property
     def key(self) -> Key:
-        """That of its run."""
+        """The key of the job's run."""
         return Key(self.task_name, self.agent, self.seed)
 
 
@@ -126,6 +129,16 @@ class _Learned(NamedTuple):
     run: Run
     policy: PolicyLike
     steps: int
+
+
+def run_in_process(job: Job, on_point: Callable[[Point], None], stopped: Callable[[], bool]) -> Finished:
+    """Run a job to its end, unless `stopped` turns true first. It gets a process of its own, with one thread.
+
+    So a seed gives the same result wherever it runs, although Stable-Baselines3 seeds global generators, and a crash
+    takes no other run with it.
+    """
+    call = call_in_process if job.own is None else call_with_users_code
+    return call(partial(run_agent, job), f"{job.agent}, seed {job.seed},", _ONE_THREAD, on_point, stopped)
 
 
 def run_agent(job: Job, on_point: Callable[[Point], None]) -> Finished:

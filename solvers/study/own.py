@@ -53,7 +53,7 @@ def call_with_users_code(
 
 
 def scratch_folder() -> Path:
-    """That of a process of `call_with_users_code`. It lasts as long as the process."""
+    """The temporary folder of a process of `call_with_users_code`. It lasts as long as the process."""
     return Path(os.environ[inputs.LOG_VARIABLE]).parent
 
 
@@ -74,7 +74,7 @@ class Traits(NamedTuple):
 
     @classmethod
     def of(cls, thing: object) -> "Traits":
-        """Those of an object in this process."""
+        """The traits of an object in this process."""
         is_training_function = not hasattr(thing, "predict") and takes_arguments(thing, 3)
         return cls(why_no_policy(thing), is_training_function, thing.to_dict() if isinstance(thing, Recipe) else None)
 
@@ -148,7 +148,7 @@ class OwnMethod:
 
     @cached_property
     def thing(self) -> Any:
-        """That object, for a program that asks. A study itself never runs a named file here."""
+        """The user's object, for a program that asks. A study itself never runs a named file here."""
         with self.loaded_here() as thing:
             return thing
 
@@ -179,7 +179,7 @@ class OwnMethod:
 
     @property
     def checksum(self) -> str:
-        """That of `inputs`."""
+        """The checksum of all `inputs`."""
         return inputs.checksum_of(json.dumps(self.inputs, sort_keys=True))
 
     @cached_property
@@ -207,7 +207,7 @@ def _old_checksum(found: NamedObject, _: Report) -> str | None:
 
 
 def _installed_sources(found: NamedObject) -> dict[str, str]:
-    """Those of the package that holds a method, if that is installed. It can still be edited or upgraded."""
+    """The sources of a method's package, if that is installed. It can still be edited or upgraded."""
     spec = None if found.modules.sources else importlib.util.find_spec(found.module.partition(".")[0])
     if spec is None:
         return {}

@@ -9,7 +9,6 @@ from functools import partial
 
 from massive_mimo_env import Task
 from solvers.optimum.score_reference import Scorer
-from solvers.policies.adapters import package_of
 from solvers.policies.conversion import PolicyLike
 from solvers.scoring.env_state import seed_process
 from solvers.scoring.evaluation import try_policy
@@ -23,7 +22,7 @@ from solvers.utils.user_modules import NamedObject
 
 def failures(method: OwnMethod, tasks: Mapping[str, Task]) -> dict[str, RunError]:
     """Call a policy once on each task. It returns the errors, by the task's name."""
-    if method.found is None or not all(map(_is_known_elsewhere, tasks.values())):
+    if method.found is None or not all(task.is_built_in for task in tasks.values()):
         with method.loaded_here() as policy:
             return _failures(policy, tasks)
     try:
@@ -34,15 +33,10 @@ def failures(method: OwnMethod, tasks: Mapping[str, Task]) -> dict[str, RunError
 
 def scored(method: OwnMethod, task_name: str, task: Task, scorer: Scorer) -> Run:
     """A policy's row. If the policy raises an error, so does this."""
-    if method.found is None or not _is_known_elsewhere(task):
+    if method.found is None or not task.is_built_in:
         with method.loaded_here() as policy:
             return run_own_policy(task_name, task, method.name, policy, scorer)
     return call_with_users_code(partial(_row_of_named, method.found, method.name, task_name, task, scorer), method.name)
-
-
-def _is_known_elsewhere(task: Task) -> bool:
-    """A new process knows only the package's own channels."""
-    return package_of(task.channel_type) == "massive_mimo_env"
 
 
 def _failures(policy: PolicyLike, tasks: Mapping[str, Task]) -> dict[str, RunError]:

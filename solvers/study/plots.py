@@ -230,6 +230,6 @@ def _is_near(run: Run, best: Run) -> bool:
     top = best.result
     return (
         own.worst_shortfall <= 0.03 * min(best.rates) + top.worst_shortfall
-        and abs(own.objective_value - top.objective_value) <= 0.1 * top.objective_value
+        and abs(own.objective_value - top.objective_value) <= 0.1 * abs(top.objective_value)
         and (own.worst_delay or 0) <= 1.3 * (top.worst_delay or 0)
     )

@@ -11,7 +11,7 @@ from typing import Any
 
 import massive_mimo_env
 from massive_mimo_env.inputs import checks
-from massive_mimo_env.simulation.objectives import OBJECTIVES
+from massive_mimo_env.objectives import OBJECTIVES
 from solvers.scoring.estimates import LATE_NOTE
 from solvers.scoring.result import Evaluation
 from solvers.scoring.verdict import MET, MISSED, UNDECIDED, UNDECIDED_NOTE, VERDICTS
@@ -29,13 +29,12 @@ OPTIONAL_METRICS = {
     "decision_ms": "Time per decision (ms)",
 }
 """The fields of a `Point` that only some tasks have, and their headings."""
-_LATER = ("score_interval", "delays_slots", "losses", "verdict", "score_ceiling", "objective", "checksum", "inputs")
 # What each stored field may hold: a type, a [list of], a {dict of}, or one of a (tuple of) those.
 _NUMBER = (int, float)
 _NONE = type(None)
 _KINDS: dict[str, Any] = {
     **dict.fromkeys(("task", "policy", "objective"), str),
-    **dict.fromkeys(("given_multipliers", "feasible"), bool),
+    **dict.fromkeys(("given_multipliers", "feasible", "cannot_reach_one"), bool),
     **dict.fromkeys(("rates", "multipliers"), [_NUMBER]),  # noqa: RUF024
     **dict.fromkeys(("confidence_interval", "score_interval", "delays_slots", "losses"), ([_NUMBER], _NONE)),
     "seed": (int, _NONE),
@@ -102,7 +101,7 @@ class Point:
         checks.real("energy_efficiency", self.energy_efficiency, 0, _HUGE)
         if self.objective_value is None:
             object.__setattr__(self, "objective_value", self.energy_efficiency)
-        checks.real("objective_value", self.objective_value, 0, _HUGE)
+        checks.real("objective_value", self.objective_value, -_HUGE, _HUGE)
         checks.real("worst_shortfall", self.worst_shortfall, 0, _HUGE)
         for name in ("score", *OPTIONAL_METRICS):
             if getattr(self, name) not in (None, math.inf if "delay" in name else None):
@@ -143,11 +142,11 @@ class Run:
     rates: Sequence[float] = ()
     """Each user's final mean rate, in bit/s/Hz."""
     feasible: bool = False
-    """That of the final `Evaluation`."""
+    """Whether the final means meet every limit."""
     confidence_interval: Sequence[float] | None = None
-    """That of the final EE, if it was sampled."""
+    """The 95% interval of the final EE, if it was sampled."""
     multipliers: Sequence[float] = ()
-    """Those of an agent's reward at the end."""
+    """The multipliers of an agent's reward at the end."""
     notes: Sequence[str] = ()
     """What a reader of its row should know."""
     settings: Mapping[str, Any] = field(default_factory=dict)
@@ -159,21 +158,23 @@ class Run:
     env_seconds: float | None = None
     """The part of that spent in the training env."""
     score_interval: Sequence[float] | None = None
-    """That of the final score, if it was sampled."""
+    """The 95% interval of the final score, if it was sampled."""
     delays_slots: Sequence[float] | None = None
     """Each user's final mean delay, with queues."""
     losses: Sequence[float] | None = None
     """The share of each user's packets that is dropped, with queues."""
     verdict: str | None = None
-    """That of `Evaluation`. It is `None` too where an older release stored too little to tell."""
+    """The final verdict. It is `None` too where an older release stored too little to tell."""
     score_ceiling: float | None = None
-    """That of `Evaluation`. Above 1, a score of 1 is the best that was found, and not the optimum's."""
+    """The highest possible score. Above 1, a score of 1 is the best that was found, and not the optimum's."""
     objective: str = "energy-efficiency"
     """The name of the task's objective."""
     checksum: str | None = None
     """For a user's own agent: that of its code, and of all else that was known before it was trained."""
     inputs: Mapping[str, str] = field(default_factory=dict)
     """For a user's own agent: a checksum of each further file that its training read."""
+    cannot_reach_one: bool = False
+    """Whether it saw old gains, and its score is against a policy that sees the present ones."""
 
     @property
     def result(self) -> Point:
@@ -189,11 +190,6 @@ class Run:
     def can_pass_one(self) -> bool:
         """Whether its score is against the best that was found, which another policy may beat."""
         return (self.score_ceiling or 1) > 1
-
-    @property
-    def cannot_reach_one(self) -> bool:
-        """Whether it saw old gains, and its score is against a policy that sees the present ones."""
-        return any(note.startswith(LATE_NOTE) for note in self.notes)
 
     @property
     def sampled(self) -> bool:
@@ -223,6 +219,7 @@ class Run:
             feasible=result.feasible,
             verdict=result.verdict,
             objective=result.objective,
+            cannot_reach_one=result.optimum_knows_more,
             score_ceiling=result.score_ceiling,
             delays_slots=checks.plain(result.delays_slots),
             losses=checks.plain(result.losses),
@@ -243,10 +240,12 @@ class Run:
             ValueError: One is not valid.
         """
         names = [entry.name for entry in dataclasses.fields(cls)]
-        known = {name: fields[name] for name in names if name in fields or name not in _LATER}
+        of_first_release = names[: names.index("score_interval")]
+        known = {name: fields[name] for name in names if name in fields or name in of_first_release}
         for name, value in known.items():
             if not _fits(value, _KINDS[name]):
                 raise ValueError(f"{name}={checks.show(value)} is not valid")
+        known.setdefault("cannot_reach_one", any(note.startswith(LATE_NOTE) for note in known["notes"]))  # up to 1.2.0
         run = cls(**{**known, "curve": [Point(**point) for point in known["curve"]]})
         if run.skipped is None and not (run.curve and run.rates):
             raise ValueError("it holds no result")

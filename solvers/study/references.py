@@ -14,13 +14,14 @@ from solvers.optimum.per_slot.score_reference import SlotScoreReference
 from solvers.optimum.solution import Solution
 from solvers.optimum.tabular.value_iteration import value_iteration
 from solvers.policies.base import Policy
-from solvers.utils.suitability import FULL_BUFFERS, LISTED_STATES, STATEMENTS, Need
+from solvers.utils.suitability import FULL_BUFFERS, KNOWN_MODEL, LISTED_STATES, STATEMENTS, Need
 
 
 @dataclass(frozen=True)
-class Reference:
+class Baseline:
     """One policy that commands and studies know by name."""
 
+    summary: str
     make: Callable[[Task], Policy | Solution]
     """It raises `ValueError` on a task that has no such policy."""
     given_multipliers: bool = False
@@ -47,31 +48,65 @@ def _slot_optimum(task: Task) -> Policy:
 _MOST_PARAMETERS_SHOWN = 6
 _LARGE = Need(lambda task, _: "its exact optimum is known" if LISTED_STATES.is_met_by(task) else None)
 
-REFERENCES: Mapping[str, Reference] = {
-    "exact": Reference(solve),
-    "value-iteration": Reference(value_iteration),
-    "ergodic": Reference(ergodic_policy),
-    "fractional-power": Reference(baselines.fractional_power_policy),
-    "best-response": Reference(baselines.best_response_policy),
-    "best-constant": Reference(baselines.best_constant_policy, given_multipliers=True),
-    "best-feasible-constant": Reference(
-        partial(baselines.best_constant_policy, feasible=True), shown_with=(LISTED_STATES,)
+REFERENCES: Mapping[str, Baseline] = {
+    "exact": Baseline("The certified optimum, where the states can be listed.", solve),
+    "value-iteration": Baseline("The paper's Algorithm 1.", value_iteration),
+    "ergodic": Baseline("Tries to meet the minimum rates in every single state.", ergodic_policy),
+    "fractional-power": Baseline(
+        "Makes up for a share of each slot's fading. Cellular uplinks do not follow fading.",
+        baselines.fractional_power_policy,
     ),
-    "full-power": Reference(baselines.full_power_policy),
-    "random": Reference(baselines.random_policy),
-    "myopic": Reference(baselines.myopic_policy, given_multipliers=True),
-    "max-weight": Reference(baselines.max_weight_policy),
-    "slot-optimum": Reference(
-        _slot_optimum, given_multipliers=True, shown_with=(_LARGE, FULL_BUFFERS, SCORE_REFERENCE)
+    "best-response": Baseline("Each user maximises its own term of the objective.", baselines.best_response_policy),
+    "best-constant": Baseline(
+        "The best constant powers. They score 0.", baselines.best_constant_policy, given_multipliers=True
     ),
-    "wmmse": Reference(baselines.wmmse_policy, shown_with=(_LARGE,)),
-    "fractional-programming": Reference(
-        baselines.fractional_programming_policy, given_multipliers=True, shown_with=(_LARGE,)
+    "best-feasible-constant": Baseline(
+        "The best constant powers that meet every limit.",
+        partial(baselines.best_constant_policy, feasible=True),
+        shown_with=(KNOWN_MODEL, LISTED_STATES),
     ),
-    "drift-plus-penalty": Reference(baselines.drift_plus_penalty_policy, shown_with=(_LARGE, SCORE_REFERENCE)),
-    "adp": Reference(baselines.adp_policy, given_multipliers=True, shown_with=(SCORE_REFERENCE,)),
-    "selfish-adp": Reference(baselines.selfish_adp_policy, given_multipliers=True, shown_with=(SCORE_REFERENCE,)),
-    "per-cell-adp": Reference(baselines.per_cell_adp_policy, given_multipliers=True, shown_with=(SCORE_REFERENCE,)),
+    "full-power": Baseline("Every user at its maximum.", baselines.full_power_policy),
+    "random": Baseline("Uniformly random levels.", baselines.random_policy),
+    "myopic": Baseline(
+        "With queues: the best reward in this slot alone.", baselines.myopic_policy, given_multipliers=True
+    ),
+    "max-weight": Baseline("With queues: weighs each rate by its queue.", baselines.max_weight_policy),
+    "slot-optimum": Baseline(
+        "Solves each slot exactly. Without queues or delay, it is the optimum.",
+        _slot_optimum,
+        given_multipliers=True,
+        shown_with=(_LARGE, FULL_BUFFERS, SCORE_REFERENCE),
+    ),
+    "wmmse": Baseline("WMMSE, for the sum rate.", baselines.wmmse_policy, shown_with=(_LARGE,)),
+    "fractional-programming": Baseline(
+        "The quadratic transform, on each slot's reward.",
+        baselines.fractional_programming_policy,
+        given_multipliers=True,
+        shown_with=(_LARGE,),
+    ),
+    "drift-plus-penalty": Baseline(
+        "Virtual queues in place of the multipliers.",
+        baselines.drift_plus_penalty_policy,
+        shown_with=(_LARGE, SCORE_REFERENCE),
+    ),
+    "adp": Baseline(
+        "With queues on the block channel: the reference policy. It scores 1.",
+        baselines.adp_policy,
+        given_multipliers=True,
+        shown_with=(SCORE_REFERENCE,),
+    ),
+    "selfish-adp": Baseline(
+        "As adp, but it ignores the interference that it causes.",
+        baselines.selfish_adp_policy,
+        given_multipliers=True,
+        shown_with=(SCORE_REFERENCE,),
+    ),
+    "per-cell-adp": Baseline(
+        "As adp, but each cell sees only its own links and queues.",
+        baselines.per_cell_adp_policy,
+        given_multipliers=True,
+        shown_with=(SCORE_REFERENCE,),
+    ),
 }
 OPTIMA = ("exact", "slot-optimum")
 
@@ -95,26 +130,3 @@ def remarks(made: Policy | Solution) -> list[str]:
         return [f"Tuned to a weight per user, from {min(values):.3g} to {max(values):.3g}."]
     tuned = ", ".join(f"{name}={value:.3g}" for name, value in made.parameters.items())
     return [f"Tuned to {tuned}."] if tuned else []
-
-
-SUMMARIES: Mapping[str, str] = {
-    "exact": "The certified optimum, where the states can be listed.",
-    "value-iteration": "The paper's Algorithm 1.",
-    "ergodic": "Tries to meet the minimum rates in every single state.",
-    "fractional-power": "Makes up for a share of each slot's fading. Cellular uplinks do not follow fading.",
-    "best-response": "Each user maximises its own term of the objective.",
-    "best-constant": "The best constant powers. They score 0.",
-    "best-feasible-constant": "The best constant powers that meet every limit.",
-    "full-power": "Every user at its maximum.",
-    "random": "Uniformly random levels.",
-    "myopic": "With queues: the best reward in this slot alone.",
-    "max-weight": "With queues: weighs each rate by its queue.",
-    "slot-optimum": "Solves each slot exactly. Without queues or delay, it is the optimum.",
-    "wmmse": "WMMSE, for the sum rate.",
-    "fractional-programming": "The quadratic transform, on each slot's reward.",
-    "drift-plus-penalty": "Virtual queues in place of the multipliers.",
-    "adp": "With queues on the block channel: the reference policy. It scores 1.",
-    "selfish-adp": "As adp, but it ignores the interference that it causes.",
-    "per-cell-adp": "As adp, but each cell sees only its own links and queues.",
-}
-"""One sentence on each of `REFERENCES`."""

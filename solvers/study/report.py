@@ -6,16 +6,16 @@ import math
 import re
 import textwrap
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 
 from massive_mimo_env.inputs.files import PathLike, write_text
-from massive_mimo_env.simulation.objectives import ENERGY_EFFICIENCY
+from massive_mimo_env.objectives import ENERGY_EFFICIENCY
 from solvers.scoring.verdict import MET, MISSED, UNDECIDED
 from solvers.study import latex
 from solvers.study.folder import MAP_PICTURE, REPORT_FILES, Folder, read_runs
 from solvers.study.latex import TaskTable
 from solvers.study.plan import planned
-from solvers.study.records import OPTIONAL_METRICS, Run
+from solvers.study.records import OPTIONAL_METRICS, Point, Run
 from solvers.study.references import OPTIMA
 from solvers.study.statistics import Estimate, Summary
 
@@ -34,6 +34,10 @@ _PAPER_LEGEND = (
 )
 _PAPER_VERDICTS = {MET: "yes", MISSED: "no", UNDECIDED: "≈", "none": "-"}
 _PAPER_NAME_WIDTH = 23
+_ANY_RUN = Run(
+    "", "", None, curve=[Point(0, 0, 0, None)], versions={}
+)  # it names the columns where no run has finished
+_Row = dict[str, object]
 
 
 class Report:
@@ -214,26 +218,11 @@ def write_report(path: PathLike) -> Report:
     report = Report(path)
     results, summary, page, curves, scatter, times, tex = (report.folder.path / name for name in REPORT_FILES)
     summaries = [summary for each in report.summaries.values() for summary in each]
-    further = [name for name in OPTIONAL_METRICS if any(name in summary.further for summary in summaries)]
-    sampled = any(run.score_interval for run in report.runs)
-    interval_columns = ["score_low", "score_high"] if sampled else []
-    ceiling_columns = ["score_ceiling"] if any(run.can_pass_one for run in report.runs) else []
-    # A study of the EE alone keeps the columns that it has always had.
-    other_objectives = any(summary.objective is not ENERGY_EFFICIENCY for summary in summaries)
     finished = [run for run in report.runs if run.skipped is None]
-    rows = [_result_row(run, further, sampled) + [getattr(run, name) for name in ceiling_columns] for run in finished]
-    result_columns = [*_RESULT_COLUMNS, *further, *interval_columns, "verdict", *ceiling_columns]
-    summary_rows = [_summary_row(each, further) for each in summaries]
-    summary_columns = [*_SUMMARY_COLUMNS, *_with_ends(further), "verdict"]
-    if other_objectives:
-        result_columns += ["objective", "objective_value"]
-        summary_columns += ["objective", *_with_ends(["objective_value"])]
-        for row, run in zip(rows, finished, strict=True):
-            row += [run.objective, run.result.objective_value]
-        for row, each in zip(summary_rows, summaries, strict=True):
-            row += [each.runs[0].objective, *_estimate_cells([each.objective_value])]
-    write_csv(results, result_columns, rows)
-    write_csv(summary, summary_columns, summary_rows)
+    unneeded = _unneeded_columns(finished, summaries)
+    _write_rows(results, [_result_row(run) for run in finished], unneeded, _result_row(_ANY_RUN))
+    unneeded -= {"score_low", "score_high"}  # over seeds, they are always there
+    _write_rows(summary, list(map(_summary_row, summaries)), unneeded, _summary_row(Summary.of([_ANY_RUN])))
     pictures = ""
     drawn = {task: each for task, each in report.summaries.items() if each}
     if any(summary.trained for each in drawn.values() for summary in each):
@@ -308,39 +297,46 @@ def _score(summary: Summary) -> str:
     return f"{value} ± {error:.{3 if error > 5e-4 else 4}f} {spread}".rstrip()
 
 
-def _with_ends(names: Iterable[str]) -> list[str]:
-    return [f"{name}{end}" for name in names for end in ("", "_low", "_high")]
+def _unneeded_columns(runs: Sequence[Run], summaries: Sequence[Summary]) -> set[str]:
+    """A study keeps the columns that it has always had, unless some row needs more."""
+    unneeded = {name for name in OPTIONAL_METRICS if not any(name in summary.further for summary in summaries)}
+    if all(summary.objective is ENERGY_EFFICIENCY for summary in summaries):
+        unneeded |= {"objective", "objective_value"}
+    if not any(run.can_pass_one for run in runs):
+        unneeded.add("score_ceiling")
+    with_ends = unneeded if any(run.score_interval for run in runs) else {*unneeded, "score"}
+    return unneeded | {f"{name}_{end}" for name in with_ends for end in ("low", "high")}
 
 
-_RESULT_COLUMNS = (
-    *("task", "policy", "seed", "energy_efficiency", "worst_shortfall", "score", "feasible"),
-    *("given_multipliers", "steps", "sampled"),
-)
-_ESTIMATES = ("score", "energy_efficiency", "worst_shortfall")
-_SUMMARY_COLUMNS = (
-    *("task", "policy", "runs"),
-    *_with_ends(_ESTIMATES),
-    *("largest_shortfall", "feasible_share", "given_multipliers", "low_and_high"),
-)
+def _write_rows(path: PathLike, rows: Sequence[_Row], unneeded: set[str], example: _Row) -> None:
+    columns = [name for name in example if name not in unneeded]
+    write_csv(path, columns, ([row[name] for name in columns] for row in rows))
 
 
-def _result_row(run: Run, further: Sequence[str], intervals: bool) -> list[object]:
-    result = run.result
-    metrics = [result.energy_efficiency, result.worst_shortfall, result.score, run.feasible]
-    sampled = run.sampled
-    more = [getattr(result, name) for name in further]
-    more += (run.score_interval or [None, None]) if intervals else []
-    return [run.task, run.policy, run.seed, *metrics, run.given_multipliers, result.steps, sampled, *more, run.verdict]
+def _fields(record: object, *names: str) -> _Row:
+    return {name: getattr(record, name) for name in names}
 
 
-def _estimate_cells(estimates: Iterable[Estimate | None]) -> Iterator[float | None]:
-    for estimate in estimates:
-        yield from [estimate.value, *(estimate.interval or (None, None))] if estimate else [None] * 3
+def _result_row(run: Run) -> _Row:
+    low, high = run.score_interval or (None, None)
+    row = _fields(run, "task", "policy", "seed") | _fields(run.result, "energy_efficiency", "worst_shortfall", "score")
+    row |= _fields(run, "feasible", "given_multipliers") | {"steps": run.result.steps, "sampled": run.sampled}
+    row |= _fields(run.result, *OPTIONAL_METRICS) | {"score_low": low, "score_high": high}
+    return row | _fields(run, "verdict", "score_ceiling", "objective") | _fields(run.result, "objective_value")
 
 
-def _summary_row(summary: Summary, further: Sequence[str]) -> list[object]:
+def _summary_row(summary: Summary) -> _Row:
+    def estimates(*names: str) -> _Row:
+        cells: _Row = {}
+        for name in names:
+            estimate = summary.further.get(name) or getattr(summary, name, None)
+            low, high = (estimate and estimate.interval) or (None, None)
+            cells |= {name: estimate and estimate.value, f"{name}_low": low, f"{name}_high": high}
+        return cells
+
     first = summary.runs[0]
-    count = len(summary.runs)
-    row = [first.task, first.policy, count, *_estimate_cells(getattr(summary, name) for name in _ESTIMATES)]
-    row += [summary.largest_shortfall, summary.feasible_runs / count, first.given_multipliers, _spread(summary)]
-    return [*row, *_estimate_cells(map(summary.further.get, further)), summary.verdict]
+    row = _fields(first, "task", "policy") | {"runs": len(summary.runs)}
+    row |= estimates("score", "energy_efficiency", "worst_shortfall") | _fields(summary, "largest_shortfall")
+    row |= {"feasible_share": summary.feasible_runs / len(summary.runs), "given_multipliers": first.given_multipliers}
+    row |= {"low_and_high": _spread(summary)} | estimates(*OPTIONAL_METRICS) | _fields(summary, "verdict")
+    return row | _fields(first, "objective") | estimates("objective_value")

@@ -40,7 +40,7 @@ class RunStore:
         self.failures: list[str] = []
 
     def missing(self, keys: list[Key]) -> list[Key]:
-        """Those of these runs that are still to do. It says what is amiss with the others."""
+        """The runs among these that are still to do. It says what is amiss with the others."""
         todo = []
         now = versions()
         changes = set()

@@ -7,12 +7,12 @@ from contextlib import contextmanager
 from functools import partial
 
 from solvers.study import cluster
-from solvers.study.jobs import Collect, Job
+from solvers.study.jobs import Collect, Job, run_in_process
 from solvers.study.records import Point
-from solvers.study.worker import RunError, run_in_process
 from solvers.utils.errors import require_extra
 from solvers.utils.progress import track
 from solvers.utils.threads import local_cores
+from solvers.utils.user_code import RunError
 
 __all__ = ["Schedule", "local_cores", "scheduler"]
 

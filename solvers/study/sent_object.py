@@ -87,7 +87,7 @@ def _cached(function: Callable[..., object], parameters: Mapping[str, Any]) -> o
 
 
 class _Checksum(_Pickler):
-    """That of an object's pickle, less what differs between two Python sessions and changes no result."""
+    """A checksum of an object's pickle, less what differs between two Python processes and changes no result."""
 
     def __init__(self, undo: ExitStack, folder: str) -> None:
         self._file = io.BytesIO()
@@ -169,7 +169,7 @@ class SentObject(NamedTuple):
     script: str | None
     """The path of the user's script."""
     lines: Mapping[str, list[str]]
-    """Those of the script, or of a notebook's cells, for tracebacks."""
+    """The lines of the script, or of a notebook's cells, for tracebacks."""
     arguments: list[str]
     """The script's `sys.argv`."""
     inputs: Inputs

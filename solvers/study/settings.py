@@ -10,13 +10,13 @@ from typing import Any, TypeAlias, cast
 
 from massive_mimo_env import Scenario, Task
 from massive_mimo_env.inputs import checks, files
+from massive_mimo_env.targets import as_task
 from massive_mimo_env.tasks import DEFAULT_ID, registered_id, task_of
 from solvers.agents.recipes import DEFAULT_STEPS, RECIPES, Recipe, recipe_for
 from solvers.agents.training import MAX_SEED, MAX_STEPS
 from solvers.policies.conversion import PolicyLike
 from solvers.study.own import OwnMethod
 from solvers.study.references import REFERENCES
-from solvers.utils.targets import as_task
 from solvers.utils.user_code import user_traceback
 from solvers.utils.user_modules import names_an_object
 
@@ -67,15 +67,15 @@ class Study:
     tasks: Mapping[str, Task]
     """By the name that the report shows."""
     agents: tuple[str, ...]
-    """Their names."""
+    """The agents' names."""
     seeds: tuple[int, ...]
     """Each agent is trained once with each."""
     steps: int | None
     """The budget of every agent, or `None` for their own."""
     references: tuple[str, ...]
-    """Their names."""
+    """The names of the untrained policies."""
     own: Mapping[str, OwnMethod] = dataclasses.field(default_factory=dict)
-    """Those of the agents and references that are the user's own, by name."""
+    """The agents and references that are the user's own, by name."""
 
     def __init__(
         self,

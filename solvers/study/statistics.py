@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from massive_mimo_env.inputs.arrays import Floats
-from massive_mimo_env.simulation.objectives import OBJECTIVES, Objective
+from massive_mimo_env.objectives import OBJECTIVES, Objective
 from solvers.scoring.verdict import VERDICTS
 from solvers.study.records import OPTIONAL_METRICS, Run
 
@@ -38,7 +38,7 @@ class Estimate:
 
     @classmethod
     def of(cls, values: Sequence[float]) -> "Estimate":
-        """That of a value per seed."""
+        """The estimate from one value per seed."""
         value = float(interquartile_mean(values))
         if len(values) == 1:
             return cls(value, None)
@@ -64,17 +64,17 @@ class Summary:
     worst_shortfall: Estimate
     """In bit/s/Hz."""
     largest_shortfall: float
-    """That of the worst run, which an interquartile mean would hide."""
+    """The shortfall of the worst run, which an interquartile mean would hide."""
     feasible_runs: int
     """How many meet every limit."""
     further: Mapping[str, Estimate] = field(default_factory=dict)
-    """Those of `OPTIONAL_METRICS` that the task has."""
+    """An estimate for each of the `OPTIONAL_METRICS` that the task has."""
     objective_value: Estimate = None  # type: ignore[assignment]
     """The mean of the task's objective."""
 
     @classmethod
     def of(cls, runs: Sequence[Run]) -> "Summary":
-        """That of a policy's runs on one task."""
+        """The summary of a policy's runs on one task."""
         scores = [run.result.score for run in runs if run.result.score is not None]
         shortfalls = [run.result.worst_shortfall for run in runs]
         further = {name: [getattr(run.result, name) for run in runs] for name in OPTIONAL_METRICS}
@@ -97,7 +97,7 @@ class Summary:
 
     @property
     def verdict(self) -> str:
-        """That of its runs or, if they differ, how many have each."""
+        """The verdict of its runs or, if they differ, how many have each."""
         counts = Counter(run.verdict for run in self.runs)
         found = [verdict for verdict in (*VERDICTS, None) if counts[verdict]]
         if len(found) == 1:
@@ -106,7 +106,7 @@ class Summary:
 
     @property
     def objective(self) -> Objective:
-        """That of its task."""
+        """What its task maximises."""
         return OBJECTIVES[self.runs[0].objective]
 
     @property

@@ -1,6 +1,7 @@
 """Independent draws of a slot, and their statistics, for Monte Carlo estimates."""
 
 from collections.abc import Iterator
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 from scipy.special import stdtrit
@@ -10,7 +11,10 @@ from massive_mimo_env.inputs.arrays import Floats, Observations
 from massive_mimo_env.simulation.channel import Channel
 from massive_mimo_env.simulation.channels import make_channel
 from massive_mimo_env.simulation.delay import DelayedChannel
+from massive_mimo_env.state import joined
 from solvers.utils.progress import track
+
+_Value = TypeVar("_Value", float, Floats)
 
 _BATCH_ENTRIES = 2**20
 SCORING = 0x5C0E
@@ -30,7 +34,7 @@ def some_observations(task: Task, count: int, rng: np.random.Generator) -> Obser
         return rng.integers(scenario.state_sizes, size=(count, len(scenario.state_sizes)))
     links = sample_links(task, count, rng)
     queues = rng.integers(scenario.buffer_packets + 1, size=(count, scenario.queues))
-    return np.hstack([links, queues], dtype=links.dtype)
+    return joined(links, queues)
 
 
 def sample_links(task: Task, count: int, rng: np.random.Generator) -> Observations:
@@ -61,6 +65,20 @@ def interval_around(values: Floats, half_widths: Floats) -> Floats:
     return np.stack([values - half_widths, values + half_widths], axis=-1)
 
 
+class Sampled(NamedTuple, Generic[_Value]):
+    """A sampled number, or an array of them."""
+
+    value: _Value
+    half_width: _Value
+    """Of the 95% interval. It is infinite where the sample gives none."""
+
+    @property
+    def interval(self) -> Any:
+        """A pair for one number. For an array, the two ends lie along a new last axis."""
+        ends = interval_around(np.asarray(self.value), np.asarray(self.half_width))
+        return ends if np.ndim(self.value) else tuple(ends.tolist())
+
+
 class RunningMean:
     """The running mean of independent rows, with Student's 95% interval."""
 
@@ -88,9 +106,9 @@ class RunningMean:
         return stdtrit(self._count - 1, 0.975) * np.sqrt(variance / self._count)
 
     @property
-    def interval(self) -> Floats:
-        """The 95% interval, with its two ends along a new last axis."""
-        return interval_around(self.value, self.half_width)
+    def interval(self) -> Any:
+        """See `Sampled.interval`."""
+        return Sampled(self.value, self.half_width).interval
 
 
 class RateHistogram:

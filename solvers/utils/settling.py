@@ -3,7 +3,7 @@
 An episode's slots fall into phases, each as long as all before it. A warm-up is some first phases. It is enough if:
 
 1. It is long beside the spread of each queue's length. A random walk whose steps have the variance σ² needs at least
-   2·Var(length) / σ² slots to forget where it was, and Poisson arrivals give σ² ≥ their mean.
+   2·Var(length) / σ² slots to forget where it was, and σ² is taken as the mean arrivals, as for Poisson's.
 2. Its last phase already has the means of the slots after it, for each kind of start.
 3. After it, episodes that began with empty queues have the same means as those that began with full ones.
 

@@ -45,7 +45,7 @@ class _Limit(NamedTuple):
     most: int
     what: str
     fields: str
-    """Those that make the size smaller."""
+    """The fields that make the size smaller."""
 
 
 def _limits(scenario: Scenario) -> list[_Limit]:

@@ -8,11 +8,13 @@ from collections.abc import Callable, Sequence
 from functools import wraps
 from typing import NamedTuple, TypeVar, cast
 
+import numpy as np
+
 from massive_mimo_env import Scenario, Task
 from massive_mimo_env.inputs import checks
+from massive_mimo_env.targets import Target, as_task
 from solvers.utils.errors import TooLargeError
 from solvers.utils.size import why_too_large
-from solvers.utils.targets import Target, as_task
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
 
@@ -60,6 +62,25 @@ def _why_not_on_or_off(task: Task, title: str) -> str | None:
     return f"{title} needs users who are either off or on: set power_off=True and power_levels=2."
 
 
+def _why_no_known_model(task: Task, title: str) -> str | None:
+    scenario = task.scenario
+    if task.traffic.has_queues and task.traffic.distribution() is None:
+        return f"{title} needs independent arrivals, and arrivals={scenario.arrivals!r} gives no distribution of them."
+    weights = task.objective.weights
+    if weights is None or (weights(scenario) <= 0).any() or (np.diff(weights(scenario)) > 0).any():
+        return (
+            f"{title} needs a sum of rates with positive weights that never rise with the power, and "
+            f"objective={scenario.objective!r} gives none."
+        )
+    return None
+
+
+def _why_no_formula(task: Task, title: str) -> str | None:
+    if task.objective.counts_power is not None:
+        return None
+    return f"{title} knows only the energy efficiency and the sum rate, and not objective={task.scenario.objective!r}."
+
+
 def only_where(condition: Need, *needs: Need) -> tuple[Need, ...]:
     """Needs that apply only to the tasks that meet a condition."""
 
@@ -71,6 +92,9 @@ def only_where(condition: Need, *needs: Need) -> tuple[Need, ...]:
     return tuple(map(conditional, needs))
 
 
+KNOWN_MODEL = Need(_why_no_known_model)
+"""The traffic and the objective promise what the solvers assume. `suits` asks for it unless told not to."""
+KNOWN_FORMULA = Need(_why_no_formula)
 FULL_BUFFERS = Need(_why_not_full_buffers)
 QUEUES = Need(_why_no_queues)
 BINS = Need(_why_no_bins)
@@ -103,7 +127,12 @@ STATEMENTS: dict[str, Statement] = {}
 
 
 def suits(
-    title: str, *needs: Need, by_default: Sequence[Need] = (), finds_optimum: bool = False, command: str | None = None
+    title: str,
+    *needs: Need,
+    by_default: Sequence[Need] = (),
+    finds_optimum: bool = False,
+    command: str | None = None,
+    any_model: bool = False,
 ) -> Callable[[_Function], _Function]:
     """State which tasks a function suits. Its first parameter is `scenario`, a `Target`.
 
@@ -113,7 +142,9 @@ def suits(
         by_default: What it needs only if it is given no other argument.
         finds_optimum: Whether it is a solver, and not a baseline. A refusal suggests methods of the same kind.
         command: How the command line asks for it, if a suggestion should say.
+        any_model: Whether it is right for any traffic and any objective. Otherwise it needs `KNOWN_MODEL` too.
     """
+    needs = needs if any_model else (KNOWN_MODEL, *needs)
 
     def decorate(function: _Function) -> _Function:
         statement = Statement(title, needs, tuple(by_default), finds_optimum, command)

@@ -117,13 +117,13 @@ class UserModules(NamedTuple):
     folder: str
     """The method's own. Its imports are looked for there first."""
     other_folders: tuple[str, ...]
-    """Those that the user's program had on its path."""
+    """The folders that the user's program had on its path."""
     sources: Mapping[str, Source]
     """By the name of the module."""
 
     @classmethod
     def find(cls, folder: Path, names: Iterable[str], known: Mapping[str, Source] | None = None) -> "UserModules":
-        """Those of these names that are a user's modules, any `known` ones, and all of the user's that they import."""
+        """The user's modules among these names, any `known` ones, and all of the user's that they import."""
         on_path = [str(Path(entry).absolute()) for entry in sys.path]
         sources = dict(known or {})
         waiting = [*names, *(name for each in sources.items() for name in _imported_names(*each))]

@@ -17,7 +17,7 @@ from massive_mimo_env.radio.kernels import times_factor
 from solvers.optimum.per_slot.boxes import HIGH, LOW, SLACK, UNPROVED, ZERO, copy, split
 
 
-class _Slot(NamedTuple):
+class _BinnedSlot(NamedTuple):
     """One slot's problem."""
 
     factors: Floats
@@ -61,7 +61,7 @@ def _fill(
 
 
 @inner
-def _set_corner(slot: _Slot, corners: _Corners, end: int, levels: Ints) -> None:
+def _set_corner(slot: _BinnedSlot, corners: _Corners, end: int, levels: Ints) -> None:
     copy(levels, corners.levels[end])
     for user in range(len(levels)):
         product = corners.products[end, user]
@@ -74,7 +74,7 @@ def _set_corner(slot: _Slot, corners: _Corners, end: int, levels: Ints) -> None:
 
 
 @inner
-def _bound(slot: _Slot, low: Ints, high: Ints, products: Floats) -> float:
+def _bound(slot: _BinnedSlot, low: Ints, high: Ints, products: Floats) -> float:
     """The sum over users of the best term between `low` and `high`, with the others' `products` held."""
     total = 0.0
     for user in range(len(low)):
@@ -91,7 +91,7 @@ def _bound(slot: _Slot, low: Ints, high: Ints, products: Floats) -> float:
 
 
 @inner
-def _step_gain(slot: _Slot, corners: _Corners, user: int, level: int, towards: int) -> float:
+def _step_gain(slot: _BinnedSlot, corners: _Corners, user: int, level: int, towards: int) -> float:
     """The least gain of the step between `level` and the next, if it is taken `towards` `LOW` or `HIGH`."""
     origin = 1 - towards
     sign = 1.0 if towards == HIGH else -1.0
@@ -120,7 +120,7 @@ def _step_gain(slot: _Slot, corners: _Corners, user: int, level: int, towards: i
 
 
 @inner
-def _drop_dominated(slot: _Slot, box: Ints, corners: _Corners, outwards: bool, slack: float) -> bool:
+def _drop_dominated(slot: _BinnedSlot, box: Ints, corners: _Corners, outwards: bool, slack: float) -> bool:
     """Drop each end of a range that a step inwards, or `outwards`, beats. Returns whether any was dropped."""
     users, count = slot.weights.shape
     dropped = False
@@ -140,7 +140,7 @@ def _drop_dominated(slot: _Slot, box: Ints, corners: _Corners, outwards: bool, s
 
 
 @inner
-def _narrow(slot: _Slot, box: Ints, corners: _Corners, floor: float) -> float:
+def _narrow(slot: _BinnedSlot, box: Ints, corners: _Corners, floor: float) -> float:
     """Apply dominance until nothing drops. Returns the bound, or 0 if the box cannot beat `floor` or hold the best."""
     while True:
         for end in range(2):
@@ -159,7 +159,7 @@ def _narrow(slot: _Slot, box: Ints, corners: _Corners, floor: float) -> float:
 
 
 @inner
-def _user_to_split(slot: _Slot, box: Ints, corners: _Corners) -> int:
+def _user_to_split(slot: _BinnedSlot, box: Ints, corners: _Corners) -> int:
     """The user whose range leaves most open in the others' terms, or −1 if the box is a single action."""
     chosen = ZERO - 1
     most_harm = 0.0
@@ -183,7 +183,7 @@ def _user_to_split(slot: _Slot, box: Ints, corners: _Corners) -> int:
 
 
 @inner
-def _search(slot: _Slot, best: Ints, max_boxes: int, stack: Ints, corners: _Corners) -> tuple[int, float]:
+def _search(slot: _BinnedSlot, best: Ints, max_boxes: int, stack: Ints, corners: _Corners) -> tuple[int, float]:
     """Improve `best` in place, with all factors filled in. Returns the boxes visited or `UNPROVED`, and a bound."""
     if not max_boxes:
         return UNPROVED, np.inf
@@ -220,7 +220,7 @@ def _search(slot: _Slot, best: Ints, max_boxes: int, stack: Ints, corners: _Corn
 
 @inner
 def _climb(
-    tables: FactorTables, bins: Ints, link_of: Ints, filled: Bools, slot: _Slot, best: Ints, corners: _Corners
+    tables: FactorTables, bins: Ints, link_of: Ints, filled: Bools, slot: _BinnedSlot, best: Ints, corners: _Corners
 ) -> float:
     """Improve `best` without a proof, and return its value. All users move at once, by one level at a time."""
     users, count = slot.weights.shape
@@ -270,7 +270,7 @@ def solve_slots(
         gaps: Gets the most that each slot's reward may still gain.
     """
     users, count = weights.shape
-    slot = _Slot(np.empty((users, count, users, len(node_weights))), node_weights, weights)
+    slot = _BinnedSlot(np.empty((users, count, users, len(node_weights))), node_weights, weights)
     corners = _Corners(np.empty((2, users), np.int64), np.empty((2, users, len(node_weights))))
     filled = np.empty((users, count), np.bool_)
     stack = np.empty((users * (int(math.log2(count)) + 1) + 2, 2, users), np.int64)

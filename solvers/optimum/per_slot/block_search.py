@@ -25,6 +25,7 @@ _TEMPERATURE = 0.5  # of the soft maximum, in shares of the bound's lead
 _PLAIN_BOXES = 4000  # for each box of the relaxation
 _RESTART_AFTER = 500  # boxes; a search that stops sooner restarts at its end
 _SHRUNK = 0.9  # a box with so small a share of its steps left is narrowed again instead of split
+_FINISHED, _NARROW_AGAIN, _SPLIT, _OVERFLOWED = range(4)  # the fates of a box
 
 
 class _Workspace(NamedTuple):
@@ -114,80 +115,104 @@ def _gap_left(slot: Slot, best: Ints, work: _Workspace, top: int, plain_top: int
 
 
 @inner
+def _climb_nearby(slot: Slot, best: Ints, work: _Workspace) -> float:
+    """Improve `best` by steps of one level, and return its value."""
+    return climb(slot, best, work.noise, ZERO + 1, len(best) - 1)
+
+
+@inner
+def _start_at_root(slot: Slot, best: Ints, work: _Workspace) -> float:
+    """Find a good action in the first box, and a bound that is tight around it. Returns the action's value."""
+    users, levels = slot.weights.shape
+    box = work.boxes[0]
+    bound = work.bounds[0]
+    for end in range(2):
+        copy(box[end], work.root[end])
+    for user in range(users):
+        best[user] = min(max(best[user], box[LOW, user]), box[HIGH, user])
+    value = _climb_nearby(slot, best, work)
+    for user in range(users):
+        for level in range(levels):
+            bound[user, level] = -abs(level - best[user] + 1e-3 * user / users)
+    soft_maximum(box, bound, bound, 0.0, 1.0, work.probabilities)
+    greedy_bound(slot, box, work.table, work.probabilities, work.steps, bound)
+    plain_search.begin(slot, work.root, work.plain)
+    return value
+
+
+@inner
+def _shrink(slot: Slot, best: Ints, value: float, top: int, work: _Workspace) -> tuple[float, int]:
+    """Tighten the top box's bound while that pays. Returns the value of `best`, and the box's fate."""
+    box = work.boxes[top]
+    bound = work.bounds[top]
+    first_steps = -1
+    hopeless = False
+    for tightening in range(_MOST_ROUNDS + 1):
+        lead, steps_left = _trim(box, bound, value * (1 + 10 * SLACK), work.candidate)
+        if math.isnan(lead):
+            return value, _OVERFLOWED
+        if lead > 0 and value_at(slot, work.candidate, work.noise) > value:
+            copy(work.candidate, best)
+            value = _climb_nearby(slot, best, work)
+        first_steps = max(first_steps, steps_left)
+        if steps_left <= _SHRUNK * first_steps:
+            return value, _NARROW_AGAIN if steps_left else _FINISHED
+        temperature = _TEMPERATURE * lead / min(steps_left, len(best))
+        soft = soft_maximum(box, bound, bound, 0.0, temperature, work.probabilities)
+        if tightening == _MOST_ROUNDS or hopeless:
+            break
+        greedy_bound(slot, box, work.table, work.probabilities, work.steps, work.target)
+        lowest_possible = descend(box, bound, work.target, temperature, soft, work.probabilities)
+        hopeless = lowest_possible > value + 0.15 * lead and tightening >= _FEWEST_ROUNDS
+    return value, _SPLIT
+
+
+@inner
 def _search(slot: Slot, best: Ints, max_boxes: int, work: _Workspace) -> tuple[int, float]:
     """Improve `best` in place. Returns the boxes visited or `UNPROVED`, and the most that L may still gain.
 
     With no boxes, it only climbs a little.
     """
     users, levels = slot.weights.shape
-    one_level = ZERO + 1
     for user in range(users):
         work.boxes[0, LOW, user] = 0
         work.boxes[0, HIGH, user] = levels - 1
     if not max_boxes:
-        climb(slot, best, work.noise, one_level + 1, users - 1)
+        climb(slot, best, work.noise, ZERO + 2, users - 1)
         return UNPROVED, np.inf
     value = value_at(slot, best, work.noise)
     top = ZERO
     plain_top = ZERO
     visited = 0
     while top >= 0:
-        if visited == 1:
-            plain_search.begin(slot, work.root, work.plain)
+        # The plain search takes its turn. If it finishes first, `best` is proved.
         if visited and _mostly_silent(best):
             plain_top = plain_search.go_on(slot, work.plain, plain_top, best, work.noise, ZERO + _PLAIN_BOXES)
             if plain_top < 0:
                 break
-            value = climb(slot, best, work.noise, one_level, users - 1)
+            value = _climb_nearby(slot, best, work)
+
+        # A long search may lack a good action, so it looks once from other starts. At its limit it gives up.
         if visited == min(max_boxes, _RESTART_AFTER) and max_boxes >= FEWEST_FOR_RESTART:
             value = restart(slot, best, work.candidate, work.noise)
         if visited >= max_boxes or top + 1 == len(work.boxes):
             climb(slot, best, work.noise, levels, users - 1)
             return UNPROVED, _gap_left(slot, best, work, top, plain_top)
+
+        # The search with the relaxation takes one box.
         visited += 1
-        box = work.boxes[top]
-        bound = work.bounds[top]
-        if not narrow(slot, box, work.corners, visited > 1, SLACK * value):
+        if not narrow(slot, work.boxes[top], work.corners, visited > 1, SLACK * value):
             top -= 1
             continue
-        tabulate(slot, box, work.corners, work.table)
-
-        if visited == 1:  # find a good action, and start from a bound that is tight around it
-            for end in range(2):
-                copy(box[end], work.root[end])
-            for user in range(users):
-                best[user] = min(max(best[user], box[LOW, user]), box[HIGH, user])
-            value = climb(slot, best, work.noise, one_level, users - 1)
-            for user in range(users):
-                for level in range(levels):
-                    bound[user, level] = -abs(level - best[user] + 1e-3 * user / users)
-            soft_maximum(box, bound, bound, 0.0, 1.0, work.probabilities)
-            greedy_bound(slot, box, work.table, work.probabilities, work.steps, bound)
-
-        first_steps = -1
-        steps_left = 0
-        hopeless = False
-        for tightening in range(_MOST_ROUNDS + 1):
-            lead, steps_left = _trim(box, bound, value * (1 + 10 * SLACK), work.candidate)
-            if math.isnan(lead):  # an overflow must not pass for a proof
-                return UNPROVED, np.inf
-            if lead > 0 and value_at(slot, work.candidate, work.noise) > value:
-                copy(work.candidate, best)
-                value = climb(slot, best, work.noise, one_level, users - 1)
-            first_steps = max(first_steps, steps_left)
-            if steps_left <= _SHRUNK * first_steps:
-                break
-            temperature = _TEMPERATURE * lead / min(steps_left, users)
-            soft = soft_maximum(box, bound, bound, 0.0, temperature, work.probabilities)
-            if tightening == _MOST_ROUNDS or hopeless:
-                break
-            greedy_bound(slot, box, work.table, work.probabilities, work.steps, work.target)
-            lowest_possible = descend(box, bound, work.target, temperature, soft, work.probabilities)
-            hopeless = lowest_possible > value + 0.15 * lead and tightening >= _FEWEST_ROUNDS
-
-        if steps_left == 0:
+        tabulate(slot, work.boxes[top], work.corners, work.table)
+        if visited == 1:
+            value = _start_at_root(slot, best, work)
+        value, fate = _shrink(slot, best, value, top, work)
+        if fate == _OVERFLOWED:  # that must not pass for a proof
+            return UNPROVED, np.inf
+        if fate == _FINISHED:
             top -= 1
-        elif steps_left > _SHRUNK * first_steps:
+        elif fate == _SPLIT:
             _branch(work.boxes, work.bounds, top, work.probabilities, slot.powers_mw)
             top += 1
     return visited, 0.0

@@ -3,23 +3,16 @@
 from typing_extensions import override
 
 from massive_mimo_env import Task
-from solvers.optimum.method import Horizon, Method, slot_horizon, why_too_many_to_score
+from solvers.optimum.method import Method, why_too_many_to_score
 from solvers.optimum.per_slot.score_reference import score_reference
 from solvers.optimum.per_slot.solver import MODELLED_CHANNEL, SEARCHABLE_SLOTS, solver_type
 from solvers.optimum.score_reference import ScoreReference
-from solvers.utils.suitability import FULL_BUFFERS, LISTED_STATES
 
 
 class PerSlotMethod(Method):
     """Branch and bound in each slot of a sample."""
 
-    @override
-    def covers(self, task: Task) -> bool:
-        return FULL_BUFFERS.is_met_by(task) and not LISTED_STATES.is_met_by(task)
-
-    @override
-    def horizon(self, task: Task) -> Horizon:
-        return slot_horizon(task)
+    has_queues = False
 
     @override
     def why_no_score_reference(self, task: Task) -> str | None:

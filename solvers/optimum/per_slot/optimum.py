@@ -12,7 +12,8 @@ from typing_extensions import override
 from massive_mimo_env import Task
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats, Ints, Observations
-from massive_mimo_env.simulation.objectives import maximises_efficiency
+from massive_mimo_env.objectives import maximises_efficiency
+from massive_mimo_env.targets import Target, as_task
 from solvers.optimum.per_slot.multipliers import sample_multipliers
 from solvers.optimum.per_slot.solver import SLOT_SEARCH, SlotSolver, SolvedSlots, slot_solver
 from solvers.optimum.per_slot.symmetry import class_means, classes_of
@@ -21,7 +22,6 @@ from solvers.policies.base import Policy
 from solvers.utils.errors import NoteWarning
 from solvers.utils.sampling import SCORING, TUNING, RateHistogram, RunningMean, sample_links, sample_slots, stream
 from solvers.utils.suitability import suits
-from solvers.utils.targets import Target, as_task
 
 MAX_BOXES = 20_000
 _TRIAL_SLOTS = 32
@@ -199,9 +199,9 @@ class OptimumStatistics:
             policy=policy,
             multipliers=self._multipliers,
             energy_efficiency=float(efficiency.value),
-            confidence_interval=tuple(efficiency.interval.tolist()),
+            confidence_interval=efficiency.interval,
             objective_value=float(objective.value),
-            objective_interval=tuple(objective.interval.tolist()),
+            objective_interval=objective.interval,
             rates=self._rates.value,
             rate_intervals=self._rates.interval,
             fifth_percentile_rate=self._histogram.fifth_percentile,
@@ -209,7 +209,7 @@ class OptimumStatistics:
             samples=self._slots,
             optimal=optimal,
             upper_bound=float(self._bound.value),
-            upper_bound_interval=tuple(self._bound.interval.tolist()),
+            upper_bound_interval=self._bound.interval,
         )
 
 

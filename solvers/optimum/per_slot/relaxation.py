@@ -44,7 +44,7 @@ class Steps(NamedTuple):
     levels: Ints
     """The level that it reaches."""
     odds: Floats
-    """That the user is at that level or above."""
+    """The odds that the user is at that level or above."""
     noise: Floats
     """Shape (steps + 1, users): X after so many steps."""
     credits: Floats

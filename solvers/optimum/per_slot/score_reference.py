@@ -136,7 +136,7 @@ def _from_arrays(task: Task, arrays: Mapping[str, np.ndarray]) -> SlotScoreRefer
 
 @lru_cache(maxsize=8)
 def score_reference(task: Task) -> SlotScoreReference:
-    """That of a task, from the cache or else measured."""
+    """A task's scale of scores, from the cache or else measured."""
     path = cache.task_entry(task, "slots", _FORMAT, scoring_multipliers(task))
     if arrays := cache.read_entry(path):
         return _from_arrays(task, arrays)

@@ -83,7 +83,7 @@ class Motion:
         return result.reshape(-1, self._copies).T.reshape(vector.shape)
 
 
-class Bracket(NamedTuple):
+class BoundedMeans(NamedTuple):
     """Estimates of long-run means, and bounds on their errors."""
 
     mean: Floats
@@ -139,7 +139,7 @@ class Chain:
             raise self._too_slow()
         return quantities @ self._eliminated_distribution()
 
-    def bracket(self, quantity: Floats, copies: int = 1, patient: bool = False) -> Bracket:
+    def bracket(self, quantity: Floats, copies: int = 1, patient: bool = False) -> BoundedMeans:
         """The long-run mean of a flat `quantity` in each of `copies` separate chains, by an iterative method."""
         values = np.zeros(self._size)
         tolerance = ACCURACY * float(quantity.mean()) / 10
@@ -160,13 +160,13 @@ class Chain:
             tolerance = min(tolerance, ACCURACY * float(np.abs(bracket.mean).min())) / 30
         return bracket
 
-    def _bracket_from(self, quantity: Floats, values: Floats, copies: int) -> Bracket:
+    def _bracket_from(self, quantity: Floats, values: Floats, copies: int) -> BoundedMeans:
         corrected = (quantity + self._expect(values) - values).reshape(copies, -1, self._shape[1])
         low = corrected.min(axis=2).mean(axis=1)
         high = corrected.max(axis=2).mean(axis=1)
         mean = corrected.mean(axis=(1, 2))
         rounding = ROUNDING * (np.abs(values) + quantity).reshape(copies, -1).max(axis=1)
-        return Bracket(mean, np.maximum(high - mean, mean - low) + rounding)
+        return BoundedMeans(mean, np.maximum(high - mean, mean - low) + rounding)
 
     def distribution(self, guess: Floats | None = None, eliminate: bool = False) -> Floats:
         """The stationary distribution. Nothing bounds its error, unless it comes from elimination.

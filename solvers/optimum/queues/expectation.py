@@ -6,7 +6,7 @@ import numpy as np
 
 from massive_mimo_env.inputs.arrays import Floats, places, strides
 from massive_mimo_env.simulation.metrics import Metrics
-from massive_mimo_env.simulation.traffic import traffic_of
+from massive_mimo_env.traffic.models import traffic_of
 from solvers.optimum.queues.model import PolicyChain, PolicyRows, QueueModel
 from solvers.optimum.solution import ExactMetrics
 from solvers.policies.base import ConstantPolicy, Policy

@@ -12,7 +12,7 @@ from massive_mimo_env.inputs.arrays import Floats, Ints, Observations, places, s
 from massive_mimo_env.simulation.metrics import Metrics
 from massive_mimo_env.simulation.model import LinkModel
 from solvers.optimum import cache
-from solvers.optimum.method import ExactMethod, Horizon, queue_horizon
+from solvers.optimum.method import ExactMethod
 from solvers.optimum.queues import optimum
 from solvers.optimum.queues.expectation import exact_metrics
 from solvers.optimum.queues.model import PolicyRows, drain_matrix, queue_model
@@ -22,7 +22,6 @@ from solvers.optimum.solution import ExactMetrics, Solution
 from solvers.policies.base import Policy
 from solvers.utils.errors import SlowMixingError
 from solvers.utils.size import require_listable
-from solvers.utils.suitability import LISTED_STATES, QUEUES
 
 _REGRET_ERROR = 1e-4  # the most by which rough values may move a Monte Carlo score
 
@@ -74,17 +73,7 @@ def _score_reference(task: Task) -> ScoreReference:
 class QueueMethod(ExactMethod):
     """Column generation over policy iteration, on all states of the links and the queues."""
 
-    @override
-    def covers(self, task: Task) -> bool:
-        return QUEUES.is_met_by(task) and LISTED_STATES.is_met_by(task)
-
-    @override
-    def why_no_score_reference(self, task: Task) -> None:
-        return None
-
-    @override
-    def horizon(self, task: Task) -> Horizon:
-        return queue_horizon(task)
+    has_queues = True
 
     def follows_model(self, task: Task) -> bool:
         """A queue feels each slot's own rate, and not only the mean in its bin, so no other channel will do."""

@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.special import gammaln, pdtrc, xlogy
 
 from massive_mimo_env import Scenario
 from massive_mimo_env.inputs.arrays import Bools, Floats, Ints, digits
+from massive_mimo_env.objectives import maximises_efficiency
 from massive_mimo_env.simulation.metrics import Metrics
 from massive_mimo_env.simulation.model import link_model
-from massive_mimo_env.simulation.objectives import maximises_efficiency
+from massive_mimo_env.traffic.base import ArrivalDistribution
+from massive_mimo_env.traffic.models import traffic_of
 from solvers.optimum.queues import kernels
 from solvers.optimum.queues.chain import Chain, Motion
 from solvers.utils.size import require_listable
@@ -46,7 +47,7 @@ class PolicyChain:
     objective: Floats
     """Shape (states,): its mean."""
     efficiency: Floats
-    """The same for the EE."""
+    """As `objective`, for the EE."""
     sent: Floats
     """Shape (users, states): the mean number of packets sent."""
 
@@ -84,7 +85,7 @@ class QueueModel:
         if not maximises_efficiency(scenario):
             self._efficiency_tables = self.tables._replace(packet_values=per_packet(links.efficiency_weights))
         self._links = list(links.chains[links.link_kinds])
-        self._arrivals = [arrival_matrix(mean, width) for mean in scenario.arrival_rates]
+        self._arrivals = list(arrival_matrices(scenario))
         self.motion = Motion(self._links, self._arrivals)
 
     def improve(
@@ -121,7 +122,7 @@ class QueueModel:
         return kernels.service(tables or self.tables, states, actions, probabilities, most_successors)
 
     def policy_chain(self, batches: Iterable[PolicyRows]) -> PolicyChain:
-        """That of a policy whose rows cover all states, in order."""
+        """The chain of a policy whose rows cover all states, in order."""
         services = []
         efficiencies = []
         first = 0
@@ -147,11 +148,11 @@ class QueueModel:
         )
 
     def chain_of_actions(self, actions: Ints) -> PolicyChain:
-        """That of the policy with one action in each state."""
+        """The chain of the policy with one action in each state."""
         return self.policy_chain([PolicyRows.deterministic(actions)])
 
     def metrics(self, policy: PolicyChain, eliminate: bool = False) -> Metrics:
-        """Those of a policy, with the error bound of `Chain.long_run_means`."""
+        """A policy's long-run metrics, with the error bound of `Chain.long_run_means`."""
         totals = [policy.objective] if maximises_efficiency(self.scenario) else [policy.objective, policy.efficiency]
         quantities = np.vstack([*totals, policy.sent, np.tile(self.tables.lengths, self.shape[0])])
         means = policy.chain.long_run_means(quantities, eliminate)
@@ -159,7 +160,7 @@ class QueueModel:
         return self._metrics(mean_totals[0], mean_totals[-1], sent, queues)
 
     def metrics_under(self, policy: PolicyChain, distribution: Floats) -> Metrics:
-        """Those of one slot whose state has this distribution."""
+        """The mean metrics of one slot whose state has this distribution."""
         flat = distribution.ravel()
         queues = self.tables.lengths @ distribution.reshape(self.shape).sum(axis=0)
         return self._metrics(policy.objective @ flat, policy.efficiency @ flat, policy.sent @ flat, queues)
@@ -228,15 +229,24 @@ def drain_matrix(service: kernels.Service, state_count: int) -> sparse.csr_array
     return sparse.csr_array(parts, shape=(len(service.objective), state_count))
 
 
-def arrival_matrix(mean_packets: float, width: int) -> Floats:
-    """From each drained length to the next. No entry is a difference, so the smallest are accurate too."""
-    counts = np.arange(width)
-    exactly = np.exp(xlogy(counts, mean_packets) - mean_packets - gammaln(counts + 1))
-    at_least = np.append(1.0, pdtrc(counts, mean_packets))
+def arrivals_of(scenario: Scenario) -> ArrivalDistribution:
+    """The distribution that a scenario's traffic promises. It raises `ValueError` if there is no such promise."""
+    distribution = traffic_of(scenario).distribution()
+    if distribution is None:
+        raise ValueError(f"This needs independent arrivals, which arrivals={scenario.arrivals!r} does not promise.")
+    return distribution
+
+
+@lru_cache(maxsize=4)
+def arrival_matrices(scenario: Scenario) -> Floats:
+    """Shape (users, backlogs, queues): from each length after sending, the probability of each next length."""
+    distribution = arrivals_of(scenario)
+    counts = np.arange(scenario.buffer_packets + 1)
+    at_least = np.pad(distribution.above(counts), [(0, 0), (1, 0)], constant_values=1.0)
     arrived = counts - counts[:, None]
-    matrix = np.triu(exactly[arrived.clip(0)])
-    matrix[:, -1] = at_least[arrived[:, -1]]
-    return matrix
+    matrices = np.triu(distribution.exactly(counts)[:, arrived.clip(0)])
+    matrices[..., -1] = at_least[:, arrived[:, -1]]
+    return np.ascontiguousarray(matrices)
 
 
 @lru_cache(maxsize=2)

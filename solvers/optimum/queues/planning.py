@@ -97,7 +97,7 @@ class PolicyIteration:
         return float(increase.max(axis=1).mean() + ROUNDING * np.abs(self._values).max())
 
     def rough_metrics(self) -> Metrics:
-        """Those of `policy`, quickly and with no bound on their error."""
+        """The long-run metrics of `policy`, quickly and with no bound on their error."""
         assert self.policy is not None
         self._distribution = self.policy.chain.distribution(self._distribution)
         return self._model.metrics_under(self.policy, self._distribution)

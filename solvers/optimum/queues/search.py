@@ -35,7 +35,7 @@ class Margin(NamedTuple):
     spare: float
     """The largest t at which a mixture meets every constraint with t times its weight to spare."""
     metrics: Metrics
-    """Those of that mixture."""
+    """The metrics of that mixture."""
 
 
 class QueueSearch:

@@ -13,9 +13,9 @@ import numpy as np
 
 from massive_mimo_env import Scenario, Task
 from massive_mimo_env.inputs.arrays import Floats, Ints, digits
+from massive_mimo_env.objectives import maximises_efficiency
 from massive_mimo_env.simulation.metrics import Metrics
 from massive_mimo_env.simulation.model import link_model
-from massive_mimo_env.simulation.objectives import maximises_efficiency
 from solvers.optimum.tabular import kernels
 from solvers.utils.size import require_listable
 from solvers.utils.suitability import FULL_BUFFERS

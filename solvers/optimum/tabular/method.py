@@ -9,7 +9,7 @@ from massive_mimo_env import Scenario, Task
 from massive_mimo_env.inputs.arrays import Ints, Observations
 from massive_mimo_env.simulation.metrics import Metrics
 from massive_mimo_env.simulation.outcomes import full_buffer_metrics
-from solvers.optimum.method import ExactMethod, Horizon, slot_horizon
+from solvers.optimum.method import ExactMethod
 from solvers.optimum.score_reference import Regrets, ScoreReference
 from solvers.optimum.solution import ExactMetrics, Solution
 from solvers.optimum.tabular import optimum
@@ -17,7 +17,6 @@ from solvers.optimum.tabular.expectation import exact_metrics
 from solvers.optimum.tabular.factored import factored_model
 from solvers.optimum.tabular.optimum import solve
 from solvers.policies.base import Policy
-from solvers.utils.suitability import FULL_BUFFERS, LISTED_STATES
 
 
 @lru_cache(maxsize=1)
@@ -48,17 +47,7 @@ def _score_reference(task: Task) -> ScoreReference:
 class TabularMethod(ExactMethod):
     """Column generation over sweeps of all states."""
 
-    @override
-    def covers(self, task: Task) -> bool:
-        return FULL_BUFFERS.is_met_by(task) and LISTED_STATES.is_met_by(task)
-
-    @override
-    def horizon(self, task: Task) -> Horizon:
-        return slot_horizon(task)
-
-    @override
-    def why_no_score_reference(self, task: Task) -> None:
-        return None
+    has_queues = False
 
     @override
     def solve(self, scenario: Scenario, use_cache: bool) -> Solution:

@@ -36,7 +36,7 @@ class Sweep:
     actions: Ints
     """By position in the states that were swept."""
     metrics: Metrics
-    """Those of the policy."""
+    """The policy's mean metrics."""
     near_positions: Ints
     """The position of each runner-up, ascending."""
     near_actions: Ints
@@ -117,7 +117,7 @@ class NearTies:
         self._chosen = np.empty(len(self._starts) - 1, dtype=np.int64)
 
     def metrics(self, prices: Prices) -> Metrics:
-        """Those of the best policy among the listed actions."""
+        """The metrics of the best policy among the listed actions."""
         objective, rates = kernels.choose(
             self._starts, self._gains.objective, self._gains.rates, prices.objective, prices.multipliers, self._chosen
         )

@@ -16,26 +16,19 @@ import numpy as np
 from massive_mimo_env import Task
 from massive_mimo_env.compiling import compiled
 from massive_mimo_env.inputs.arrays import Floats, Ints, Observations
+from solvers.optimum.queues.model import arrivals_of
 from solvers.optimum.traffic import tiers
 from solvers.optimum.traffic.chains import backlog_values, relative_values, stationary_distributions
 from solvers.optimum.traffic.fitting import Fit
 from solvers.optimum.traffic.values import add_service, packet_prices, user_values
 from solvers.utils.progress import track
-from solvers.utils.sampling import RunningMean, sample_links
+from solvers.utils.sampling import RunningMean, Sampled, sample_links
 from solvers.utils.threads import map_in_threads
 
 _FITTING_ROUNDS = 3
 _POLICY_ITERATIONS = 3
 _PIECE_USERS = 1024  # slots × users that one thread takes at a time
 PRICE_STEPS = 30
-
-
-class Bound(NamedTuple):
-    """A sampled upper bound."""
-
-    value: float
-    half_width: float
-    """Of its 95% interval, over independent slots or paths."""
 
 
 class _Piece(NamedTuple):
@@ -76,7 +69,7 @@ class Relaxation:
         self._queue_values = fit.queue_values  # they only take out the arrivals' noise
         self._backlog_values = backlog_values(task.scenario, fit.queue_values)
 
-    def bound(self, slots: int, rng: np.random.Generator) -> Bound:
+    def bound(self, slots: int, rng: np.random.Generator) -> Sampled[float]:
         """Fit the guesses on small samples, and then compute the bound on so many new slots."""
         with track("Bounding the optimum", 2 * _FITTING_ROUNDS + 16) as bar:
             for number in range(_FITTING_ROUNDS):
@@ -92,31 +85,21 @@ class Relaxation:
         spread = RunningMean()
         spread.add(solution.slot_totals)
         offsets = self._multipliers @ self._scenario.cost_offsets
-        return Bound(float(solution.advantages.max(axis=1).sum() - offsets), float(spread.half_width))
+        return Sampled(float(solution.advantages.max(axis=1).sum() - offsets), float(spread.half_width))
 
     def _sample(self, slots: int, rng: np.random.Generator) -> list[_Piece]:
         scenario = self._scenario
         model = self._task.model
         values = user_values(scenario, self._multipliers, self._backlog_values)
         links = sample_links(self._task, slots, rng)
-        arrivals = rng.poisson(scenario.arrival_rates, (slots, scenario.users))
+        arrivals = arrivals_of(scenario).draw(rng, slots)
         size = max(1, _PIECE_USERS // scenario.users)
 
         def with_tariffs(first: int) -> _Piece:
             rows = slice(first, first + size)
-            shape = (*arrivals[rows].shape, tiers.TIERS)
-            tariffs = tiers.Tariff(np.empty(shape), np.empty(shape))
             gains = model.mean_gains(links[rows])
-            tiers.set_tariffs(
-                gains,
-                arrivals[rows],
-                model.transmitters,
-                model.powers_mw,
-                values,
-                self._backlogs,
-                PRICE_STEPS,
-                tariffs,
-            )
+            network = (model.transmitters, model.powers_mw)
+            tariffs = tiers.set_tariffs(gains, arrivals[rows], *network, values, self._backlogs, PRICE_STEPS)
             return _Piece(links[rows], arrivals[rows], tariffs)
 
         return map_in_threads(with_tariffs, range(0, slots, size), "Pricing interference")

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,8 +13,8 @@ from massive_mimo_env.inputs.arrays import Bools, Floats, Ints
 from massive_mimo_env.simulation.metrics import Metrics
 from massive_mimo_env.tasks import origin_of_limits
 from solvers.optimum.solution import CERTIFIED_GAP
-from solvers.optimum.traffic.bound import Bound, Relaxation
-from solvers.optimum.traffic.chains import Jackknife, QueueCounts
+from solvers.optimum.traffic.bound import Relaxation
+from solvers.optimum.traffic.chains import QueueCounts, jackknife
 from solvers.optimum.traffic.constants import best_constant, constant_counts
 from solvers.optimum.traffic.fitting import Fit, LimitsNotMetError, fit_policy
 from solvers.optimum.traffic.paths import PathRelaxation
@@ -24,7 +23,7 @@ from solvers.optimum.traffic.simulation import ENVS_PER_GROUP, GROUPS, GroupReco
 from solvers.optimum.traffic.tuning import relative_misses, size_effort
 from solvers.utils import settling
 from solvers.utils.errors import InfeasibleError
-from solvers.utils.sampling import sample_links
+from solvers.utils.sampling import Sampled, sample_links
 
 _MEASURED_STEPS = 800  # in each env
 _WARM_UP_STEPS = 100
@@ -35,25 +34,6 @@ _CONSTANT_LINKS = 2**21  # in each group of the best constant's sample
 _CLEAR_SPAN = 5  # times its error
 
 
-class Sampled(NamedTuple):
-    """A Lagrangian value."""
-
-    value: float
-    half_width: float
-    """Of its 95% interval. It is infinite where the sample gives none."""
-
-    @classmethod
-    def of(cls, statistic: Callable[[QueueCounts], ArrayLike], groups: Sequence[QueueCounts]) -> "Sampled":
-        """As `Jackknife.of`, for one number."""
-        estimate = Jackknife.of(statistic, groups)
-        return cls(float(estimate.value), float(estimate.half_width))
-
-    @property
-    def interval(self) -> tuple[float, float]:
-        """That interval."""
-        return self.value - self.half_width, self.value + self.half_width
-
-
 @dataclass(frozen=True, eq=False)
 class Bracket:
     """All that scores on a task rest on."""
@@ -61,13 +41,13 @@ class Bracket:
     fit: Fit
     """The reference policy."""
     metrics: Metrics
-    """Its long-run means."""
-    reference: Sampled
-    """Its V."""
+    """The reference policy's long-run means."""
+    reference: Sampled[float]
+    """The reference policy's V."""
     constant_levels: Ints
-    constant: Sampled
+    constant: Sampled[float]
     """The V of those levels."""
-    bound: Sampled
+    bound: Sampled[float]
     """No policy has a higher V."""
     settled: bool = True
     """Whether the reference's queues had forgotten their start. If not, its means are not those of the long run."""
@@ -207,12 +187,12 @@ def _phases(runs: Sequence[tuple[list[GroupRecord], int]], began_full: Bools) ->
     )
 
 
-def upper_bound(task: Task, fit: Fit, backlogs: Floats, slots: int, rng: np.random.Generator) -> Bound:
+def upper_bound(task: Task, fit: Fit, backlogs: Floats, slots: int, rng: np.random.Generator) -> Sampled[float]:
     """The bound on independent slots or, given many slots, the lower of that and the bound on whole paths."""
     usual_slots = default_bound_slots(task.scenario)
     fewest_slots = settling.fewest_slots(task.scenario)
 
-    def on_independent_slots(count: int) -> Bound:
+    def on_independent_slots(count: int) -> Sampled[float]:
         bound = Relaxation(task, fit, backlogs).bound(count, rng)
         return bound if count >= fewest_slots else bound._replace(half_width=math.inf)
 
@@ -252,14 +232,12 @@ def find_bracket(
     bracket = Bracket(
         fit=fit,
         metrics=fit.metrics(scenario, counts),
-        reference=Sampled.of(
-            lambda counts: fit.metrics(scenario, counts).lagrangian(scenario, fit.multipliers), groups
-        ),
+        reference=jackknife(lambda counts: fit.metrics(scenario, counts).lagrangian(scenario, fit.multipliers), groups),
         constant_levels=levels,
-        constant=Sampled.of(
+        constant=jackknife(
             lambda counts: counts.metrics(scenario).lagrangian(scenario, fit.multipliers), constant_groups
         ),
-        bound=Sampled(bound.value, bound.half_width),
+        bound=bound,
         settled=settled,
     )
     return bracket, records

@@ -7,8 +7,7 @@ that kind has none of the arrivals' noise, which dominates a plain average.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,17 +17,11 @@ from massive_mimo_env import Scenario
 from massive_mimo_env.compiling import compiled
 from massive_mimo_env.inputs.arrays import Floats, Ints
 from massive_mimo_env.simulation.metrics import Metrics
-from solvers.optimum.queues.model import arrival_matrix
+from solvers.optimum.queues.model import arrival_matrices
 from solvers.optimum.traffic.values import add_service, efficiency_per_packet, objective_per_packet, packet_prices
-from solvers.utils.sampling import interval_around
+from solvers.utils.sampling import Sampled
 
 _LEAK = 1e-10  # the probability of a jump to an empty queue, which keeps every linear system regular
-
-
-@lru_cache(maxsize=4)
-def arrival_matrices(scenario: Scenario) -> Floats:
-    """Shape (users, backlogs, queues): the probability of each next queue length."""
-    return np.array([arrival_matrix(mean, scenario.buffer_packets + 1) for mean in scenario.arrival_rates])
 
 
 def backlog_values(scenario: Scenario, queue_values: Floats) -> Floats:
@@ -66,7 +59,7 @@ class QueueCounts:
     objective: Floats
     """Shape (users, queues): the sum of the user's terms of the objective in those slots."""
     efficiency: Floats
-    """The same for the EE."""
+    """Shape (users, queues): the sum of the user's terms of the EE."""
 
     @classmethod
     def empty(cls, scenario: Scenario) -> "QueueCounts":
@@ -183,24 +176,11 @@ def _count(
             efficiency[user, queue] += sent * packet_efficiencies[user, level]
 
 
-class Jackknife(NamedTuple):
-    """An estimate from independent groups of slots, with its sampling error."""
-
-    value: Floats
-    half_width: Floats
-    """Of the 95% interval."""
-
-    @classmethod
-    def of(cls, statistic: Callable[[QueueCounts], ArrayLike], groups: Sequence[QueueCounts]) -> "Jackknife":
-        """Estimate a statistic of all groups' counts. Its error comes from leaving out one group at a time."""
-        count = len(groups)
-        without_each = [statistic(QueueCounts.total([*groups[:left], *groups[left + 1 :]])) for left in range(count)]
-        values = np.array(without_each)
-        finite = np.where(np.isfinite(values).all(axis=0), values, 0.0)  # an endless delay has no spread
-        error = np.sqrt((count - 1) * np.var(finite, axis=0))
-        return cls(np.asarray(statistic(QueueCounts.total(groups))), stdtrit(count - 1, 0.975) * error)
-
-    @property
-    def interval(self) -> Floats:
-        """The 95% interval, with its two ends along a new last axis."""
-        return interval_around(self.value, self.half_width)
+def jackknife(statistic: Callable[[QueueCounts], ArrayLike], groups: Sequence[QueueCounts]) -> Sampled[Any]:
+    """A statistic of the counts of independent groups of slots. Its error comes from leaving out one at a time."""
+    count = len(groups)
+    values = np.array([statistic(QueueCounts.total([*groups[:left], *groups[left + 1 :]])) for left in range(count)])
+    finite = np.where(np.isfinite(values).all(axis=0), values, 0.0)  # an endless delay has no spread
+    half_width = stdtrit(count - 1, 0.975) * np.sqrt((count - 1) * np.var(finite, axis=0))
+    value = np.asarray(statistic(QueueCounts.total(groups)))
+    return Sampled(value, half_width) if value.ndim else Sampled(float(value), float(half_width))

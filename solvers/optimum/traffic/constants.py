@@ -5,6 +5,7 @@ import numpy as np
 from massive_mimo_env import Task
 from massive_mimo_env.inputs.arrays import Floats, Ints, Observations
 from massive_mimo_env.simulation.outcomes import full_buffer_metrics
+from solvers.optimum.constant import ConstantSearch
 from solvers.optimum.traffic.chains import QueueCounts
 from solvers.optimum.traffic.values import efficiency_per_packet, objective_per_packet
 from solvers.utils.progress import track
@@ -37,24 +38,14 @@ def best_constant(task: Task, multipliers: Floats, rng: np.random.Generator) -> 
     """The levels with the best Lagrangian: coordinate ascent from the best common level. It is not proved."""
     scenario = task.scenario
     links = sample_links(task, int(np.clip(_TUNING_LINKS // scenario.links, 100, 4000)), rng)
-    known: dict[bytes, float] = {}
 
     def value(levels: Ints) -> float:
-        if levels.tobytes() not in known:
-            metrics = constant_counts(task, links, levels).metrics(scenario)
-            known[levels.tobytes()] = float(metrics.lagrangian(scenario, multipliers))
-        return known[levels.tobytes()]
+        return float(constant_counts(task, links, levels).metrics(scenario).lagrangian(scenario, multipliers))
 
+    search = ConstantSearch(value, scenario.power_levels)
     # With few users, one may do best far from the others, so every level is tried.
     reach = scenario.power_levels if scenario.users <= 8 else 1
-    moves = sorted(range(-reach, reach + 1), key=abs)
-    levels = max((np.full(scenario.users, level) for level in range(scenario.power_levels)), key=value)
-    before = -np.inf
-    with track("Finding the best constant") as bar:
-        while value(levels) > before:
-            before = value(levels)
-            for one_user_up in np.eye(scenario.users, dtype=np.int64):
-                candidates = [np.clip(levels + move * one_user_up, 0, scenario.power_levels - 1) for move in moves]
-                levels = max(candidates, key=value)
-                bar.update(1)
-    return levels
+    steps = [sign * size for size in range(1, reach + 1) for sign in (-1, 1)]
+    with track("Finding the best constant"):
+        start = max((np.full(scenario.users, level) for level in range(scenario.power_levels)), key=search.value)
+        return search.ascend(start, list(np.eye(scenario.users, dtype=np.int64)), steps)

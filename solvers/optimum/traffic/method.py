@@ -13,18 +13,19 @@ from massive_mimo_env import Task
 from massive_mimo_env.inputs.arrays import Floats, Ints, Observations
 from massive_mimo_env.simulation.gain_model import GainModel
 from massive_mimo_env.simulation.outcomes import full_buffer_metrics
+from massive_mimo_env.state import queues_of
 from massive_mimo_env.tasks import id_of, scoring_multipliers
 from solvers.optimum import cache
-from solvers.optimum.method import Horizon, Method, queue_horizon, why_too_many_to_score
+from solvers.optimum.method import Method, why_too_many_to_score
 from solvers.optimum.sampled import BracketedOptimum
 from solvers.optimum.score_reference import Regrets, ScoreReference
 from solvers.optimum.traffic.bracket import Bracket, default_bound_slots, find_bracket, reference_fit
-from solvers.optimum.traffic.chains import Jackknife
+from solvers.optimum.traffic.chains import jackknife
 from solvers.optimum.traffic.policy import AscentPolicy
 from solvers.optimum.traffic.values import packet_prices, slot_values
 from solvers.utils.errors import TooLargeError
 from solvers.utils.sampling import TUNING, RateHistogram, stream
-from solvers.utils.suitability import LISTED_STATES, QUEUES, Need
+from solvers.utils.suitability import QUEUES, Need
 
 MAX_USERS = 512
 MAX_BUFFER = 63
@@ -70,7 +71,7 @@ REFERENCE_POLICY = (QUEUES, Need(_why_no_block_channel), Need(_why_no_fixed_drop
 
 
 def stored_bracket(task: Task) -> Bracket | None:
-    """That of a registered task. It is part of the task's definition, so its scores never move."""
+    """A registered task's bracket. It is part of the task's definition, so its scores never move."""
     stored = json.loads(resources.files(__package__).joinpath(STORED_BRACKETS).read_text(encoding="utf-8"))
     fields = stored.get(id_of(task))
     if fields is None:
@@ -118,7 +119,7 @@ class TrafficScoreReference(ScoreReference):
     @override
     def regrets(self, observations: Observations, gains: np.ndarray, levels: Ints) -> Regrets:
         scenario = self.task.scenario
-        queues = observations[:, scenario.links :].astype(np.int64)
+        queues = queues_of(scenario, observations).astype(np.int64)
         rates = full_buffer_metrics(self.task.channel_type.compute_outcomes(self.task.model, gains, levels)).rates
         values = slot_values(self.policy().values, queues, levels, rates / scenario.packet_sizes)
         values -= packet_prices(scenario, self.multipliers).waiting * queues
@@ -142,7 +143,7 @@ def _computed_bracket(task: Task) -> Bracket:
 
 @lru_cache(maxsize=8)
 def score_reference(task: Task) -> TrafficScoreReference:
-    """That of a task: stored with it, from the cache, or else computed."""
+    """A task's scale of scores: stored with it, from the cache, or else computed."""
     stored = stored_bracket(task)
     bracket = stored or _computed_bracket(task)
     span = max(bracket.reference.value - bracket.constant.value, 1e-300)
@@ -171,19 +172,19 @@ def estimate(task: Task, samples: int | None, seed: int, multipliers: Floats | N
     bound_slots = samples or default_bound_slots(scenario)
     bracket, records = find_bracket(task, fit, rng, bound_slots)
     groups = [record.counts for record in records]
-    objective = Jackknife.of(lambda counts: fit.metrics(scenario, counts).objective, groups)
-    efficiency = Jackknife.of(lambda counts: fit.metrics(scenario, counts).energy_efficiency, groups)
-    rates = Jackknife.of(lambda counts: counts.metrics(scenario).rates, groups)
-    delays = Jackknife.of(lambda counts: counts.metrics(scenario).delays_slots(scenario), groups)
+    objective = jackknife(lambda counts: fit.metrics(scenario, counts).objective, groups)
+    efficiency = jackknife(lambda counts: fit.metrics(scenario, counts).energy_efficiency, groups)
+    rates = jackknife(lambda counts: counts.metrics(scenario).rates, groups)
+    delays = jackknife(lambda counts: counts.metrics(scenario).delays_slots(scenario), groups)
     histogram = RateHistogram()
     histogram.counts = np.sum([record.rates.counts for record in records], axis=0)
     return BracketedOptimum(
         policy=fit.policy(asked),
         multipliers=fit.multipliers,
-        energy_efficiency=float(efficiency.value),
-        confidence_interval=tuple(efficiency.interval.tolist()),
-        objective_value=float(objective.value),
-        objective_interval=tuple(objective.interval.tolist()),
+        energy_efficiency=efficiency.value,
+        confidence_interval=efficiency.interval,
+        objective_value=objective.value,
+        objective_interval=objective.interval,
         rates=rates.value,
         rate_intervals=rates.interval,
         fifth_percentile_rate=histogram.fifth_percentile,
@@ -206,13 +207,7 @@ def estimate(task: Task, samples: int | None, seed: int, multipliers: Floats | N
 class TrafficMethod(Method):
     """A reference policy by approximate dynamic programming, and an upper bound from tiered interference prices."""
 
-    @override
-    def covers(self, task: Task) -> bool:
-        return QUEUES.is_met_by(task) and not LISTED_STATES.is_met_by(task)
-
-    @override
-    def horizon(self, task: Task) -> Horizon:
-        return queue_horizon(task)
+    has_queues = True
 
     @override
     def why_no_score_reference(self, task: Task) -> str | None:

@@ -23,13 +23,14 @@ import numpy as np
 from massive_mimo_env import Task
 from massive_mimo_env.compiling import compiled
 from massive_mimo_env.inputs.arrays import Floats, Ints, Observations
+from solvers.optimum.queues.model import arrivals_of
 from solvers.optimum.traffic import tiers
-from solvers.optimum.traffic.bound import PRICE_STEPS, Bound
+from solvers.optimum.traffic.bound import PRICE_STEPS
 from solvers.optimum.traffic.chains import backlog_values
 from solvers.optimum.traffic.fitting import Fit
 from solvers.optimum.traffic.values import add_service, packet_prices, user_values
 from solvers.utils.progress import Bar, track
-from solvers.utils.sampling import RunningMean, sample_links
+from solvers.utils.sampling import RunningMean, Sampled, sample_links
 from solvers.utils.threads import map_in_threads
 
 PATHS = 8
@@ -66,7 +67,7 @@ class PathRelaxation:
             fit.queue_values + packet_prices(scenario, fit.multipliers).waiting[:, None] * self._lengths
         )
 
-    def bound(self, slots: int, rng: np.random.Generator) -> Bound:
+    def bound(self, slots: int, rng: np.random.Generator) -> Sampled[float]:
         """The bound from `PATHS` independent paths, with so many slots in all."""
         steps = math.ceil(slots / PATHS)
         pilot_steps = min(steps, _PILOT_SLOTS)
@@ -80,12 +81,12 @@ class PathRelaxation:
 
             mean = RunningMean()
             mean.add(np.array(map_in_threads(bound_on_path, rng.spawn(PATHS), "Paths")))
-        return Bound(float(mean.value - self._multipliers @ self._scenario.cost_offsets), float(mean.half_width))
+        return Sampled(float(mean.value - self._multipliers @ self._scenario.cost_offsets), float(mean.half_width))
 
     def _solve(self, steps: int, end_values: Floats, rng: np.random.Generator, bar: Bar) -> _PathSolution:
         """Draw a path, and return the last round's solution on it."""
         links = sample_links(self._task, steps, rng)
-        arrivals = rng.poisson(self._scenario.arrival_rates, (steps, self._scenario.users))
+        arrivals = arrivals_of(self._scenario).draw(rng, steps)
         guess = _PathSolution(np.tile(end_values, (steps + 1, 1, 1)), np.tile(self._backlogs, (steps, 1, 1)))
         for number in range(_ROUNDS):
             solution = self._respond(links, arrivals, guess, end_values, bar)
@@ -99,8 +100,7 @@ class PathRelaxation:
         """Set each slot's tariff against a guess, and solve the users' problems exactly under those tariffs."""
         model = self._task.model
         values = user_values(self._scenario, self._multipliers)
-        shape = (1, self._scenario.users, tiers.TIERS)
-        tariff = tiers.Tariff(np.empty(shape), np.empty(shape))
+        network = (model.transmitters, model.powers_mw)
         queues = np.minimum(self._lengths + arrivals[..., None], self._lengths[-1])
         capacities = np.empty(queues.shape)
         future = np.empty_like(guess.values)
@@ -108,18 +108,9 @@ class PathRelaxation:
         for step in reversed(range(len(links))):
             gains = model.mean_gains(links[step, None])
             values.backlog[:, :-1] = self._backlog_values + guess.values[step + 1]
-            tiers.set_tariffs(
-                gains,
-                arrivals[step, None],
-                model.transmitters,
-                model.powers_mw,
-                values,
-                guess.backlogs[step],
-                PRICE_STEPS,
-                tariff,
-            )
+            tariff = tiers.set_tariffs(gains, arrivals[step, None], *network, values, guess.backlogs[step], PRICE_STEPS)
             values.backlog[:, :-1] = self._backlog_values + future[step + 1]
-            relaxed = tiers.relax(gains, model.transmitters, model.powers_mw, values, tariff)
+            relaxed = tiers.relax(gains, *network, values, tariff)
             future[step] = np.take_along_axis(relaxed.values[0] - self._queue_charges, queues[step], axis=1)
             capacities[step] = relaxed.capacities[0]
             bar.update(1)

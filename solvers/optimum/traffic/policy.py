@@ -5,7 +5,8 @@ from typing_extensions import override
 
 from massive_mimo_env import Scenario, Task
 from massive_mimo_env.inputs.arrays import Floats, Ints, Observations
-from massive_mimo_env.simulation.objectives import objective_of
+from massive_mimo_env.objectives import objective_of
+from massive_mimo_env.state import links_of, queues_of
 from solvers.optimum.traffic import ascent
 from solvers.optimum.traffic.values import UserValues
 from solvers.policies.base import Policy
@@ -35,7 +36,6 @@ class AscentPolicy(Policy):
         self.values = values
         self.selfish = selfish
         scenario = task.scenario
-        self._links = scenario.links
         self._model = task.model
         middle = int(scenario.powers_mw.searchsorted(typical_power_mw(scenario)))
         self._starts = np.full((1, scenario.users), middle)
@@ -44,12 +44,12 @@ class AscentPolicy(Policy):
 
     def known_gains(self, observations: Observations) -> Floats:
         """The gains on which it acts, shape (n, users, links per user), over the noise and per mW."""
-        return self._model.mean_gains(observations[:, : self._links])
+        return self._model.mean_gains(links_of(self.scenario, observations))
 
     def decide(self, observations: Observations) -> Ints:
         """As `act`, on the calling thread alone."""
         network = self._model
-        queues = observations[:, self._links :].astype(np.int64)
+        queues = queues_of(self.scenario, observations).astype(np.int64)
         gains = self.known_gains(observations)
         return ascent.choose_levels(
             gains, queues, network.transmitters, network.powers_mw, self.values, self._starts, self.selfish
@@ -57,7 +57,7 @@ class AscentPolicy(Policy):
 
     @override
     def act(self, observations: Observations, rng: np.random.Generator | None = None) -> Ints:
-        size = max(1, _PIECE_LINKS // self._links)
+        size = max(1, _PIECE_LINKS // self.scenario.links)
         if len(observations) <= size:
             return self.decide(observations)
         pieces = [observations[first : first + size] for first in range(0, len(observations), size)]

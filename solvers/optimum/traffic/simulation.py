@@ -10,6 +10,7 @@ from massive_mimo_env.inputs.arrays import Floats
 from massive_mimo_env.simulation.metrics import Metrics
 from massive_mimo_env.simulation.outcomes import OutcomeColumns, full_buffer_metrics
 from massive_mimo_env.simulation.simulator import Simulator
+from massive_mimo_env.state import queues_of
 from solvers.optimum.traffic import ascent
 from solvers.optimum.traffic.chains import QueueCounts
 from solvers.optimum.traffic.policy import AscentPolicy
@@ -38,7 +39,7 @@ class GroupRecord(NamedTuple):
     env_sums: Metrics
     """A row for each env: the sums over its slots."""
     squared_queues: Floats
-    """The same for the squares of the queue lengths."""
+    """A row for each env: the sums of the squared queue lengths."""
 
 
 class QueueSimulation:
@@ -61,7 +62,7 @@ class QueueSimulation:
             simulator.reset(own_rng)
             self._groups.append((simulator, own_rng))
         first_states = np.vstack([simulator.state for simulator, _ in self._groups])
-        self.began_full = first_states[:, task.scenario.links] > 0
+        self.began_full = queues_of(task.scenario, first_states)[:, 0] > 0
 
     def run(
         self, policy: AscentPolicy, steps: int, planned_steps: int = 0, seen_harm: float = 1.0
@@ -106,7 +107,7 @@ class QueueSimulation:
         outcomes = np.empty((steps, ENVS_PER_GROUP, self._columns.width))
         for step in range(steps):
             state = simulator.state
-            queues[step] = state[:, model.transmitters.size :]
+            queues[step] = queues_of(scenario, state)
             levels[step] = policy.decide(state)
             offered = self._task.channel_type.compute_outcomes(model, simulator.gains, levels[step])
             channel_rates[step] = full_buffer_metrics(offered).rates

@@ -29,6 +29,8 @@ TIERS = len(_QUANTILES) + 1
 """The last has the highest power as its threshold, so it is a plain linear price."""
 _MEAN_FIELD_ROUNDS = 5
 _FIRST_STEP = 0.3  # of a price's logarithm
+_GROWTH = 1.2
+_SHRINKAGE = 0.7
 
 
 class Tariff(NamedTuple):
@@ -250,6 +252,20 @@ def _price_gradients(
     return total
 
 
+@inlined
+def _next_move(last_move: float, gradient: float) -> float:
+    """The next change in a price's logarithm, by the rule of Rprop (Riedmiller and Braun, 1993).
+
+    The prices span decades and the gradient jumps, so only its sign counts. A move goes downhill. It grows while its
+    direction stays, and shrinks once it has overshot.
+    """
+    size = _FIRST_STEP
+    if last_move:
+        same_direction = last_move * gradient < 0
+        size = min(_GROWTH * abs(last_move), _FIRST_STEP) if same_direction else _SHRINKAGE * abs(last_move)
+    return -math.copysign(size, gradient)
+
+
 @vectorised
 def set_tariffs(
     gains: Floats,
@@ -259,8 +275,7 @@ def set_tariffs(
     values: UserValues,
     backlogs: Floats,
     steps: int,
-    out: Tariff,
-) -> None:
+) -> Tariff:
     """Choose a tariff for each slot that makes the relaxation low. Any tariff gives a valid bound.
 
     Args:
@@ -271,9 +286,9 @@ def set_tariffs(
         values: The users' slot values.
         backlogs: Shape (users, B + 1): a guess at the distribution of each user's previous backlog.
         steps: Of sign-gradient descent on the prices, in which the mean of the maxima is convex.
-        out: Gets the tariffs.
     """
     users, queues = backlogs.shape
+    out = Tariff(np.empty((len(gains), users, TIERS)), np.empty((len(gains), users, TIERS)))
     slot = empty_slot(values, powers_mw)
     options = empty_options(users, len(powers_mw), queues)
     tariff = Tariff(np.empty((users, TIERS)), np.empty((users, TIERS)))
@@ -306,14 +321,9 @@ def set_tariffs(
                     if is_best:
                         out.thresholds[row, user, tier] = tariff.thresholds[user, tier]
                         out.prices[row, user, tier] = tariff.prices[user, tier]
-                    last = last_moves[user, tier]
-                    size = _FIRST_STEP
-                    if last:
-                        size = (
-                            min(1.2 * abs(last), _FIRST_STEP) if last * gradients[user, tier] < 0 else 0.7 * abs(last)
-                        )
-                    last_moves[user, tier] = -math.copysign(size, gradients[user, tier])
+                    last_moves[user, tier] = _next_move(last_moves[user, tier], gradients[user, tier])
                     tariff.prices[user, tier] *= math.exp(last_moves[user, tier])
+    return out
 
 
 class RelaxedSlots(NamedTuple):

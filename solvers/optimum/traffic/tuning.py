@@ -23,7 +23,7 @@ class Round(NamedTuple):
     steps: int
     """In each env."""
     share: float
-    """That of the round's plans, in their moving average."""
+    """The share of the round's plans in their moving average."""
 
 
 def size_effort(scenario: Scenario) -> float:
@@ -76,7 +76,7 @@ class PriceSearch:
 
     @property
     def prices(self) -> Floats:
-        """Their present values."""
+        """The prices as they are now."""
         return self._units * np.expm1(self.log_prices)
 
     def update(self, misses: Floats) -> None:

@@ -52,7 +52,7 @@ def objective_per_packet(scenario: Scenario) -> Floats:
 
 
 def efficiency_per_packet(scenario: Scenario) -> Floats:
-    """The same for the EE."""
+    """Shape (users, levels): what one packet adds to the EE."""
     return scenario.packet_sizes[:, None] * network_of(scenario).efficiency_weights
 
 

@@ -1,15 +1,18 @@
+import re
 from dataclasses import replace
 
 import gymnasium as gym
 import numpy as np
 import pytest
 from dense import Dense
-from support import DEFAULT, ID, queued
+from support import DEFAULT, ID, ROOT, queued
 
 import solvers
 from massive_mimo_env import Scenario
-from solvers.agents import PrimalDualQLearning, train
+from solvers.agents import PrimalDualQLearning, Recipe, train
 from solvers.agents.dual import DualAscent
+from solvers.agents.job import Trained
+from solvers.agents.learners import LEARNERS, Learner
 from solvers.agents.recipes import recipe_for
 
 
@@ -40,6 +43,7 @@ def test_discounted_q_values_approach_a_linear_solve():
 ROAMING = Scenario(cells=3, roaming=True, min_rate=10.8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("task", "agent", "changes", "least"),
     [
@@ -64,6 +68,37 @@ def test_each_tuned_learner_learns(task, agent, changes, least):
     pytest.importorskip("stable_baselines3")
     trained = train(task, replace(recipe_for(agent, task), **changes), seed=0)
     assert solvers.evaluate(task, trained.model, samples=1000).score > least
+
+
+@pytest.mark.slow
+def test_the_readmes_agent_scores_what_it_says_at_its_real_budget(capsys):
+    pytest.importorskip("stable_baselines3")
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+    code, least = re.search(r"```python\n(.*?)```\s+It scores above ([\d.]+) ", readme, re.S).groups()
+    exec(code.replace('PPO("MlpPolicy", envs,', 'PPO("MlpPolicy", envs, seed=0,'), {})
+    assert float(re.search(r"^Score +(\S+)", capsys.readouterr().out, re.M)[1]) > float(least) == 0.9
+
+
+def test_a_recipe_names_its_parts_or_gives_the_earlier_flags():
+    named = Recipe("PPO", learner="per-user")
+    flagged = Recipe("PPO", shared=True, afterstates=True)
+    assert named == flagged and named.to_dict() == flagged.to_dict() and "learner" not in named.to_dict()
+    assert (named.shared, named.afterstates, named.ordered, flagged.rule) == (True, True, False, "per-user")
+    assert (replace(named, afterstates=False).learner, replace(named, afterstates=False).rule) == ("shared", "ascent")
+    assert not replace(flagged, learner="ordered").shared and replace(Recipe("PPO"), learner=named.learner) == named
+    pooled = Recipe("PPO", rule="pooled")
+    assert replace(pooled, steps=5).to_dict()["rule"] == "pooled" == Recipe("PPO", episode_steps=2).rule
+    with pytest.raises(ValueError, match="Did you mean 'shared'"):
+        Recipe("PPO", learner="share")
+
+
+def test_a_new_learner_is_one_entry(monkeypatch):
+    def full_power(training):
+        return Trained(solvers.full_power_policy(training.task), training.steps, np.zeros(2))
+
+    monkeypatch.setitem(LEARNERS, "loud", Learner(full_power, (lambda task: "no" if task.scenario.load else None,)))
+    recipe = replace(Recipe("Q-learning", learner="loud"), steps=7)
+    assert train(ID, recipe).model.predict([0, 0, 0, 0])[0].tolist() == [19, 19] and recipe.why_unfit(queued()) == "no"
 
 
 def test_seven_cells_train():

@@ -16,6 +16,7 @@ import solvers
 from solvers.study import RunsFailedError, Study, run_study
 
 distributed = pytest.importorskip("distributed")
+pytestmark = [pytest.mark.slow, pytest.mark.processes]
 OURS = ("solvers", "massive_mimo_env")
 
 

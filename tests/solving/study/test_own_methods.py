@@ -72,6 +72,7 @@ def test_a_package_is_found_in_the_working_folder(cli):
     assert json.loads(cli("evaluate", "lab.rules.flat:rule", "--json")[1])["score"] == pytest.approx(score_of(13))
 
 
+@pytest.mark.slow
 def test_a_study_runs_them_fails_alone_resumes_and_notices_a_change(mine, cli):
     study = mine.with_name("study.toml")
     study.write_text('agents = "mine.py:by_seed"\nreferences = ["mine.py:steady", "mine.py:broken"]\nsteps = 2048\n')

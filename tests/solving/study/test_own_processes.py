@@ -18,7 +18,7 @@ from solvers.study.plan import Key
 from solvers.utils import threads
 from solvers.utils.user_code import RunError
 
-pytestmark = pytest.mark.usefixtures("shared_optima")
+pytestmark = pytest.mark.slow
 posix = pytest.mark.skipif(sys.platform == "win32", reason="it sends signals to a process group")
 POOLS = """
 import multiprocessing

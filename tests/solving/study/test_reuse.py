@@ -85,6 +85,7 @@ def learn(make_env, seed, steps):
 """
 
 
+@pytest.mark.slow
 def test_a_training_run_is_kept_only_while_all_that_it_read_is_unchanged(tmp_path, monkeypatch, capsys):
     folder = tmp_path / "project"
     folder.mkdir()
@@ -108,6 +109,7 @@ def test_a_training_run_is_kept_only_while_all_that_it_read_is_unchanged(tmp_pat
         assert f"{name}), so it is run again" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_an_edit_during_a_study_reaches_none_of_its_runs(tmp_path):
     (tmp_path / "level.txt").write_text("12")
     (tmp_path / "helper.py").write_text("OFFSET = 0\n")

@@ -45,6 +45,7 @@ def test_the_interquartile_mean_and_its_interval():
     assert Estimate.of([4, 1, 2, 9]) == Estimate(3, (1, 9), is_range=True)
 
 
+@pytest.mark.processes
 def test_a_run_stores_its_settings_versions_model_and_curve_and_a_seed_repeats(tmp_path):
     report = run_study(Study(**SMALL), tmp_path / "a")
     run_study(Study(**{**SMALL, "seeds": [1]}), tmp_path / "b", workers=1)
@@ -149,6 +150,7 @@ def test_a_failing_run_loses_no_other_and_is_tried_again(tmp_path, monkeypatch):
     assert "broken: Unfinished runs: 1" in caught.value.report.markdown()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="it finds the workers through /proc")
 @pytest.mark.parametrize("blow", ["interrupt", "kill a worker"])
 def test_an_interrupted_study_resumes(tmp_path, blow):

@@ -25,9 +25,9 @@ RARE_OPTIMUM = 0.0095217
 pytestmark = pytest.mark.usefixtures("shared_optima")
 
 
-def scores_one(task):
+def scores_one(task, widest=0.1):
     result = solvers.evaluate(task, solvers.adp_policy(task))
-    return abs(result.score - 1) < np.ptp(result.score_interval) < 0.1
+    return abs(result.score - 1) < np.ptp(result.score_interval) < widest
 
 
 def test_the_reference_scores_1_with_a_long_buffer():
@@ -37,7 +37,9 @@ def test_the_reference_scores_1_with_a_long_buffer():
 
 def reference_scores_one(buffer_packets, load, packet_size):
     fields = {"buffer_packets": buffer_packets, "load": load, "packet_size": packet_size, "power_levels": 6}
-    assert scores_one(LONG_BUFFER.replace(**fields, max_delay_slots=max(2.5, buffer_packets / 6)))
+    assert scores_one(
+        LONG_BUFFER.replace(**fields, max_delay_slots=max(2.5, buffer_packets / 6)), widest=0.5
+    )  # light loads leave little to gain
 
 
 QUEUES = given(st.sampled_from([5, 15, 40, 63]), st.sampled_from([2, 6, 8, 9.5]), st.sampled_from([3, 6, 9.5]))

@@ -1,0 +1,1 @@
+"""The user's own gains: reading a survey or a ray tracer's map, and checking `gains_db`."""

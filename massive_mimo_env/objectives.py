@@ -1,0 +1,104 @@
+"""What a task maximises: a sum over users of a term that depends on the user's rate and power.
+
+An objective gives either `terms` or `weights`. With `terms`, the envs step and agents train, but solvers may assume
+nothing, so there is no optimum and no score. `weights` promises the form that the solvers' mathematics needs:
+
+    objective = Σ_u weights[u, level of u] · rate_u
+
+Methods that choose powers between the levels write the weight out again, and use `counts_power` to know which.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from massive_mimo_env.inputs.arrays import Floats
+from massive_mimo_env.parameters import Parameters
+
+
+@dataclass(frozen=True)
+class Objective:
+    """One quantity that a task can maximise."""
+
+    name: str
+    """As a sentence has it."""
+    short_name: str
+    """As a narrow column has it."""
+    unit: str
+    """The unit of the objective's value."""
+    multiplier_unit: str
+    """The unit of a minimum rate's Lagrange multiplier."""
+    info_key: str
+    """Its key in the env's `info`."""
+    weights: Callable[[Parameters], Floats] | None = None
+    """Gives the value of 1 bit/s/Hz for each user at each of its power levels, shape (users, levels)."""
+    counts_power: bool | None = None
+    """True promises that a weight is 1 / (transmit power + circuit power), and false that it is 1."""
+    terms: Callable[[Parameters, Floats, Floats], Floats] | None = None
+    """Gives each user's term from the rates and the powers in mW, all of shape (..., users)."""
+
+    def __post_init__(self) -> None:
+        if (self.weights is None) == (self.terms is None):
+            raise ValueError(f"The objective {self.name!r} needs either weights or terms, and not both.")
+
+    @property
+    def label(self) -> str:
+        """Its name and unit, for an axis."""
+        return f"{self.name} ({self.unit})"
+
+    @property
+    def heading(self) -> str:
+        """The name and the unit, for the start of a table's row."""
+        return f"{self.name.capitalize()} ({self.unit})"
+
+    @property
+    def short_heading(self) -> str:
+        """The short name and the unit, for a table's column."""
+        return f"{self.short_name[0].upper()}{self.short_name[1:]} ({self.unit})"
+
+
+def per_consumed_mw(scenario: Parameters) -> Floats:
+    """The weights of the energy efficiency."""
+    # A user that is off has no rate, so any weight will do. That of the next level is finite without circuit power.
+    powers_mw = np.maximum(scenario.powers_mw, scenario.lowest_power_on_mw)
+    return 1 / (powers_mw + scenario.circuit_powers_mw[:, None])
+
+
+def _equal_weights(scenario: Parameters) -> Floats:
+    return np.ones((scenario.users, scenario.power_levels))
+
+
+ENERGY_EFFICIENCY = Objective(
+    name="energy efficiency",
+    short_name="EE",
+    unit="bit/s/Hz per mW",
+    multiplier_unit="1/mW",
+    info_key="energy_efficiency",
+    weights=per_consumed_mw,
+    counts_power=True,
+)
+"""EE: the sum over users of rate / (transmit power + circuit power)."""
+
+SUM_RATE = Objective(
+    name="sum rate",
+    short_name="sum rate",
+    unit="bit/s/Hz",
+    multiplier_unit="no unit",
+    info_key="sum_rate",
+    weights=_equal_weights,
+    counts_power=False,
+)
+
+OBJECTIVES = {"energy-efficiency": ENERGY_EFFICIENCY, "sum-rate": SUM_RATE}
+"""By the name that `objective=` takes."""
+
+
+def objective_of(scenario: Parameters) -> Objective:
+    """The objective of a scenario."""
+    return OBJECTIVES[scenario.objective]
+
+
+def maximises_efficiency(scenario: Parameters) -> bool:
+    """Whether the objective is the EE. Otherwise the EE has to be computed beside it."""
+    return objective_of(scenario) is ENERGY_EFFICIENCY

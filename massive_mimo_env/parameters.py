@@ -1,0 +1,268 @@
+"""`Parameters`: the fields of a `Scenario`, and what follows from them. `scenario` checks them."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from massive_mimo_env.gain_maps.gain_map import GainMap
+from massive_mimo_env.inputs.arrays import Floats, Ints
+from massive_mimo_env.radio import geometry
+from massive_mimo_env.radio.receivers import Receiver
+from massive_mimo_env.radio.sites import Site
+
+_Part = TypeVar("_Part", Receiver, geometry.Hexagons)
+
+
+class Unset(int):
+    """A default that gives way to the size of the gains."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Parameters:
+    """There are L cells of K users, and user u = l·K + k is the k-th of cell l."""
+
+    cells: int = Unset(2)
+    """L: hexagonal cells, each with one base station."""
+    users_per_cell: int = Unset(1)
+    """K: single-antenna users in each cell."""
+    antennas: int = 128
+    """M: antennas at each base station."""
+    link_states: int = 4
+    """Equiprobable bins per link."""
+    power_levels: int = 20
+    """Log-spaced from `min_power_mw` to `max_power_mw`. A single level is `max_power_mw`."""
+    min_power_mw: float = 0.01
+    """The transmit power of the lowest level."""
+    max_power_mw: float = 100.0
+    """The transmit power of the highest level."""
+    circuit_power_mw: float | Sequence[float] | Floats = 10.0
+    """Drawn by each user beside its transmit power: one number, or one per cell."""
+    noise_dbm: float = -101.0
+    """The noise power at each antenna."""
+    discount: float = 0.9
+    """The weight of the next slot against this one. It matters only with an `initial_state`, and without queues."""
+    path_gain: float = 1.0
+    """The linear large-scale gain at 1 m, before shadowing."""
+    path_loss_exponent: float = 3.7
+    """The gain falls with the distance to this power."""
+    shadowing_variance_db: float = 10.0
+    """A variance, in dB², not a deviation."""
+    cell_radius_m: float = 500.0
+    """From a hexagon's centre to its corners."""
+    min_distance_m: float = 35.0
+    """No user is nearer to its own station."""
+    drop_seed: int = 0
+    """Chooses the *drop*: the users' positions and shadowing."""
+    gains_db: ArrayLike | None = None
+    """Shape (L, L, K): [receiving station, user's cell, user]. It replaces the drop, and gives L and K."""
+    doppler: float = 0.02
+    """The Doppler frequency times the slot length."""
+    min_rate: float | Sequence[float] | Floats = 0.0
+    """In bit/s/Hz per slot: one number, or one per user."""
+    direct_law: str = "exponential"
+    """The distribution that the finite-state model gives a direct link: "exponential", as in the paper, or "gamma"."""
+    initial_state: Sequence[int] | None = None
+    """One bin per link. `None` starts from the stationary distribution."""
+    load: float | Sequence[float] | Floats | None = None
+    """Mean arrivals in bit/s/Hz per slot: one number, or one per user. `None` always has something to send."""
+    packet_size: float | Sequence[float] | Floats = 4.0
+    """In bit/s/Hz × slots: one number, or one per user."""
+    buffer_packets: int = 15
+    """The most packets that a queue holds. Further arrivals are dropped."""
+    max_delay_slots: float | Sequence[float] | Floats | None = None
+    """The limit on the mean delay: one number, or one per user."""
+    roaming: bool = False
+    """Whether every episode has a new drop. `min_rate` then bounds a mean over drops, and protects no single one."""
+    wrap_around: bool = False
+    """Whether 7 or 19 cells repeat across the plane, so that none lies at an edge."""
+    association: str = "cell"
+    """With "strongest", a user is redrawn until its own station has its highest gain."""
+    receiver: str = "zf"
+    """"zf" for zero forcing, or "mr" for maximum-ratio combining."""
+    pilot_power_mw: float | None = None
+    """`None` is perfect knowledge of the channel. Otherwise user k of every cell sends pilot k."""
+    gain_map: Any = None
+    """Gains in dB, shape (positions, stations), or the path of a file. It is stored as a `GainMap`, and gives L."""
+    objective: str = "energy-efficiency"
+    """What is maximised: "energy-efficiency", or "sum-rate" for the sum of the users' rates."""
+    power_off: bool = False
+    """Whether level 0 is 0 mW. The other levels are then spaced as usual, so two levels mean off and full power."""
+    csi_delay_slots: int = 0
+    """The links in an observation are so many slots old. Queue lengths are always current."""
+    arrivals: str = "poisson"
+    """How the packets of a `load` arrive: a key of `traffic.models.ARRIVALS`."""
+
+    @property
+    def users(self) -> int:
+        """U, in all cells together."""
+        return self.cells * self.users_per_cell
+
+    @property
+    def links_per_user(self) -> int:
+        """The direct link, and one from each user that can interfere: by default, those of the other cells."""
+        return self.combining.links_per_user
+
+    @property
+    def links(self) -> int:
+        """The number of links into all users together."""
+        return self.users * self.links_per_user
+
+    @property
+    def queues(self) -> int:
+        """One per user with a `load`, and otherwise none."""
+        return 0 if self.load is None else self.users
+
+    @property
+    def loads(self) -> Floats:
+        """`load` for each queue."""
+        return np.full(self.queues, self.load or 0.0)
+
+    @property
+    def packet_sizes(self) -> Floats:
+        """`packet_size` for each user, shape (U,)."""
+        return np.full(self.users, self.packet_size)
+
+    @property
+    def arrival_rates(self) -> Floats:
+        """The mean number of packets that arrive at each queue in a slot."""
+        return self.loads / self.packet_sizes[: self.queues]
+
+    @property
+    def max_delays(self) -> Floats:
+        """`max_delay_slots` for each user; empty where it is not set."""
+        return np.zeros(0) if self.max_delay_slots is None else np.full(self.users, self.max_delay_slots)
+
+    @property
+    def state_sizes(self) -> Ints:
+        """How many values each entry of an observation takes: the links' bins, then the queues' lengths."""
+        return np.repeat([self.link_states, self.buffer_packets + 1], [self.links, self.queues])
+
+    @property
+    def cell_entries(self) -> Ints:
+        """A row per cell: which entries of an observation that cell sees."""
+        parts = np.split(np.arange(self.links + self.queues), [self.links])
+        return np.hstack([part.reshape(self.cells, -1) for part in parts])
+
+    @property
+    def constrained(self) -> bool:
+        """Whether there is any limit on a rate or a delay."""
+        return bool(self.min_rates.any()) or self.max_delay_slots is not None
+
+    @property
+    def cost_offsets(self) -> Floats:
+        """The constant in each cost, which the reward leaves out: it is objective − multipliers·(costs − these)."""
+        return np.append(self.min_rates, 0 * self.max_delays)
+
+    @property
+    def state_count(self) -> int:
+        """The number of states in the finite-state model."""
+        return self.link_states**self.links * (self.buffer_packets + 1) ** self.queues
+
+    @property
+    def action_count(self) -> int:
+        """The number of joint actions: one level for each user."""
+        return self.power_levels**self.users
+
+    @property
+    def array_gain(self) -> int:
+        """The mean direct gain after combining, in units of β: M − K + 1 for zero forcing."""
+        return self.combining.array_gain
+
+    @property
+    def direct_shape(self) -> int:
+        """The shape m of the Gamma(m) distribution that the model gives a direct link."""
+        return self.array_gain if self.direct_law == "gamma" else 1
+
+    @property
+    def powers_mw(self) -> Floats:
+        """The transmit power of each level, ascending."""
+        count = self.power_levels - self.lowest_level_on
+        powers = np.geomspace(self.min_power_mw, self.max_power_mw, count) if count > 1 else [self.max_power_mw]
+        return np.append(np.zeros(self.lowest_level_on), powers)
+
+    @property
+    def lowest_level_on(self) -> int:
+        """The lowest level at which a user transmits."""
+        return 1 if self.power_off else 0
+
+    @property
+    def lowest_power_on_mw(self) -> float:
+        """The power of that level."""
+        return float(self.powers_mw[self.lowest_level_on])
+
+    @property
+    def min_rates(self) -> Floats:
+        """`min_rate` for each user, shape (U,)."""
+        return np.full(self.users, self.min_rate)
+
+    @property
+    def circuit_powers_mw(self) -> Floats:
+        """`circuit_power_mw` for each user, shape (U,)."""
+        return np.repeat(np.full(self.cells, self.circuit_power_mw), self.users_per_cell)
+
+    def _part(self, kind: type[_Part]) -> _Part:
+        """A part of the physics, whose fields are some of the scenario's."""
+        return kind(*(getattr(self, field.name) for field in dataclasses.fields(kind)))
+
+    @property
+    def combining(self) -> Receiver:
+        """The receiver and its knowledge of the channel."""
+        return self._part(Receiver)
+
+    @property
+    def terrain(self) -> geometry.Hexagons | Site:
+        """Where drops come from."""
+        if isinstance(self.gain_map, GainMap):
+            return Site(self.gain_map, self.users_per_cell)
+        return self._part(geometry.Hexagons)
+
+    @property
+    def drop(self) -> geometry.Drop | None:
+        """The positions of stations and users; `None` with `gains_db`, a `gain_map` or `roaming`."""
+        if self.gains_db is not None or self.gain_map is not None or self.roaming:
+            return None
+        return self._part(geometry.Hexagons).drop(self.drop_seed)
+
+    @property
+    def large_scale_gains_db(self) -> Floats:
+        """β in dB, shape (L, L, K): `gains_db`, or those of the drop."""
+        if self.roaming:
+            raise ValueError("roaming=True has new gains in every episode: set roaming=False for those of one drop.")
+        if self.gains_db is not None:
+            return np.array(self.gains_db, dtype=float)
+        terrain = self.terrain
+        if isinstance(terrain, Site):
+            return terrain.roam(1, geometry.lasting_uniform(self.drop_seed))[0].reshape(self.cells, self.cells, -1)
+        return terrain.gains_db(terrain.drop(self.drop_seed))
+
+    @property
+    def fields_beyond_bins(self) -> list[str]:
+        """The names of its settings that only the block channel can model."""
+        names = ("roaming", "receiver", "pilot_power_mw")
+        return [name for name in names if getattr(self, name) != getattr(Parameters, name)]
+
+    @property
+    def beyond_bins(self) -> list[str]:
+        """Those settings, with their values."""
+        return [f"{name}={getattr(self, name)!r}" for name in self.fields_beyond_bins]
+
+    @property
+    def default_channel(self) -> str:
+        """The finite-state channel, unless the scenario needs the block channel."""
+        return "block" if self.beyond_bins else "fsmc"
+
+    def require_binnable(self, who: str) -> None:
+        """Check that the finite-state model can describe this scenario.
+
+        Args:
+            who: What needs that model, for the message.
+
+        Raises:
+            ValueError: Users roam, or the receiver is not zero forcing with perfect knowledge.
+        """
+        if self.beyond_bins:
+            raise ValueError(f'{who} cannot model {" or ".join(self.beyond_bins)}: use channel="block".')

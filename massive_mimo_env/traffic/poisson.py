@@ -1,0 +1,32 @@
+"""Poisson arrivals, the default traffic of a scenario with a `load`."""
+
+import numpy as np
+from scipy.special import gammaln, pdtrc, xlogy
+from typing_extensions import override
+
+from massive_mimo_env.inputs.arrays import Floats, Ints
+from massive_mimo_env.traffic.base import ArrivalDistribution
+from massive_mimo_env.traffic.queued import QueuedTraffic
+
+
+class _Poisson(ArrivalDistribution):
+    @override
+    def exactly(self, counts: Ints) -> Floats:
+        means = self.means[:, None]
+        return np.exp(xlogy(counts, means) - means - gammaln(counts + 1))
+
+    @override
+    def above(self, counts: Ints) -> Floats:
+        return pdtrc(counts, self.means[:, None])  # it is no difference, so the smallest are accurate too
+
+    @override
+    def draw(self, rng: np.random.Generator, slots: int) -> Ints:
+        return rng.poisson(self.means, (slots, len(self.means)))
+
+
+class PoissonArrivals(QueuedTraffic):
+    """Each slot brings each user a Poisson number of packets."""
+
+    @override
+    def distribution(self) -> ArrivalDistribution:
+        return _Poisson(self.scenario.arrival_rates)

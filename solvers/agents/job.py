@@ -1,0 +1,44 @@
+"""What a learner is given, and what it returns."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from numpy.typing import ArrayLike
+
+from massive_mimo_env import Task
+from massive_mimo_env.inputs.arrays import Floats
+from solvers.policies.conversion import PolicyLike
+
+
+class Training(NamedTuple):
+    """One run of a recipe. The fields from `algorithm` on are those of `Recipe`."""
+
+    task: Task
+    seed: int
+    steps: int
+    multipliers: ArrayLike
+    """Those of the reward at the start."""
+    report: Callable[[int, PolicyLike], None]
+    """To be called with the steps taken so far and the model: before training, then between updates."""
+    algorithm: str | type
+    num_envs: int
+    settings: Mapping[str, Any]
+    final_entropy: float | None
+    dual: Mapping[str, Any] | None
+    rule: str
+    episode_steps: int | None
+
+
+@dataclass(frozen=True, eq=False)
+class Trained:
+    """What `train` returns."""
+
+    model: Any
+    """A Stable-Baselines3 model or a `TablePolicy`. Both have `predict` and `save`."""
+    steps: int
+    """The budget, rounded up to whole rollouts."""
+    multipliers: Floats
+    """Those of its reward at the end: given, or learned."""
+    env_seconds: float | None = None
+    """The time spent in the env's steps, if it was measured."""
