@@ -146,7 +146,7 @@ def _reference_values(env_id: str, values: dict[str, Any]) -> str:
         rows = {name: f"{end.value:.4f} ± {end.half_width:.4f}" for name, end in ends.items()}
         return (
             f"{_table(heading, rows)}\n\nThe optimum is not known. It lies between "
-            "[the reference policy and the upper bound](../traffic.md#scores). ± is a 95% interval."
+            "[the reference policy and the upper bound](../traffic.md). ± is a 95% interval."
         )
     optimum = f"{values['value']:.7f}"
     constant = f"{values['constant_value']:.7f}"

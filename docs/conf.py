@@ -43,7 +43,7 @@ html_css_files = ["site.css"]
 html_math_renderer = "mathml"
 
 CONTENTS = {
-    "Getting started": "tutorial tasks own-methods scoring studies libraries",
+    "Getting started": "tutorial tasks own-methods scoring agents studies libraries",
     "Networks and problems": "env model objectives queues networks traffic site ray-tracers",
     "Results": "leaderboard paper performance",
     "Reference": "solvers files api glossary architecture",

@@ -108,7 +108,8 @@ class MassiveMIMOEnv(BaseEnv, gym.Env):
         reward, outcomes = self._take_step(action)
         if self.render_mode == "human":
             self.render()
-        return self._observation(), float(reward), False, False, self._info(outcomes)
+        observation = self._observation() if self._box_observations else self._simulator.state.copy()  # a call fewer
+        return observation, float(reward), False, False, self._info(outcomes)
 
     def render(self) -> Rendering:
         """The last slot as pixels or as text, by `render_mode`. "human" shows it, and returns nothing."""

@@ -80,6 +80,7 @@ class MassiveMIMOVectorEnv(BaseEnv, VectorEnv):
         self.single_observation_space, self.single_action_space = self._own_spaces()
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self._mask_keys = [f"_{key}" for key in self._info_columns]
         self._ended = np.zeros(self.num_envs, dtype=bool)
         self._any_ended = False
         self._steps_left = math.inf  # until the next episode ends
@@ -195,8 +196,8 @@ class MassiveMIMOVectorEnv(BaseEnv, VectorEnv):
         if shown < len(mask):
             outcomes = np.where(mask[:, None], outcomes, 0.0)
         info = self._info(outcomes)
-        for key in tuple(info):
-            info[f"_{key}"] = mask.copy()
+        for key in self._mask_keys:
+            info[key] = mask.copy()
         return info
 
     def _final_info(self, outcomes: Floats, ended: Bools) -> Info:

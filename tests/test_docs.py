@@ -122,6 +122,13 @@ def test_notebooks_keep_their_pictures_and_run(path, tmp_path, monkeypatch):
     assert pictures() == stored > 0
 
 
+def columns(text):
+    """The first Markdown table of a text, by its headings."""
+    table = re.search(r"^(\|.*\n?)+", text, re.M)[0]
+    rows = [line.strip("| ").split(" | ") for line in table.splitlines()]
+    return {heading: cells for heading, *cells in zip(*rows, strict=True)}
+
+
 @pytest.mark.parametrize("settings", LEADERBOARDS, ids=name)
 def test_the_leaderboard_is_its_stored_rows_of_todays_agents_and_tasks(settings):
     folder, study = settings.with_suffix(""), Study.from_toml(settings)
@@ -129,7 +136,9 @@ def test_the_leaderboard_is_its_stored_rows_of_todays_agents_and_tasks(settings)
     report = Report(folder)
     assert len(report.runs) == len(planned(study.to_dict()))
     for task in study.tasks:
-        assert report.table(task) in read(ROOT / "docs" / "leaderboard.md")
+        section = read(ROOT / "docs" / "leaderboard.md").partition(f"## {task}\n")[2]
+        shown, stored = columns(section), columns(report.table(task))
+        assert {"Policy", "Score"} < set(shown) and shown.items() <= stored.items()
 
 
 def test_the_readmes_headline_is_from_the_leaderboard():

@@ -16,7 +16,9 @@ LAYERS = {
         parameters example_site
         objectives state
         scenario
-        simulation traffic
+        simulation
+        traffic
+        simulation.simulator
         tasks specs
         spaces targets
         rendering observations
@@ -95,6 +97,7 @@ print({"torch", "numba", "matplotlib", "solvers", "pettingzoo"} & set(sys.module
     assert python(code) == "set()"
 
 
+@pytest.mark.slow
 def test_without_the_extras_the_solvers_work_and_the_rest_says_what_to_install(tmp_path):
     code = f"""
 import sys

@@ -37,6 +37,7 @@ def test_seeded_rollouts_are_what_they_were(name):
         assert found["rewards"] == pytest.approx(stored["faces"][face]["rewards"], rel=1e-10), face
 
 
+@pytest.mark.slow
 @needs_numpy_2
 def test_the_shared_models_load_and_act_as_they_did():
     pytest.importorskip("stable_baselines3")

@@ -7,6 +7,7 @@ import os
 import reprlib
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from enum import Enum
+from functools import cache
 from typing import Any, TypeGuard
 
 import numpy as np
@@ -157,11 +158,8 @@ def indices(name: str, value: object, shape: tuple[int, ...], count: int, meanin
     Every env step calls this, so valid int64 arrays take the shortest path.
     """
     if type(value) is np.ndarray and value.dtype == _INT64 and value.shape == shape:
-        if value.ndim == 1 and value.size < 32:
-            for entry in value.tolist():
-                if not 0 <= entry < count:
-                    break
-            else:
+        if len(shape) == 1 and shape[0] < 128 and count <= 1024:
+            if _numbers_below(count).issuperset(value.tolist()):
                 return value
         elif value.size and np.maximum.reduce(value.view(np.uint64), None) < count:  # negatives wrap to huge values
             return value
@@ -184,6 +182,11 @@ def indices(name: str, value: object, shape: tuple[int, ...], count: int, meanin
 
 
 _INT64 = np.dtype(np.int64)
+
+
+@cache
+def _numbers_below(count: int) -> frozenset[int]:
+    return frozenset(range(count))
 
 
 def _holds_bool(value: object) -> bool:

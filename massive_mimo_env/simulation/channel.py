@@ -42,10 +42,13 @@ class Channel(ABC):
     models_delay: ClassVar[bool] = False
     """Whether it handles `csi_delay_slots` itself. Otherwise it ignores that, and `DelayedChannel` goes around it."""
 
+    _observed_as_modelled: ClassVar[bool]
+
     def __init_subclass__(cls) -> None:
         """A subclass changes the physics, so it inherits no promise that the model is exact."""
         if "follows_model" not in vars(cls):
             cls.follows_model = vars(Channel)["follows_model"]  # type: ignore[method-assign]
+        cls._observed_as_modelled = cls.gains is Channel.gains and cls.compute_outcomes is Channel.compute_outcomes
 
     def __init__(self, scenario: Scenario, batch: tuple[int, ...]) -> None:
         envs = math.prod(batch)
@@ -133,6 +136,8 @@ class Channel(ABC):
 
     def outcomes(self, levels: Ints) -> Floats:
         """The outcome rows of the present slot."""
+        if self._observed_as_modelled:  # the same result, with two calls fewer in each step
+            return self.model.outcomes(self.observations, levels)
         return self.compute_outcomes(self.model, self.gains, levels)
 
 

@@ -15,10 +15,7 @@ def compute_outcomes(
     log_gains: Observations,
     levels: Ints,
     transmitters: Ints,
-    powers_mw: Floats,
-    weights: Floats,
-    efficiency_weights: Floats,
-    min_rates: Floats,
+    level_table: np.ndarray,
     out: Floats,
 ) -> None:
     """Write an outcome row for each slot.
@@ -27,10 +24,7 @@ def compute_outcomes(
         log_gains: Shape (..., links): log₁₀ of each gain over the noise.
         levels: Shape (..., users).
         transmitters: As in `Network`.
-        powers_mw: As in `Network`.
-        weights: As in `Network`.
-        efficiency_weights: As in `Network`.
-        min_rates: As in `Network`.
+        level_table: `Network.levels`.
         out: Shape (..., columns).
     """
     users, links = transmitters.shape
@@ -46,7 +40,7 @@ def compute_outcomes(
         objective = 0.0
         efficiency = 0.0
         for user in range(users):
-            sent_mw[user] = powers_mw[slot_levels[slot, user]]
+            sent_mw[user] = level_table[user, slot_levels[slot, user]]["power_mw"]
         for user in range(users):
             own_gains = gains[user * links : (user + 1) * links]
             senders = transmitters[user]
@@ -54,10 +48,11 @@ def compute_outcomes(
             for link in range(1, links):  # unsigned indices let this loop vectorise
                 noise += own_gains[np.uint64(link)] * sent_mw[np.uint64(senders[np.uint64(link)])]
             rate = compiled_rate_at(own_gains[0] * sent_mw[user] / noise)
-            objective += rate * weights[user, slot_levels[slot, user]]
-            efficiency += rate * efficiency_weights[user, slot_levels[slot, user]]
+            level = level_table[user, slot_levels[slot, user]]
+            objective += rate * level["weight"]
+            efficiency += rate * level["efficiency_weight"]
             row[columns.rates + user] = rate
             row[columns.powers_mw + user] = sent_mw[user]
-            row[columns.rate_costs + user] = min_rates[user] - rate
+            row[columns.rate_costs + user] = level["min_rate"] - rate
         row[columns.objective] = objective
         row[columns.energy_efficiency] = efficiency

@@ -66,23 +66,19 @@ class GainModel(RateModel):
 
     @override
     def outcomes(self, observations: Observations, levels: Ints) -> Floats:
-        batch = levels.shape[:-1]
-        if observations.shape[:-1] != batch:
-            observations = np.broadcast_to(observations, (*batch, self.transmitters.size))
-        rows = np.empty((*batch, self._width))
+        if levels.ndim == 1 == observations.ndim:  # a single slot, as in each step of one env
+            rows = np.empty(self._width)
+        else:
+            batch = levels.shape[:-1]
+            rows = np.empty((*batch, self._width))
+            if observations.shape[:-1] != batch:
+                observations = np.broadcast_to(observations, (*batch, self.transmitters.size))
         log_gains = np.ascontiguousarray(observations, np.float32)
         levels = np.ascontiguousarray(levels, np.int64)
-        self._compute_outcomes(
-            log_gains,
-            levels,
-            self.transmitters,
-            self.powers_mw,
-            self.kernel_weights,
-            self.efficiency_weights,
-            self.min_rates,
-            rows,
-        )
-        return self.with_objective(rows, levels)
+        self._compute_outcomes(log_gains, levels, self.transmitters, self.levels, rows)
+        if not self.has_weights:
+            self.complete_objective(rows, levels)
+        return rows
 
 
 @lru_cache(maxsize=4)

@@ -12,6 +12,8 @@ from massive_mimo_env.objectives import objective_of, per_consumed_mw
 from massive_mimo_env.scenario import Scenario
 from massive_mimo_env.simulation.outcomes import column_starts, full_buffer_outcomes
 
+_LEVEL = np.dtype([(name, float) for name in ("power_mw", "weight", "efficiency_weight", "min_rate")])
+
 
 class Network:
     """The constants of a scenario. `network_of` keeps one for each.
@@ -21,8 +23,9 @@ class Network:
         powers_mw: Shape (levels,): the transmit power of each level.
         objective: What the task maximises.
         efficiency_weights: Shape (users, levels): what 1 bit/s/Hz adds to the EE, which every task reports.
-        kernel_weights: The same for the objective, or zeros if it has no weights. See `with_objective`.
         min_rates: Shape (users,), in bit/s/Hz.
+        levels: Shape (users, levels): all that as one record array, which is fast to pass to a kernel in each step.
+            An objective without weights has zeros there, and `complete_objective` finishes the kernel's work.
     """
 
     def __init__(self, scenario: Scenario) -> None:
@@ -31,9 +34,15 @@ class Network:
         self.powers_mw = read_only(scenario.powers_mw)
         self.objective = objective_of(scenario)
         self.efficiency_weights = read_only(per_consumed_mw(scenario))
-        weights = self.objective.weights
-        self.kernel_weights = read_only(0 * self.efficiency_weights if weights is None else weights(scenario))
         self.min_rates = read_only(scenario.min_rates)
+        self.has_weights = self.objective.weights is not None
+        self._objective_weights = read_only(self.objective.weights(scenario)) if self.objective.weights else None
+        self._users = np.arange(scenario.users)
+        self.levels = np.zeros(self.efficiency_weights.shape, _LEVEL)
+        self.levels["power_mw"] = self.powers_mw
+        self.levels["weight"] = 0 if self._objective_weights is None else self._objective_weights
+        self.levels["efficiency_weight"] = self.efficiency_weights
+        self.levels["min_rate"] = self.min_rates[:, None]
 
     def __reduce__(self) -> tuple[object, ...]:
         return network_of, (self.scenario,)
@@ -41,32 +50,32 @@ class Network:
     @property
     def weights(self) -> Floats:
         """Shape (users, levels): what 1 bit/s/Hz adds to the objective. It raises if the objective has no weights."""
-        if self.objective.weights is None:
+        if self._objective_weights is None:
             raise ValueError(f"This needs a weighted sum of rates, and objective={self.scenario.objective!r} is none.")
-        return self.kernel_weights
+        return self._objective_weights
 
-    def with_objective(self, outcomes: Floats, levels: Ints) -> Floats:
-        """Complete a kernel's outcome rows in place, since a kernel can compute only a weighted sum."""
-        if self.objective.weights is None:
-            starts = column_starts(self.scenario.users, 0, 0)
-            rates = outcomes[..., starts.rates : starts.powers_mw]
-            outcomes[..., starts.objective] = self.objective_terms(rates, levels).sum(axis=-1)
-        return outcomes
+    def complete_objective(self, outcomes: Floats, levels: Ints) -> None:
+        """Write an objective without weights into a kernel's outcome rows."""
+        starts = column_starts(self.scenario.users, 0, 0)
+        rates = outcomes[..., starts.rates : starts.powers_mw]
+        outcomes[..., starts.objective] = self.objective_terms(rates, levels).sum(axis=-1)
 
     def objective_terms(self, rates: Floats, levels: Ints) -> Floats:
         """Each user's term of the objective, for rates and levels of shape (..., users)."""
         if self.objective.terms is not None:
             return self.objective.terms(self.scenario, rates, self.powers_mw[levels])
-        return rates * self.weights[np.arange(self.scenario.users), levels]
+        return rates * self.weights[self._users, levels]
 
     def efficiency_terms(self, rates: Floats, levels: Ints) -> Floats:
         """Each user's term of the energy efficiency, as in `objective_terms`."""
-        return rates * self.efficiency_weights[np.arange(self.scenario.users), levels]
+        return rates * self.efficiency_weights[self._users, levels]
 
     def outcomes_of_rates(self, rates: Floats, levels: Ints) -> Floats:
         """The outcome rows of slots in which users at these levels get these rates."""
         objective = self.objective_terms(rates, levels).sum(axis=-1)
-        efficiency = self.efficiency_terms(rates, levels).sum(axis=-1)
+        efficiency = objective
+        if self.objective.weights is not per_consumed_mw:
+            efficiency = self.efficiency_terms(rates, levels).sum(axis=-1)
         return full_buffer_outcomes(objective, efficiency, rates, self.powers_mw[levels], self.min_rates - rates)
 
 

@@ -30,6 +30,7 @@ class Simulator:
 
     def __init__(self, scenario: Scenario, channel: str, batch: tuple[int, ...], mixed_starts: bool = False) -> None:
         traffic = traffic_of(scenario)
+        self._has_queues = traffic.has_queues
         self._mixed_starts = mixed_starts and traffic.has_queues
         self.scenario = scenario.replace(initial_state=None) if self._mixed_starts else scenario
         self.channel_name = channel
@@ -83,9 +84,12 @@ class Simulator:
             The slot's outcome rows, which `OutcomeColumns` reads.
         """
         channel = self._channel
-        capacity = channel.outcomes(levels)
+        outcomes = channel.outcomes(levels)
         channel.advance(rng)
-        outcomes, self.state = self._buffers.serve(capacity, levels, self.state, channel.observations, rng)
+        if self._has_queues:
+            outcomes, self.state = self._buffers.serve(outcomes, levels, self.state, channel.observations, rng)
+        else:  # what `serve` would give, with a call fewer in each step
+            self.state = channel.observations
         self._clock += 1
         return outcomes
 

@@ -52,7 +52,7 @@ class Queues(Buffers):
         self._shape = (*batch, scenario.users)
         self._outcome_shape = (*batch, OutcomeColumns(scenario).width)
         self._network = network_of(scenario)
-        self._weights = np.stack([self._network.kernel_weights, self._network.efficiency_weights], axis=-1)
+        self._weights = np.stack([self._network.levels[name] for name in ("weight", "efficiency_weight")], axis=-1)
         self._parameters = np.zeros(scenario.users, _PARAMETERS)
         self._parameters["packet_size"] = scenario.packet_sizes
         self._parameters["packets_per_rate"] = 1 / self._parameters["packet_size"]
@@ -102,7 +102,9 @@ class Queues(Buffers):
         next_state = np.empty(state.shape, state.dtype)
         words = self._ahead.pop()
         _serve(capacity, levels, state, next_links, words, self._parameters, self._weights, outcomes, next_state)
-        return self._network.with_objective(outcomes, levels), next_state
+        if not self._network.has_weights:
+            self._network.complete_objective(outcomes, levels)
+        return outcomes, next_state
 
 
 @compiled

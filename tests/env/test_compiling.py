@@ -32,6 +32,7 @@ def run(argument=1, first="pass", **options):
     return float(result), hits == "1"
 
 
+@pytest.mark.slow
 def test_machine_code_is_kept_until_anything_in_it_changes():
     assert [run(), run()] == [(2, False), (2, True)]
     write(amount=20)
@@ -41,6 +42,7 @@ def test_machine_code_is_kept_until_anything_in_it_changes():
     assert run() == (42, False) and len(list(Path().rglob("*.nbc"))) == 1
 
 
+@pytest.mark.slow
 def test_a_full_disk_leaves_no_old_code_behind():
     run()
     write(amount=20)

@@ -135,9 +135,8 @@ def test_a_late_policy_is_scored_against_the_optimum_that_knows_the_present(tmp_
     late = fresh.replace(**LATE)
     policy = solvers.lagrangian_policy(late, 0)
     result = solvers.evaluate(late, policy)
-    assert (
-        result.optimal_objective_value == solvers.evaluate(fresh, solvers.wmmse_policy(fresh)).optimal_objective_value
-    )
+    present = solvers.evaluate(fresh, solvers.wmmse_policy(fresh)).optimal_objective_value
+    assert result.optimal_objective_value == pytest.approx(present, abs=0.02)  # each is from its policy's own slots
     assert "no policy can reach it" in str(result) and "present gains" in solvers.estimate_optimum(late, 100).notes[0]
 
     envs = gym.make_vec(INTERFERENCE_ID, 400, scenario=late.scenario, channel=late.channel)

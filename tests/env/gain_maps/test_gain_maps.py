@@ -165,6 +165,7 @@ def test_unheard_links_interfere_with_nothing(channel):
     assert json.loads(env.spec.to_json())["kwargs"]["gain_map"] == apart
 
 
+@pytest.mark.slow
 def test_stored_things_carry_the_map_or_its_checksum(tmp_path):
     path = saved(tmp_path, text(before=[NAMES]))
     saved(tmp_path, 'gain_map = "map.csv"\ngain_map_columns = ["Nord", "Süd"]\npower_levels = 4', "site.toml")
@@ -198,6 +199,7 @@ def test_a_checksum_alone_says_what_is_missing():
         gym.make(ID, scenario=json.loads(fields))
 
 
+@pytest.mark.slow
 def test_one_command_gives_a_sites_optimum_and_baselines(cli, monkeypatch):
     monkeypatch.setattr("solvers.optimum.per_slot.optimum.slots_for", lambda *_: 500)
     write_example_site("survey.csv", 300)

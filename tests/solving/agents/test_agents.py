@@ -101,6 +101,7 @@ def test_a_new_learner_is_one_entry(monkeypatch):
     assert train(ID, recipe).model.predict([0, 0, 0, 0])[0].tolist() == [19, 19] and recipe.why_unfit(queued()) == "no"
 
 
+@pytest.mark.slow
 def test_seven_cells_train():
     pytest.importorskip("stable_baselines3")
     task = "MassiveMIMO-SevenCell-v0"

@@ -44,6 +44,7 @@ def test_a_starting_value_is_taken_and_a_lost_one_is_reported():
         model.learn(1, LagrangianCallback(initial_multipliers=[1, 2, 3]))
 
 
+@pytest.mark.slow
 def test_an_eval_callback_judges_at_the_multipliers_reached(tmp_path):
     judge = EvalCallback(envs(10), n_eval_episodes=10, eval_freq=160, best_model_save_path=tmp_path, verbose=0)
     dual = LagrangianCallback(integral_gain=0.01)

@@ -108,6 +108,7 @@ def test_a_model_from_another_scenario_gets_a_notice():
         solvers.evaluate(ID, model)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [

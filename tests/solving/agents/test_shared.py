@@ -14,6 +14,7 @@ from solvers.agents import SB3VecEnv, SharedPolicy, train, transfer  # noqa: E40
 SMALL = Task(Scenario(cells=3, roaming=True, min_rate=10.8))
 
 
+@pytest.mark.slow
 def test_it_learns_saves_and_moves_to_another_size(cli):
     trained = train(SMALL, "ppo-shared-lagrangian", steps=60_000, seed=100)
     result = solvers.evaluate(SMALL, trained.model, samples=2000)
@@ -54,6 +55,7 @@ def test_on_bins_it_needs_its_keywords_and_is_summed_exactly():
     assert all(solvers.evaluate(envs, model, deterministic=greedy).exact for greedy in (True, False))
 
 
+@pytest.mark.slow
 def test_the_on_off_network_learns_and_moves_to_another_size():
     task = TASKS["MassiveMIMO-Interference-v0"].replace(cells=8)
     states = some_observations(task, 400, np.random.default_rng(0))

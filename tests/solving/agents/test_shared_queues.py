@@ -17,6 +17,7 @@ pytest.importorskip("stable_baselines3")
 pytestmark = pytest.mark.usefixtures("shared_optima")
 
 
+@pytest.mark.slow
 def test_it_learns_its_values_and_multipliers_without_any_solver_and_is_saved(monkeypatch, tmp_path):
     from solvers.agents.saved import load_model
 

@@ -56,6 +56,7 @@ def test_on_bins_it_comes_near_the_exact_optimum():
     assert solvers.evaluate(ID, solvers.fractional_programming_policy(ID)).score > 0.85
 
 
+@pytest.mark.slow
 def test_drift_plus_penalty_finds_the_certified_optimum_without_its_multipliers():
     policy, exact = solvers.drift_plus_penalty_policy(DEFAULT), solvers.solve(DEFAULT)
     assert policy.queues / policy.parameters["weight"] == pytest.approx(exact.multipliers, rel=0.15)

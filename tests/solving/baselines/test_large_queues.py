@@ -58,6 +58,7 @@ def test_planning_and_coordination_both_pay_on_the_registered_task():
     assert myopic == pytest.approx(-0.43, abs=0.04) and selfish == pytest.approx(0.88, abs=0.04) and 0.8 < per_cell < 1
 
 
+@pytest.mark.slow
 def test_a_cell_acts_on_its_own_links_and_queues_alone():
     policy, rng = solvers.per_cell_adp_policy(SMALL_TRAFFIC), np.random.default_rng(0)
     first, second = (some_observations(SMALL_TRAFFIC, 300, rng) for _ in range(2))

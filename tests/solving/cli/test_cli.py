@@ -117,6 +117,7 @@ def test_bad_input_gets_one_message(cli, arguments, message):
     assert message in errors
 
 
+@pytest.mark.slow
 def test_compare_trains_every_network_and_evaluate_scores_the_saved_models(cli):
     pytest.importorskip("stable_baselines3")
     code, out, _ = cli("compare", "--agents", "ppo,a2c", "--agents", "dqn,ppo-default", "--steps", 4096)

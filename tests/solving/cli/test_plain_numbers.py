@@ -36,6 +36,7 @@ def test_a_sampled_optimum_stands_beside_a_policy_on_the_same_slots(in_episodes)
     assert own.optimal_rates == pytest.approx(own.rates) and other.optimal_rates == pytest.approx(own.rates)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("channel", ["fsmc", "block"])
 def test_a_user_that_never_sends_has_an_infinite_delay(channel, cli):
     task = Task(ONE_USER.replace(load=4, power_off=True, max_delay_slots=3), channel)
@@ -134,6 +135,7 @@ def test_a_table_fits_a_column_of_ieeetran_at_7_points_or_more(name, tmp_path):
     assert widths and all(8 * float(line) / float(table) >= 7 for table, line in widths), widths  # its size is 8 pt
 
 
+@pytest.mark.slow
 def test_the_points_of_a_sampled_learning_curve_are_comparable(tmp_path):
     def learn(make_env, seed, steps):
         for done in (0, steps // 2):

@@ -54,6 +54,7 @@ def test_discounted_rollouts_from_a_fixed_start_agree():
     assert total.mean() == pytest.approx(solvers.evaluate(env, rule).energy_efficiency, abs=4 * total.std() / 5000**0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["binding", "fixed-start"])
 def test_a_function_with_its_own_randomness_is_sampled_and_its_intervals_cover(name):
     scenario, rng = reference(name), np.random.default_rng(0)

@@ -144,6 +144,7 @@ def test_a_copy_still_shares_what_a_wrapper_tells_it():
     assert "independent copies" in str(result) and abs(result.score - truth) < np.ptp(result.score_interval) < 1
 
 
+@pytest.mark.slow
 def test_drift_plus_penalty_is_as_uncertain_as_its_virtual_queues():
     scenario = Scenario(cells=3, roaming=True, min_rate=10)
     policy = solvers.drift_plus_penalty_policy(scenario, warm_up=1000)

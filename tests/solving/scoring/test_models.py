@@ -82,6 +82,7 @@ class Masked(gym.Wrapper):
         return mask(self.bins)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("deterministic", [True, False])
 def test_a_masked_model_is_scored_with_its_masks(deterministic):
     envs = make_vec_env(lambda: Masked(gym.make(ID)), 20)

@@ -50,6 +50,7 @@ def late_score(delay, scenario=DEFAULT, steps=100):
     return (value - blind) / (optimum.energy_efficiency - blind)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", [None, "sync", "async"])
 def test_a_plain_wrapper_is_played_in_any_process(mode):
     env = Mirror(gym.make(ID)) if mode is None else gym.make_vec(ID, 2, mode, wrappers=[Mirror])
@@ -156,6 +157,7 @@ def nudged(bins):
     return greedy(bins) + (bins[:, :2] == 3) * (bins[:, 2:] == 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("memory", [False, pytest.param(True, marks=pytest.mark.largest)])
 def test_the_default_interval_is_narrow_and_covers_95_times_in_100(memory):
     if memory:

@@ -30,6 +30,7 @@ def behind_a_wrapper():
     return gym.wrappers.vector.TransformAction(gym.make_vec(ID, 5), np.array)
 
 
+@pytest.mark.slow
 def test_a_model_trains_on_after_a_function_that_reaches_its_workers_was_scored():
     pytest.importorskip("stable_baselines3")
     from stable_baselines3 import PPO

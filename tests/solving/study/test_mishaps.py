@@ -22,6 +22,7 @@ COMPARE = ["compare", "--agents=q-learning", "--references=none"]
 linux = pytest.mark.skipif(sys.platform != "linux", reason="it needs Linux's pipes, devices and /proc")
 
 
+@pytest.mark.slow
 @linux
 @pytest.mark.parametrize("state", ["closed", "full"])
 def test_a_pipe_that_no_one_reads_stops_nothing(state, tmp_path):
@@ -141,6 +142,7 @@ def test_a_run_ends_with_its_command(tmp_path):
     assert wait_until(lambda: not state.exists() or state.read_text().split()[2] == "Z", 60)
 
 
+@pytest.mark.slow
 def test_a_damaged_or_full_cache_of_machine_code_is_no_error(tmp_path):
     (tmp_path / "loop.py").write_text(
         "from massive_mimo_env.compiling import compiled\n@compiled\ndef f(x): return 2*x"

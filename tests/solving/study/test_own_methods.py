@@ -102,6 +102,7 @@ def test_a_study_runs_them_fails_alone_resumes_and_notices_a_change(mine, cli):
     assert len(list(Path("results/outdated").rglob("run.json"))) == 3
 
 
+@pytest.mark.slow
 def test_objects_run_with_tensorboard(tmp_path):
     from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -120,6 +121,7 @@ def test_objects_run_with_tensorboard(tmp_path):
     assert saved(np.zeros((1, 4))).tolist() == [[13, 13]]
 
 
+@pytest.mark.slow
 def test_a_scripts_checksum_follows_its_meaning_from_session_to_session():
     script = """{}
 import numpy as np
@@ -205,6 +207,7 @@ def test_a_label_that_reads_as_another_or_as_nothing_is_refused(label):
         Study(ID, [], references=["exact", {label: lambda seen: seen}])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("top", "cause"),
     [

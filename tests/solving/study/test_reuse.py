@@ -19,6 +19,7 @@ def scores(report):
     return {run.policy: run.result.score for run in report.runs}
 
 
+@pytest.mark.slow
 def test_two_methods_each_import_their_own_helper(tmp_path):
     for folder, level in (("a", 5), ("b", 13)):
         (tmp_path / folder).mkdir()

@@ -45,6 +45,7 @@ def test_the_interquartile_mean_and_its_interval():
     assert Estimate.of([4, 1, 2, 9]) == Estimate(3, (1, 9), is_range=True)
 
 
+@pytest.mark.slow
 @pytest.mark.processes
 def test_a_run_stores_its_settings_versions_model_and_curve_and_a_seed_repeats(tmp_path):
     report = run_study(Study(**SMALL), tmp_path / "a")
@@ -212,6 +213,7 @@ def test_ctrl_c_stops_a_run_though_it_does_not_wake_the_main_thread(tmp_path, mo
     assert stopped_early == [True]
 
 
+@pytest.mark.slow
 def test_what_does_not_fit_is_skipped_with_the_reason(tmp_path):
     task = TASKS[ID].replace(cells=5, min_rate=0, channel="rayleigh", antennas=2)
     report = run_study(Study({"big": task}, "q-learning", references=["exact", "full-power"]), tmp_path)

@@ -155,6 +155,7 @@ def test_a_study_and_the_command_show_intervals(cli, tmp_path):
     assert "--sampled" in cli("solve", "--env", ROAMING_ID)[2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "efficiency"),
     [

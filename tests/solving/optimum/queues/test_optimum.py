@@ -19,6 +19,7 @@ def test_it_equals_the_reference_values(name):
         assert getattr(found, field) == pytest.approx(value, rel=1e-3 if field == "multipliers" else 1e-6, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_the_registered_task_is_pinned_and_all_its_limits_bind():
     scenario, expected = queued(QUEUE_ID), QUEUE_CASES[QUEUE_ID]["optimum"]
     found = solvers.solve(scenario)

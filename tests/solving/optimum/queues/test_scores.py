@@ -62,6 +62,7 @@ def test_zero_is_the_best_constant_and_the_mean_regret_is_what_a_policy_loses(de
     assert regrets == pytest.approx(score_reference.value - values, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_played_intervals_hold_the_exact_figures():
     truth = solvers.evaluate(SMALL, by_queue)
     env = gym.wrappers.vector.TransformAction(

@@ -96,6 +96,7 @@ def test_each_users_maximum_is_that_of_a_fine_grid(seed):
         assert (best <= relaxed[user] + 1e-9).all() and best == pytest.approx(relaxed[user], abs=5e-4)
 
 
+@pytest.mark.slow
 def test_without_interference_the_bound_and_the_reference_meet():
     cell = Scenario(cells=1, users_per_cell=6, antennas=16, drop_seed=3, load=7, packet_size=7, max_delay_slots=3)
     found = solvers.estimate_optimum(Task(cell, "block"), 6000, multipliers=[0] * 6 + [0.03] * 6)

@@ -63,6 +63,7 @@ def test_the_stored_values_hold_on_new_slots():
     assert found.upper_bound == pytest.approx(INDEPENDENT["bound"][0], abs=0.008) and found.score_ceiling < 1.15
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("min_rate", "max_delay_slots"), [(2.96, None), (2.9, 2.5)])
 def test_a_site_gets_a_policy_that_just_meets_rates_or_delays(min_rate, max_delay_slots, tmp_path):
     write_example_site(tmp_path / "site.csv", 200)
@@ -106,6 +107,7 @@ def plain_means(task, policy, multipliers, envs=200, steps=1200):
     return {name: np.mean([row[name] for row in rows[200:]], axis=0) for name in rows[0]}
 
 
+@pytest.mark.slow
 def test_score_intervals_hold_the_exact_score(restored_channels):
     task, _ = random_network(0)
     reference = required_score_reference(task)
@@ -162,6 +164,7 @@ def test_a_task_without_a_reference_says_why_it_has_no_score(changes, reason):
         solvers.estimate_optimum(task)
 
 
+@pytest.mark.slow
 def test_a_study_and_the_command_say_what_1_means(cli, tmp_path):
     SMALL_TRAFFIC.scenario.to_toml("small.toml")
     report = run_study(Study("small.toml", agents=[], references=["adp", "best-constant"]), "out")

@@ -30,6 +30,7 @@ def scores_one(task, widest=0.1):
     return abs(result.score - 1) < np.ptp(result.score_interval) < widest
 
 
+@pytest.mark.slow
 def test_the_reference_scores_1_with_a_long_buffer():
     assert scores_one(LONG_BUFFER)
     assert method.score_reference(LONG_BUFFER).value == pytest.approx(1.346, abs=0.006)
@@ -45,6 +46,7 @@ def reference_scores_one(buffer_packets, load, packet_size):
 QUEUES = given(st.sampled_from([5, 15, 40, 63]), st.sampled_from([2, 6, 8, 9.5]), st.sampled_from([3, 6, 9.5]))
 
 
+@pytest.mark.slow
 @settings(max_examples=3)
 @QUEUES
 def test_the_reference_scores_1_over_buffers_loads_and_packet_sizes(buffer_packets, load, packet_size):
@@ -58,6 +60,7 @@ def test_the_reference_scores_1_on_all_of_those(buffer_packets, load, packet_siz
     reference_scores_one(buffer_packets, load, packet_size)
 
 
+@pytest.mark.slow
 def test_a_reference_that_has_not_settled_sets_no_scale(monkeypatch):
     monkeypatch.setattr("solvers.utils.settling.MOST_SLOTS", 1000)
     monkeypatch.setenv("MASSIVE_MIMO_NO_CACHE", "1")
@@ -67,6 +70,7 @@ def test_a_reference_that_has_not_settled_sets_no_scale(monkeypatch):
     assert found.score_ceiling is None and "did not settle" in " ".join(found.notes)
 
 
+@pytest.mark.slow
 def test_too_few_arrivals_give_no_interval_until_the_advice_is_followed():
     few = solvers.estimate_optimum(RARE_PACKETS, 240)
     assert few.upper_bound_interval is None and few.score_ceiling is None
