@@ -15,12 +15,15 @@ from typing import Any
 
 import numpy as np
 
+from massive_mimo_env import Scenario
+from solvers.agents.recipes import Recipe
 from solvers.scoring.reach import is_tensor, names_in
 from solvers.utils.user_code import is_users_file
 from solvers.utils.user_modules import NamedObject
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes)
 _LEFT_OUT = ("__dict__", "__weakref__", "__module__", "__doc__", "__firstlineno__", "__slotnames__", "_abc_impl")
+_LATER_FIELDS = ("learner", "rule", "_implied_parts", "arrivals")
 
 
 def checksum_of_release_1_2(found: NamedObject, thing: object) -> str:
@@ -86,4 +89,7 @@ def _parts(thing: Any, own_modules: set[str]) -> Iterator[object]:
         yield type(thing)
         with suppress(Exception):  # a handle, such as a lock
             reduced = thing.__reduce_ex__(4)
+            if isinstance(thing, Recipe | Scenario):
+                state = {name: value for name, value in reduced[2].items() if name not in _LATER_FIELDS}
+                reduced = (*reduced[:2], state)
             yield from [reduced] if isinstance(reduced, str) else reduced[1:3]
