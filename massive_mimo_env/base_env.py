@@ -17,6 +17,7 @@ from massive_mimo_env.inputs.arrays import Bools, Floats, Ints, Observations
 from massive_mimo_env.rendering.renderer import RENDER_FPS, RENDER_MODES, Renderer, Rendering
 from massive_mimo_env.rendering.slot import ShownSlot
 from massive_mimo_env.scenario import FIELDS, Scenario
+from massive_mimo_env.simulation.network import network_of
 from massive_mimo_env.simulation.outcomes import OutcomeColumns
 from massive_mimo_env.simulation.recording import SlotRecorder, Slots
 from massive_mimo_env.simulation.simulator import Simulator, SplitSimulator
@@ -38,6 +39,7 @@ class _Flags(NamedTuple):
     box_action: bool
     box_observation: bool
     pad_reset_info: bool
+    user_rewards: bool
 
 
 _KEYWORDS = (*FIELDS, "scenario", "channel", "multipliers", "render_mode", "max_episode_steps", *_Flags._fields)
@@ -118,9 +120,14 @@ class BaseEnv:
         self._action_shape = (*batch, scenario.users)
         self._power_levels = scenario.power_levels
         self._columns = OutcomeColumns(scenario)
+        self._parts = dict(self._columns.parts)
+        self._width = self._columns.width
+        self._user_rewards = self._flags.user_rewards
+        if self._user_rewards:  # they follow the outcome rows
+            self._parts["objective_terms"] = slice(self._width, self._width + scenario.users)
+            self._width += scenario.users
         self._info_columns = {
-            name: (slice(None), part) if batch else part
-            for name, part in (self._columns.totals | self._columns.parts).items()
+            name: (slice(None), part) if batch else part for name, part in (self._columns.totals | self._parts).items()
         }
 
         self._specs = SpecFamily()  # before `_spec`, so that a deep copy meets it first
@@ -202,7 +209,11 @@ class BaseEnv:
             outcomes = self._simulator.step(levels, self._np_random, active)
         else:
             outcomes = self._recorded_step(levels, active)
-        return outcomes.dot(self._reward_weights), outcomes
+        reward = outcomes.dot(self._reward_weights)
+        if self._user_rewards:
+            terms = network_of(self.scenario).objective_terms(outcomes[..., self._parts["rates"]], levels)
+            outcomes = np.concatenate([outcomes, terms], axis=-1)
+        return reward, outcomes
 
     def _recorded_step(self, levels: Ints, active: Bools | None) -> Floats:
         simulator = self._simulator
@@ -224,7 +235,7 @@ class BaseEnv:
 
     def _nan_outcomes(self) -> Floats:
         """What `pad_reset_info` reports. Zeros would pass for results, and bias averages."""
-        return np.full((*self._batch, self._columns.width), np.nan)
+        return np.full((*self._batch, self._width), np.nan)
 
     # These are methods of the env, so that `solvers.evaluate` can call them in another process.
 

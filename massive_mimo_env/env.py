@@ -49,6 +49,7 @@ class MassiveMIMOEnv(BaseEnv, gym.Env):
         **overrides: A whole `scenario`, a `channel` (a key of `CHANNELS`), and any `Scenario` field.
             `box_action=True` and `box_observation=True` give the spaces of `BoxAction` and `BoxObservation`.
             `pad_reset_info=True` gives the info of `reset` the keys of a step's, filled with NaN.
+            `user_rewards=True` adds `objective_terms` to the info: each user's term of the objective.
 
     Raises:
         ValueError: A keyword is unknown or not valid.

@@ -158,7 +158,7 @@ class MassiveMIMOParallelEnv(BaseEnv, ParallelEnv):
 
         rates = outcomes[self._columns.parts["rates"]]
         objective_terms = self._network.objective_terms(rates, levels)
-        cost_terms = (self._reward_weights * outcomes)[self._columns.parts["rates"].start :]
+        cost_terms = (self._reward_weights * outcomes[: self._columns.width])[self._columns.parts["rates"].start :]
         own_rewards = self._by_cell(np.append(objective_terms, cost_terms)).sum(axis=1)
         rewards = {agent: float(total if self._shared else own_rewards[cell]) for cell, agent in enumerate(agents)}
         infos = self._cell_infos(self._network.efficiency_terms(rates, levels), objective_terms, outcomes)
@@ -169,7 +169,7 @@ class MassiveMIMOParallelEnv(BaseEnv, ParallelEnv):
     def _cell_infos(self, efficiency_terms: Floats, objective_terms: Floats, outcomes: Floats) -> dict[str, Info]:
         terms = {"energy_efficiency": efficiency_terms, self._task.objective.info_key: objective_terms}
         info = {key: self._by_cell(values).sum(axis=1) for key, values in terms.items()}
-        info |= {key: self._by_cell(outcomes[columns]) for key, columns in self._columns.parts.items()}
+        info |= {key: self._by_cell(outcomes[columns]) for key, columns in self._parts.items()}
         return {agent: {key: values[cell] for key, values in info.items()} for cell, agent in enumerate(self.agents)}
 
     def _by_cell(self, values: Floats) -> Floats:
