@@ -28,6 +28,7 @@ TRAFFIC_ID = "MassiveMIMO-Traffic-v0"
 SLOW_GAINS = TASKS["MassiveMIMO-Interference-v0"].replace(
     cells=3, channel="gauss-markov", doppler=0.03, csi_delay_slots=1
 )
+SMALL_QUEUES = TASKS["MassiveMIMO-Queue-v0"].replace(link_states=2, buffer_packets=7, power_levels=8, min_rate=7.6)
 PLAIN_STEPS = 8000
 THREE_ROAMING = Scenario(cells=3, roaming=True, min_rate=10)
 
@@ -125,6 +126,48 @@ def sum_rate(result: solvers.Evaluation) -> Trial:
     return Trial(result.objective_value, result.objective_interval)
 
 
+def strict(result: solvers.Evaluation) -> Trial:
+    return Trial(np.nan if result.strict_score is None else result.strict_score, result.strict_score_interval)
+
+
+def near_optimum(task: Task) -> solvers.Policy:
+    return solvers.lagrangian_policy(task, 1.02 * solvers.solve(task).multipliers)
+
+
+def strict_case_of_table(task: Task, policy_of: Callable[[Task], solvers.Policy]) -> Case:
+    """A policy with an exact result, behind an unknown wrapper."""
+
+    def trial(seed: int) -> Trial:
+        steps = task.traffic.episode_steps
+        envs = gym.make_vec(DEFAULT_ID, 100, scenario=task.scenario, multipliers=0, max_episode_steps=steps)
+        return strict(solvers.evaluate(gym.wrappers.vector.TransformAction(envs, np.array), policy_of(task), seed=seed))
+
+    return Case(trial, lambda: strict(solvers.evaluate(task, policy_of(task))).value)
+
+
+def strict_case_of_network(task: Task, policy_of: Callable[[Task], solvers.Policy], steps: int) -> Case:
+    """The truth is the definition, with the plain means of so many steps in each of 1,000 envs."""
+
+    def truth() -> float:
+        reference = required_score_reference(task)
+        warm_up = 200 if task.traffic.has_queues else 0
+        envs = gym.make_vec(
+            DEFAULT_ID, 1000, scenario=task.scenario, channel=task.channel, multipliers=0, max_episode_steps=None
+        )
+        policy = policy_of(task)
+        observations, _ = envs.reset(seed=10**6)
+        costs = []
+        for _ in range(warm_up + steps):
+            observations, *_, info = envs.step(policy.act(observations))
+            costs.append(info["costs"].mean(axis=0))
+            if task.scenario.roaming:
+                observations, _ = envs.reset()
+        penalty = reference.multipliers @ np.abs(np.mean(costs[warm_up:], axis=0))  # no other limit is missed
+        return score(solvers.evaluate(task, policy)).value - float(penalty) / reference.span
+
+    return Case(lambda seed: strict(solvers.evaluate(task, policy_of(task), seed=seed)), truth)
+
+
 CASES = {
     "correlated gains": Case(
         lambda seed: sum_rate(recorded(SLOW_GAINS, 1, 4, 8000, seed)), lambda: sum_rate_at_full_power(3)
@@ -145,6 +188,13 @@ CASES = {
         lambda: exact_result(SLOW_FADING, 12, users=2).energy_efficiency,
     ),
     "state that outlasts episodes": Case(drift_plus_penalty, None),
+    "strict, default task": strict_case_of_table(TASKS[DEFAULT_ID], near_optimum),
+    "strict, default task, constant": strict_case_of_table(TASKS[DEFAULT_ID], solvers.best_constant_policy),
+    "strict, small queues": strict_case_of_table(SMALL_QUEUES, lambda task: solvers.solve(task).policy),
+    "strict, roaming": strict_case_of_network(
+        Task(THREE_ROAMING.replace(min_rate=10.8), "block"), solvers.fractional_programming_policy, 2000
+    ),
+    "strict, 28 queues": strict_case_of_network(TASKS[TRAFFIC_ID], solvers.adp_policy, 1500),
 }
 
 

@@ -148,6 +148,11 @@ def test_the_readmes_headline_is_from_the_leaderboard():
     assert len(claims) == 3 * len(rows) > 0
     for task, policy, score in claims:
         assert f"| {policy} | {score} " in Report(folders[task]).table(task)
+    strict_claims = re.findall(r"([\d.]+) on `(MassiveMIMO[\w-]+)`", read(ROOT / "README.md"))
+    assert strict_claims
+    for score, task in strict_claims:
+        table = columns(Report(folders[task]).table(task))
+        assert table["Strict score"][table["Policy"].index("ppo-lagrangian")].startswith(score)
 
 
 def test_every_task_has_its_current_page(monkeypatch):

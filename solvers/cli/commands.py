@@ -24,7 +24,7 @@ from solvers.optimum.dispatch import method_for, required_score_reference
 from solvers.policies.conversion import PolicyLike
 from solvers.policies.models import is_sb3, stored_task
 from solvers.scoring.evaluation import as_policy
-from solvers.study import RunsFailedError, Study, run_study, write_report
+from solvers.study import RunsFailedError, Study, join_studies, run_study, write_report
 from solvers.study.folder import MAP_PICTURE, Folder, task_of_saved_policy
 from solvers.study.own import why_no_policy
 from solvers.study.references import REFERENCES, remarks
@@ -338,9 +338,15 @@ def site(
 
 @app.command()
 def report(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A study's folder.")] = Path("results"),
+    folders: Annotated[
+        list[Path] | None, typer.Argument(metavar="DIR...", help="A study's folder, or several. By default, results.")
+    ] = None,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="A new folder, in which to join them.")] = None,
 ) -> None:
-    """Write a study's tables and plots again, from its stored rows."""
+    """Write a study's tables and plots again from its stored rows, or join several studies."""
+    folders = folders or [Path("results")]
+    if out is None and len(folders) > 1:
+        raise ValueError(f"{len(folders)} studies need a folder in which to join them: add --out DIR.")
     with track("Writing the report", waited=_IMPORT_SECONDS):
-        written = write_report(folder)
+        written = write_report(folders[0]) if out is None else join_studies(folders, out)
     output.print_report(written)

@@ -20,6 +20,7 @@ from massive_mimo_env.simulation.metrics import Metrics
 from massive_mimo_env.state import joined, queues_of
 from solvers.optimum.solution import CERTIFIED_GAP, Solution
 from solvers.policies.base import Policy
+from solvers.utils.sampling import Sampled
 
 
 class Regrets(NamedTuple):
@@ -32,7 +33,7 @@ class Regrets(NamedTuple):
     gap: float = 0.0
     """The most that better levels could add to the reward of those slots together."""
     best: Metrics | None = None
-    """A row per slot: the metrics of the best levels. Only where the optimum is itself sampled from such slots."""
+    """A row per slot: the metrics of the best levels. Only where no action changes the next state."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +96,11 @@ class ScoreReference(ABC):
     def value_error(self) -> float:
         """Half the 95% interval of `value`, where a slot's regret rests on it."""
         return 0.0
+
+    @property
+    def paired_costs(self) -> Sampled[Floats] | None:
+        """The mean costs of `Regrets.best`, if it is given. One that is not known has an infinite half width."""
+        return None
 
     @property
     def ceiling(self) -> float | None:

@@ -3,16 +3,16 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from massive_mimo_env import Scenario
-from massive_mimo_env.inputs.arrays import Floats
 from massive_mimo_env.simulation.metrics import Metrics
-from solvers.optimum.score_reference import Regrets, Scorer, ScoreReference
+from solvers.optimum.score_reference import Scorer, ScoreReference
 from solvers.optimum.solution import ExactMetrics, Standing
 from solvers.scoring.result import COMPARED_FIELDS, Evaluation
+from solvers.scoring.strict import NO_PRICE_NOTE, exact_strict_score, sampled_strict_score
+from solvers.scoring.sums import Errors, PolicyMeans
 from solvers.scoring.verdict import UNDECIDED, UNDECIDED_NOTE
 from solvers.utils.sampling import Sampled, interval_around
 
@@ -20,66 +20,13 @@ LATE_NOTE = "A score of 1 needs the present gains."
 _NUDGE = 1e-4  # of a numerical derivative
 
 
-class SlotSums(NamedTuple):
-    """What a Monte Carlo estimate adds up over slots, or the means of that. All fields share any leading axes."""
-
-    weight: Floats
-    metrics: Metrics
-    regret: Floats
-    squared_queues: Floats
-    optimum: Metrics
-    """The optimum's metrics on the same slots, where `Regrets` gives them. Otherwise the policy's own."""
-
-    @classmethod
-    def of(cls, metrics: Metrics, regrets: Regrets) -> "SlotSums":
-        """A row for each slot of a batch."""
-        optimum = metrics if regrets.best is None else regrets.best
-        return cls(np.ones(len(regrets.values)), metrics, regrets.values, metrics.queues**2, optimum)
-
-    def to_array(self) -> Floats:
-        """The fields side by side, so that many sums can be added at once."""
-        parts = [self.weight[..., None], self.regret[..., None], self.squared_queues, self.metrics.to_array()]
-        return np.concatenate([*parts, self.optimum.to_array()], axis=-1)
-
-    @classmethod
-    def from_array(cls, array: Floats, scenario: Scenario) -> "SlotSums":
-        """The inverse of `to_array`."""
-        weight, regret, squared_queues, metrics = np.split(array, [1, 2, 2 + scenario.queues], axis=-1)
-        own, optimum = (Metrics.from_array(half, scenario.users) for half in np.split(metrics, 2, axis=-1))
-        return cls(weight[..., 0], own, regret[..., 0], squared_queues, optimum)
-
-
-class Errors(NamedTuple):
-    """The sampling errors of an `PolicyMeans`."""
-
-    half_widths: SlotSums
-    """Of each mean's 95% interval."""
-    degrees_of_freedom: float
-    by_unit: Metrics | None = None
-    """A row per independent unit, whose norms are the half widths. They give those of any smooth function too."""
-
-
-class PolicyMeans(NamedTuple):
-    """The sampled means of a policy."""
-
-    means: SlotSums
-    slots: int
-    fifth_percentile_rate: float
-    unproved: int
-    """In how many slots the best action is not proved."""
-    gap: float
-    """The most that better actions could add to the reward of a mean slot."""
-    errors: Errors | None = None
-    """`None` where no interval can be given."""
-    settled: bool = True
-    """Whether any queues had forgotten their start."""
-
-
 def exact_evaluation(scenario: Scenario, scorer: Scorer, exact: ExactMetrics) -> Evaluation:
     """Set exact metrics beside the optimum."""
     result = _beside_optimum(scenario, scorer, exact.metrics)
     if reference := scorer.usable_reference:
-        result = dataclasses.replace(result, score=reference.score(exact.metrics))
+        result = dataclasses.replace(
+            result, score=reference.score(exact.metrics), strict_score=exact_strict_score(reference, exact.metrics)
+        )
     return _with_notes(scenario, scorer, result, exact.notes)
 
 
@@ -102,6 +49,7 @@ def sampled_evaluation(scenario: Scenario, scorer: Scorer, estimate: PolicyMeans
             result = dataclasses.replace(result, proved_share=proved_share, score_ceiling=ceiling)
         if estimate.settled:
             result = _with_sampled_score(result, reference, estimate)
+            result = _with_sampled_strict_score(result, reference, estimate)
     return _with_notes(scenario, scorer, result, notes)
 
 
@@ -132,9 +80,11 @@ def _beside_optimum(scenario: Scenario, scorer: Scorer, metrics: Metrics, optimu
 def _with_intervals(scenario: Scenario, result: Evaluation, means: Metrics, errors: Errors) -> Evaluation:
     half_widths = errors.half_widths.metrics
     delay_intervals = None
-    if result.delays_slots is not None and errors.by_unit is not None:
-        nudged = (means + errors.by_unit.scaled(_NUDGE)).delays_slots(scenario)
-        changes = np.subtract(nudged, result.delays_slots, out=0 * errors.by_unit.queues, where=np.isfinite(nudged))
+    if result.delays_slots is not None:
+        nudged = (means + errors.by_unit.metrics.scaled(_NUDGE)).delays_slots(scenario)
+        changes = np.subtract(
+            nudged, result.delays_slots, out=0 * errors.by_unit.metrics.queues, where=np.isfinite(nudged)
+        )
         delay_intervals = interval_around(result.delays_slots, np.linalg.norm(changes, axis=0) / _NUDGE)
     return dataclasses.replace(
         result,
@@ -156,6 +106,14 @@ def _with_sampled_score(result: Evaluation, reference: ScoreReference, estimate:
     half_width = math.hypot(own_error, *scale_errors) + reference.tolerance
     shown = score if score - half_width > ceiling else min(score, ceiling)  # noise is no lead over the optimum
     return dataclasses.replace(result, score=shown, score_interval=(score - half_width, score + half_width))
+
+
+def _with_sampled_strict_score(result: Evaluation, reference: ScoreReference, estimate: PolicyMeans) -> Evaluation:
+    strict = sampled_strict_score(reference, estimate)
+    if strict is None or result.score is None:
+        return result
+    interval = strict.interval if math.isfinite(strict.half_width) else None
+    return dataclasses.replace(result, strict_score=min(strict.value, result.score), strict_score_interval=interval)
 
 
 def _with_notes(scenario: Scenario, scorer: Scorer, result: Evaluation, first_notes: Sequence[str]) -> Evaluation:
@@ -182,6 +140,8 @@ def _with_notes(scenario: Scenario, scorer: Scorer, result: Evaluation, first_no
         notes.append(
             f"A score of 1 is that of the reference policy, which is strong but not optimal. {_ceiling_note(result)}"
         )
+    if result.score is not None and result.strict_score is None:
+        notes.append(NO_PRICE_NOTE)
     if scorer.why_no_score:
         notes.append(f"No score: {scorer.why_no_score}.")
     return dataclasses.replace(result, notes=tuple(notes))

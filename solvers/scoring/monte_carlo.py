@@ -18,10 +18,10 @@ from solvers.policies.base import Policy
 from solvers.policies.conversion import USE_A_SCORECARD
 from solvers.scoring.env_adapters import adapt_env
 from solvers.scoring.env_state import preserved_env_state, seeded_globals
-from solvers.scoring.estimates import Errors, PolicyMeans, SlotSums
 from solvers.scoring.layers import WrapperStack, wrapper_stack
 from solvers.scoring.restarts import Restarts
 from solvers.scoring.rollout_statistics import RolloutStatistics
+from solvers.scoring.sums import Errors, PolicyMeans, SlotSums
 from solvers.utils import settling
 from solvers.utils.progress import track
 from solvers.utils.sampling import SCORING, RateHistogram, RunningMean, sample_slots, stream
@@ -41,6 +41,7 @@ _ENVS = 500
 _LONGEST = 10  # an episode is cut at so many times the task's own length
 _REMEMBERED_ACTIONS = 2**16
 _RECORDED_SLOTS = 2**14
+_GROUPS = 256  # of independent slots, whose sums show how the errors of different means move together
 
 
 def _slots_wanted(estimate: PolicyMeans, scorer: Scorer) -> int:
@@ -67,6 +68,7 @@ def sample_independent_slots(
     The slots depend on `seed` alone, so all policies meet the same ones. `rng` is for the policy's draws.
     """
     means = RunningMean()
+    groups = np.zeros(0)
     histogram = RateHistogram()
     source = stream(seed, SCORING)
     done = 0
@@ -78,13 +80,17 @@ def sample_independent_slots(
             levels = policy.act(channel.observations, None if greedy else rng)
             regrets = scorer.regrets(channel.observations, channel.gains, levels)
             metrics = full_buffer_metrics(channel.outcomes(levels))
-            means.add(SlotSums.of(metrics, regrets).to_array())
+            rows = SlotSums.of(metrics, regrets).to_array()
+            means.add(rows)
+            groups = groups if len(groups) else np.zeros((min(_GROUPS, wanted), rows.shape[1]))
+            np.add.at(groups, (done + np.arange(len(rows))) % len(groups), rows)
+            done += len(rows)
             histogram.add(metrics.rates)
             unproved += regrets.unproved
             gap += regrets.gap
-        done = wanted
         values, half_widths = (SlotSums.from_array(row, task.scenario) for row in (means.value, means.half_width))
-        errors = Errors(half_widths, degrees_of_freedom=done - 1)
+        errors = Errors.of(groups, task.scenario)
+        errors = errors and errors._replace(half_widths=half_widths, degrees_of_freedom=done - 1)
         estimate = PolicyMeans(values, done, histogram.fifth_percentile, unproved, gap / done, errors)
         wanted = samples or _slots_wanted(estimate, scorer)
     return estimate

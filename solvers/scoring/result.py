@@ -102,9 +102,12 @@ class Evaluation(ObjectiveFields):
     """The optimal policy's objective, if that policy is known."""
     reference_objective_value: float | None = None
     """The reference policy's objective, where the optimum is not known."""
-
     optimum_knows_more: bool = False
     """Whether a score of 1 needs the present gains, while the policy saw old ones."""
+    strict_score: float | None = None
+    """The score that counts the limits: nothing spare earns anything, and a miss costs twice what it saves."""
+    strict_score_interval: tuple[float, float] | None = None
+    """The 95% interval of a sampled `strict_score`."""
 
     @property
     def scores_one(self) -> str:
@@ -170,6 +173,9 @@ def _rows(result: Evaluation, all_users: bool) -> list[Row]:
     rows: list[Row] = [("Score", "none", "-", "")]
     if result.score is not None:
         rows = [("Score", f"{result.score:z.4f}{plus_minus(result.score_interval)}", "1", "")]
+    if result.strict_score is not None:
+        strict = f"{result.strict_score:z.4f}{plus_minus(result.strict_score_interval)}"
+        rows.append(("Strict score", strict, "1" if result.reference_rates is None else "-", ""))
     rows.append(("Verdict", result.verdict or "none", MET if checked else "-", ""))
     if result.score_ceiling is not None and result.score_ceiling > 1:
         rows.append(("Highest possible score", f"{result.score_ceiling:.4f}", "-", ""))

@@ -9,7 +9,6 @@ from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
 
 from massive_mimo_env import Task
 from massive_mimo_env.inputs.arrays import Floats, Ints
@@ -17,8 +16,9 @@ from massive_mimo_env.simulation.outcomes import OutcomeColumns
 from massive_mimo_env.simulation.recording import Slots
 from solvers.optimum.method import horizon_of
 from solvers.optimum.score_reference import Regrets, Scorer
-from solvers.scoring.estimates import Errors, PolicyMeans, SlotSums, sampled_evaluation
+from solvers.scoring.estimates import sampled_evaluation
 from solvers.scoring.result import Evaluation
+from solvers.scoring.sums import Errors, PolicyMeans, SlotSums
 from solvers.utils import settling
 from solvers.utils.errors import SlowMixingError
 from solvers.utils.sampling import RateHistogram
@@ -204,19 +204,9 @@ class RolloutStatistics:
         estimate = PolicyMeans(
             means, self.slots, histogram.fifth_percentile, self._unproved, gap, settled=warm_up.settled
         )
-        if weights.sum() < settling.fewest_slots(scenario):
+        if weights.sum() < settling.fewest_slots(scenario) or self.why_no_interval or not warm_up.settled:
             return estimate
-
-        # Units of unequal weight count as fewer, and each one's residual is shrunk by its own share.
-        shares = weights / weights.sum()
-        effective_units = float(1 / (shares**2).sum())
-        if effective_units < 1.5 or self.why_no_interval or not warm_up.settled:
-            return estimate
-        residuals = (units - weights[:, None] * mean_row) / weights.sum()
-        by_unit = stdtrit(effective_units - 1, 0.975) * residuals / np.sqrt(1 - shares)[:, None]
-        half_widths = SlotSums.from_array(np.linalg.norm(by_unit, axis=0), scenario)
-        errors = Errors(half_widths, effective_units - 1, SlotSums.from_array(by_unit, scenario).metrics)
-        return estimate._replace(errors=errors)
+        return estimate._replace(errors=Errors.of(units, scenario))
 
     def result(self, reason: str) -> Evaluation:
         """The evaluation. `reason` ends the sentence that says why it was sampled."""

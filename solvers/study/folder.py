@@ -153,8 +153,12 @@ class Folder:
                     mention(f"Notice: {reason}, so it is run again. Its old runs are kept in {kept[0].parents[1]}.")
             settings = joined(stored, wanted, outdated)
         if settings != stored:
-            _write(self._index, settings)
+            self.write_settings(settings)
         _probe(self.path)
+
+    def write_settings(self, settings: Settings) -> None:
+        """Store study.json."""
+        _write(self._index, settings)
 
     def set_aside(self, key: Key, group: str) -> Path:
         """Move a run out of the study, into a folder `group` of outdated ones. It returns the run's new place."""
@@ -246,7 +250,7 @@ def pack(path: PathLike, target: PathLike) -> None:
     """Write a study's settings and one file of its rows into another folder. Its report can be made from those."""
     rows = [to_json({"format_version": FORMAT_VERSION, **dataclasses.asdict(run)}) for run in read_runs(path)]
     write_text(Path(target, _PACKED_ROWS), "".join(f"{row}\n" for row in rows))
-    _write(Path(target, "study.json"), Folder(path).settings())
+    Folder(target).write_settings(Folder(path).settings())
 
 
 def task_of_saved_policy(path: Path) -> Task | None:

@@ -57,6 +57,14 @@ def _any_shortfall(summaries: Sequence[Summary]) -> bool:
     return any(point.worst_shortfall for summary in summaries for run in summary.runs for point in run.curve)
 
 
+def _strict_curves_differ(summaries: Sequence[Summary]) -> bool:
+    """Whether every point has a strict score. Without limits, that would only repeat the score."""
+    points = [point for summary in summaries for run in summary.runs for point in run.curve]
+    return all(point.strict_score is not None for point in points) and any(
+        point.strict_score != point.score for point in points
+    )
+
+
 def _misses(summaries: Sequence[Summary]) -> dict[str, str]:
     """The label of each field that shows a missed limit. With queues, a shortfall that is always zero is left out."""
     of_queues = _of_queues(summaries)
@@ -81,11 +89,14 @@ def learning_curves(tasks: Tasks) -> Figure:
     for part, count, (name, summaries) in zip(parts, rows, tasks.items(), strict=True):
         panels = {
             "score": _score_label(summaries),
+            "strict_score": "strict score",
             "objective_value": summaries[0].objective.label,
             **_misses(summaries),
         }
         if any(summary.score is None for summary in summaries):
             del panels["score"]
+        if not _strict_curves_differ(summaries):
+            del panels["strict_score"]
         if not _any_shortfall(summaries):
             panels.pop("worst_shortfall", None)
         columns = math.ceil(len(panels) / count)
@@ -149,6 +160,11 @@ def _spread_near_the_optimum(axes: Axes, field: str, summaries: Sequence[Summary
         ticks = [-100, -30, -10, -3, -1, -0.5, 0, 0.25, 0.5, 0.75, 1]
         axes.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
         axes.set_ylim(min(1.3 * low, -0.05), 1)
+    elif field == "strict_score":
+        axes.set_yscale("function", functions=(lambda s: np.arcsinh((s - 1) / 0.1), lambda y: 1 + 0.1 * np.sinh(y)))
+        ticks = [-100, -30, -10, -3, -1, 0, 0.5, 0.8, 0.9, 1]
+        axes.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
+        axes.set_ylim(min(1.3 * low, -0.3), max(high, 1) + 0.02)
     elif field == "score" and (ceiling := _ceiling(summaries)) > 1:
         axes.set_yscale("function", functions=(lambda s: np.arcsinh((s - 1) / 0.1), lambda y: 1 + 0.1 * np.sinh(y)))
         ticks = [-100, -30, -10, -3, -1, 0, 0.5, 0.8, 0.9, 1, 1.1]

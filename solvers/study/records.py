@@ -36,7 +36,8 @@ _KINDS: dict[str, Any] = {
     **dict.fromkeys(("task", "policy", "objective"), str),
     **dict.fromkeys(("given_multipliers", "feasible", "cannot_reach_one"), bool),
     **dict.fromkeys(("rates", "multipliers"), [_NUMBER]),  # noqa: RUF024
-    **dict.fromkeys(("confidence_interval", "score_interval", "delays_slots", "losses"), ([_NUMBER], _NONE)),
+    **dict.fromkeys(("confidence_interval", "score_interval", "strict_score_interval"), ([_NUMBER], _NONE)),
+    **dict.fromkeys(("delays_slots", "losses"), ([_NUMBER], _NONE)),
     "seed": (int, _NONE),
     "skipped": (str, _NONE),
     "verdict": (str, _NONE),
@@ -95,6 +96,8 @@ class Point:
     """The processor time for one observation."""
     objective_value: float = None  # type: ignore[assignment]
     """The mean of the task's objective. Left out, it is the EE."""
+    strict_score: float | None = None
+    """`None` where the policy has none, and in rows of releases up to 1.2.0."""
 
     def __post_init__(self) -> None:
         checks.integer("steps", self.steps, 0, 2**62)
@@ -103,7 +106,7 @@ class Point:
             object.__setattr__(self, "objective_value", self.energy_efficiency)
         checks.real("objective_value", self.objective_value, -_HUGE, _HUGE)
         checks.real("worst_shortfall", self.worst_shortfall, 0, _HUGE)
-        for name in ("score", *OPTIONAL_METRICS):
+        for name in ("score", "strict_score", *OPTIONAL_METRICS):
             if getattr(self, name) not in (None, math.inf if "delay" in name else None):
                 checks.real(name, getattr(self, name), -_HUGE, _HUGE)
 
@@ -120,6 +123,7 @@ class Point:
             result.worst_excess_delay,
             loss,
             objective_value=result.objective_value,
+            strict_score=result.strict_score,
         )
 
 
@@ -175,6 +179,8 @@ class Run:
     """For a user's own agent: a checksum of each further file that its training read."""
     cannot_reach_one: bool = False
     """Whether it saw old gains, and its score is against a policy that sees the present ones."""
+    strict_score_interval: Sequence[float] | None = None
+    """The 95% interval of the final strict score, if it was sampled."""
 
     @property
     def result(self) -> Point:
@@ -225,6 +231,7 @@ class Run:
             losses=checks.plain(result.losses),
             confidence_interval=result.confidence_interval and list(result.confidence_interval),
             score_interval=result.score_interval and list(result.score_interval),
+            strict_score_interval=result.strict_score_interval and list(result.strict_score_interval),
             notes=[*self.notes, *result.notes],
             **fields,
         )

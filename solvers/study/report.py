@@ -27,6 +27,8 @@ COLUMNS = (
     "Feasible runs",
     "Given the multipliers",
 )
+_SCORES = ("score", "strict_score")
+_STRICT = "Strict score"
 _LEGENDS = {"95% interval": "[bootstrap 95% interval]", "range": "(range, with fewer than five seeds)"}
 _PAPER_LEGEND = (
     "† is given the multipliers. The shortfall or the delay is that of the worst user. Under Met, ≈ is within sampling "
@@ -48,7 +50,8 @@ class Report:
 
     Attributes:
         runs: The finished and the skipped runs.
-        summaries: By task, each policy's statistics over seeds, best score first.
+        summaries: By task, each policy's statistics over seeds, best first. They are ranked by the strict score if
+            all have one, and otherwise by the score.
     """
 
     def __init__(self, path: PathLike) -> None:
@@ -59,22 +62,26 @@ class Report:
         for run in self.runs:
             if run.skipped is None:
                 groups[run.task][run.policy].append(run)
-        self.summaries = {task: sorted(map(Summary.of, each.values()), key=_rank) for task, each in groups.items()}
+        self.summaries = {task: _ranked(list(map(Summary.of, each.values()))) for task, each in groups.items()}
 
     def columns(self, task: str) -> tuple[str, ...]:
-        """The headings of a task's table. Sampled runs are not counted as feasible or not.
+        """The headings of a task's table. Only exact runs without a strict score are counted as feasible or not.
 
         Args:
             task: A key of `summaries`.
         """
         further = [OPTIONAL_METRICS[name] for name in self._further(task)]
-        feasible = [] if self._sampled(task) else [COLUMNS[4]]
+        strict = [_STRICT] if self._has_strict(task) else []
+        feasible = [COLUMNS[4]] if self._counts_feasible(task) else []
         objective = self.summaries[task][0].objective if self.summaries[task] else ENERGY_EFFICIENCY
-        return *COLUMNS[:2], objective.short_heading, COLUMNS[3], *further, "Verdict", *feasible, COLUMNS[5]
+        return *COLUMNS[:2], *strict, objective.short_heading, COLUMNS[3], *further, "Verdict", *feasible, COLUMNS[5]
 
-    def _sampled(self, task: str) -> bool:
+    def _has_strict(self, task: str) -> bool:
+        return any(summary.strict_score for summary in self.summaries[task])
+
+    def _counts_feasible(self, task: str) -> bool:
         runs = [run for summary in self.summaries[task] for run in summary.runs]
-        return any(run.sampled for run in runs)
+        return not self._has_strict(task) and not any(run.sampled for run in runs)
 
     def _further(self, task: str) -> list[str]:
         return [name for name in OPTIONAL_METRICS if any(name in summary.further for summary in self.summaries[task])]
@@ -88,12 +95,13 @@ class Report:
         return [
             (
                 summary.policy,
-                _score(summary),
+                _score(summary.score, summary.sampling_error),
+                *([_score(summary.strict_score, summary.strict_sampling_error)] if self._has_strict(task) else []),
                 _text(summary.objective_value, "#.5g"),
                 _text(summary.worst_shortfall, ".3g"),
                 *(_text(summary.further.get(name), ".3g") for name in self._further(task)),
                 summary.verdict,
-                *([] if self._sampled(task) else [f"{summary.feasible_runs} of {len(summary.runs)}"]),
+                *([f"{summary.feasible_runs} of {len(summary.runs)}"] if self._counts_feasible(task) else []),
                 "yes" if summary.runs[0].given_multipliers else "no",
             )
             for summary in self.summaries[task]
@@ -146,6 +154,8 @@ class Report:
             ]
         if any(run.delays_slots is not None for run in self.runs):
             sentences.append("It charges for delay in the same way.")
+        if any(map(self._has_strict, self.summaries)):
+            sentences.append("The strict score gives no credit for what is spare, and charges twice for a miss.")
         sentences.append("A policy that is given the multipliers has those of the score.")
         sentences.append("The verdict says whether the limits are met.")
         if any(run.score_interval for run in self.runs):
@@ -186,10 +196,11 @@ class Report:
         if "worst_delay" in self._further(task) and not any(summary.largest_shortfall for summary in summaries):
             misses = {"Delay\n(slots)": [summary.further["worst_delay"] for summary in summaries]}
         ((miss_heading, miss_values),) = misses.items()
+        strict = _all_strict(summaries)
         rows = [
             (
                 textwrap.fill(summary.policy, _PAPER_NAME_WIDTH) + "†" * summary.runs[0].given_multipliers,
-                re.sub(r" (?=[(\[])", "\n", _score(summary)),
+                re.sub(r" (?=[(\[])", "\n", _ranking_score(summary, strict)),
                 f"{summary.objective_value.value:#.4g}",
                 f"{miss.value:.3g}" if miss.value == 0 or miss.value >= 0.01 else f"{miss.value:.4f}",
                 _PAPER_VERDICTS.get(summary.verdict, "some"),
@@ -197,7 +208,7 @@ class Report:
             for summary, miss in zip(summaries, miss_values, strict=True)
         ]
         unit = objective.unit.replace(" per", "\nper")
-        columns = ("Policy", "Score", f"{objective.short_name}\n({unit})", miss_heading, "Met")
+        columns = ("Policy", _STRICT if strict else "Score", f"{objective.short_name}\n({unit})", miss_heading, "Met")
         return TaskTable(task, columns, rows, self.notes(task))
 
     _repr_markdown_ = __str__ = markdown
@@ -221,7 +232,7 @@ def write_report(path: PathLike) -> Report:
     finished = [run for run in report.runs if run.skipped is None]
     unneeded = _unneeded_columns(finished, summaries)
     _write_rows(results, [_result_row(run) for run in finished], unneeded, _result_row(_ANY_RUN))
-    unneeded -= {"score_low", "score_high"}  # over seeds, they are always there
+    unneeded -= {f"{name}_{end}" for name in set(_SCORES) - unneeded for end in ("low", "high")}  # over seeds
     _write_rows(summary, list(map(_summary_row, summaries)), unneeded, _summary_row(Summary.of([_ANY_RUN])))
     pictures = ""
     drawn = {task: each for task, each in report.summaries.items() if each}
@@ -265,12 +276,21 @@ def _plain(text: str) -> str:
     return text.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
 
 
-def _rank(summary: Summary) -> tuple[float, ...]:
-    if summary.score is None:
+def _all_strict(summaries: Sequence[Summary]) -> bool:
+    return bool(summaries) and all(summary.strict_score for summary in summaries)
+
+
+def _ranked(summaries: Sequence[Summary]) -> list[Summary]:
+    strict = _all_strict(summaries)
+    return sorted(summaries, key=lambda summary: _rank(summary, summary.strict_score if strict else summary.score))
+
+
+def _rank(summary: Summary, score: Estimate | None) -> tuple[float, ...]:
+    if score is None or summary.score is None:
         late = summary.further.get("worst_excess_delay")
         return summary.worst_shortfall.value, late.value if late else 0, -summary.objective_value.value
     is_optimum = summary.policy in OPTIMA and math.isclose(summary.score.value, 1, abs_tol=1e-3)  # not so under a delay
-    return not is_optimum, -summary.score.value
+    return not is_optimum, -score.value
 
 
 def _spread(summary: Summary) -> str:
@@ -289,11 +309,16 @@ def _text(estimate: Estimate | None, style: str) -> str:
     return f"{estimate.value:{style}}{interval or ''}"
 
 
-def _score(summary: Summary) -> str:
-    error = summary.sampling_error
-    if error is None or summary.score is None:
-        return _text(summary.score, "z.3f")
-    value, _, spread = _text(summary.score, "z.3f").partition(" ")
+def _ranking_score(summary: Summary, strict: bool) -> str:
+    if strict:
+        return _score(summary.strict_score, summary.strict_sampling_error)
+    return _score(summary.score, summary.sampling_error)
+
+
+def _score(score: Estimate | None, error: float | None) -> str:
+    if error is None or score is None:
+        return _text(score, "z.3f")
+    value, _, spread = _text(score, "z.3f").partition(" ")
     return f"{value} ± {error:.{3 if error > 5e-4 else 4}f} {spread}".rstrip()
 
 
@@ -304,7 +329,9 @@ def _unneeded_columns(runs: Sequence[Run], summaries: Sequence[Summary]) -> set[
         unneeded |= {"objective", "objective_value"}
     if not any(run.can_pass_one for run in runs):
         unneeded.add("score_ceiling")
-    with_ends = unneeded if any(run.score_interval for run in runs) else {*unneeded, "score"}
+    if runs and all(run.result.strict_score is None for run in runs):
+        unneeded.add("strict_score")
+    with_ends = unneeded if any(run.score_interval for run in runs) else {*unneeded, *_SCORES}
     return unneeded | {f"{name}_{end}" for name in with_ends for end in ("low", "high")}
 
 
@@ -322,7 +349,13 @@ def _result_row(run: Run) -> _Row:
     row = _fields(run, "task", "policy", "seed") | _fields(run.result, "energy_efficiency", "worst_shortfall", "score")
     row |= _fields(run, "feasible", "given_multipliers") | {"steps": run.result.steps, "sampled": run.sampled}
     row |= _fields(run.result, *OPTIONAL_METRICS) | {"score_low": low, "score_high": high}
-    return row | _fields(run, "verdict", "score_ceiling", "objective") | _fields(run.result, "objective_value")
+    row |= _fields(run, "verdict", "score_ceiling", "objective")
+    low, high = run.strict_score_interval or (None, None)
+    return (
+        row
+        | _fields(run.result, "objective_value", "strict_score")
+        | {"strict_score_low": low, "strict_score_high": high}
+    )
 
 
 def _summary_row(summary: Summary) -> _Row:
@@ -339,4 +372,4 @@ def _summary_row(summary: Summary) -> _Row:
     row |= estimates("score", "energy_efficiency", "worst_shortfall") | _fields(summary, "largest_shortfall")
     row |= {"feasible_share": summary.feasible_runs / len(summary.runs), "given_multipliers": first.given_multipliers}
     row |= {"low_and_high": _spread(summary)} | estimates(*OPTIONAL_METRICS) | _fields(summary, "verdict")
-    return row | _fields(first, "objective") | estimates("objective_value")
+    return row | _fields(first, "objective") | estimates("objective_value", "strict_score")

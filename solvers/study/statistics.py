@@ -71,16 +71,20 @@ class Summary:
     """An estimate for each of the `OPTIONAL_METRICS` that the task has."""
     objective_value: Estimate = None  # type: ignore[assignment]
     """The mean of the task's objective."""
+    strict_score: Estimate | None = None
+    """`None` unless every run has one."""
 
     @classmethod
     def of(cls, runs: Sequence[Run]) -> "Summary":
         """The summary of a policy's runs on one task."""
         scores = [run.result.score for run in runs if run.result.score is not None]
+        strict_scores = [run.result.strict_score for run in runs if run.result.strict_score is not None]
         shortfalls = [run.result.worst_shortfall for run in runs]
         further = {name: [getattr(run.result, name) for run in runs] for name in OPTIONAL_METRICS}
         return cls(
             runs=runs,
             score=Estimate.of(scores) if len(scores) == len(runs) else None,
+            strict_score=Estimate.of(strict_scores) if len(strict_scores) == len(runs) else None,
             energy_efficiency=Estimate.of([run.result.energy_efficiency for run in runs]),
             objective_value=Estimate.of([run.result.objective_value for run in runs]),
             worst_shortfall=Estimate.of(shortfalls),
@@ -92,8 +96,12 @@ class Summary:
     @property
     def sampling_error(self) -> float | None:
         """Half the widest of its runs' 95% intervals of the score, if those were sampled."""
-        intervals = [run.score_interval for run in self.runs if run.score_interval]
-        return max(((high - low) / 2 for low, high in intervals), default=None)
+        return _widest([run.score_interval for run in self.runs])
+
+    @property
+    def strict_sampling_error(self) -> float | None:
+        """The same for the strict score."""
+        return _widest([run.strict_score_interval for run in self.runs])
 
     @property
     def verdict(self) -> str:
@@ -118,3 +126,7 @@ class Summary:
     def trained(self) -> bool:
         """Whether it is an agent, and not a reference."""
         return self.runs[0].seed is not None
+
+
+def _widest(intervals: Sequence[Sequence[float] | None]) -> float | None:
+    return max(((high - low) / 2 for low, high in filter(None, intervals)), default=None)

@@ -135,12 +135,18 @@ def found_multipliers(solver: SlotSolver, samples: int | None = None, seed: int 
     """The optimal multipliers on a sample that no score uses."""
     if not solver.scenario.constrained:
         return np.zeros(solver.scenario.users)
+    count, boxes = tuning_effort(solver, samples)
+    return sample_multipliers(solver, tuning_observations(solver, count, seed), boxes)
+
+
+def tuning_effort(solver: SlotSolver, samples: int | None = None) -> Effort:
+    """That of the search for the multipliers."""
     count = min(max(samples or slots_for(solver, 6), 200), max(1000, _TUNING_ENTRIES // solver.scenario.links))
     boxes = _TRIAL_BOXES
     if solver.scenario.users > _FEW_USERS:
         boxes = boxes_beyond_climbing(solver)
         count = min(count, samples or _SEARCHED_TUNING_SLOTS) if boxes else count
-    return sample_multipliers(solver, tuning_observations(solver, count, seed), boxes)
+    return Effort(count, boxes)
 
 
 def scoring_observations(solver: SlotSolver, count: int, seed: int = 0) -> Iterator[Observations]:

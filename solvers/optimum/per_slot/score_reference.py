@@ -1,6 +1,7 @@
 """The scale of scores where the optimum is sampled: the span is the mean regret of the best constant action."""
 
 import hashlib
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
@@ -19,10 +20,12 @@ from solvers.optimum.per_slot.constant import best_constant
 from solvers.optimum.per_slot.solver import SolvedSlots, slot_solver
 from solvers.optimum.score_reference import Regrets, ScoreReference
 from solvers.policies.base import Policy
-from solvers.utils.sampling import RunningMean
+from solvers.utils.sampling import RunningMean, Sampled
 
 _REMEMBERED_LEVELS = 2**23
-_FORMAT = 4  # of the cache's entries
+_FORMAT = 6  # of the cache's entries
+_STORED_TUNING_SLOTS = 30_000  # the fewest behind the minimum rates of a registered task with roaming
+_STORED_ROUNDING = 0.005  # of those rates
 
 
 class SlotMemory:
@@ -51,6 +54,14 @@ class SlotScoreReference(ScoreReference):
 
     memory: SlotMemory = field(kw_only=True, repr=False)
     """It starts with the reference's own sample, which every policy meets by default."""
+    rate_errors: Floats = field(kw_only=True, repr=False)
+    """Half the 95% interval of each rate that the multipliers give, since they come from a sample too."""
+
+    @property
+    @override
+    def paired_costs(self) -> Sampled[Floats]:
+        """A limit with a price binds. The mean of any other is not known."""
+        return Sampled(np.zeros_like(self.multipliers), np.where(self.multipliers > 0, self.rate_errors, np.inf))
 
     @override
     def regrets(self, observations: Observations, gains: np.ndarray, levels: Ints) -> Regrets:
@@ -80,6 +91,11 @@ def _measured(task: Task) -> SlotScoreReference:
         constant = solver.metrics(observations, np.tile(constant_levels, (len(observations), 1)))
         span.add((solver.metrics(observations, best.levels) - constant).reward(multipliers))
     found = statistics.result(optimum.SlotPolicy(task, multipliers, effort.boxes))
+    rate_errors = np.ptp(found.rate_intervals, axis=1) / 2 * math.sqrt(effort.slots)  # from a single slot
+    if stored is not None and task.scenario.roaming:
+        rate_errors = np.hypot(rate_errors / math.sqrt(_STORED_TUNING_SLOTS), _STORED_ROUNDING)
+    elif multipliers.any():
+        rate_errors /= math.sqrt(optimum.tuning_effort(solver).slots)
     return SlotScoreReference(
         task=task,
         multipliers=multipliers,
@@ -91,6 +107,7 @@ def _measured(task: Task) -> SlotScoreReference:
         span_error=float(span.half_width / np.maximum(span.value, 1e-300)),
         slots=effort.slots,
         gap=statistics.gap,
+        rate_errors=rate_errors,
         memory=memory,
     )
 
@@ -104,6 +121,7 @@ def _to_arrays(reference: SlotScoreReference) -> dict[str, ArrayLike]:
         "proved_share": reference.proved_share,
         "span_error": reference.span_error,
         "gap": reference.gap,
+        "rate_errors": reference.rate_errors,
         "slots": reference.slots or 0,
         "max_boxes": reference.memory.max_boxes,
         "batches": list(reference.memory.batches),
@@ -130,6 +148,7 @@ def _from_arrays(task: Task, arrays: Mapping[str, np.ndarray]) -> SlotScoreRefer
         span_error=float(arrays["span_error"]),
         slots=int(arrays["slots"]),
         gap=float(arrays["gap"]),
+        rate_errors=arrays["rate_errors"],
         memory=memory,
     )
 

@@ -1,12 +1,12 @@
 """The method for tasks without queues whose states can be listed."""
 
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 from typing_extensions import override
 
 from massive_mimo_env import Scenario, Task
-from massive_mimo_env.inputs.arrays import Ints, Observations
+from massive_mimo_env.inputs.arrays import Floats, Ints, Observations
 from massive_mimo_env.simulation.metrics import Metrics
 from massive_mimo_env.simulation.outcomes import full_buffer_metrics
 from solvers.optimum.method import ExactMethod
@@ -17,6 +17,7 @@ from solvers.optimum.tabular.expectation import exact_metrics
 from solvers.optimum.tabular.factored import factored_model
 from solvers.optimum.tabular.optimum import solve
 from solvers.policies.base import Policy
+from solvers.utils.sampling import Sampled
 
 
 @lru_cache(maxsize=1)
@@ -31,8 +32,17 @@ class TabularScoreReference(ScoreReference):
     def regrets(self, observations: Observations, gains: np.ndarray, levels: Ints) -> Regrets:
         # Both meet the true gains, of which a policy with memory may know more than the bins show.
         compute_outcomes = partial(self.task.channel_type.compute_outcomes, self.task.model, gains)
-        lost = compute_outcomes(self.policy().act(observations)) - compute_outcomes(levels)
-        return Regrets(full_buffer_metrics(lost).reward(self.multipliers))
+        best_outcomes = compute_outcomes(self.policy().act(observations))
+        lost = full_buffer_metrics(best_outcomes - compute_outcomes(levels))
+        return Regrets(lost.reward(self.multipliers), best=full_buffer_metrics(best_outcomes))
+
+    @cached_property
+    @override
+    def paired_costs(self) -> Sampled[Floats]:
+        """Those of the optimum without its randomising, as `regrets` runs it."""
+        scenario = self.task.scenario
+        costs = TabularMethod().evaluate(scenario, self.policy(), True).metrics.costs(scenario)
+        return Sampled(costs, np.zeros_like(costs))
 
     @override
     def policy(self) -> Policy:

@@ -1,0 +1,119 @@
+"""The strict score, in which a spare rate earns nothing and a miss costs twice what it saves.
+
+    strict score = (objective − Σ_i 2·price_i·max(0, c_i) − V(best constant)) / span = score − penalty / span
+    penalty = Σ_i [2·price_i·max(0, c_i) − ρ_i·c_i]
+
+Here c_i is a mean cost, and ρ_i its optimal multiplier. The price is ρ_i too, unless that is zero. The penalty has a
+kink at each c_i = 0, which is just where good policies lie, so any noise in a sampled c_i would raise it. Controls with
+known means take out most of that noise, and Stein's lemma most of the bias that is left.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from massive_mimo_env import Scenario
+from massive_mimo_env.inputs.arrays import Floats
+from massive_mimo_env.simulation.metrics import Metrics
+from solvers.optimum.score_reference import ScoreReference
+from solvers.optimum.solution import RATE_TOLERANCE
+from solvers.scoring.sums import PolicyMeans
+from solvers.utils.sampling import Sampled
+
+NO_PRICE_NOTE = "No strict score: a limit is missed, and none of its kind binds at the optimum, so a miss has no price."
+_BIAS_LEFT = 0.28  # the most by which a corrected |c_i| is off on average, in standard errors, under normal noise
+_FEWEST_FOR_REGRESSION = 19  # degrees of freedom
+
+
+class _Costs(NamedTuple):
+    """An estimate of each mean cost."""
+
+    values: Floats
+    by_unit: Floats
+    """Shape (units, costs), as `Errors.by_unit`. It has no rows where the error is not known."""
+    control_error: Floats
+    """Half the 95% interval of each control's mean. More slots do not narrow it."""
+
+
+def prices(scenario: Scenario, multipliers: Floats) -> Floats:
+    """A limit that does not bind takes the mean positive multiplier of its kind, rates or delays, or else zero."""
+    kinds = np.split(multipliers, [scenario.users])
+    return np.concatenate([np.where(kind > 0, kind, kind.sum() / max(1, np.count_nonzero(kind))) for kind in kinds])
+
+
+def exact_strict_score(reference: ScoreReference, metrics: Metrics) -> float | None:
+    """The strict score of exact metrics, or `None` if they miss a limit that has no price."""
+    scenario = reference.task.scenario
+    costs = metrics.costs(scenario)
+    price = prices(scenario, reference.multipliers)
+    if _misses_without_price(scenario, price, costs):
+        return None
+    penalty = 2 * price @ np.maximum(costs, 0) - reference.multipliers @ costs
+    return reference.score(metrics) - float(penalty) / reference.span
+
+
+def sampled_strict_score(reference: ScoreReference, estimate: PolicyMeans) -> Sampled[float] | None:
+    """As `exact_strict_score`, from a sample. Without its errors, the bias stays and the half width is infinite."""
+    scenario = reference.task.scenario
+    errors = estimate.errors
+    costs = _controlled_costs(reference, estimate)
+    price = prices(scenario, reference.multipliers)
+    half_widths = np.linalg.norm(costs.by_unit, axis=0)
+    if _misses_without_price(scenario, price, costs.values - half_widths):
+        return None
+
+    standard_errors = half_widths / stdtrit(errors.degrees_of_freedom, 0.975) if errors else half_widths
+    distances = np.divide(costs.values, standard_errors, out=np.full_like(price, np.inf), where=standard_errors > 0)
+    # By Stein's lemma, this has the mean of what noise adds to |c| through its own sign.
+    lift = 2 * standard_errors * np.exp(-(distances**2) / 2) / math.sqrt(2 * math.pi)
+    slopes = np.where(costs.values > 0, 2 * price, 0) - reference.multipliers
+    penalty = max(0.0, float(slopes @ costs.values - price @ lift))
+    score = 1 - float(estimate.means.regret) / reference.span
+    value = score - penalty / reference.span
+    if errors is None:
+        return Sampled(value, math.inf)
+
+    noise = np.linalg.norm(errors.by_unit.regret + costs.by_unit @ slopes)
+    bias = _BIAS_LEFT * price @ np.where(np.abs(distances) < 4, standard_errors, 0)
+    fixed_errors = (price @ costs.control_error, score * reference.value_error)
+    half_width = math.hypot(noise + bias, *fixed_errors) / reference.span
+    return Sampled(value, math.hypot(half_width, (1 - value) * reference.span_error) + reference.tolerance)
+
+
+def _misses_without_price(scenario: Scenario, price: Floats, costs: Floats) -> bool:
+    most_queued = scenario.max_delays * scenario.arrival_rates[: len(scenario.max_delays)]
+    limits = np.concatenate([scenario.min_rates, most_queued])
+    return bool(((costs > RATE_TOLERANCE * limits) & (price == 0)).any())
+
+
+def _controlled_costs(reference: ScoreReference, estimate: PolicyMeans) -> _Costs:
+    """The sampled costs, less whatever luck they share with a quantity whose mean is known."""
+    scenario = reference.task.scenario
+    means = estimate.means
+    by_unit = estimate.errors.by_unit if estimate.errors else means.without_rows()
+    values = means.metrics.costs(scenario)
+    changes = by_unit.metrics.costs(scenario) - scenario.cost_offsets
+    control_error = np.zeros_like(values)
+
+    if known := reference.paired_costs:  # the optimum has met the same slots
+        paired = np.isfinite(known.half_width)
+        values = values - paired * (means.optimum.costs(scenario) - known.value)
+        changes = changes - paired * (by_unit.optimum.costs(scenario) - scenario.cost_offsets)
+        control_error = np.where(paired, known.half_width, 0)
+    elif scenario.queues and estimate.errors and estimate.errors.degrees_of_freedom >= _FEWEST_FOR_REGRESSION:
+        users = np.arange(len(values)) % scenario.users
+        luck = (_packets_handled(scenario, means.metrics) - scenario.arrival_rates)[users]
+        luck_by_unit = _packets_handled(scenario, by_unit.metrics)[:, users]
+        spread = (luck_by_unit**2).sum(axis=0)
+        slopes = np.divide((changes * luck_by_unit).sum(axis=0), spread, out=np.zeros_like(values), where=spread > 0)
+        values = values - slopes * luck
+        freedom = estimate.errors.degrees_of_freedom
+        changes = (changes - slopes * luck_by_unit) * math.sqrt(freedom / (freedom - 2))  # the slope is sampled too
+    return _Costs(values, changes, control_error)
+
+
+def _packets_handled(scenario: Scenario, metrics: Metrics) -> Floats:
+    """Sent or dropped. In the long run, that is what arrives."""
+    return metrics.rates / scenario.packet_sizes + metrics.dropped

@@ -1,0 +1,90 @@
+"""What a Monte Carlo estimate adds up over slots, and the means and errors that it gets from those sums."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from massive_mimo_env import Scenario
+from massive_mimo_env.inputs.arrays import Floats
+from massive_mimo_env.simulation.metrics import Metrics
+from solvers.optimum.score_reference import Regrets
+
+
+class SlotSums(NamedTuple):
+    """What a Monte Carlo estimate adds up over slots, or the means of that. All fields share any leading axes."""
+
+    weight: Floats
+    metrics: Metrics
+    regret: Floats
+    squared_queues: Floats
+    optimum: Metrics
+    """The optimum's metrics on the same slots, where `Regrets` gives them. Otherwise the policy's own."""
+
+    @classmethod
+    def of(cls, metrics: Metrics, regrets: Regrets) -> "SlotSums":
+        """A row for each slot of a batch."""
+        optimum = metrics if regrets.best is None else regrets.best
+        return cls(np.ones(len(regrets.values)), metrics, regrets.values, metrics.queues**2, optimum)
+
+    def to_array(self) -> Floats:
+        """The fields side by side, so that many sums can be added at once."""
+        parts = [self.weight[..., None], self.regret[..., None], self.squared_queues, self.metrics.to_array()]
+        return np.concatenate([*parts, self.optimum.to_array()], axis=-1)
+
+    @classmethod
+    def from_array(cls, array: Floats, scenario: Scenario) -> "SlotSums":
+        """The inverse of `to_array`."""
+        weight, regret, squared_queues, metrics = np.split(array, [1, 2, 2 + scenario.queues], axis=-1)
+        own, optimum = (Metrics.from_array(half, scenario.users) for half in np.split(metrics, 2, axis=-1))
+        return cls(weight[..., 0], own, regret[..., 0], squared_queues, optimum)
+
+    def without_rows(self) -> "SlotSums":
+        """An empty batch, with the columns of these means."""
+        empty = Metrics.stack([self.metrics])[:0]
+        return SlotSums(np.zeros(0), empty, np.zeros(0), empty.queues, empty)
+
+
+class Errors(NamedTuple):
+    """The sampling errors of a `PolicyMeans`."""
+
+    half_widths: SlotSums
+    """Of each mean's 95% interval."""
+    degrees_of_freedom: float
+    by_unit: SlotSums
+    """A row per independent unit, whose norms are the half widths. They give those of any smooth function too."""
+
+    @classmethod
+    def of(cls, units: Floats, scenario: Scenario) -> "Errors | None":
+        """Student's interval on the linearised ratios of sums, or `None` for too few units.
+
+        Args:
+            units: The sums of each independent unit, as rows of `SlotSums.to_array`.
+            scenario: That of the slots.
+        """
+        weights = SlotSums.from_array(units, scenario).weight
+        # Units of unequal weight count as fewer, and each one's residual is shrunk by its own share.
+        shares = weights / weights.sum()
+        effective_units = float(1 / (shares**2).sum())
+        if effective_units < 1.5:
+            return None
+        residuals = (units - weights[:, None] * (units.sum(axis=0) / weights.sum())) / weights.sum()
+        by_unit = stdtrit(effective_units - 1, 0.975) * residuals / np.sqrt(1 - shares)[:, None]
+        half_widths = SlotSums.from_array(np.linalg.norm(by_unit, axis=0), scenario)
+        return cls(half_widths, effective_units - 1, SlotSums.from_array(by_unit, scenario))
+
+
+class PolicyMeans(NamedTuple):
+    """The sampled means of a policy."""
+
+    means: SlotSums
+    slots: int
+    fifth_percentile_rate: float
+    unproved: int
+    """In how many slots the best action is not proved."""
+    gap: float
+    """The most that better actions could add to the reward of a mean slot."""
+    errors: Errors | None = None
+    """`None` where no interval can be given."""
+    settled: bool = True
+    """Whether any queues had forgotten their start."""
