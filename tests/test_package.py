@@ -52,10 +52,12 @@ FILES = {
 }
 
 
-def imports():
+def imports(for_types=True):
     """Pairs of a file and what it imports, inside functions too. Our own modules go by their files' names."""
     for module, path in FILES.items():
         tree = ast.parse(path.read_text(encoding="utf-8"))
+        if not for_types:
+            tree.body = [node for node in tree.body if not ast.unparse(node).startswith("if TYPE_CHECKING")]
         for node in ast.walk(tree):
             if isinstance(node, ast.Import | ast.ImportFrom):
                 for alias in node.names:
@@ -75,7 +77,8 @@ def test_imports_run_one_way_between_parts():
     assert not {(user, used) for user, used in ours if user != used and ranks[user] <= ranks[used]}
     scripts = {"benchmarks", "notebooks", "tests", *(path.stem for path in (ROOT / "benchmarks").glob("*.py"))}
     assert not scripts & {used.split(".")[0] for _, used in pairs}
-    assert {user for user, used in pairs if used.split(".")[0] in ("torch", "stable_baselines3")} == {"solvers.agents"}
+    heavy = ("torch", "stable_baselines3")
+    assert {part_of(user) for user, used in imports(for_types=False) if used.startswith(heavy)} == {"solvers.agents"}
 
 
 def test_no_files_import_each_other_in_a_circle():

@@ -51,6 +51,7 @@ def test_the_shared_models_load_and_act_as_they_did():
     assert low < SCORES["shared-queues.zip"]["score"] < high
 
 
+@pytest.mark.slow
 @needs_numpy_2
 def test_a_pickled_bracket_opens_whole_and_its_policy_acts_as_it_did():
     stored = pickle.loads((RELEASE / "results.pickle").read_bytes())

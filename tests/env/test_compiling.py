@@ -50,6 +50,7 @@ def test_a_full_disk_leaves_no_old_code_behind():
     assert run() == (21, False)
 
 
+@pytest.mark.slow
 def test_swapped_or_damaged_entries_are_compiled_again():
     run(first="run(0.5)")
     one, other = Path().rglob("*.nbc")

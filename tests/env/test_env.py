@@ -141,6 +141,7 @@ def test_flat_wrappers_are_row_major():
         FlatAction(gym.make("MassiveMIMO-SevenCell-v0", multipliers=0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("context", ["spawn", "forkserver"])
 def test_the_module_prefixed_id_works_in_fresh_workers(context):
     code = f"""

@@ -93,6 +93,7 @@ def test_a_masked_reset_seeds_its_own_envs_alone():
     np.testing.assert_equal(after(0, 5)[:, 1], after(0, 6)[:, 1])
 
 
+@pytest.mark.slow
 def test_the_keywords_of_a_sync_env_work_and_its_spec_is_stored():
     envs = gym.make_vec(ID, 2, autoreset_mode=gym.vector.AutoresetMode.SAME_STEP, disable_env_checker=True)
     again = gym.make_vec(gym.envs.registration.EnvSpec.from_json(envs.spec.to_json()))

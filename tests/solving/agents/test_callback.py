@@ -23,6 +23,7 @@ def envs(count=256):
     return VecMonitor(SB3VecEnv(ID, count, multipliers=0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reset", [True, False])
 @pytest.mark.parametrize("revive", [lambda _: LagrangianCallback(), lambda used: pickle.loads(pickle.dumps(used))])
 def test_training_resumes_from_the_multipliers_reached(revive, reset, tmp_path):

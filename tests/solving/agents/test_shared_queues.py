@@ -39,6 +39,7 @@ def test_it_learns_its_values_and_multipliers_without_any_solver_and_is_saved(mo
     assert (before == after).all()
 
 
+@pytest.mark.slow
 def test_it_trains_with_roaming_and_moves_to_another_network():
     from solvers.agents import transfer
 

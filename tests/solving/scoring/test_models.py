@@ -157,6 +157,7 @@ def test_a_subclass_is_scored_through_its_own_predict():
     assert solvers.evaluate(ID, model).score == score_of(lambda bins: model.predict(bins, deterministic=True)[0])
 
 
+@pytest.mark.slow
 def test_workers_of_another_env_survive_being_refused():
     envs = make_vec_env("CartPole-v1", 1, vec_env_cls=SubprocVecEnv)
     with pytest.raises(ValueError, match="massive MIMO task"):

@@ -67,6 +67,7 @@ def test_a_miss_without_any_price_has_no_strict_score():
     assert meeting.feasible and meeting.strict_score == meeting.score
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1, 1.05])
 def test_a_sample_gives_the_exact_value_without_the_bias_of_its_noise(scale):
     policy = solvers.lagrangian_policy(DEFAULT, scale * solvers.solve(DEFAULT).multipliers)

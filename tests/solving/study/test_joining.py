@@ -31,6 +31,7 @@ def test_a_study_ranks_by_the_strict_score(tmp_path):
     assert "Strict score" in report.latex()
 
 
+@pytest.mark.slow
 def test_joined_studies_are_one_study_that_resumes_and_the_sources_stay(first, tmp_path, cli):
     run_study(Study(ID, agents="q-learning", seeds=[1], steps=20_000, references=["exact", "random"]), tmp_path / "b")
     pack(tmp_path / "b", tmp_path / "packed")
@@ -45,6 +46,7 @@ def test_joined_studies_are_one_study_that_resumes_and_the_sources_stay(first, t
     assert files(tmp_path / "both/runs") == runs
 
 
+@pytest.mark.slow
 def test_other_tasks_join_with_their_own_budgets(first, tmp_path):
     other = Study({"easy": DEFAULT.replace(min_rate=9)}, agents="q-learning", steps=40_000, references=[])
     run_study(other, tmp_path / "other")

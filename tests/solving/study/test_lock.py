@@ -21,6 +21,7 @@ def no_locks(request, monkeypatch):
     monkeypatch.setattr("solvers.study.lock._HEARTBEAT_SECONDS", 0.05)
 
 
+@pytest.mark.slow
 def test_a_study_resumes_after_it_was_killed_on_another_node(tmp_path, capfd):
     run_study(STUDY, tmp_path)
     (tmp_path / ".lock").write_text("process 4242 on another-node\n0123456789abcdef\n17\n")

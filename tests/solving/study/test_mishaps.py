@@ -60,6 +60,7 @@ def test_a_reader_that_left_is_no_error_but_a_lost_result_is(monkeypatch):
         streams.say("lost")
 
 
+@pytest.mark.slow
 def test_a_folder_takes_one_command_at_a_time(tmp_path):
     first = Folder(tmp_path / "results")
     first.start(STUDY)
@@ -130,6 +131,7 @@ def test_a_resume_mends_a_truncated_model_and_reports_other_versions(tmp_path, c
     assert "different versions of numpy: 0.1" in report.markdown()
 
 
+@pytest.mark.slow
 @linux
 def test_a_run_ends_with_its_command(tmp_path):
     process = subprocess.Popen([*COMMAND, *COMPARE, "--steps=1000000000000"], cwd=tmp_path)

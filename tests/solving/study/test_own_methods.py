@@ -169,6 +169,7 @@ ALGORITHMS = ["SAC", "QRDQN", "MaskablePPO"]
 OTHERS = ["TD3", "DDPG", "TQC", "CrossQ", "ARS", "TRPO", "RecurrentPPO"]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:This env has no action_masks")
 @pytest.mark.parametrize("name", [*ALGORITHMS, *(pytest.param(name, marks=pytest.mark.largest) for name in OTHERS)])
 def test_a_recipe_takes_any_algorithm_and_its_tensorboard_log(name, tmp_path):

@@ -128,6 +128,7 @@ def learn(make_env, seed, steps):
         assert all(list(run.inputs) == ["level.txt"] for run in report.runs)
 
 
+@pytest.mark.slow
 def test_runs_that_were_copied_in_are_named_and_join_only_if_they_were_trained_alike(tmp_path, monkeypatch):
     run = f"runs/{ID}/q-learning-seed1"
     for name, steps in (("alike", 20_000), ("other", 1024)):

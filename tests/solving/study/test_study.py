@@ -93,6 +93,7 @@ def test_a_folder_with_other_settings_is_refused_untouched(stored, change):
     assert contents(stored) == before
 
 
+@pytest.mark.slow
 def test_a_study_takes_more_seeds_agents_and_references(stored, monkeypatch, capsys):
     def run(**change):
         report = run_study(Study(**{**SMALL, **change}), stored)

@@ -135,6 +135,7 @@ def test_the_commands_show_delays_and_losses(cli):
     assert "Worst excess delay" in cli("evaluate", "max-weight", "--scenario", "small.toml")[1]
 
 
+@pytest.mark.slow
 def test_a_study_trains_every_agent_and_reports_the_queues(tmp_path):
     pytest.importorskip("stable_baselines3")
     for agent in ("a2c", "dqn", "ppo-gamma0"):

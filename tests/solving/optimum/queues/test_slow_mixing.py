@@ -50,6 +50,7 @@ def hard_case(seed):
     return scenario, threshold(scenario, rng.integers(1, room), below, above)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(16))
 def test_exact_figures_equal_plain_elimination(seed, monkeypatch):
     scenario, rule = hard_case(seed)

@@ -90,6 +90,7 @@ def test_the_pruned_sweep_equals_brute_force(seed):
     )
 
 
+@pytest.mark.slow
 def test_the_thread_count_changes_no_bit():
     code = """
 import hashlib, solvers

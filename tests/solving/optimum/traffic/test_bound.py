@@ -21,6 +21,7 @@ def seeds(quick, total):
     return [*range(quick), *(pytest.param(seed, marks=pytest.mark.largest) for seed in range(quick, total))]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", seeds(4, 24))
 def test_the_optimum_over_all_queues_lies_between_the_reference_and_the_bound(seed):
     task, multipliers = random_network(seed)
@@ -33,6 +34,7 @@ def test_the_optimum_over_all_queues_lies_between_the_reference_and_the_bound(se
     assert found.lagrangian == pytest.approx(reference, abs=np.ptp(found.lagrangian_interval))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", seeds(1, 12))
 def test_the_bound_on_whole_paths_lies_above_the_optimum(seed):
     task, multipliers = random_network(seed)

@@ -141,6 +141,7 @@ def test_a_scorecard_scores_a_policy_with_memory_as_its_plain_reward_does():
     assert card.result().score_ceiling == reference.ceiling > 1
 
 
+@pytest.mark.slow
 def test_limits_that_cannot_be_met_name_their_users():
     task = SMALL_TRAFFIC.replace(load=[*SMALL_TRAFFIC.scenario.load[:3], 40])
     with pytest.raises(solvers.InfeasibleError, match=r"No policy meets the limits.* 3 \(rate .*lower load") as refusal:
