@@ -10,7 +10,7 @@ import numpy as np
 
 from massive_mimo_env.inputs.files import PathLike
 from solvers.study.folder import Folder, read_runs
-from solvers.study.plan import Key, Settings, conflict, joined, recipe_of
+from solvers.study.plan import Key, Settings, conflict, joined, planned, recipe_of
 from solvers.study.records import Run
 from solvers.study.report import Report, write_report
 
@@ -84,7 +84,9 @@ def _both(first: Settings, second: Settings) -> Settings:
             for task in study["tasks"]:
                 if recipe_of(study, agent, task) != settings["agents"][agent]:
                     recipes.setdefault(agent, {})[task] = recipe_of(study, agent, task)
-    return settings | {"recipes": recipes}
+    asked = {*planned(first), *planned(second)}
+    left_out = [list(key) for key in planned(settings | {"left_out": []}) if key not in asked]
+    return settings | {"recipes": recipes, "left_out": left_out}
 
 
 def _runs_of(folders: Sequence[Folder]) -> dict[Key, _Found]:

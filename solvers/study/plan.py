@@ -22,7 +22,8 @@ class Key(NamedTuple):
 
 
 Settings = dict[str, Any]
-"""The content of study.json. `seeds_of` names the seeds of each agent that does not have them all."""
+"""The content of study.json. `seeds_of` names the seeds of each agent that does not have them all. In a joined
+study, `left_out` lists the runs that none of its sources planned."""
 
 
 def settings_of(study: Study) -> Settings:
@@ -43,7 +44,9 @@ def planned(settings: Settings) -> list[Key]:
     """Every run of a study, in the order of its report."""
     policies: list[tuple[str, int | None]] = [(name, None) for name in settings["references"]]
     policies += [(name, seed) for name in settings["agents"] for seed in _seeds_of(settings, name)]
-    return [Key(task, name, seed) for task in settings["tasks"] for name, seed in policies]
+    keys = [Key(task, name, seed) for task in settings["tasks"] for name, seed in policies]
+    left_out = {Key(*key) for key in settings.get("left_out", ())}
+    return [key for key in keys if key not in left_out]
 
 
 def conflict(stored: Settings, wanted: Settings, outdated: Collection[str] = ()) -> str | None:
@@ -89,7 +92,10 @@ def joined(stored: Settings, wanted: Settings, outdated: Collection[str]) -> Set
         return list(dict.fromkeys([*first, *second]))
 
     stored = _without(stored, outdated)
-    both = {name: value for name, value in stored.items() if name != "seeds_of"}
+    both = {name: value for name, value in stored.items() if name not in ("seeds_of", "left_out")}
+    asked = set(planned(wanted))
+    if left_out := [key for key in stored.get("left_out", ()) if Key(*key) not in asked]:
+        both["left_out"] = left_out
     if own := stored.get("own", {}) | wanted.get("own", {}):
         both["own"] = own
     both["agents"] = stored["agents"] | {a: r for a, r in wanted["agents"].items() if a not in stored["agents"]}

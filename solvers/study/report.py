@@ -155,7 +155,10 @@ class Report:
         if any(run.delays_slots is not None for run in self.runs):
             sentences.append("It charges for delay in the same way.")
         if any(map(self._has_strict, self.summaries)):
-            sentences.append("The strict score gives no credit for what is spare, and charges twice for a miss.")
+            sentences.append(
+                "The strict score gives no credit for what is spare and charges twice for a miss, so in it "
+                "that constant power can get less than 0."
+            )
         sentences.append("A policy that is given the multipliers has those of the score.")
         sentences.append("The verdict says whether the limits are met.")
         if any(run.score_interval for run in self.runs):

@@ -53,6 +53,9 @@ def test_other_tasks_join_with_their_own_budgets(first, tmp_path):
     report = join_studies([first, tmp_path / "other"], tmp_path / "both")
     assert [summary.policy for summary in report.summaries["easy"]] == ["q-learning"]
     assert report.folder.settings()["recipes"]["q-learning"]["easy"]["steps"] == 40_000
+    assert "Unfinished" not in report.markdown()
+    more = run_study(Study({ID: DEFAULT, **other.tasks}, agents=[], references=["exact"]), tmp_path / "both")
+    assert [summary.policy for summary in more.summaries["easy"]] == ["exact", "q-learning"]
 
 
 def test_a_released_study_joins(tmp_path):
