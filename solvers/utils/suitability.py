@@ -5,13 +5,14 @@ names the methods that do suit the task, from their own statements.
 """
 
 from collections.abc import Callable, Sequence
-from functools import wraps
+from functools import lru_cache, wraps
 from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 
 from massive_mimo_env import Scenario, Task
 from massive_mimo_env.inputs import checks
+from massive_mimo_env.inputs.arrays import Floats
 from massive_mimo_env.targets import Target, as_task
 from solvers.utils.errors import TooLargeError
 from solvers.utils.size import why_too_large
@@ -62,12 +63,17 @@ def _why_not_on_or_off(task: Task, title: str) -> str | None:
     return f"{title} needs users who are either off or on: set power_off=True and power_levels=2."
 
 
+@lru_cache(maxsize=8)
+def _positive_and_never_rising(weights_of: Callable[[Scenario], Floats], scenario: Scenario) -> bool:
+    weights = weights_of(scenario)
+    return bool((weights > 0).all() and (np.diff(weights) <= 0).all())
+
+
 def _why_no_known_model(task: Task, title: str) -> str | None:
     scenario = task.scenario
     if task.traffic.has_queues and task.traffic.distribution() is None:
         return f"{title} needs independent arrivals, and arrivals={scenario.arrivals!r} gives no distribution of them."
-    weights = task.objective.weights
-    if weights is None or (weights(scenario) <= 0).any() or (np.diff(weights(scenario)) > 0).any():
+    if task.objective.weights is None or not _positive_and_never_rising(task.objective.weights, scenario):
         return (
             f"{title} needs a sum of rates with positive weights that never rise with the power, and "
             f"objective={scenario.objective!r} gives none."
