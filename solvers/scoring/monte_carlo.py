@@ -82,15 +82,18 @@ def sample_independent_slots(
             metrics = full_buffer_metrics(channel.outcomes(levels))
             rows = SlotSums.of(metrics, regrets).to_array()
             means.add(rows)
-            groups = groups if len(groups) else np.zeros((min(_GROUPS, wanted), rows.shape[1]))
-            np.add.at(groups, (done + np.arange(len(rows))) % len(groups), rows)
+            if done == 0:
+                groups = np.zeros((min(_GROUPS, wanted), rows.shape[1]))
+            group_of_slot = (done + np.arange(len(rows))) % len(groups)
+            np.add.at(groups, group_of_slot, rows)
             done += len(rows)
             histogram.add(metrics.rates)
             unproved += regrets.unproved
             gap += regrets.gap
         values, half_widths = (SlotSums.from_array(row, task.scenario) for row in (means.value, means.half_width))
         errors = Errors.of(groups, task.scenario)
-        errors = errors and errors._replace(half_widths=half_widths, degrees_of_freedom=done - 1)
+        if errors is not None:  # single slots give each mean's own error better than groups do
+            errors = errors._replace(half_widths=half_widths, degrees_of_freedom=done - 1)
         estimate = PolicyMeans(values, done, histogram.fifth_percentile, unproved, gap / done, errors)
         wanted = samples or _slots_wanted(estimate, scorer)
     return estimate

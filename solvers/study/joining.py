@@ -41,12 +41,13 @@ def join_studies(paths: Sequence[PathLike], out: PathLike) -> Report:
     folders = [Folder(path) for path in paths]
     settings = folders[0].settings()
     for folder in folders[1:]:
-        if difference := _difference(settings, folder.settings()):
+        added = folder.settings()
+        if difference := _difference(settings, added):
             raise ValueError(
                 f"{folder.path} cannot join the studies before it ({difference}): their rows would mix. "
                 "Run it again with the same settings, or under another name."
             )
-        settings = _both(settings, folder.settings())
+        settings = _both(settings, added)
     runs = _runs_of(folders)
 
     target.parent.mkdir(parents=True, exist_ok=True)
@@ -66,8 +67,10 @@ def join_studies(paths: Sequence[PathLike], out: PathLike) -> Report:
 
 def _difference(first: Settings, second: Settings) -> str | None:
     """What one name means in each, if it does not mean the same."""
-    for name in first["agents"].keys() & second["references"] | second["agents"].keys() & first["references"]:
-        return f"{name} is an agent in one, and a policy in the other"
+    for one, other in ((first, second), (second, first)):
+        for name in one["agents"]:
+            if name in other["references"]:
+                return f"{name} is an agent in one, and a policy in the other"
     for name in first.get("own", {}).keys() & second.get("own", {}).keys():
         if any(first["own"][name].get(field) != second["own"][name].get(field) for field in ("checksum", "inputs")):
             return f"{name} was made from other code or data"

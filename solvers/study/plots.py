@@ -152,6 +152,12 @@ def _score_label(summaries: Sequence[Summary]) -> str:
     return "score (1 is the best found)" if _ceiling(summaries) > 1 else "score (1 is optimal)"
 
 
+def _scale_by_distance_from_one(axes: Axes, linear_within: float) -> None:
+    """Make the y axis linear near a score of 1, and logarithmic further away."""
+    functions = (lambda score: np.arcsinh((score - 1) / linear_within), lambda y: 1 + linear_within * np.sinh(y))
+    axes.set_yscale("function", functions=functions)
+
+
 def _spread_near_the_optimum(axes: Axes, field: str, summaries: Sequence[Summary]) -> None:
     """Good agents differ in the third digit, so these scales are logarithmic in the distance from the optimum."""
     low, high = axes.dataLim.intervaly
@@ -161,18 +167,18 @@ def _spread_near_the_optimum(axes: Axes, field: str, summaries: Sequence[Summary
         axes.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
         axes.set_ylim(min(1.3 * low, -0.05), 1)
     elif field == "strict_score":
-        axes.set_yscale("function", functions=(lambda s: np.arcsinh((s - 1) / 0.1), lambda y: 1 + 0.1 * np.sinh(y)))
+        _scale_by_distance_from_one(axes, linear_within=0.1)
         ticks = [-100, -30, -10, -3, -1, 0, 0.5, 0.8, 0.9, 1]
         axes.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
         axes.set_ylim(min(1.3 * low, -0.3), max(high, 1) + 0.02)
     elif field == "score" and (ceiling := _ceiling(summaries)) > 1:
-        axes.set_yscale("function", functions=(lambda s: np.arcsinh((s - 1) / 0.1), lambda y: 1 + 0.1 * np.sinh(y)))
+        _scale_by_distance_from_one(axes, linear_within=0.1)
         ticks = [-100, -30, -10, -3, -1, 0, 0.5, 0.8, 0.9, 1, 1.1]
         axes.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
         axes.axhspan(ceiling, 2 * ceiling, color="0.88", linewidth=0, label="beyond any policy")
         axes.set_ylim(min(1.3 * low, -0.3), ceiling + 0.05)
     elif field == "score":
-        axes.set_yscale("function", functions=(lambda s: np.arcsinh((s - 1) / 1e-3), lambda y: 1 + 1e-3 * np.sinh(y)))
+        _scale_by_distance_from_one(axes, linear_within=1e-3)
         ticks = [-100, -10, -1, 0, 0.5, 0.9, 0.99, 0.999, 1]
         axes.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
         axes.set_ylim(min(1.3 * low, -0.3), 1.0003)
