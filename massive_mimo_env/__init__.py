@@ -7,7 +7,7 @@ from massive_mimo_env.env import MassiveMIMOEnv
 from massive_mimo_env.example_site import write_example_site
 from massive_mimo_env.gain_maps.reading import read_gain_map
 from massive_mimo_env.inputs import moved
-from massive_mimo_env.observations import link_gains, nearest_levels, queue_lengths
+from massive_mimo_env.observations import link_gains, link_transmitters, nearest_levels, queue_lengths
 from massive_mimo_env.scenario import Scenario
 from massive_mimo_env.tasks import TASKS, Task, scoring_multipliers
 from massive_mimo_env.vector import MassiveMIMOVectorEnv
@@ -26,6 +26,7 @@ __all__ = [
     "Scenario",
     "Task",
     "link_gains",
+    "link_transmitters",
     "nearest_levels",
     "queue_lengths",
     "read_gain_map",

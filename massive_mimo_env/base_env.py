@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from collections.abc import Callable
 from operator import attrgetter
 from types import EllipsisType
 from typing import Any, ClassVar, NamedTuple, TypeAlias
@@ -78,12 +79,14 @@ class BaseEnv:
 
     Attributes:
         recorders: Each of them is given every slot that the env steps through.
+        count_steps: If it is set, each step calls it with the number of envs that took one.
     """
 
     metadata: dict[str, Any] = {"render_modes": list(RENDER_MODES), "render_fps": RENDER_FPS}  # noqa: RUF012
     scenario: Scenario = _read_only("scenario", "_task.scenario")
     channel: str = _read_only("channel", "_task.channel")
 
+    count_steps: Callable[[int], None] | None = None
     _np_random: Any = None  # Gymnasium's base classes set it in `reset`
     _np_random_seed: int | None = None
     _EPISODE_STATE: ClassVar[tuple[str, ...]] = (
@@ -209,6 +212,8 @@ class BaseEnv:
             outcomes = self._simulator.step(levels, self._np_random, active)
         else:
             outcomes = self._recorded_step(levels, active)
+        if self.count_steps is not None:
+            self.count_steps(1 if active is None else int(np.count_nonzero(active)))
         reward = outcomes.dot(self._reward_weights)
         if self._user_rewards:
             terms = network_of(self.scenario).objective_terms(outcomes[..., self._parts["rates"]], levels)

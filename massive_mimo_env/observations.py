@@ -52,6 +52,22 @@ def link_gains(env: Target, observations: ArrayLike) -> LinkGains:
     return LinkGains(gains[..., 0].copy(), interference)
 
 
+def link_transmitters(env: Target) -> Ints:
+    """Which link joins which users. An observation lists the links of user 0, then those of user 1, and so on.
+
+    Args:
+        env: An env, a registered id, a `Task` or a `Scenario`.
+
+    Returns:
+        Shape (users, links per user): the user who sends on each link. The first of a row is that user's own signal.
+
+    Example:
+        >>> link_transmitters("MassiveMIMO-ThreeCell-v0").tolist()
+        [[0, 1, 2], [1, 0, 2], [2, 0, 1]]
+    """
+    return np.array(as_task(env).model.transmitters, np.int64)
+
+
 def queue_lengths(env: Target, observations: ArrayLike) -> Ints:
     """The number of packets that wait at each user.
 

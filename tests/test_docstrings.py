@@ -14,11 +14,12 @@ import massive_mimo_env
 import massive_mimo_env.multiagent
 import solvers
 import solvers.agents
+import solvers.benchmark
 import solvers.plots
 import solvers.policies
 import solvers.study
 
-PACKAGES = (massive_mimo_env, solvers, solvers.agents, solvers.policies, solvers.study)
+PACKAGES = (massive_mimo_env, solvers, solvers.agents, solvers.benchmark, solvers.policies, solvers.study)
 PUBLIC = {name: getattr(package, name) for package in PACKAGES for name in package.__all__} | {
     "Parameters": massive_mimo_env.parameters.Parameters,
     "parallel_env": massive_mimo_env.multiagent.parallel_env,

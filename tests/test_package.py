@@ -37,6 +37,7 @@ LAYERS = {
         scoring
         agents plots __init__
         study
+        benchmark
         cli
         __main__""",
 }

@@ -17,20 +17,22 @@ class Algorithm(NamedTuple):
     policy: str = "MlpPolicy"
     shows_steps: bool = True
     """Whether its callbacks see each step's `info`."""
+    rollout_steps: int = 1
+    """By default, how many steps each env takes between two updates."""
 
 
 ALGORITHMS = {
-    "PPO": Algorithm("stable_baselines3"),
-    "A2C": Algorithm("stable_baselines3"),
-    "DQN": Algorithm("stable_baselines3", flat_actions=True),
+    "PPO": Algorithm("stable_baselines3", rollout_steps=2048),
+    "A2C": Algorithm("stable_baselines3", rollout_steps=5),
+    "DQN": Algorithm("stable_baselines3", flat_actions=True, rollout_steps=4),
     "SAC": Algorithm("stable_baselines3", boxes=True),
     "TD3": Algorithm("stable_baselines3", boxes=True),
     "DDPG": Algorithm("stable_baselines3", boxes=True),
-    "TRPO": Algorithm("sb3_contrib"),
-    "MaskablePPO": Algorithm("sb3_contrib"),
+    "TRPO": Algorithm("sb3_contrib", rollout_steps=2048),
+    "MaskablePPO": Algorithm("sb3_contrib", rollout_steps=2048),
     # The size of one-hot observations is a NumPy integer, which torch's LSTM refuses.
-    "RecurrentPPO": Algorithm("sb3_contrib", box_observation=True, policy="MlpLstmPolicy"),
-    "QRDQN": Algorithm("sb3_contrib", flat_actions=True),
+    "RecurrentPPO": Algorithm("sb3_contrib", box_observation=True, policy="MlpLstmPolicy", rollout_steps=128),
+    "QRDQN": Algorithm("sb3_contrib", flat_actions=True, rollout_steps=4),
     "TQC": Algorithm("sb3_contrib", boxes=True),
     "CrossQ": Algorithm("sb3_contrib", boxes=True),
     "ARS": Algorithm("sb3_contrib", boxes=True, shows_steps=False),

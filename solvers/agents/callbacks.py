@@ -12,9 +12,8 @@ from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats
 from solvers.agents.dual import DualAscent
 from solvers.agents.eval_callback import EvalCallbackHook, hook_eval_callbacks
+from solvers.agents.job import DUAL_ATTRIBUTE
 from solvers.agents.shared import SharedPolicy
-
-_STATE = "massive_mimo_dual"  # Stable-Baselines3 saves a model's attributes with it
 
 
 class DualUpdate(NamedTuple):
@@ -78,7 +77,7 @@ class LagrangianCallback(BaseCallback):
     def _on_training_start(self) -> None:
         before = self.multipliers
         count = len(self.training_env.get_attr("multipliers", 0)[0])
-        saved_state = getattr(self.model, _STATE, None)
+        saved_state = getattr(self.model, DUAL_ATTRIBUTE, None)
         given = self._initial is not None and not len(before)
         if saved_state is not None and (self.model.num_timesteps or not given):
             multipliers, state = json.loads(saved_state)
@@ -100,7 +99,7 @@ class LagrangianCallback(BaseCallback):
 
     def _publish(self) -> None:
         self.training_env.env_method("set_multipliers", self.multipliers)
-        setattr(self.model, _STATE, json.dumps([self.multipliers.tolist(), self._ascent.state]))
+        setattr(self.model, DUAL_ATTRIBUTE, json.dumps([self.multipliers.tolist(), self._ascent.state]))
         if isinstance(self.model.policy, SharedPolicy):
             self.model.policy.set_prices(self.multipliers)
         for hook in self._eval_hooks:

@@ -5,13 +5,15 @@ import inspect
 import json
 import time
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
+from gymnasium.spaces import Discrete
+from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
-from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
+from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvStepReturn
 
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats
@@ -31,6 +33,7 @@ from solvers.policies.models import CHANNEL_ATTRIBUTE, SCENARIO_ATTRIBUTE
 from solvers.utils.suitability import ON_OR_OFF
 
 _LOG_POINTS = 100
+_Model = TypeVar("_Model", bound=BaseAlgorithm)
 
 
 class _TimedEnv(SB3VecEnv):
@@ -64,13 +67,19 @@ class _RestartingEnv(_EndlessEnv):
         return observations, rewards, ended, infos
 
 
-class _PooledDual(LagrangianCallback):
-    """For a `_RestartingEnv`. Users that the scenario makes interchangeable move together."""
+class _BatchDual(LagrangianCallback):
+    """For an env that makes no `info` for each of its envs, such as a `_RestartingEnv`."""
 
     def _summed_costs(self) -> Floats:
-        env = cast(SB3VecEnv, self.training_env)
-        classes = classes_of(env.scenario)
-        return class_means(classes, env.latest_info["costs"].sum(axis=0))[classes]
+        return cast(SB3VecEnv, self.training_env).latest_info["costs"].sum(axis=0)
+
+
+class _PooledDual(_BatchDual):
+    """Users that the scenario makes interchangeable move together."""
+
+    def _summed_costs(self) -> Floats:
+        classes = classes_of(cast(SB3VecEnv, self.training_env).scenario)
+        return class_means(classes, super()._summed_costs())[classes]
 
 
 class _Schedule(BaseCallback):
@@ -112,11 +121,63 @@ class _Schedule(BaseCallback):
 
 RULES: dict[str, Callable[..., LagrangianCallback]] = {
     "ascent": lambda scenario, **dual: LagrangianCallback(**dual),
+    "batch": lambda scenario, **dual: _BatchDual(**dual),
     "pooled": lambda scenario, **dual: _PooledDual(**dual),
     "queues": QueueDual,
     "per-user": PerUserDual,
 }
 """The rules that move the multipliers. Each is made from the scenario and the keywords in `Recipe.dual`."""
+
+
+def training_env(training: Training, endless: bool) -> _TimedEnv:
+    """The envs of a run. `endless` ones have no time limit, and give `info` only as `latest_info`."""
+    setup = setup_of(training.algorithm)
+    assert setup is not None
+    kind: type[_TimedEnv] = _EndlessEnv if endless else _TimedEnv
+    if training.episode_steps:
+        kind = _RestartingEnv
+    env = kind(
+        DEFAULT_ID,
+        training.num_envs,
+        flat_actions=setup.flat_actions,
+        box_action=setup.boxes,
+        box_observation=setup.boxes or setup.box_observation,
+        scenario=training.task.scenario,
+        channel=training.task.channel,
+        multipliers=training.multipliers,
+        max_episode_steps=... if kind is _TimedEnv else None,
+    )
+    if isinstance(env, _RestartingEnv):
+        env.period = training.episode_steps or 1
+    return env
+
+
+def new_model(
+    training: Training, algorithm: type[_Model], env: VecEnv, policy: type | None = None, **policy_keywords: object
+) -> _Model:
+    """An untrained model with the run's settings. By default its policy is the one that those name."""
+    setup = setup_of(training.algorithm)
+    assert setup is not None
+    settings: dict[str, Any] = {"device": "cpu"} | copy.deepcopy(
+        dict(training.settings)
+    )  # the algorithms add to `policy_kwargs`
+    named_policy = settings.pop("policy", setup.policy)
+    if policy_keywords:
+        settings["policy_kwargs"] = settings.get("policy_kwargs", {}) | policy_keywords
+    model = algorithm(policy or named_policy, env, seed=training.seed, **settings)
+    if not (settings.get("tensorboard_log") or settings.get("verbose")):
+        model.set_logger(Logger(None, []))  # the default one leaves a temporary folder behind
+    setattr(model, SCENARIO_ATTRIBUTE, json.dumps(training.task.scenario.to_dict()))
+    setattr(model, CHANNEL_ATTRIBUTE, training.task.channel)
+    return model
+
+
+def fit(training: Training, model: BaseAlgorithm, callbacks: list[BaseCallback]) -> None:
+    """Train a model for the run's steps, on its schedules."""
+    takes_masks = "use_masking" in inspect.signature(model.learn).parameters
+    keywords: dict[str, Any] = {"use_masking": False} if takes_masks else {}  # every level is always allowed
+    model.learn(training.steps, [_Schedule(training), *callbacks], **keywords)
+    model.logger.close()
 
 
 def train_network(training: Training, network: str | None, critic: str | None) -> Trained:
@@ -128,49 +189,20 @@ def train_network(training: Training, network: str | None, critic: str | None) -
         critic: "afterstates" or "per-user". By default, the algorithm's own.
     """
     task = training.task
-    setup = setup_of(training.algorithm)
-    assert setup is not None
-    kind: type[_TimedEnv] = _EndlessEnv if critic or training.rule != "ascent" else _TimedEnv
-    if training.episode_steps:
-        kind = _RestartingEnv
-    env: Any = kind(
-        DEFAULT_ID,
-        training.num_envs,
-        flat_actions=setup.flat_actions,
-        box_action=setup.boxes,
-        box_observation=setup.boxes or setup.box_observation,
-        scenario=task.scenario,
-        channel=task.channel,
-        multipliers=training.multipliers,
-        max_episode_steps=... if kind is _TimedEnv else None,
-    )
-    env.period = training.episode_steps
-    settings = copy.deepcopy(dict(training.settings))  # the algorithms add to `policy_kwargs`
-    policy: str | type = settings.pop("policy", setup.policy)
-    if network == "ordered" and setup.flat_actions:
-        settings.setdefault("policy_kwargs", {})["features_extractor_class"] = OrderedFeatures
-    elif network == "ordered":
-        policy = OrderedPolicy
-    elif network == "shared":
+    env = training_env(training, endless=bool(critic) or training.rule != "ascent")
+    algorithm: type[BaseAlgorithm] = PerUserPPO if critic == "per-user" else class_of(training.algorithm)
+    if network == "shared":
         without_queues = SharedOnOffPolicy if ON_OR_OFF.is_met_by(task) else SharedPolicy
-        policy = shared = SharedQueuePolicy if critic == "per-user" else without_queues
-        settings["policy_kwargs"] = settings.get("policy_kwargs", {}) | shared.keywords(env)
-    algorithm = PerUserPPO if critic == "per-user" else class_of(training.algorithm)
-    model = algorithm(policy, env, seed=training.seed, **{"device": "cpu"} | settings)
-    if not (settings.get("tensorboard_log") or settings.get("verbose")):
-        model.set_logger(Logger(None, []))  # the default one leaves a temporary folder behind
-    setattr(model, SCENARIO_ATTRIBUTE, json.dumps(task.scenario.to_dict()))
-    setattr(model, CHANNEL_ATTRIBUTE, task.channel)
-    callbacks: list[BaseCallback] = [_Schedule(training)]
-    if critic == "afterstates":
-        callbacks.append(AfterstateCritic())
+        shared = SharedQueuePolicy if critic == "per-user" else without_queues
+        model = new_model(training, algorithm, env, shared, **shared.keywords(env))
+    elif network == "ordered" and isinstance(env.action_space, Discrete):
+        model = new_model(training, algorithm, env, features_extractor_class=OrderedFeatures)
+    else:
+        model = new_model(training, algorithm, env, OrderedPolicy if network == "ordered" else None)
+    callbacks: list[BaseCallback] = [AfterstateCritic()] if critic == "afterstates" else []
     if training.dual is not None:
         callbacks.append(RULES[checks.choice("rule", training.rule, RULES)](task.scenario, **training.dual))
-    takes_masks = "use_masking" in inspect.signature(model.learn).parameters
-    model.learn(
-        training.steps, callbacks, **({"use_masking": False} if takes_masks else {})
-    )  # every level is always allowed
-    model.logger.close()
+    fit(training, model, callbacks)
     return Trained(model, model.num_timesteps, env.batch.multipliers, env.seconds)
 
 

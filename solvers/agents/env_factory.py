@@ -8,10 +8,14 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from numpy.typing import ArrayLike
 
 from massive_mimo_env import Task
+from massive_mimo_env.base_env import BaseEnv
+from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats
 from massive_mimo_env.tasks import DEFAULT_ID
+from solvers.agents.step_counter import StepCounter
 from solvers.policies.conversion import PolicyLike
 
 _ENV_STREAMS = 0xE27  # sets them apart from whatever else a method draws from its seed
@@ -23,8 +27,8 @@ class EnvFactory:
     Args:
         task: The task.
         optimal_multipliers: Those of the score, or `None` if they are not known.
-        scratch: A folder of this run's own.
-        on_record: What `record` calls.
+        scratch: A folder of this run's own, through which copies in other processes report. `None` if it has none.
+        on_record: What `record` calls, with the steps and the policy.
         tensorboard_log: A folder for event files, if the study writes them.
         seed: For the envs that are reset without a seed, and for their spaces. Each env gets a stream of its own.
 
@@ -37,7 +41,7 @@ class EnvFactory:
         self,
         task: Task,
         optimal_multipliers: Floats | None,
-        scratch: Path,
+        scratch: Path | None,
         on_record: Callable[[int, PolicyLike], None] | None = None,
         tensorboard_log: str | None = None,
         seed: int | None = None,
@@ -46,12 +50,16 @@ class EnvFactory:
         self.tensorboard_log = tensorboard_log
         self._optimal_multipliers = optimal_multipliers
         self._on_record = on_record
-        self._marker = scratch / "gave-multipliers"  # a file, since a copy in another process may give them
+        self._marker = scratch and scratch / "gave-multipliers"  # a copy in another process may give them
+        self._gave_multipliers = False
+        self._counter = StepCounter(scratch)
+        self._recorded_multipliers: Floats | None = None
+        self._first_env: BaseEnv | None = None
         self._seeds = np.random.SeedSequence(seed, spawn_key=(_ENV_STREAMS,))
         self._process = os.getpid()
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_on_record": None, "_seeds": self._seeds.spawn(1)[0]}
+        return vars(self) | {"_on_record": None, "_first_env": None, "_seeds": self._seeds.spawn(1)[0]}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _process=os.getpid())
@@ -86,8 +94,12 @@ class EnvFactory:
             space.seed(int(rng.integers(2**31)))
         if isinstance(env, gym.vector.SyncVectorEnv | gym.vector.AsyncVectorEnv):
             env.set_attr("np_random", rng.spawn(env.num_envs))
+            env.set_attr("count_steps", self._counter)
         else:
-            env.unwrapped.np_random = rng
+            base: Any = env.unwrapped
+            base.np_random = rng
+            base.count_steps = self._counter
+            self._first_env = self._first_env or base
         return env
 
     def _optimal(self, word: str) -> Floats:
@@ -95,7 +107,9 @@ class EnvFactory:
             raise ValueError(f"multipliers={word!r} is not valid: give numbers, or 'optimal'.")
         if self._optimal_multipliers is None and self.task.scenario.constrained:
             raise ValueError("multipliers='optimal' needs the task's optimum, which is not known: leave them out.")
-        self._marker.touch()
+        self._gave_multipliers = True
+        if self._marker:
+            self._marker.touch()
         if self._optimal_multipliers is None:
             return np.zeros(len(self.task.scenario.cost_offsets))
         return self._optimal_multipliers.copy()
@@ -103,14 +117,30 @@ class EnvFactory:
     @property
     def gave_multipliers(self) -> bool:
         """Whether any env was made with the optimal multipliers."""
-        return self._marker.exists()
+        return self._gave_multipliers or bool(self._marker and self._marker.exists())
 
-    def record(self, steps: int, policy: PolicyLike) -> None:
+    @property
+    def steps(self) -> int:
+        """The steps that its envs have taken so far, in all processes. A step that only resets an env is none."""
+        return self._counter.total
+
+    @property
+    def multipliers(self) -> Floats | None:
+        """The method's own: those that `record` was last given, or else those of its first env, unless all are zero."""
+        if self._recorded_multipliers is not None:
+            return self._recorded_multipliers
+        return self._first_env.multipliers if self._first_env and self._first_env.multipliers.any() else None
+
+    def record(self, steps: int, policy: PolicyLike, multipliers: ArrayLike | None = None) -> None:
         """Offer a point for the learning curve. Up to about 20 are scored, and nothing is returned to learn from.
 
         Args:
             steps: The training steps taken so far.
             policy: The policy as it is now.
+            multipliers: Its multipliers, for their trace. By default the policy's `multipliers`, or the first env's.
         """
+        if multipliers is not None:
+            count = len(self.task.scenario.cost_offsets)
+            self._recorded_multipliers = checks.multipliers(checks.without_tensor(multipliers), count)
         if self._on_record is not None:
             self._on_record(steps, policy)

@@ -1,14 +1,19 @@
 """What a learner is given, and what it returns."""
 
+import json
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from massive_mimo_env import Task
 from massive_mimo_env.inputs.arrays import Floats
 from solvers.policies.conversion import PolicyLike
+
+DUAL_ATTRIBUTE = "massive_mimo_dual"
+"""Where a model of Stable-Baselines3 keeps its multipliers and the state of their ascent, as JSON. It is saved too."""
 
 
 class Training(NamedTuple):
@@ -35,10 +40,18 @@ class Trained:
     """What `train` returns."""
 
     model: Any
-    """A Stable-Baselines3 model or a `TablePolicy`. Both have `predict` and `save`."""
+    """A Stable-Baselines3 model or a `TablePolicy`, which have `predict` and `save`; or a torch module to call."""
     steps: int
     """The budget, rounded up to whole rollouts."""
     multipliers: Floats
     """Those of its reward at the end: given, or learned."""
     env_seconds: float | None = None
     """The time spent in the env's steps, if it was measured."""
+
+
+def multipliers_of(model: object) -> Floats | None:
+    """The multipliers that one of our learners has reached so far, if it learns any."""
+    if saved := getattr(model, DUAL_ATTRIBUTE, None):
+        return np.array(json.loads(saved)[0])
+    learned = getattr(model, "multipliers", None)
+    return learned if isinstance(learned, np.ndarray) else None

@@ -1,5 +1,7 @@
 """The learners that a `Recipe` can name. Nothing here imports torch until it trains."""
 
+import importlib
+import json
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -7,8 +9,10 @@ import gymnasium as gym
 
 from massive_mimo_env import Task
 from massive_mimo_env.spaces import observation_space
+from solvers.agents.env_factory import EnvFactory
 from solvers.agents.job import Trained, Training
 from solvers.agents.tabular import train_table, why_no_table
+from solvers.policies.models import CHANNEL_ATTRIBUTE, SCENARIO_ATTRIBUTE
 from solvers.utils.suitability import KNOWN_FORMULA, KNOWN_MODEL
 
 _MAX_NETWORK_INPUTS = 2**16
@@ -36,6 +40,21 @@ def _network(policy: str | None = None, critic: str | None = None) -> Callable[[
     return train
 
 
+def _train_in(module: str) -> Callable[[Training], Trained]:
+    """The function `train` of a module of this package that needs torch."""
+    return lambda training: importlib.import_module(f"{__package__}.{module}").train(training)
+
+
+def _train_graph(training: Training) -> Trained:
+    from solvers.agents.graph_lagrangian import learn
+
+    make_env = EnvFactory(training.task, None, None, training.report, seed=training.seed)
+    policy = learn(make_env, training.seed, training.steps, num_envs=training.num_envs, **training.settings)
+    setattr(policy, SCENARIO_ATTRIBUTE, json.dumps(training.task.scenario.to_dict()))
+    setattr(policy, CHANNEL_ATTRIBUTE, training.task.channel)
+    return Trained(policy, make_env.steps, policy.multipliers)
+
+
 def _too_many_inputs(task: Task) -> str | None:
     inputs = gym.spaces.flatdim(observation_space(task))
     if inputs <= _MAX_NETWORK_INPUTS:
@@ -51,8 +70,18 @@ def _has_no_queues(task: Task) -> str | None:
     return None if task.traffic.has_queues else "it learns from afterstates, which need queues"
 
 
+def _queues_without_bins(task: Task) -> str | None:
+    return "with queues, its networks need links in bins" if task.traffic.has_queues and not task.binned else None
+
+
+def _starts_in_one_state(task: Task) -> str | None:
+    if task.scenario.initial_state is None or task.traffic.has_queues:
+        return None
+    return "it takes the first slots of its episodes for the long run, and initial_state makes those all alike"
+
+
 def _buffer_too_long(task: Task) -> str | None:
-    if task.scenario.buffer_packets <= _MAX_SHARED_BUFFER:
+    if not task.traffic.has_queues or task.scenario.buffer_packets <= _MAX_SHARED_BUFFER:
         return None
     return f"its critic has an output for each queue length, and the limit is buffer_packets={_MAX_SHARED_BUFFER}"
 
@@ -72,5 +101,8 @@ LEARNERS = {
     "per-user": Learner(
         _network("shared", "per-user"), (_buffer_too_long, _has_no_queues, _unknown_model, _too_many_inputs), "per-user"
     ),
+    "p3o": Learner(_train_in("p3o"), (_queues_without_bins, _too_many_inputs)),
+    "state-augmented": Learner(_train_in("state_augmented"), (_queues_without_bins, _too_many_inputs)),
+    "graph": Learner(_train_graph, (_starts_in_one_state, _buffer_too_long, _too_many_inputs)),
 }
 """`networks` describes the ordered ones, `afterstates` and `per_user_ppo` those critics, and `shared` its network."""

@@ -25,6 +25,9 @@ from solvers.utils.suitability import ON_OR_OFF
 DEFAULT_STEPS = 1_000_000
 _STEPS_PER_DROP = 500  # of a roaming task with queues
 _MAX_DQN_ACTIONS = 2**14
+TRACKS = ("model-free", "model-based")
+"""A model-free method uses the observations, which link joins which users, the reward and `info`."""
+_OWN_ALGORITHMS = {"Q-learning": "table", "Graph-Lagrangian": "graph"}  # with their learners
 _FLAGS = ("ordered", "afterstates", "shared")
 _FLAGS_OF = {
     "per-user": {"shared", "afterstates"},
@@ -38,7 +41,8 @@ class Recipe:
     """How one agent is trained, and which tasks it suits."""
 
     algorithm: str | type
-    """An algorithm of Stable-Baselines3 or sb3-contrib, as a name or as a class; or "Q-learning"."""
+    """An algorithm of Stable-Baselines3 or sb3-contrib, as a name or as a class; "Q-learning"; or
+    "Graph-Lagrangian"."""
     steps: int = DEFAULT_STEPS
     """The default budget, over all envs."""
     num_envs: int = 1
@@ -60,18 +64,24 @@ class Recipe:
     learner: str = ""
     """A key of `learners.LEARNERS`. By default "plain", the algorithm as it is; or "table", for Q-learning."""
     rule: str = ""
-    """How `dual` moves the multipliers: "ascent", "pooled", "queues" or "per-user". By default, the learner's way."""
+    """How `dual` moves the multipliers: a key of `deep.RULES`. By default, the learner's way."""
+    track: str | None = None
+    """What your own recipe is told, for the tables: "model-free" or "model-based". It changes no result."""
     _implied_parts: tuple[str, str] = field(default=("", ""), repr=False, compare=False, kw_only=True)
     """The learner and the rule that the other fields imply. By these, a copy knows which of them it was given anew."""
 
     def __post_init__(self) -> None:
-        if not isinstance(self.algorithm, str | type) or (not self.tabular and setup_of(self.algorithm) is None):
+        if not isinstance(self.algorithm, str | type) or not (
+            self.algorithm in _OWN_ALGORITHMS or setup_of(self.algorithm)
+        ):
             raise ValueError(
                 f"algorithm={checks.show(self.algorithm)} is not known: use one of {', '.join(ALGORITHMS)}, "
-                "a class that derives from one, or 'Q-learning'."
+                "a class that derives from one, 'Q-learning' or 'Graph-Lagrangian'."
             )
         checks.integer("steps", self.steps, 1, 10**12)
         checks.integer("num_envs", self.num_envs, 1, limits.ENVS)
+        if self.track is not None:
+            checks.choice("track", self.track, TRACKS)
         self._settle_parts()
         setup = setup_of(self.algorithm)
         if self.dual is not None and setup and not setup.shows_steps:
@@ -100,7 +110,7 @@ class Recipe:
     @property
     def _implied_learner(self) -> str:
         by_flags = (name for name, flags in _FLAGS_OF.items() if all(getattr(self, flag) for flag in flags))
-        return "table" if self.tabular else next(by_flags, "plain")
+        return _OWN_ALGORITHMS.get(str(self.algorithm)) or next(by_flags, "plain")
 
     @property
     def _implied_rule(self) -> str:
@@ -119,6 +129,17 @@ class Recipe:
         """
         return replace(self, settings={**self.settings, **settings})
 
+    def within(self, budget: int) -> "Recipe":
+        """A copy whose steps, once they are rounded up to whole rollouts, do not pass a budget.
+
+        Args:
+            budget: Env steps. A run takes one rollout, even if that is more.
+        """
+        setup = setup_of(self.algorithm)
+        length = self.settings.get("n_steps", self.settings.get("train_freq", setup.rollout_steps if setup else 1))
+        rollout = self.num_envs * (length if isinstance(length, int) else 1)
+        return replace(self, steps=min(self.steps, max(rollout, budget // rollout * rollout)))
+
     @property
     def algorithm_name(self) -> str:
         """The name of `algorithm`."""
@@ -132,7 +153,7 @@ class Recipe:
                 return value.tolist()
             return getattr(value, "__name__", type(value).__name__)
 
-        stated = {name: value for name, value in vars(self).items() if name != "_implied_parts"}
+        stated = {name: value for name, value in vars(self).items() if name not in ("_implied_parts", "track")}
         for name, implied in zip(("learner", "rule"), self._implied_parts, strict=True):
             if stated[name] == implied:  # so a recipe of an earlier release keeps its stored form
                 del stated[name]
@@ -142,6 +163,15 @@ class Recipe:
     def tabular(self) -> bool:
         """Whether it is Q-learning, which needs no network."""
         return self.algorithm == "Q-learning"
+
+    def is_told_the_load(self, task: Task) -> bool:
+        """Whether it reads the mean arrivals and the packet size from a task.
+
+        Args:
+            task: That task.
+        """
+        reads_them = self.afterstates or self.learner in ("p3o", "state-augmented")
+        return reads_them and task.traffic.has_queues
 
     def require_libraries(self, name: str) -> None:
         """Raise `ImportError` if a library is needed and missing.
@@ -183,6 +213,8 @@ class Agent(NamedTuple):
     """The agent's usual recipe."""
     variants: Mapping[str, Recipe] = {}
     """What takes its place on some kinds of task. See `_kinds_of`."""
+    track: str = "model-free"
+    """One of `TRACKS`."""
 
 
 _PPO_SETTINGS = {"gamma": 0.0, "n_steps": 16, "batch_size": 1024, "n_epochs": 4, "learning_rate": 3e-3}
@@ -207,6 +239,23 @@ _PLANNING = {"gamma": 1.0, "gae_lambda": 0.5, "n_steps": 16, "learning_rate": 2e
 _QUEUE_A2C = Recipe("A2C", 2_000_000, 512, _PLANNING, final_entropy=0.002, learner="ordered-afterstates")
 _QUEUE_PPO = replace(_QUEUE_A2C, algorithm="PPO").with_settings(batch_size=1024, n_epochs=2, normalize_advantage=False)
 _QUEUE_DUAL = {"integral_gain": [0.002, 0.001], "proportional_gain": [0.15, 0.25], "margin": [0.0, 0.006]}
+
+# The baselines for constraints start afresh in each slot, so that a rollout's mean costs are of independent samples.
+_CONSTRAINED = replace(_PPO_LAGRANGIAN, steps=1_000_000, episode_steps=1)
+_QUEUE_CONSTRAINED = replace(_QUEUE_PPO, steps=1_000_000)
+_PID = replace(
+    _CONSTRAINED, rule="batch", dual={"integral_gain": 0.006, "proportional_gain": 0.1, "derivative_gain": 0.03}
+)
+_QUEUE_PID = replace(
+    _QUEUE_CONSTRAINED,
+    dual={"integral_gain": [0.01, 0.005], "proportional_gain": [0.15, 0.25], "derivative_gain": [0.02, 0.02]},
+)
+_P3O = replace(_CONSTRAINED, learner="p3o", dual={"penalty": 0.5})
+_QUEUE_P3O = replace(_QUEUE_CONSTRAINED, learner="p3o", dual={"penalty": [0.5, 0.06]})
+_AUGMENTED = replace(_CONSTRAINED, learner="state-augmented", dual={"highest": 0.5, "integral_gain": 0.01})
+_QUEUE_AUGMENTED = replace(
+    _QUEUE_CONSTRAINED, learner="state-augmented", dual={"highest": [0.5, 0.06], "integral_gain": [0.002, 0.001]}
+)
 
 _SHARED_SETTINGS = {"n_steps": 4, "batch_size": 128, "n_epochs": 1, "learning_rate": 5e-3}
 _SHARED = Recipe("PPO", 800_000, 256, {"gamma": 0.0, **_SHARED_SETTINGS, "learning_rate": 2e-3, "ent_coef": 0.01})
@@ -248,6 +297,7 @@ AGENTS = {
         "PPO with a graph network that all users share. For large networks.",
         _SHARED,
         {"queues": _SHARED_QUEUES, "on or off": _SHARED_ON_OFF},
+        "model-based",
     ),
     "ppo-shared-lagrangian": Agent(
         "The same, with dual ascent.",
@@ -256,6 +306,16 @@ AGENTS = {
             "queues": replace(_SHARED_QUEUES, steps=500_000, dual={"integral_gain": 0.3, "min_samples": 2048}),
             "on or off": replace(_SHARED_ON_OFF, dual=_SHARED_DUAL, rule="pooled"),
         },
+        "model-based",
+    ),
+    "graph-lagrangian": Agent(
+        "A model-free graph network that follows its critic's gradient. For all sizes.",
+        Recipe("Graph-Lagrangian", num_envs=128, dual={}),
+    ),
+    "ppo-pid": Agent("PPO with a PID controller for each multiplier.", _PID, {"binned queues": _QUEUE_PID}),
+    "p3o": Agent("PPO on an exact penalty.", _P3O, {"binned queues": _QUEUE_P3O}),
+    "ppo-state-augmented": Agent(
+        "PPO that sees the multipliers, which dual ascent then sets.", _AUGMENTED, {"binned queues": _QUEUE_AUGMENTED}
     ),
 }
 RECIPES: Mapping[str, Recipe] = {name: agent.recipe for name, agent in AGENTS.items()}

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.files import PathLike
 from massive_mimo_env.targets import Target, as_task
+from solvers.agents.algorithms import setup_of
 from solvers.agents.job import Trained, Training
 from solvers.agents.learners import LEARNERS
 from solvers.agents.recipes import RECIPES, Recipe, recipe_for, suitable_agents
@@ -62,9 +63,10 @@ def train(
     if tensorboard_log is not None or recipe.settings.get("tensorboard_log"):
         require_extra("tensorboard", "tensorboard", "tensorboard_log")
     if tensorboard_log is not None:
-        if recipe.tabular:
+        if setup_of(recipe.algorithm) is None:
             raise ValueError(
-                f"tensorboard_log={tensorboard_log!r} has no effect on {name}, which has no network: leave it out."
+                f"tensorboard_log={tensorboard_log!r} has no effect on {name}, which is not of Stable-Baselines3: "
+                "leave it out."
             )
         recipe = replace(recipe, settings={**recipe.settings, "tensorboard_log": str(tensorboard_log)})
     reason = recipe.why_unfit(task)

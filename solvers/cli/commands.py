@@ -1,8 +1,10 @@
-"""The commands: list, solve, evaluate, compare, site and report."""
+"""The commands: list, solve, evaluate, compare, benchmark, site and report."""
 
 import dataclasses
 import tempfile
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -18,6 +20,7 @@ from massive_mimo_env.inputs.files import read_toml, to_json
 from massive_mimo_env.targets import Target
 from solvers.agents import RECIPES
 from solvers.agents.saved import behind_normaliser, is_pickle, is_saved_model, load_model, load_pickled_policy
+from solvers.benchmark import BUDGET, SEEDS, SUITES, Ranking, run_benchmark
 from solvers.cli import options, output
 from solvers.cli.listing import print_catalogue
 from solvers.optimum.dispatch import method_for, required_score_reference
@@ -28,6 +31,8 @@ from solvers.study import RunsFailedError, Study, join_studies, run_study, write
 from solvers.study.folder import MAP_PICTURE, Folder, task_of_saved_policy
 from solvers.study.own import why_no_policy
 from solvers.study.references import REFERENCES, remarks
+from solvers.study.settings import read_study_file
+from solvers.study.variants import still_varied
 from solvers.utils.errors import NoteWarning
 from solvers.utils.progress import track
 from solvers.utils.user_code import user_traceback
@@ -216,7 +221,8 @@ def _load(path: Path) -> tuple[Any, Task | None]:
         return model, stored_task(model) or task_of_saved_policy(path)
     if is_pickle(path):
         output.complain(f"Notice: loading {path} runs pickle, which can run any code. Load only files that you trust.")
-        return load_pickled_policy(path), task_of_saved_policy(path)
+        policy = load_pickled_policy(path)
+        return policy, task_of_saved_policy(path) or stored_task(policy)
     table = solvers.TablePolicy.load(path)
     return table, table.task
 
@@ -234,41 +240,28 @@ def compare(
     envs: options.Envs = None,
     scenarios: options.ScenarioFiles = None,
     changes: options.Changes = None,
-    agents: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="A,B",
-            help=f"From: {', '.join(RECIPES)}; all; none; or your own Recipe or training function, as FILE.py:NAME, "
-            "which runs that file. By default, ppo.",
-        ),
-    ] = None,
+    agents: options.Agents = None,
     seeds: Annotated[int | None, typer.Option(metavar="N", help="Runs per agent, with seeds from 0.")] = None,
     steps: Annotated[
         int | None, typer.Option(metavar="N", help="Training steps, in place of each agent's own.")
     ] = None,
-    references: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="A,B",
-            help="Baselines (see: massive-mimo list); default, for all that suit; none; or your own policy, as "
-            "FILE.py:NAME, which runs that file.",
-        ),
-    ] = None,
+    references: options.References = None,
     study_file: Annotated[
         Path | None,
         typer.Option("--study", metavar="FILE.toml", help="A study file. Other options override it."),
     ] = None,
     out: Annotated[Path, typer.Option(metavar="DIR", help="The study's folder.")] = Path("results"),
-    workers: Annotated[int | None, typer.Option(metavar="N", help="Runs at once. By default, one per core.")] = None,
-    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")] = None,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
     tensorboard: Annotated[
         bool, typer.Option("--tensorboard", help="Log training and scores, for: tensorboard --logdir DIR.")
     ] = False,
 ) -> None:
-    """Train agents and place them against the optimum. A later command resumes the study, or adds to it."""
+    """Train agents, by default ppo, and place them against the optimum. A later command resumes, or adds to it."""
     try:
-        with track("Comparing", waited=_IMPORT_SECONDS):
-            base = Study() if study_file is None else Study.from_toml(study_file)
+        with _resumable(out), track("Comparing", waited=_IMPORT_SECONDS):
+            base, lists = (Study(), {}) if study_file is None else read_study_file(study_file)
+            overrides = options.parse_changes(changes)
             chosen_agents = options.split_names(agents, RECIPES)
             chosen_references = options.split_names(references, REFERENCES)
             # The default references depend on the tasks, which the options may change.
@@ -280,17 +273,65 @@ def compare(
                 seeds=base.seeds if seeds is None else seeds,
                 steps=base.steps if steps is None else steps,
                 references=base_references if chosen_references is None else chosen_references,
-                overrides=options.parse_changes(changes),
+                overrides=overrides,
                 own=base.own,
             )
+            if lists:
+                study = study.varied(still_varied(lists, study.agents, overrides))
             finished = run_study(study, out, scheduler=scheduler, workers=workers, tensorboard=tensorboard)
         output.print_report(finished)
     except RunsFailedError as error:
         output.print_report(error.report)
         raise
+
+
+@contextmanager
+def _resumable(out: Path) -> Iterator[None]:
+    try:
+        yield
     except KeyboardInterrupt:
         output.complain(f"Interrupted. Finished runs are kept in {out}: the same command resumes.")
         raise typer.Exit(130) from None
+
+
+@app.command(short_help="Run your method under the protocol, and rank it among ours.")
+def benchmark(
+    agents: options.Agents = None,
+    suite: Annotated[str, typer.Option(metavar="NAME", help=f"One of {', '.join(SUITES)}.")] = "small",
+    out: Annotated[Path, typer.Option(metavar="DIR", help="For the runs, tables and pictures.")] = Path("benchmark"),
+    references: options.References = None,
+    seeds: Annotated[
+        int,
+        typer.Option(metavar="N", help="Runs per agent, with seeds from 0. Another number is outside the protocol."),
+    ] = len(SEEDS),
+    steps: Annotated[
+        int, typer.Option(metavar="N", help="The budget of a run. Another is outside the protocol.")
+    ] = BUDGET,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
+) -> None:
+    """Run methods under the protocol, and rank them among the stored ones. Without any, show the stored ranking."""
+    chosen_agents = options.split_names(agents, RECIPES) or []
+    chosen_references = options.split_names(references, REFERENCES) or []
+    if not chosen_agents and not chosen_references:
+        output.print_ranking(Ranking(suite))
+        output.say("To rank your own method: massive-mimo benchmark --agents FILE.py:NAME")
+        return
+    with _resumable(out), track("Benchmarking", waited=_IMPORT_SECONDS):
+        ranking = run_benchmark(
+            chosen_agents,
+            out,
+            suite,
+            references=chosen_references,
+            seeds=seeds,
+            steps=steps,
+            scheduler=scheduler,
+            workers=workers,
+        )
+    output.print_ranking(ranking)
+    output.say(
+        f"\nThe table for a paper is {out / 'ranking.tex'}. The pictures, their numbers and the runs are beside it."
+    )
 
 
 @app.command(short_help="Score the baselines on a map of your own gains.")

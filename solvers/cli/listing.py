@@ -16,8 +16,8 @@ def print_catalogue(name: str, task: Task | None) -> None:
 
     agents = {}
     for agent in recipes.RECIPES if task is None else recipes.suitable_agents(task):
-        learns = recipes.recipe_for(agent, task).dual is not None
-        agents[agent] = f"{recipes.AGENTS[agent].summary} It {'learns' if learns else 'is given'} the multipliers."
+        told = "is given the" if recipes.recipe_for(agent, task).dual is None else "is not given the"
+        agents[agent] = f"{recipes.AGENTS[agent].summary} It {told} multipliers."
     print_list(f"Agents{where} (compare --agents)", agents)
 
     suiting = {key: each.summary for key, each in REFERENCES.items() if task is None or each.is_default_for(task)}

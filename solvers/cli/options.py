@@ -13,6 +13,7 @@ from massive_mimo_env.gain_maps.advice import Option
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.scenario import FIELDS
 from massive_mimo_env.tasks import DEFAULT_ID
+from solvers.agents import RECIPES
 from solvers.study.settings import changed_task, named_task
 from solvers.utils.user_modules import names_an_object
 
@@ -29,6 +30,24 @@ Changes = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="FIELD=VALUE", help="Change a scenario field, or the channel. Repeat it for more."),
 ]
+Agents = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="A,B",
+        help=f"From: {', '.join(RECIPES)}; all; none; or your own Recipe or training function, as FILE.py:NAME, "
+        "which runs that file.",
+    ),
+]
+References = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="A,B",
+        help="Baselines (see: massive-mimo list); default, for all that suit; none; or your own policy, as "
+        "FILE.py:NAME, which runs that file.",
+    ),
+]
+Workers = Annotated[int | None, typer.Option(metavar="N", help="Runs at once. By default, one per core.")]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
 Json = Annotated[bool, typer.Option("--json", help="Print the metrics as JSON.")]
 AllUsers = Annotated[bool, typer.Option("--all-users", help="Show every user, and not only a summary of many.")]
 Plot = Annotated[

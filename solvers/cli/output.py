@@ -16,6 +16,7 @@ from rich.text import Text
 from massive_mimo_env import Task
 from massive_mimo_env.gain_maps.reading import Survey
 from massive_mimo_env.objectives import ENERGY_EFFICIENCY
+from solvers.benchmark.ranking import LEGEND, Ranking
 from solvers.optimum.sampled import BracketedOptimum, SampledOptimum
 from solvers.optimum.solution import Solution
 from solvers.scoring.summary import MOST_USERS_LISTED, plus_minus
@@ -26,6 +27,7 @@ __all__ = [
     "complain",
     "print_estimate",
     "print_list",
+    "print_ranking",
     "print_report",
     "print_solution",
     "print_survey",
@@ -45,7 +47,7 @@ def print_table(title: str, columns: Sequence[str], rows: Iterable[Sequence[str]
     for shown in _parts(columns, cells, Console().width if is_terminal(sys.stdout) else _wanted_width()):
         table = Table(box=box.SIMPLE_HEAD, padding=(0, 0, 0, 1), pad_edge=False, show_edge=False)
         for index in shown:
-            table.add_column(columns[index], justify="right" if index else "left", no_wrap=True)
+            table.add_column(Text(columns[index]), justify="right" if index else "left", no_wrap=True)
         for row in cells:
             table.add_row(*(Text(row[index]) for index in shown))
         console = Console(width=_ANY_WIDTH)
@@ -228,3 +230,14 @@ def print_report(report: Report) -> None:
         say("")
     say(report.legend)
     say(f"\nThe tables, plots and runs are in {report.folder.path}: start with report.md.")
+
+
+def print_ranking(ranking: Ranking) -> None:
+    """Print a suite's tables and notes, and last the place of each method that was run."""
+    for table in ranking.tables():
+        print_table(table.title, [printable(column) for column in table.columns], table.rows)
+    for note in ranking.notes():
+        say(f"- {note}")
+    say(f"\n{LEGEND}\n")
+    for sentence in ranking.verdicts():
+        say(sentence)

@@ -23,7 +23,7 @@ from solvers.utils.user_modules import NamedObject
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes)
 _LEFT_OUT = ("__dict__", "__weakref__", "__module__", "__doc__", "__firstlineno__", "__slotnames__", "_abc_impl")
-_LATER_FIELDS = ("learner", "rule", "_implied_parts", "arrivals")
+_LATER_FIELDS = ("learner", "rule", "_implied_parts", "arrivals", "track")
 
 
 def checksum_of_release_1_2(found: NamedObject, thing: object) -> str:

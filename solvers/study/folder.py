@@ -20,12 +20,22 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
-from massive_mimo_env import TASKS, Scenario, Task
+from massive_mimo_env import TASKS, Task
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.files import PathLike, atomic_write, to_json, write_text
 from solvers.study import inputs
 from solvers.study.lock import FolderLock
-from solvers.study.plan import Key, Settings, conflict, joined, planned, recipe_difference, recipe_of, settings_of
+from solvers.study.plan import (
+    Key,
+    Settings,
+    conflict,
+    joined,
+    planned,
+    recipe_difference,
+    recipe_of,
+    settings_of,
+    tasks_in,
+)
 from solvers.study.records import Run
 from solvers.study.settings import FORMAT_VERSION, Study, require_readable
 from solvers.utils.streams import mention
@@ -261,9 +271,7 @@ def task_of_saved_policy(path: Path) -> Task | None:
         settings = folder.settings()
         for key in planned(settings):
             if folder.place(key) == place:
-                fields = dict(settings["tasks"][key.task])
-                channel = fields.pop("channel")
-                return Task(Scenario(**fields), channel)
+                return tasks_in(settings, [key.task])[key.task]
     return None
 
 

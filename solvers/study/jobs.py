@@ -4,7 +4,7 @@ import dataclasses
 import io
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -12,14 +12,18 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import cloudpickle
+import numpy as np
 
 from massive_mimo_env import Task
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats
 from massive_mimo_env.simulation.model import MODEL_VERSION
+from solvers.agents.algorithms import setup_of
 from solvers.agents.env_factory import EnvFactory
+from solvers.agents.job import multipliers_of
 from solvers.agents.recipes import Recipe
 from solvers.agents.training import train
+from solvers.agents.variants import changed_recipe
 from solvers.optimum.score_reference import Scorer
 from solvers.policies import table
 from solvers.policies.conversion import PolicyLike
@@ -29,7 +33,7 @@ from solvers.scoring.evaluation import evaluate_with
 from solvers.scoring.timing import seconds_per_decision
 from solvers.study import inputs
 from solvers.study.events import log_point
-from solvers.study.own import Portable, call_with_users_code, load, scratch_folder
+from solvers.study.own import Portable, call_with_users_code, load, scratch_folder, stated_track
 from solvers.study.plan import Key
 from solvers.study.processes import call_in_process
 from solvers.study.records import Point, Run
@@ -40,6 +44,7 @@ _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM
 _CURVE_POINTS = 20
 _COSTLY_CURVE_POINTS = 4  # where each one covers more than `_COSTLY_STATES`
 _COSTLY_STATES = 2**20
+_TOLD_THE_LOAD = "It is told the load and the packet size, which info shows only with noise."
 CURVE_SAMPLES = 2000
 """The slots behind each point of a learning curve, where the metrics are sampled."""
 
@@ -66,6 +71,12 @@ class Job:
     """A folder for TensorBoard's files, if they are wanted."""
     own_checksum: str | None = None
     """See `Run.checksum`."""
+    changes: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    """What a variant changes in the user's agent."""
+    track: str | None = None
+    """See `Run.track`."""
+    budget: int | None = None
+    """See `Run.budget`."""
 
     @property
     def steps(self) -> int:
@@ -100,6 +111,7 @@ class _Curve:
         self._job = job
         self._on_point = on_point
         self.points: list[Point] = []
+        self.multipliers_of: Callable[[PolicyLike], Floats | None] = multipliers_of
 
     def watch(self, steps: int, policy: PolicyLike) -> None:
         job = self._job
@@ -113,14 +125,21 @@ class _Curve:
 
     def _measured(self, steps: int, policy: PolicyLike) -> Point | None:
         try:
-            return Point.of(evaluate_with(self._job.task, policy, self._job.scorer, samples=CURVE_SAMPLES), steps)
+            result = evaluate_with(self._job.task, policy, self._job.scorer, samples=CURVE_SAMPLES)
         except SlowMixingError:  # this point is left out
             return None
+        return self._with_multipliers(Point.of(result, steps), policy)
+
+    def _with_multipliers(self, point: Point, policy: PolicyLike) -> Point:
+        multipliers = self.multipliers_of(policy)
+        is_one_per_cost = np.shape(multipliers) == self._job.task.scenario.cost_offsets.shape  # type: ignore[arg-type]
+        return point.with_multipliers(multipliers if is_one_per_cost else None)
 
     def completed(self, run: Run, policy: PolicyLike) -> Run:
         """A finished run with these points. A sampled result has more slots, so the curve gets an end of its own."""
         end = self._measured(run.result.steps, policy) if run.curve and run.sampled and self.points else None
-        return dataclasses.replace(run, curve=[*self.points, *filter(None, [end]), *run.curve])
+        result = [self._with_multipliers(point, policy) for point in run.curve]
+        return dataclasses.replace(run, curve=[*self.points, *filter(None, [end]), *result])
 
 
 class _Learned(NamedTuple):
@@ -153,12 +172,15 @@ def run_agent(job: Job, on_point: Callable[[Point], None]) -> Finished:
     if job.own:
         seed_process(job.seed)  # its file may draw as it is imported
     agent: Any = job.recipe if job.own is None else load(job.own)
+    if job.own and job.changes:
+        agent = changed_recipe(agent, job.changes) if isinstance(agent, Recipe) else partial(agent, **job.changes)
     if isinstance(agent, Recipe) and (reason := agent.why_unfit(job.task)):
         return Finished(skipped_as_unfit(job.key, reason, job.own_checksum), {})
     learned = _train_recipe(job, agent, curve) if isinstance(agent, Recipe) else _call_function(job, agent, curve)
     run = curve.completed(
         _finished(learned.run, job.task, learned.policy, job.scorer, learned.steps, began), learned.policy
     )
+    run = dataclasses.replace(run, track=job.track, budget=job.budget)
     if job.events and run.skipped is None:
         log_point(Path(job.events), run.result)
     if job.own:
@@ -188,9 +210,9 @@ def _train_recipe(job: Job, recipe: Recipe, curve: _Curve) -> _Learned:
         seed=job.seed,
         multipliers=0 if plain else given,
         watch=curve.watch,
-        tensorboard_log=None if recipe.tabular else job.events,
+        tensorboard_log=job.events if setup_of(recipe.algorithm) else None,
     )
-    notes = []
+    notes = [_TOLD_THE_LOAD] if job.track == "model-free" and recipe.is_told_the_load(job.task) else []
     if plain and job.task.scenario.constrained:
         notes.append(f"Trained on plain {job.task.objective.short_name}, since the optimal multipliers are not known.")
     run = Run(
@@ -200,18 +222,32 @@ def _train_recipe(job: Job, recipe: Recipe, curve: _Curve) -> _Learned:
         notes=notes,
         settings=recipe.to_dict(),
         env_seconds=trained.env_seconds,
+        counted_steps=trained.steps,
     )
     return _Learned(run, trained.model, trained.steps)
 
 
 def _call_function(job: Job, learn: Callable[[EnvFactory, int, int], PolicyLike], curve: _Curve) -> _Learned:
     make_env = EnvFactory(job.task, job.multipliers, scratch_folder(), curve.watch, job.events, job.seed)
+
+    def own_multipliers(policy: PolicyLike) -> Floats | None:
+        shown = multipliers_of(policy)
+        return make_env.multipliers if shown is None and not make_env.gave_multipliers else shown
+
+    curve.multipliers_of = own_multipliers
     seed_process(job.seed)
     policy = learn(make_env, job.seed, job.steps)
-    run = Run(*job.key, given_multipliers=make_env.gave_multipliers, settings={"steps": job.steps})
     if policy is None:
         raise ValueError(f"{job.agent} returned None: end it with `return policy`.")
-    return _Learned(run, policy, job.steps)
+    steps = make_env.steps
+    run = Run(
+        *job.key,
+        given_multipliers=make_env.gave_multipliers,
+        settings={"steps": job.steps},
+        counted_steps=steps or None,
+        notes=[f"It took more than its budget of {job.steps:,} steps."] if steps > job.steps else [],
+    )
+    return _Learned(run, policy, steps or job.steps)
 
 
 def _model_file(policy: Any) -> dict[str, bytes]:
@@ -233,7 +269,8 @@ def run_own_policy(task_name: str, task: Task, name: str, policy: PolicyLike, sc
     """The row of a user's policy. Whatever the policy raises is passed on."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", category=NoteWarning)
-        return _finished(Run(task_name, name, None), task, policy, scorer, 0, time.perf_counter())
+        run = Run(task_name, name, None, track=stated_track(policy))
+        return _finished(run, task, policy, scorer, 0, time.perf_counter())
 
 
 def run_reference(task_name: str, task: Task, name: str, scorer: Scorer) -> Run:
@@ -246,7 +283,8 @@ def run_reference(task_name: str, task: Task, name: str, scorer: Scorer) -> Run:
             made = reference.make(task)
     except ValueError as error:
         return Run(task_name, name, None, skipped=str(error))
-    run = Run(task_name, name, None, given_multipliers=reference.given_multipliers, notes=remarks(made))
+    given = reference.given_multipliers
+    run = Run(task_name, name, None, given_multipliers=given, notes=remarks(made), track=reference.track)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", category=NoteWarning)
         return _finished(run, task, made, scorer, 0, began)

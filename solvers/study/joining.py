@@ -10,7 +10,7 @@ import numpy as np
 
 from massive_mimo_env.inputs.files import PathLike
 from solvers.study.folder import Folder, read_runs
-from solvers.study.plan import Key, Settings, conflict, joined, planned, recipe_of
+from solvers.study.plan import Key, Settings, conflict, joined, on_shared_tasks
 from solvers.study.records import Run
 from solvers.study.report import Report, write_report
 
@@ -47,7 +47,7 @@ def join_studies(paths: Sequence[PathLike], out: PathLike) -> Report:
                 f"{folder.path} cannot join the studies before it ({difference}): their rows would mix. "
                 "Run it again with the same settings, or under another name."
             )
-        settings = _both(settings, added)
+        settings = joined(settings, added, outdated=())
     runs = _runs_of(folders)
 
     target.parent.mkdir(parents=True, exist_ok=True)
@@ -74,22 +74,7 @@ def _difference(first: Settings, second: Settings) -> str | None:
     for name in first.get("own", {}).keys() & second.get("own", {}).keys():
         if any(first["own"][name].get(field) != second["own"][name].get(field) for field in ("checksum", "inputs")):
             return f"{name} was made from other code or data"
-    shared = [task for task in first["tasks"] if task in second["tasks"]]
-    there, here = (each | {"tasks": {task: each["tasks"][task] for task in shared}} for each in (first, second))
-    return conflict(there, here)
-
-
-def _both(first: Settings, second: Settings) -> Settings:
-    settings = joined(first, second, outdated=()) | {"tasks": first["tasks"] | second["tasks"]}
-    recipes: dict[str, Settings] = {}
-    for study in (second, first):
-        for agent in study["agents"]:
-            for task in study["tasks"]:
-                if recipe_of(study, agent, task) != settings["agents"][agent]:
-                    recipes.setdefault(agent, {})[task] = recipe_of(study, agent, task)
-    asked = {*planned(first), *planned(second)}
-    left_out = [list(key) for key in planned(settings | {"left_out": []}) if key not in asked]
-    return settings | {"recipes": recipes, "left_out": left_out}
+    return conflict(*on_shared_tasks(first, second))
 
 
 def _runs_of(folders: Sequence[Folder]) -> dict[Key, _Found]:

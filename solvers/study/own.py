@@ -5,6 +5,7 @@ A file that a user names is never run in the study's own process, so no method s
 
 import dataclasses
 import importlib.util
+import inspect
 import json
 import os
 import sys
@@ -16,7 +17,9 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
-from solvers.agents.recipes import Recipe
+from massive_mimo_env.inputs import checks
+from solvers.agents.recipes import TRACKS, Recipe
+from solvers.agents.variants import study_recipe
 from solvers.policies.conversion import builds_a_policy, takes_arguments
 from solvers.study import inputs, startup
 from solvers.study.checksum import checksum_of_release_1_2
@@ -71,12 +74,34 @@ class Traits(NamedTuple):
     is_training_function: bool
     recipe: dict[str, Any] | None
     """As `Recipe.to_dict` gives it, if it is one."""
+    track: str | None = None
+    keywords: tuple[str, ...] | None = None
+    """Those that a training function takes after its three arguments, or `None` if it takes any."""
 
     @classmethod
     def of(cls, thing: object) -> "Traits":
         """The traits of an object in this process."""
         is_training_function = not hasattr(thing, "predict") and takes_arguments(thing, 3)
-        return cls(why_no_policy(thing), is_training_function, thing.to_dict() if isinstance(thing, Recipe) else None)
+        recipe = thing.to_dict() if isinstance(thing, Recipe) else None
+        keywords = _keywords_of(thing) if is_training_function else None
+        return cls(why_no_policy(thing), is_training_function, recipe, stated_track(thing), keywords)
+
+
+def _keywords_of(learn: Any) -> tuple[str, ...] | None:
+    parameters = list(inspect.signature(learn).parameters.values())
+    if any(parameter.kind in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL) for parameter in parameters):
+        return None
+    return tuple(parameter.name for parameter in parameters[3:])
+
+
+def stated_track(thing: object) -> str | None:
+    """The `track` attribute of a user's method. One that does not begin with "model" is about something else."""
+    if isinstance(thing, partial) and not hasattr(thing, "track"):
+        return stated_track(thing.func)
+    track = getattr(thing, "track", None)
+    return (
+        checks.choice("track", track, TRACKS) if isinstance(track, str) and track.lower().startswith("model") else None
+    )
 
 
 def why_no_policy(thing: object) -> str | None:
@@ -105,6 +130,7 @@ class OwnMethod:
     """Otherwise, the object."""
     _named_from: Path = Path()
     _read_on_import: Inputs = field(default_factory=dict, repr=False)
+    _changed_recipes: dict[str, dict[str, Any] | ValueError] = field(default_factory=dict, repr=False)
 
     @classmethod
     def named(cls, origin: str, folder: Path = Path()) -> "OwnMethod":
@@ -152,6 +178,16 @@ class OwnMethod:
         with self.loaded_here() as thing:
             return thing
 
+    def recipe_settings(self, steps: int | None, changes: Mapping[str, Any], max_steps: int | None) -> dict[str, Any]:
+        """For a `Recipe`: its `to_dict` after a study's changes. A named file is run for that in a new process."""
+        key = json.dumps([steps, changes, max_steps])
+        if key not in self._changed_recipes:
+            work = partial(_changed_recipe_settings, self.found or self._given, steps, changes, max_steps)
+            self._changed_recipes[key] = call_with_users_code(work, self.origin) if self.found else work(lambda _: None)
+        if isinstance(answer := self._changed_recipes[key], ValueError):
+            raise answer
+        return answer
+
     @cached_property
     def portable(self) -> Portable:
         """It raises `ValueError` if the object holds something that cannot be pickled."""
@@ -190,12 +226,22 @@ class OwnMethod:
 
 def _examine(found: NamedObject, arguments: list[str], _: Report) -> tuple[Traits, Inputs] | ValueError:
     try:
-        thing = load(found, arguments)
+        traits = Traits.of(load(found, arguments))
     except ValueError as error:
         if user_traceback(error):
             raise
         return ValueError(str(error))
-    return Traits.of(thing), inputs.files_read(found.modules, scratch_folder())
+    return traits, inputs.files_read(found.modules, scratch_folder())
+
+
+def _changed_recipe_settings(
+    source: object, steps: int | None, changes: Mapping[str, Any], max_steps: int | None, _: Report
+) -> dict[str, Any] | ValueError:
+    recipe: Any = load(source) if isinstance(source, NamedObject) else source
+    try:
+        return study_recipe(recipe, steps, changes, max_steps).to_dict()
+    except ValueError as error:
+        return ValueError(str(error))
 
 
 def _old_checksum(found: NamedObject, _: Report) -> str | None:

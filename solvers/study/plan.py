@@ -5,7 +5,7 @@ import json
 from collections.abc import Collection, Iterable, Iterator
 from typing import Any, NamedTuple
 
-from massive_mimo_env import Scenario
+from massive_mimo_env import Scenario, Task
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.simulation.model import MODEL_VERSION
 from solvers.agents.recipes import Recipe
@@ -31,6 +31,16 @@ def settings_of(study: Study) -> Settings:
     return json.loads(json.dumps({"model_version": MODEL_VERSION, **study.to_dict()}))
 
 
+def tasks_in(settings: Settings, names: Collection[str]) -> dict[str, Task]:
+    """Those of a study's tasks that have one of these names."""
+    tasks = {}
+    for name in settings["tasks"].keys() & set(names):
+        fields = dict(settings["tasks"][name])
+        channel = fields.pop("channel")
+        tasks[name] = Task(Scenario(**fields), channel)
+    return tasks
+
+
 def _seeds_of(settings: Settings, agent: str) -> list[int]:
     return settings.get("seeds_of", {}).get(agent, settings["seeds"]) if agent in settings["agents"] else []
 
@@ -52,8 +62,11 @@ def planned(settings: Settings) -> list[Key]:
 def conflict(stored: Settings, wanted: Settings, outdated: Collection[str] = ()) -> str | None:
     """What would make their runs incomparable: another model, other tasks, or another recipe for an agent.
 
-    The user's own methods that are `outdated` do not count, since their runs are made again.
+    The user's own methods that are `outdated` do not count, since their runs are made again. Variants of the tasks
+    may come and go.
     """
+    if "varied_fields" in wanted:
+        stored, wanted = on_shared_tasks(stored, wanted)
     shared = [agent for agent in stored["agents"] if agent in wanted["agents"] and agent not in outdated]
 
     def essentials(settings: Settings) -> Settings:
@@ -73,6 +86,13 @@ def conflict(stored: Settings, wanted: Settings, outdated: Collection[str] = ())
     return next(_differences("", essentials(stored), essentials(wanted)), None)
 
 
+def on_shared_tasks(first: Settings, second: Settings) -> tuple[Settings, Settings]:
+    """Both, without the tasks whose names the other lacks."""
+    shared = [task for task in first["tasks"] if task in second["tasks"]]
+    there, here = (each | {"tasks": {task: each["tasks"][task] for task in shared}} for each in (first, second))
+    return there, here
+
+
 def recipe_difference(trained: Settings, wanted: Settings) -> str | None:
     """How the recipe that a run was trained with differs from another."""
     return next(_differences("", _completed(Recipe, trained), _completed(Recipe, wanted)), None)
@@ -87,11 +107,26 @@ def _was_skipped(stored: Settings, agent: str, task: str) -> bool:
 
 def joined(stored: Settings, wanted: Settings, outdated: Collection[str]) -> Settings:
     """The settings that plan the runs of both, less the stored runs of the methods that are `outdated`."""
+    stored = _without(stored, outdated)
+    settings = _with_methods_of_both(stored, wanted)
+    if stored["tasks"].keys() == wanted["tasks"].keys() and "left_out" not in wanted:
+        return settings
+    settings["tasks"] = stored["tasks"] | wanted["tasks"]
+    recipes: dict[str, Settings] = {}
+    for study in (wanted, stored):
+        for agent in study["agents"]:
+            for task in study["tasks"]:
+                if recipe_of(study, agent, task) != settings["agents"][agent]:
+                    recipes.setdefault(agent, {})[task] = recipe_of(study, agent, task)
+    asked = {*planned(stored), *planned(wanted)}
+    left_out = [list(key) for key in planned(settings | {"left_out": []}) if key not in asked]
+    return settings | {"recipes": recipes, "left_out": left_out}
 
+
+def _with_methods_of_both(stored: Settings, wanted: Settings) -> Settings:
     def union(first: Iterable[object], second: Iterable[object]) -> list[Any]:
         return list(dict.fromkeys([*first, *second]))
 
-    stored = _without(stored, outdated)
     both = {name: value for name, value in stored.items() if name not in ("seeds_of", "left_out")}
     asked = set(planned(wanted))
     if left_out := [key for key in stored.get("left_out", ()) if Key(*key) not in asked]:

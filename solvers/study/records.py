@@ -11,6 +11,7 @@ from typing import Any
 
 import massive_mimo_env
 from massive_mimo_env.inputs import checks
+from massive_mimo_env.inputs.arrays import Floats
 from massive_mimo_env.objectives import OBJECTIVES
 from solvers.scoring.estimates import LATE_NOTE
 from solvers.scoring.result import Evaluation
@@ -41,6 +42,8 @@ _KINDS: dict[str, Any] = {
     "seed": (int, _NONE),
     "skipped": (str, _NONE),
     "verdict": (str, _NONE),
+    "track": (str, _NONE),
+    **dict.fromkeys(("counted_steps", "budget"), (int, _NONE)),
     "curve": [dict],
     "notes": [str],
     "settings": dict,
@@ -98,6 +101,8 @@ class Point:
     """The mean of the task's objective. Left out, it is the EE."""
     strict_score: float | None = None
     """`None` where the policy has none, and in rows of releases up to 1.2.0."""
+    multipliers: Sequence[float] | None = None
+    """Those that an agent has learned so far, to four digits, if it shows them."""
 
     def __post_init__(self) -> None:
         checks.integer("steps", self.steps, 0, 2**62)
@@ -109,6 +114,13 @@ class Point:
         for name in ("score", "strict_score", *OPTIONAL_METRICS):
             if getattr(self, name) not in (None, math.inf if "delay" in name else None):
                 checks.real(name, getattr(self, name), -_HUGE, _HUGE)
+        if not _fits(self.multipliers, ([_NUMBER], _NONE)):
+            raise ValueError(f"multipliers={checks.show(self.multipliers)} is not valid")
+
+    def with_multipliers(self, multipliers: Floats | None) -> "Point":
+        """A copy with these, rounded."""
+        rounded = None if multipliers is None else [float(f"{value:.4g}") for value in multipliers]
+        return dataclasses.replace(self, multipliers=rounded)
 
     @classmethod
     def of(cls, result: Evaluation, steps: int = 0) -> "Point":
@@ -181,11 +193,23 @@ class Run:
     """Whether it saw old gains, and its score is against a policy that sees the present ones."""
     strict_score_interval: Sequence[float] | None = None
     """The 95% interval of the final strict score, if it was sampled."""
+    track: str | None = None
+    """Either "model-free" or "model-based", if the method states it."""
+    counted_steps: int | None = None
+    """The env steps of its training. `None` if it used no env from `make_env`, and in releases up to 1.2.0."""
+    budget: int | None = None
+    """The most steps that its study allowed, if that had `max_steps`."""
 
     @property
     def result(self) -> Point:
         """The last point of `curve`."""
         return self.curve[-1]
+
+    @property
+    def steps(self) -> int | None:
+        """The env steps of its training, or `None` if a training function's were not counted."""
+        is_function = self.seed is not None and set(self.settings) == {"steps"}
+        return self.counted_steps if is_function else self.result.steps
 
     @property
     def comparable_curve(self) -> Sequence[Point]:

@@ -28,6 +28,8 @@ class Baseline:
     """Whether it is told the optimal ones."""
     shown_with: tuple[Need, ...] = ()
     """A study shows it unasked on the tasks that it suits, if they also meet these needs."""
+    track: str = "model-based"
+    """One of `recipes.TRACKS`."""
 
     def is_default_for(self, task: Task) -> bool:
         """Whether a study of this task shows it unasked."""
@@ -65,8 +67,8 @@ REFERENCES: Mapping[str, Baseline] = {
         partial(baselines.best_constant_policy, feasible=True),
         shown_with=(KNOWN_MODEL, LISTED_STATES),
     ),
-    "full-power": Baseline("Every user at its maximum.", baselines.full_power_policy),
-    "random": Baseline("Uniformly random levels.", baselines.random_policy),
+    "full-power": Baseline("Every user at its maximum.", baselines.full_power_policy, track="model-free"),
+    "random": Baseline("Uniformly random levels.", baselines.random_policy, track="model-free"),
     "myopic": Baseline(
         "With queues: the best reward in this slot alone.", baselines.myopic_policy, given_multipliers=True
     ),

@@ -10,13 +10,14 @@ from collections.abc import Iterable, Sequence
 
 from massive_mimo_env.inputs.files import PathLike, write_text
 from massive_mimo_env.objectives import ENERGY_EFFICIENCY
+from solvers.agents.recipes import AGENTS
 from solvers.scoring.verdict import MET, MISSED, UNDECIDED
 from solvers.study import latex
 from solvers.study.folder import MAP_PICTURE, REPORT_FILES, Folder, read_runs
 from solvers.study.latex import TaskTable
 from solvers.study.plan import planned
 from solvers.study.records import OPTIONAL_METRICS, Point, Run
-from solvers.study.references import OPTIMA
+from solvers.study.references import OPTIMA, REFERENCES
 from solvers.study.statistics import Estimate, Summary
 
 COLUMNS = (
@@ -27,6 +28,8 @@ COLUMNS = (
     "Feasible runs",
     "Given the multipliers",
 )
+_TOLD = (COLUMNS[5], "Steps", "Track")
+NO_TRACK = "not stated"
 _SCORES = ("score", "strict_score")
 _STRICT = "Strict score"
 _LEGENDS = {"95% interval": "[bootstrap 95% interval]", "range": "(range, with fewer than five seeds)"}
@@ -56,7 +59,9 @@ class Report:
 
     def __init__(self, path: PathLike) -> None:
         self.folder = Folder(path)
-        self._planned = planned(self.folder.settings())
+        settings = self.folder.settings()
+        self._planned = planned(settings)
+        self._own = settings.get("own", {})
         self.runs = read_runs(path)
         groups: dict[str, dict[str, list[Run]]] = {task: defaultdict(list) for task, _, _ in self._planned}
         for run in self.runs:
@@ -74,7 +79,7 @@ class Report:
         strict = [_STRICT] if self._has_strict(task) else []
         feasible = [COLUMNS[4]] if self._counts_feasible(task) else []
         objective = self.summaries[task][0].objective if self.summaries[task] else ENERGY_EFFICIENCY
-        return *COLUMNS[:2], *strict, objective.short_heading, COLUMNS[3], *further, "Verdict", *feasible, COLUMNS[5]
+        return *COLUMNS[:2], *strict, objective.short_heading, COLUMNS[3], *further, "Verdict", *feasible, *_TOLD
 
     def _has_strict(self, task: str) -> bool:
         return any(summary.strict_score for summary in self.summaries[task])
@@ -97,15 +102,26 @@ class Report:
                 summary.policy,
                 _score(summary.score, summary.sampling_error),
                 *([_score(summary.strict_score, summary.strict_sampling_error)] if self._has_strict(task) else []),
-                _text(summary.objective_value, "#.5g"),
-                _text(summary.worst_shortfall, ".3g"),
-                *(_text(summary.further.get(name), ".3g") for name in self._further(task)),
+                estimate_text(summary.objective_value, "#.5g"),
+                estimate_text(summary.worst_shortfall, ".3g"),
+                *(estimate_text(summary.further.get(name), ".3g") for name in self._further(task)),
                 summary.verdict,
                 *([f"{summary.feasible_runs} of {len(summary.runs)}"] if self._counts_feasible(task) else []),
                 "yes" if summary.runs[0].given_multipliers else "no",
+                steps_text(summary.runs),
+                self.track(summary.runs[0]),
             )
             for summary in self.summaries[task]
         ]
+
+    def track(self, run: Run) -> str:
+        """What a run's method is told. Rows of releases up to 1.2.0 have a track only if the method is ours.
+
+        Args:
+            run: One of `runs`.
+        """
+        ours = None if run.policy in self._own else AGENTS.get(run.policy) or REFERENCES.get(run.policy)
+        return run.track or (ours.track if ours else NO_TRACK)
 
     def notes(self, task: str) -> list[str]:
         """What was skipped, sampled, tuned or left unfinished. Policies with one note share a line.
@@ -173,19 +189,14 @@ class Report:
         Args:
             task: A key of `summaries`.
         """
-        rows = [
-            self.columns(task),
-            ["---", *["---:"] * (len(self.columns(task)) - 1)],
-            *((_plain(r[0]), *r[1:]) for r in self.rows(task)),
-        ]
-        return "\n".join(f"| {' | '.join(row)} |" for row in rows)
+        return markdown_table(self.columns(task), self.rows(task))
 
     def markdown(self) -> str:
         """All tables, with their notes and the legend."""
         parts = []
         for task in self.summaries:
-            notes = "\n".join(f"- {_plain(note)}" for note in self.notes(task))
-            parts += [f"## {_plain(task)}", self.table(task), notes]
+            notes = "\n".join(f"- {plain_markdown(note)}" for note in self.notes(task))
+            parts += [f"## {plain_markdown(task)}", self.table(task), notes]
         return "\n\n".join(filter(None, [*parts, self.legend])) + "\n"
 
     def latex(self) -> str:
@@ -234,9 +245,11 @@ def write_report(path: PathLike) -> Report:
     summaries = [summary for each in report.summaries.values() for summary in each]
     finished = [run for run in report.runs if run.skipped is None]
     unneeded = _unneeded_columns(finished, summaries)
-    _write_rows(results, [_result_row(run) for run in finished], unneeded, _result_row(_ANY_RUN))
+    rows = [_result_row(run) | {"track": report.track(run)} for run in finished]
+    _write_rows(results, rows, unneeded, _result_row(_ANY_RUN) | {"track": ""})
     unneeded -= {f"{name}_{end}" for name in set(_SCORES) - unneeded for end in ("low", "high")}  # over seeds
-    _write_rows(summary, list(map(_summary_row, summaries)), unneeded, _summary_row(Summary.of([_ANY_RUN])))
+    rows = [_summary_row(each) | {"track": report.track(each.runs[0])} for each in summaries]
+    _write_rows(summary, rows, unneeded, _summary_row(Summary.of([_ANY_RUN])) | {"track": ""})
     pictures = ""
     drawn = {task: each for task, each in report.summaries.items() if each}
     if any(summary.trained for each in drawn.values() for summary in each):
@@ -273,10 +286,29 @@ def _cell(value: object) -> object:
     return f"'{value}" if value.lstrip().startswith(("=", "+", "-", "@")) else value
 
 
-def _plain(text: str) -> str:
+def markdown_table(columns: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    """A table whose first column has names, and is aligned to the left."""
+    lines = [
+        columns,
+        ["---", *["---:"] * (len(columns) - 1)],
+        *((plain_markdown(name), *cells) for name, *cells in rows),
+    ]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def plain_markdown(text: str) -> str:
     """Text that Markdown shows as it is."""
     text = re.sub(r"[\\`*\[\]|~$#]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", " ".join(text.split()))
     return text.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+
+
+def steps_text(runs: Sequence[Run]) -> str:
+    """The most training steps that any of some runs took."""
+    if runs[0].seed is None:
+        return "0"
+    if any(run.steps is None for run in runs):
+        return "not counted"
+    return f"{max(run.steps or 0 for run in runs):,}"
 
 
 def _all_strict(summaries: Sequence[Summary]) -> bool:
@@ -304,7 +336,8 @@ def _spread(summary: Summary) -> str:
     return "range" if estimate.is_range else "95% interval"
 
 
-def _text(estimate: Estimate | None, style: str) -> str:
+def estimate_text(estimate: Estimate | None, style: str) -> str:
+    """An estimate and any interval or range, in a format such as ".3f"."""
     if estimate is None:
         return "none"
     pattern = " ({} to {})" if estimate.is_range else " [{}, {}]"
@@ -320,8 +353,8 @@ def _ranking_score(summary: Summary, strict: bool) -> str:
 
 def _score(score: Estimate | None, error: float | None) -> str:
     if error is None or score is None:
-        return _text(score, "z.3f")
-    value, _, spread = _text(score, "z.3f").partition(" ")
+        return estimate_text(score, "z.3f")
+    value, _, spread = estimate_text(score, "z.3f").partition(" ")
     return f"{value} ± {error:.{3 if error > 5e-4 else 4}f} {spread}".rstrip()
 
 
@@ -375,4 +408,5 @@ def _summary_row(summary: Summary) -> _Row:
     row |= estimates("score", "energy_efficiency", "worst_shortfall") | _fields(summary, "largest_shortfall")
     row |= {"feasible_share": summary.feasible_runs / len(summary.runs), "given_multipliers": first.given_multipliers}
     row |= {"low_and_high": _spread(summary)} | estimates(*OPTIONAL_METRICS) | _fields(summary, "verdict")
-    return row | _fields(first, "objective") | estimates("objective_value", "strict_score")
+    row |= _fields(first, "objective") | estimates("objective_value", "strict_score")
+    return row | {"steps": max(run.result.steps for run in summary.runs)}

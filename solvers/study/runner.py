@@ -106,7 +106,7 @@ def run_study(
 def _require_libraries(study: Study, agent: str) -> None:
     """A recipe whose algorithm is a class has imported its library already."""
     algorithm = study.agent_settings(agent)["algorithm"]
-    if algorithm in ALGORITHMS:
+    if algorithm in (*ALGORITHMS, "Graph-Lagrangian"):
         Recipe(algorithm).require_libraries(agent)
 
 
@@ -160,6 +160,9 @@ def _job(study: Study, key: Key, seed: int, events_folder: Path | None) -> Job |
         own=own.portable if own else None,
         own_steps=settings["steps"],
         own_checksum=own.checksum if own else None,
+        changes=study.variants[key.policy].changes if key.policy in study.variants else {},
+        track=study.track(key.policy),
+        budget=study.max_steps,
         events=None if events_folder is None else str(events_folder),
     )
 

@@ -3,7 +3,8 @@
 import dataclasses
 import reprlib
 import unicodedata
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeAlias, cast
@@ -12,11 +13,13 @@ from massive_mimo_env import Scenario, Task
 from massive_mimo_env.inputs import checks, files
 from massive_mimo_env.targets import as_task
 from massive_mimo_env.tasks import DEFAULT_ID, registered_id, task_of
-from solvers.agents.recipes import DEFAULT_STEPS, RECIPES, Recipe, recipe_for
+from solvers.agents.recipes import AGENTS, DEFAULT_STEPS, RECIPES, Recipe, recipe_for
 from solvers.agents.training import MAX_SEED, MAX_STEPS
+from solvers.agents.variants import study_recipe
 from solvers.policies.conversion import PolicyLike
 from solvers.study.own import OwnMethod
 from solvers.study.references import REFERENCES
+from solvers.study.variants import TASK_KEY, Variant, combinations_of, label_of, varied_task
 from solvers.utils.user_code import user_traceback
 from solvers.utils.user_modules import names_an_object
 
@@ -29,7 +32,8 @@ Tasks: TypeAlias = str | Path | Sequence[str | Path] | Mapping[str, Task | Scena
 Methods: TypeAlias = str | Recipe | PolicyLike | Callable[..., PolicyLike] | Sequence[object] | Mapping[str, object]
 """The ways to name the agents or the references of a study."""
 DEFAULT_REFERENCES = "default"
-_KEYS = ("tasks", "agents", "seeds", "steps", "references", "set", "format_version")
+_KEYS = ("tasks", "agents", "seeds", "steps", "references", "set", "variants", "format_version")
+_LATER_AGENTS = ("graph-lagrangian", "ppo-pid", "p3o", "ppo-state-augmented")  # users' methods had these names first
 
 
 def require_readable(version: object) -> None:
@@ -55,6 +59,9 @@ class Study:
             Your own policies are given like your own agents. The name "default" stands for those that suit.
         overrides: Scenario fields, and `channel`, to change in every task.
         own: Those of another study, whose names `agents` and `references` may then use.
+        max_steps: No recipe takes more steps than this, even after rounding up to whole rollouts.
+        variants: As `varied` makes them. `agents` may use their labels.
+        varied_fields: As `varied` makes them.
 
     Raises:
         ValueError: A name is unknown, or there is nothing to run.
@@ -76,6 +83,12 @@ class Study:
     """The names of the untrained policies."""
     own: Mapping[str, OwnMethod] = dataclasses.field(default_factory=dict)
     """The agents and references that are the user's own, by name."""
+    max_steps: int | None = None
+    """The most that a run may take, if that is limited."""
+    variants: Mapping[str, Variant] = dataclasses.field(default_factory=dict)
+    """The agents that are variants of another, by label."""
+    varied_fields: tuple[str, ...] = ()
+    """The scenario fields in which the tasks are variants. Such a study may add tasks to its folder."""
 
     def __init__(
         self,
@@ -86,11 +99,14 @@ class Study:
         references: Methods | None = None,
         overrides: Mapping[str, Any] | None = None,
         own: Mapping[str, OwnMethod] | None = None,
+        max_steps: int | None = None,
+        variants: Mapping[str, Variant] | None = None,
+        varied_fields: Sequence[str] = (),
     ) -> None:
         named = _tasks(tasks, overrides or {})
         known = own or {}
         own = {}
-        agent_names = _methods("agents", agents, RECIPES, known, own)
+        agent_names = _methods("agents", agents, [*RECIPES, *(variants or ())], known, own)
         for method in own.values():
             _require_agent(method)
         asked = DEFAULT_REFERENCES if references is None else references
@@ -108,6 +124,9 @@ class Study:
             "steps": None if steps is None else checks.integer("steps", steps, 1, MAX_STEPS),
             "references": reference_names,
             "own": own,
+            "max_steps": None if max_steps is None else checks.integer("max_steps", max_steps, 1, MAX_STEPS),
+            "variants": {label: each for label, each in (variants or {}).items() if label in agent_names},
+            "varied_fields": tuple(varied_fields),
         }
         if not checked["agents"] and not checked["references"]:
             raise ValueError("agents=[] and references=[] leave nothing to run: name at least one.")
@@ -127,27 +146,47 @@ class Study:
         Raises:
             ValueError: The file is not valid.
         """
-        keys = files.read_toml(path)
-        try:
-            require_readable(keys.pop("format_version", FORMAT_VERSION))
-            checks.known_names(keys, _KEYS, "study key")
-            overrides = keys.pop("set", {})
-            if not isinstance(overrides, dict):
-                raise ValueError(f"set={checks.show(overrides)} is not valid: write a [set] table of fields.")
-            for key in set(overrides) & set(_KEYS):
-                raise ValueError(f"{key} stands under [set], which takes scenario fields: move it above.")
-            sources = _listed("tasks", keys.pop("tasks", DEFAULT_ID))
-            tasks = [Path(path).parent / source if _is_file(source) else source for source in sources]
-            for key in {"agents", "references"} & set(keys):
-                keys[key] = [
-                    OwnMethod.named(entry, Path(path).parent) if names_an_object(entry) else entry
-                    for entry in _listed(key, keys[key])
-                ]
-            return cls(tasks, overrides=overrides, **keys)
-        except ValueError as error:
-            if user_traceback(error):
-                raise
-            raise type(error)(f"{path}: {error}") from None
+        study, lists = read_study_file(path)
+        with _naming(path):
+            return study.varied(lists)
+
+    def varied(self, lists: Mapping[str, Mapping[str, Any]]) -> "Study":
+        """A study with a row for each combination of some values, in place of the agent or the task that is varied.
+
+        Args:
+            lists: For an agent's name, a list of values for each of some keywords of its training function or settings
+                of its recipe. Under "set", a list for each of some scenario fields.
+
+        Returns:
+            The new study.
+
+        Raises:
+            ValueError: A name or a value is not valid, or there are too many combinations.
+
+        Example:
+            >>> Study(agents="ppo").varied({"ppo": {"ent_coef": [0.01, 0.1]}}).agents
+            ('ppo with ent_coef=0.01', 'ppo with ent_coef=0.1')
+        """
+        combinations = combinations_of(lists, self.agents)
+        of_tasks = combinations.pop(TASK_KEY, [{}])
+        named = [varied_task(name, task, fields) for name, task in self.tasks.items() for fields in of_tasks]
+        agents = []
+        own = dict(self.own)
+        variants = dict(self.variants)
+        for agent in self.agents:
+            for changes in combinations.get(agent, [{}]):
+                agents.append(label := label_of(agent, changes))
+                if changes:
+                    earlier = variants.get(agent, Variant(agent, {}))
+                    variants[label] = Variant(earlier.agent, {**earlier.changes, **changes})
+                if changes and agent in own:
+                    own[label] = dataclasses.replace(own[agent], name=label)
+        varied_fields = (*self.varied_fields, *of_tasks[0])
+        study = dataclasses.replace(
+            self, tasks=dict(named), agents=tuple(agents), own=own, variants=variants, varied_fields=varied_fields
+        )
+        study.to_dict()  # it refuses a setting that does not exist
+        return study
 
     def recipe(self, agent: str, task: str | None = None) -> Recipe:
         """How an agent is trained in this study.
@@ -159,13 +198,25 @@ class Study:
         Returns:
             The recipe, at this study's budget.
         """
+        base, changes = self.variants.get(agent, Variant(agent, {}))
         if agent in self.own:
             recipe = self.own[agent].thing
             if not isinstance(recipe, Recipe):
                 raise ValueError(f"agent={agent!r} is a function, and has no recipe.")
         else:
-            recipe = recipe_for(agent, None if task is None else self.tasks[task])
-        return dataclasses.replace(recipe, steps=self.steps or recipe.steps)
+            recipe = recipe_for(base, None if task is None else self.tasks[task])
+        return study_recipe(recipe, self.steps, changes, self.max_steps)
+
+    def track(self, agent: str) -> str | None:
+        """What an agent is told: "model-free", "model-based", or `None` if it does not say.
+
+        Args:
+            agent: Its name.
+        """
+        if agent in self.own:
+            return self.own[agent].traits.track
+        base = self.variants[agent].agent if agent in self.variants else agent
+        return AGENTS[base].track if base in AGENTS else None
 
     def is_function(self, agent: str) -> bool:
         """Whether an agent is a user's training function, and so has no `recipe`.
@@ -184,7 +235,13 @@ class Study:
         """
         if agent not in self.own:
             return self.recipe(agent, task).to_dict()
-        settings = self.own[agent].traits.recipe or {"steps": DEFAULT_STEPS}
+        traits = self.own[agent].traits
+        changes = self.variants[agent].changes if agent in self.variants else {}
+        if traits.recipe and (changes or self.max_steps):
+            return self.own[agent].recipe_settings(self.steps, changes, self.max_steps)
+        if traits.keywords is not None:
+            checks.known_names(changes, traits.keywords, f"keyword of {self.own[agent].origin}")
+        settings = traits.recipe or {"steps": self.max_steps or DEFAULT_STEPS}
         return settings | {"steps": self.steps or settings["steps"]}
 
     def to_dict(self) -> dict[str, Any]:
@@ -212,7 +269,44 @@ class Study:
             "references": self.references,
             **({"own": own_methods} if own_methods else {}),
             **({"recipes": recipes} if any(recipes.values()) else {}),
+            **({"varied_fields": self.varied_fields} if self.varied_fields else {}),
         }
+
+
+def read_study_file(path: files.PathLike) -> tuple[Study, dict[str, Any]]:
+    """A file's study before its variants are made, and the argument of `Study.varied` that makes them."""
+    keys = files.read_toml(path)
+    with _naming(path):
+        require_readable(keys.pop("format_version", FORMAT_VERSION))
+        checks.known_names(keys, _KEYS, "study key")
+        lists = keys.pop("variants", {})
+        overrides = keys.pop("set", {})
+        if not isinstance(overrides, dict):
+            raise ValueError(f"set={checks.show(overrides)} is not valid: write a [set] table of fields.")
+        for key in set(overrides) & set(_KEYS):
+            raise ValueError(f"{key} stands under [set], which takes scenario fields: move it above.")
+        sources = _listed("tasks", keys.pop("tasks", DEFAULT_ID))
+        tasks = [Path(path).parent / source if _is_file(source) else source for source in sources]
+        for key in {"agents", "references"} & set(keys):
+            keys[key] = [
+                OwnMethod.named(entry, Path(path).parent) if names_an_object(entry) else entry
+                for entry in _listed(key, keys[key])
+            ]
+        study = Study(tasks, overrides=overrides, **keys)
+        combinations_of(lists, study.agents)
+        for field in set(overrides) & set(lists.get(TASK_KEY, ())):
+            raise ValueError(f"{field} stands under both [set] and [variants.set]: keep one of them.")
+        return study, lists
+
+
+@contextmanager
+def _naming(path: files.PathLike) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        if user_traceback(error):
+            raise
+        raise type(error)(f"{path}: {error}") from None
 
 
 def named_task(source: str | Path, overrides: Mapping[str, Any]) -> tuple[str, Task]:
@@ -258,7 +352,8 @@ def _methods(
             method = _own_method(key, each, label)
             if not _as_shown(method.name):
                 raise ValueError(f"{key} has the label {method.name!r}, which a table would not show: give another.")
-            if _as_shown(method.name) in map(_as_shown, (*RECIPES, *REFERENCES, DEFAULT_REFERENCES, *own)):
+            reserved = {*RECIPES, *REFERENCES, DEFAULT_REFERENCES} - set(_LATER_AGENTS)
+            if _as_shown(method.name) in map(_as_shown, (*reserved, *own)):
                 raise ValueError(
                     f"{key} has a second method called {method.name!r}, and their rows would mix: rename yours, "
                     f"or in Python give it a label, as in {key}={{'mine': ...}}."

@@ -1,0 +1,79 @@
+"""The numbers behind the benchmark's pictures. Each picture has a CSV file with just these."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from massive_mimo_env import TASKS, scoring_multipliers
+from massive_mimo_env.inputs.arrays import Floats
+from solvers.benchmark import statistics
+from solvers.benchmark.ranking import PARTIAL, Entry, Ranking
+from solvers.study.records import Point, Run
+from solvers.study.statistics import interquartile_mean
+
+THRESHOLDS = np.linspace(0, 1, 201)
+"""The strict scores at which a performance profile is taken."""
+
+
+class Curve(NamedTuple):
+    """A method's counted strict score on one task against its steps: the interquartile mean, and the range of seeds."""
+
+    entry: Entry
+    task: str
+    steps: Floats
+    middle: Floats
+    low: Floats
+    high: Floats
+
+
+class Trace(NamedTuple):
+    """The multipliers of one run."""
+
+    entry: Entry
+    run: Run
+    steps: Sequence[int]
+    learned: Floats
+    """Shape (steps, costs)."""
+    optimal: Floats
+
+
+def drawn(ranking: Ranking) -> list[Entry]:
+    """The methods that pictures show: those of the study, and the stored agents."""
+    return [entry for entry in ranking.entries if not entry.stored or entry.trained]
+
+
+def profiles(ranking: Ranking) -> Iterator[tuple[Entry, statistics.Profile]]:
+    """For the methods that have every task."""
+    for entry in drawn(ranking):
+        if entry.group != PARTIAL:
+            yield entry, statistics.profile(entry.scores, THRESHOLDS)
+
+
+def curves(ranking: Ranking) -> Iterator[Curve]:
+    """Each ends with the run's result. Seeds are read at the steps of the first."""
+    for entry in (entry for entry in drawn(ranking) if entry.trained):
+        for task, runs in entry.runs.items():
+            points = [_one_per_step(run.curve) for run in runs]
+            steps = np.array([point.steps for point in points[0]])
+            scores = [
+                np.interp(steps, [point.steps for point in each], [max(point.strict_score or 0, 0) for point in each])
+                for each in points
+            ]
+            by_step = np.transpose(scores)
+            yield Curve(entry, task, steps, interquartile_mean(by_step), by_step.min(axis=1), by_step.max(axis=1))
+
+
+def traces(ranking: Ranking) -> Iterator[Trace]:
+    """For the study's own runs that showed multipliers."""
+    for entry in ranking.run_here:
+        for run in entry.all_runs:
+            if points := _one_per_step([point for point in run.curve if point.multipliers is not None]):
+                learned = np.array([point.multipliers for point in points])
+                optimal = np.array(scoring_multipliers(TASKS[run.task]))
+                yield Trace(entry, run, [point.steps for point in points], learned, optimal)
+
+
+def _one_per_step(points: Sequence[Point]) -> list[Point]:
+    """A sampled run has two points at its end. The later one has more slots."""
+    return sorted({point.steps: point for point in points}.values(), key=lambda point: point.steps)
