@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow test-clients test-largest test-oldest lint check-wheel docs task-pages speed coverage figures leaderboard notebooks
+.PHONY: demo test test-slow test-clients test-largest test-oldest lint check-wheel docs task-pages speed coverage figures leaderboard protocol-rows notebooks
 
 demo: .venv/.rl
 	$(BIN)/massive-mimo compare
@@ -57,6 +57,14 @@ leaderboard: .venv/.rl
 		$(BIN)/python -c "from solvers.study.folder import pack; pack('results/$$name', 'benchmarks/leaderboard/$$name')"; \
 	done
 	$(BIN)/python benchmarks/transfer.py results/networks results/transfer.csv
+	$(BIN)/python benchmarks/leaderboard_page.py
+
+protocol-rows: .venv/.rl
+	$(BIN)/massive-mimo benchmark --suite small --out results/small --references default \
+		--agents graph-lagrangian,ppo-lagrangian,ppo-pid,p3o,ppo-state-augmented
+	$(BIN)/massive-mimo benchmark --suite large --out results/large --references default \
+		--agents graph-lagrangian,ppo-lagrangian,ppo-shared-lagrangian
+	$(BIN)/python benchmarks/leaderboard_page.py --store results/small results/large
 
 notebooks: .venv/.dev
 	MASSIVE_MIMO_NO_PROGRESS=1 PATH="$(CURDIR)/$(BIN):$$PATH" jupyter execute --inplace notebooks/*.ipynb

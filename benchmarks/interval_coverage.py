@@ -17,6 +17,7 @@ import solvers
 from massive_mimo_env import TASKS, Scenario, Task
 from massive_mimo_env.inputs.arrays import Ints
 from massive_mimo_env.tasks import DEFAULT_ID
+from solvers.benchmark import SEEDS, statistics
 from solvers.optimum.dispatch import required_score_reference
 
 ONE_USER = Scenario(cells=1, drop_seed=19, power_levels=6)
@@ -31,6 +32,8 @@ SLOW_GAINS = TASKS["MassiveMIMO-Interference-v0"].replace(
 SMALL_QUEUES = TASKS["MassiveMIMO-Queue-v0"].replace(link_states=2, buffer_packets=7, power_levels=8, min_rate=7.6)
 PLAIN_STEPS = 8000
 THREE_ROAMING = Scenario(cells=3, roaming=True, min_rate=10)
+MEAN_LOSSES = (0.05, 0.15, 0.1)  # 1 − strict score, of a made-up agent on each of three tasks
+RIVALS_LOSS = 1.5  # times those
 
 
 class Trial(NamedTuple):
@@ -168,7 +171,28 @@ def strict_case_of_network(task: Task, policy_of: Callable[[Task], solvers.Polic
     return Case(lambda seed: strict(solvers.evaluate(task, policy_of(task), seed=seed)), truth)
 
 
+def made_up_scores(rng: np.random.Generator, runs: int, factor: float = 1.0) -> statistics.Scores:
+    """Skewed as an agent's are: most runs are good, and a few are far worse."""
+    return statistics.Scores({str(loss): 1 - rng.gamma(4, factor * loss / 4, runs) for loss in MEAN_LOSSES})
+
+
+def one_number(seed: int) -> Trial:
+    estimate = statistics.aggregate(made_up_scores(np.random.default_rng(seed), len(SEEDS)))
+    return Trial(estimate.value, estimate.interval)
+
+
+def improvement(seed: int) -> Trial:
+    rng = np.random.default_rng(seed)
+    estimate = statistics.improvement(made_up_scores(rng, len(SEEDS)), made_up_scores(rng, len(SEEDS), RIVALS_LOSS))
+    assert estimate is not None
+    return Trial(estimate.value, estimate.interval)
+
+
 CASES = {
+    "benchmark, one number": Case(
+        one_number, lambda: stats.trim_mean(made_up_scores(np.random.default_rng(0), 10**6).pooled(), 0.25)
+    ),
+    "benchmark, improvement": Case(improvement, lambda: stats.f(8, 8).cdf(RIVALS_LOSS)),  # a ratio of two gammas
     "correlated gains": Case(
         lambda seed: sum_rate(recorded(SLOW_GAINS, 1, 4, 8000, seed)), lambda: sum_rate_at_full_power(3)
     ),

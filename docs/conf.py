@@ -43,7 +43,7 @@ html_css_files = ["site.css"]
 html_math_renderer = "mathml"
 
 CONTENTS = {
-    "Getting started": "tutorial tasks own-methods scoring agents studies libraries",
+    "Getting started": "tutorial tasks own-methods benchmark scoring agents studies libraries",
     "Networks and problems": "env model objectives queues networks traffic site ray-tracers",
     "Results": "leaderboard paper performance",
     "Reference": "solvers files api glossary architecture",
@@ -55,6 +55,7 @@ API = {
     "solvers": "",
     "solvers.agents": "",
     "solvers.study": "",
+    "solvers.benchmark": "",
     "solvers.plots": "plot_policies, plot_power_by_queue",
 }
 """The members that are shown of each module. Without any, those of its `__all__`."""

@@ -1,6 +1,6 @@
 """A whole agent of your own, in plain PyTorch: REINFORCE with a learned baseline, and dual ascent on the multipliers.
 
-massive-mimo compare --agents examples/my_agent.py:reinforce --seeds 3
+massive-mimo benchmark --agents examples/my_agent.py:reinforce
 
 It looks at one slot at a time, so it suits the tasks without queues.
 """
@@ -47,7 +47,7 @@ def reinforce(make_env: EnvFactory, seed: int, steps: int) -> Callable[[np.ndarr
         with torch.no_grad():
             return logits(observations).argmax(dim=-1).numpy()
 
-    for done in range(0, steps, ENVS):
+    for done in range(0, steps - ENVS + 1, ENVS):  # the last batch must fit the budget
         make_env.record(done, greedy)  # for the report's learning curve
         progress = done / steps
         distribution = torch.distributions.Categorical(logits=logits(observations))
@@ -67,3 +67,6 @@ def reinforce(make_env: EnvFactory, seed: int, steps: int) -> Callable[[np.ndarr
         # A cost is min_rate − rate, so a user's multiplier rises while its rate is too low.
         envs.set_multipliers(np.maximum(envs.multipliers + DUAL_STEP * info["costs"].mean(axis=0), 0))
     return greedy
+
+
+reinforce.track = "model-free"  # what it is told, for the tables

@@ -16,3 +16,6 @@ def back_off(observations: np.ndarray) -> np.ndarray:
     sinr = 8 * signal / (1 + 8 * interference.sum(axis=-1))
     powers_mw = np.minimum(16 * sinr**-0.25, 16)
     return nearest_levels(ENV, powers_mw)
+
+
+back_off.track = "model-based"  # it uses the formula of the SINR

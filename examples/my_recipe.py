@@ -19,4 +19,5 @@ wide_a2c = Recipe(
         "policy_kwargs": {"net_arch": [128, 128], "activation_fn": nn.ReLU},
     },
     final_entropy=0.002,
+    track="model-free",
 )

@@ -56,8 +56,13 @@ class DenseQueues:
         balance = np.repeat(np.eye(states), actions, axis=1) - self.moves.reshape(-1, states).T
         balance[0] = 1  # one balance row follows from the others
         tight = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
-        found = linprog(
-            -1e2 * efficiency[0], 1e2 * rows, 0 * rows[:, 0], 1e2 * balance, 1e5 * np.eye(states)[0], options=tight
-        )
+        sides = (0 * rows[:, 0], 1e2 * balance, 1e5 * np.eye(states)[0])
+        found = linprog(-1e2 * efficiency[0], 1e2 * rows, *sides, options=tight)
+        if found.status == 4:  # undecided, as on some processors: then the least miss of the limits must be positive
+            with_miss = np.column_stack([1e2 * rows, -np.ones(len(rows))])
+            miss = np.eye(with_miss.shape[1])[-1]
+            least = linprog(miss, with_miss, sides[0], np.column_stack([sides[1], np.zeros(states)]), sides[2])
+            assert least.status == 0 and least.fun > 1e-3, found.message
+            return None
         assert found.status in (0, 2), found.message
         return -found.fun / 1e5 if found.status == 0 else None

@@ -212,6 +212,8 @@ def _train_recipe(job: Job, recipe: Recipe, curve: _Curve) -> _Learned:
         watch=curve.watch,
         tensorboard_log=job.events if setup_of(recipe.algorithm) else None,
     )
+    if recipe.tabular and recipe.dual is not None:  # its finished table does not hold them
+        curve.multipliers_of = lambda _: trained.multipliers
     notes = [_TOLD_THE_LOAD] if job.track == "model-free" and recipe.is_told_the_load(job.task) else []
     if plain and job.task.scenario.constrained:
         notes.append(f"Trained on plain {job.task.objective.short_name}, since the optimal multipliers are not known.")

@@ -80,6 +80,9 @@ def test_the_stored_study_still_opens_and_its_report_needs_only_the_rows(stored,
     assert [row.pop("verdict") for row in rows] == [
         "met" if row["feasible"] == "True" else "missed" for row in expected
     ]
+    assert [row.pop("track") for row in rows] == [
+        "model-based" if row["policy"] == "exact" else "model-free" for row in expected
+    ]
     assert rows == expected
     assert [row[0] for row in report.rows(ID)] == ["exact", "q-learning", "random"]
     assert (stored / "learning_curves.png").stat().st_size > 10_000

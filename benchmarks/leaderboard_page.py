@@ -1,0 +1,129 @@
+"""Fills the tables of the leaderboard and of the README from the stored rows.
+
+    python benchmarks/leaderboard_page.py
+    python benchmarks/leaderboard_page.py --store solvers/benchmark/rows results/mine
+
+With `--store`, the runs in those folders first become the protocol's stored rows.
+
+A table follows a comment that names its rows:
+
+- `<!-- track: NAME -->`: the methods of one track, or with "given" those that are given the multipliers;
+- `<!-- agents -->`: the protocol's agents;
+- `<!-- study: FOLDER TASK [POLICY ...] -->`: a study's table, with the columns that the page's table has.
+"""
+
+import argparse
+import re
+import tempfile
+from collections.abc import Mapping, Sequence
+from functools import cache
+from pathlib import Path
+
+from massive_mimo_env.inputs.files import write_text
+from solvers.benchmark import SUITES, Ranking, protocol
+from solvers.benchmark.ranking import Entry, entries_of
+from solvers.study import Report, join_studies
+from solvers.study.folder import pack
+from solvers.study.report import NO_TRACK, estimate_text, markdown_table
+
+ROOT = Path(__file__).parent.parent
+PAGES = (ROOT / "README.md", ROOT / "docs" / "leaderboard.md")
+_MARKED_TABLE = re.compile(r"^<!-- (track|agents|study):? ?(.*?) -->\n\n(\|.*\|)\n(?:\|.*\|\n)*", re.M)
+_TASKS = SUITES["all"]
+_TASK_COLUMNS = [protocol.short_name(task) for task in _TASKS]
+
+
+@cache
+def _entries(suite: str) -> Mapping[str, Entry]:
+    return {entry.policy: entry for entry in Ranking(suite).entries}
+
+
+def _best_first(entries: Sequence[Entry]) -> list[Entry]:
+    """By the one number on the small suite, and then on the large one."""
+
+    def order(entry: Entry) -> list[float]:
+        on_suites = [_entries(suite).get(entry.policy) for suite in ("small", "large")]
+        return [-each.strict_score.value if each and each.covers_suite else 0.0 for each in on_suites]
+
+    return sorted(entries, key=order)
+
+
+def _one_number(policy: str, suite: str) -> str:
+    entry = _entries(suite).get(policy)
+    return estimate_text(entry.strict_score, ".3f") if entry and entry.covers_suite else "-"
+
+
+def track_table(track: str) -> str:
+    """Baselines that count as 0 on every task are left out."""
+    entries = [
+        entry
+        for entry in _entries("all").values()
+        if ("given" if entry.given_multipliers else entry.track) == track
+        and (entry.trained or entry.scores.pooled().any())
+    ]
+    rows = [
+        (entry.policy, _one_number(entry.policy, "small"), _one_number(entry.policy, "large"), *entry.cells(_TASKS))
+        for entry in _best_first(entries)
+    ]
+    return markdown_table(("Method", "Suite small", "Suite large", *_TASK_COLUMNS), rows)
+
+
+def agents_table() -> str:
+    """Each agent's strict score on each task."""
+    agents = _best_first([entry for entry in _entries("all").values() if entry.trained])
+    rows = [(entry.policy, entry.track, *entry.cells(_TASKS)) for entry in agents]
+    return markdown_table(("Agent", "Track", *_TASK_COLUMNS), rows)
+
+
+def study_table(arguments: str, heading_line: str) -> str:
+    """FOLDER is "protocol", or one in `benchmarks/leaderboard`. TASK is an id, with which the task's name starts."""
+    folder, task_id, *policies = arguments.split()
+    report = Report(protocol.STORED_ROWS if folder == "protocol" else ROOT / "benchmarks" / "leaderboard" / folder)
+    (task,) = (name for name in report.summaries if name.startswith(task_id))
+    columns = heading_line.strip("| ").split(" | ")
+    places = [report.columns(task).index(column) for column in columns]
+    rows = [[row[place] for place in places] for row in report.rows(task) if not policies or row[0] in policies]
+    return markdown_table(columns, rows)
+
+
+def _refilled(found: re.Match[str]) -> str:
+    kind, arguments, heading_line = found.groups()
+    if kind == "study":
+        table = study_table(arguments, heading_line)
+    else:
+        table = track_table(arguments) if kind == "track" else agents_table()
+    return f"{found[0].splitlines()[0]}\n\n{table}\n"
+
+
+def pages() -> dict[Path, str]:
+    """The text that each page should have."""
+    return {page: _MARKED_TABLE.sub(_refilled, page.read_text(encoding="utf-8")) for page in PAGES}
+
+
+def store(folders: Sequence[Path], target: Path = protocol.STORED_ROWS) -> None:
+    """Make the runs in these folders the stored rows. It raises `ValueError` if a method is outside the protocol."""
+    with tempfile.TemporaryDirectory() as scratch:
+        joined = join_studies(folders, Path(scratch, "joined"))
+        Ranking("all", joined.folder.path)  # it refuses other tasks under the suites' names
+        for entry in entries_of(joined, _TASKS, stored=True):
+            faults = entry.departures + ["it states no track"] * (entry.track == NO_TRACK)
+            if faults:
+                raise ValueError(f"{entry.policy} cannot be stored: {'; '.join(faults)}.")
+        pack(joined.folder.path, target)
+
+
+def main() -> None:
+    """The command."""
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--store", nargs="+", type=Path, metavar="DIR", help="Folders of massive-mimo benchmark.")
+    if folders := parser.parse_args().store:
+        try:
+            store(folders)
+        except ValueError as error:
+            parser.exit(1, f"{error}\n")
+    for page, text in pages().items():
+        write_text(page, text)
+
+
+if __name__ == "__main__":
+    main()
