@@ -1,7 +1,8 @@
 """The agents of `compare`, as data.
 
 They were tuned on `MassiveMIMO-v0`, `-Queue-v0`, `-Roaming-v0`, `-Traffic-v0` and `-Interference-v0`,
-with seeds from 100 up.
+with seeds from 100 up. `graph-lagrangian` was tuned on the benchmark's six tasks, and the three baselines after it on
+the small suite.
 Without queues, all but `ppo-default` use gamma = 0: no action changes the next state, so later rewards
 add only noise.
 """
@@ -242,17 +243,19 @@ _QUEUE_DUAL = {"integral_gain": [0.002, 0.001], "proportional_gain": [0.15, 0.25
 
 # The baselines for constraints start afresh in each slot, so that a rollout's mean costs are of independent samples.
 _CONSTRAINED = replace(_PPO_LAGRANGIAN, steps=1_000_000, episode_steps=1)
-_QUEUE_CONSTRAINED = replace(_QUEUE_PPO, steps=1_000_000)
+_QUEUE_CONSTRAINED = replace(_QUEUE_PPO, steps=1_000_000).with_settings(learning_rate=4e-3)
 _PID = replace(
-    _CONSTRAINED, rule="batch", dual={"integral_gain": 0.006, "proportional_gain": 0.1, "derivative_gain": 0.03}
+    _CONSTRAINED, rule="batch", dual={"integral_gain": 0.012, "proportional_gain": 0.05, "derivative_gain": 0.02}
 )
 _QUEUE_PID = replace(
     _QUEUE_CONSTRAINED,
     dual={"integral_gain": [0.01, 0.005], "proportional_gain": [0.15, 0.25], "derivative_gain": [0.02, 0.02]},
 )
-_P3O = replace(_CONSTRAINED, learner="p3o", dual={"penalty": 0.5})
+_P3O = replace(_CONSTRAINED, learner="p3o", dual={"penalty": 0.45}).with_settings(n_steps=8)
 _QUEUE_P3O = replace(_QUEUE_CONSTRAINED, learner="p3o", dual={"penalty": [0.5, 0.06]})
-_AUGMENTED = replace(_CONSTRAINED, learner="state-augmented", dual={"highest": 0.5, "integral_gain": 0.01})
+_AUGMENTED = replace(
+    _CONSTRAINED.with_settings(ent_coef=0.02), learner="state-augmented", dual={"highest": 0.5, "integral_gain": 0.01}
+)
 _QUEUE_AUGMENTED = replace(
     _QUEUE_CONSTRAINED, learner="state-augmented", dual={"highest": [0.5, 0.06], "integral_gain": [0.002, 0.001]}
 )

@@ -117,9 +117,9 @@ def test_an_own_method_may_keep_a_name_that_ours_took_later():
 
 
 def test_tables_show_steps_and_track_also_for_rows_of_earlier_releases(tmp_path):
-    report = run_study(Study(ID, "q-learning", steps=30_000, references=["exact"]), tmp_path)
+    report = run_study(Study(ID, "q-learning", steps=300_000, references=["exact"]), tmp_path)
     assert report.columns(ID)[-2:] == ("Steps", "Track")
-    assert [row[-2:] for row in report.rows(ID)] == [("0", "model-based"), ("30,720", "model-free")]
+    assert [row[-2:] for row in report.rows(ID)] == [("0", "model-based"), ("300,032", "model-free")]
     trace = np.array([point.multipliers for point in report.runs[-1].curve])
     assert trace.shape[1] == 2 and trace[0].sum() == 0 < trace[-1].sum()
     assert trace[-1] == pytest.approx(report.runs[-1].multipliers, rel=1e-3)
