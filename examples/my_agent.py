@@ -69,4 +69,5 @@ def reinforce(make_env: EnvFactory, seed: int, steps: int) -> Callable[[np.ndarr
     return greedy
 
 
-reinforce.track = "model-free"  # what it is told, for the tables
+# What it is told, for the tables.
+reinforce.track = "model-free"  # type: ignore[attr-defined]

@@ -18,4 +18,5 @@ def back_off(observations: np.ndarray) -> np.ndarray:
     return nearest_levels(ENV, powers_mw)
 
 
-back_off.track = "model-based"  # it uses the formula of the SINR
+# What it is told, for the tables: it uses the formula of the SINR.
+back_off.track = "model-based"  # type: ignore[attr-defined]

@@ -19,7 +19,8 @@ from support import ID, ROOT, python
 import massive_mimo_env
 import solvers
 from massive_mimo_env import TASKS
-from solvers.study import Report, Study
+from solvers.benchmark.protocol import STORED_ROWS
+from solvers.study import Report, Study, run_study
 from solvers.study.folder import Folder
 from solvers.study.plan import planned
 
@@ -27,6 +28,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md")), ROOT / "CON
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 LEADERBOARDS = sorted((ROOT / "benchmarks" / "leaderboard").glob("*.toml"))
 STEPS = "2048"
+SMALL_BUDGETS = {"compare": ["--steps", STEPS], "benchmark": ["--steps", STEPS, "--seeds", "1"]}
 
 pytestmark = pytest.mark.usefixtures("shared_optima")
 
@@ -50,7 +52,7 @@ def name(path):
 def run_command(line, cli):
     program, *arguments = shlex.split(line, comments=True)
     if program == "massive-mimo":
-        code, _, errors = cli(*arguments, *(["--steps", STEPS] if arguments[0] == "compare" else []))
+        code, _, errors = cli(*arguments, *SMALL_BUDGETS.get(arguments[0], []))
         assert code == 0, errors
     elif program == "make":
         # Its set-up made this environment, and the tests cannot run themselves: run what else it would.
@@ -122,37 +124,45 @@ def test_notebooks_keep_their_pictures_and_run(path, tmp_path, monkeypatch):
     assert pictures() == stored > 0
 
 
-def columns(text):
-    """The first Markdown table of a text, by its headings."""
-    table = re.search(r"^(\|.*\n?)+", text, re.M)[0]
-    rows = [line.strip("| ").split(" | ") for line in table.splitlines()]
-    return {heading: cells for heading, *cells in zip(*rows, strict=True)}
-
-
 @pytest.mark.parametrize("settings", LEADERBOARDS, ids=name)
 def test_the_leaderboard_is_its_stored_rows_of_todays_agents_and_tasks(settings):
     folder, study = settings.with_suffix(""), Study.from_toml(settings)
     Folder(folder).require_free_for(study)
-    report = Report(folder)
-    assert len(report.runs) == len(planned(study.to_dict()))
+    assert len(Report(folder).runs) == len(planned(study.to_dict()))
     for task in study.tasks:
-        section = read(ROOT / "docs" / "leaderboard.md").partition(f"## {task}\n")[2]
-        shown, stored = columns(section), columns(report.table(task))
-        assert {"Policy", "Score"} < set(shown) and shown.items() <= stored.items()
+        assert f"<!-- study: {folder.name} {task.split()[0]}" in read(ROOT / "docs" / "leaderboard.md")
 
 
-def test_the_readmes_headline_is_from_the_leaderboard():
-    folders = {task: path.with_suffix("") for path in LEADERBOARDS for task in Study.from_toml(path).tasks}
-    rows = re.findall(r"^\| `(MassiveMIMO[\w-]+)` (.*)", read(ROOT / "README.md"), re.M)
-    claims = [(task, *claim) for task, cells in rows for claim in re.findall(r"`([a-z-]+)` (\S+)", cells)]
-    assert len(claims) == 3 * len(rows) > 0
-    for task, policy, score in claims:
-        assert f"| {policy} | {score} " in Report(folders[task]).table(task)
-    strict_claims = re.findall(r"([\d.]+) on `(MassiveMIMO[\w-]+)`", read(ROOT / "README.md"))
-    assert strict_claims
-    for score, task in strict_claims:
-        table = columns(Report(folders[task]).table(task))
-        assert table["Strict score"][table["Policy"].index("ppo-lagrangian")].startswith(score)
+@pytest.fixture
+def leaderboard_page(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    import leaderboard_page
+
+    return leaderboard_page
+
+
+def test_the_leaderboards_and_the_readmes_tables_are_from_the_stored_rows(leaderboard_page):
+    for path, text in leaderboard_page.pages().items():
+        assert read(path) == text, "run benchmarks/leaderboard_page.py"
+        assert text.count("<!--") == len(leaderboard_page._MARKED_TABLE.findall(text)) > 0
+    runs = [run for run in Report(STORED_ROWS).runs if (run.policy, run.task) == ("graph-lagrangian", ID)]
+    middle = np.mean(sorted(run.result.strict_score for run in runs)[1:4])
+    assert f"| graph-lagrangian | model-free | {middle:.3f} |" in read(ROOT / "README.md")
+
+
+@pytest.mark.slow
+def test_a_row_is_stored_only_inside_the_protocol(leaderboard_page, tmp_path):
+    def level_nine(observations):
+        return np.full((len(observations), 2), 9)
+
+    run_study(Study(ID, "q-learning", steps=1024, references=[]), "short")
+    with pytest.raises(ValueError, match="q-learning cannot be stored: its seeds"):
+        leaderboard_page.store([STORED_ROWS, "short"], tmp_path / "rows")
+    level_nine.track = "model-free"
+    run_study(Study(ID, [], references=[level_nine]), "mine")
+    leaderboard_page.store([STORED_ROWS, "mine"], tmp_path / "rows")
+    runs = Report(tmp_path / "rows").runs
+    assert [run for run in runs if run.policy != "level_nine"] == Report(STORED_ROWS).runs != runs
 
 
 def test_every_task_has_its_current_page(monkeypatch):

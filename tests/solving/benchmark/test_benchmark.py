@@ -14,7 +14,7 @@ from scipy.stats import trim_mean
 from support import DEFAULT, ID, QUEUE_ID, read_csv
 
 from massive_mimo_env import TASKS, scoring_multipliers
-from solvers.agents import EnvFactory, Recipe
+from solvers.agents import RECIPES, EnvFactory, Recipe
 from solvers.agents.recipes import recipe_for
 from solvers.benchmark import BUDGET, SEEDS, SUITES, Ranking, protocol, run_benchmark
 from solvers.benchmark.files import FILES
@@ -54,7 +54,7 @@ def test_the_stored_rows_are_of_todays_tasks_and_agents_and_inside_the_protocol(
     assert tasks_in(Report(protocol.STORED_ROWS).folder.settings(), TASKS) == {
         name: TASKS[name] for name in SUITES["all"]
     }
-    for run in (run for run in stored if run.seed is not None):
+    for run in (run for run in stored if run.policy in RECIPES):
         assert run.settings == recipe_for(run.policy, run.task).within(BUDGET).to_dict()
         assert run.steps <= BUDGET
     assert all(run.track and run.result.strict_score is not None for run in stored)
@@ -63,8 +63,8 @@ def test_the_stored_rows_are_of_todays_tasks_and_agents_and_inside_the_protocol(
         suite: {entry.policy for entry in Ranking(suite).entries if entry.trained and entry.covers_suite}
         for suite in SUITES
     }
-    assert agents["small"] == {"graph-lagrangian", "ppo-lagrangian", "ppo-pid", "p3o", "ppo-state-augmented"}
-    assert agents["large"] == {"graph-lagrangian", "ppo-lagrangian", "ppo-shared-lagrangian"}
+    assert agents["small"] >= {"graph-lagrangian", "ppo-lagrangian", "ppo-pid", "p3o", "ppo-state-augmented"}
+    assert agents["large"] >= {"graph-lagrangian", "ppo-lagrangian", "ppo-shared-lagrangian"}
 
 
 @pytest.mark.parametrize("suite", SUITES)
