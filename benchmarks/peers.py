@@ -48,8 +48,8 @@ def queue_program(scenario: Scenario) -> Callable[[str], float]:
     service = model.service(state, PolicyRows.deterministic(action))
     queues = model.tables.lengths[:, state % model.shape[1]].T
     metrics = Metrics(
-        objective=service.objective,
-        energy_efficiency=service.objective,
+        objective=service.earned,
+        energy_efficiency=service.earned,
         rates=scenario.packet_sizes * service.sent.T,
         queues=queues,
         dropped=np.zeros_like(queues),

@@ -3,7 +3,7 @@
 An objective gives either `terms` or `weights`. With `terms`, the envs step and agents train, but solvers may assume
 nothing, so there is no optimum and no score. `weights` promises the form that the solvers' mathematics needs:
 
-    objective = Σ_u weights[u, level of u] · rate_u
+    objective = Σ_u weights[u, level of u] · rate_u − power_price · p_u
 
 Methods that choose powers between the levels write the weight out again, and use `counts_power` to know which.
 """
@@ -37,10 +37,19 @@ class Objective:
     """True promises that a weight is 1 / (transmit power + circuit power), and false that it is 1."""
     terms: Callable[[Parameters, Floats, Floats], Floats] | None = None
     """Gives each user's term from the rates and the powers in mW, all of shape (..., users)."""
+    power_price: float = 0.0
+    """With `weights`: what each mW of transmit power takes from the objective."""
+    needs_limits: bool = False
+    """Whether a scenario without any limit is refused."""
 
     def __post_init__(self) -> None:
         if (self.weights is None) == (self.terms is None):
             raise ValueError(f"The objective {self.name!r} needs either weights or terms, and not both.")
+        if self.power_price < 0 or (self.power_price and (self.terms or self.counts_power is not None)):
+            raise ValueError(
+                f"power_price={self.power_price} of the objective {self.name!r} is not valid: give a positive one "
+                "beside weights, and leave counts_power out."
+            )
 
     @property
     def label(self) -> str:
@@ -69,6 +78,10 @@ def _equal_weights(scenario: Parameters) -> Floats:
     return np.ones((scenario.users, scenario.power_levels))
 
 
+def _no_weights(scenario: Parameters) -> Floats:
+    return np.zeros((scenario.users, scenario.power_levels))
+
+
 ENERGY_EFFICIENCY = Objective(
     name="energy efficiency",
     short_name="EE",
@@ -90,7 +103,18 @@ SUM_RATE = Objective(
     counts_power=False,
 )
 
-OBJECTIVES = {"energy-efficiency": ENERGY_EFFICIENCY, "sum-rate": SUM_RATE}
+MIN_POWER = Objective(
+    name="negative total power",
+    short_name="negative power",
+    unit="mW",
+    multiplier_unit="mW per bit/s/Hz",
+    info_key="negative_power_mw",
+    weights=_no_weights,
+    power_price=1.0,
+    needs_limits=True,
+)
+
+OBJECTIVES = {"energy-efficiency": ENERGY_EFFICIENCY, "sum-rate": SUM_RATE, "min-power": MIN_POWER}
 """By the name that `objective=` takes."""
 
 
@@ -102,3 +126,8 @@ def objective_of(scenario: Parameters) -> Objective:
 def maximises_efficiency(scenario: Parameters) -> bool:
     """Whether the objective is the EE. Otherwise the EE has to be computed beside it."""
     return objective_of(scenario) is ENERGY_EFFICIENCY
+
+
+def minimises_power(scenario: Parameters) -> bool:
+    """Whether the objective is minus the total transmit power."""
+    return objective_of(scenario) is MIN_POWER

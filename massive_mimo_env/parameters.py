@@ -13,6 +13,7 @@ from massive_mimo_env.inputs.arrays import Floats, Ints
 from massive_mimo_env.radio import geometry
 from massive_mimo_env.radio.receivers import Receiver
 from massive_mimo_env.radio.sites import Site
+from massive_mimo_env.units import Units
 
 _Part = TypeVar("_Part", Receiver, geometry.Hexagons)
 
@@ -88,13 +89,23 @@ class Parameters:
     gain_map: Any = None
     """Gains in dB, shape (positions, stations), or the path of a file. It is stored as a `GainMap`, and gives L."""
     objective: str = "energy-efficiency"
-    """What is maximised: "energy-efficiency", or "sum-rate" for the sum of the users' rates."""
+    """What is maximised: "energy-efficiency"; "sum-rate"; or "min-power", for minus the total transmit power."""
     power_off: bool = False
     """Whether level 0 is 0 mW. The other levels are then spaced as usual, so two levels mean off and full power."""
     csi_delay_slots: int = 0
     """The links in an observation are so many slots old. Queue lengths are always current."""
     arrivals: str = "poisson"
     """How the packets of a `load` arrive: a key of `traffic.models.ARRIVALS`."""
+    bandwidth_mhz: float | None = dataclasses.field(default=None, compare=False)
+    """Shows results in Mbit/s and Mbit/J. It changes no number of the model, not even `noise_dbm`, so scenarios that
+    differ only in it and in `slot_ms` are equal."""
+    slot_ms: float | None = dataclasses.field(default=None, compare=False)
+    """The length of a slot. It shows delays in ms."""
+
+    @property
+    def units(self) -> Units:
+        """Those in which its results are shown."""
+        return Units(self.bandwidth_mhz, self.slot_ms)
 
     @property
     def users(self) -> int:

@@ -20,6 +20,8 @@ from massive_mimo_env.radio.receivers import RECEIVERS
 
 DIRECT_LAWS = ("exponential", "gamma")
 FIELDS = tuple(field.name for field in dataclasses.fields(Parameters))
+MODEL_FIELDS = tuple(field.name for field in dataclasses.fields(Parameters) if field.compare)
+"""Those that a task's numbers depend on. The others give only the units in which results are shown."""
 
 _WHOLE_RANGES = {
     "cells": (1, limits.CELLS),
@@ -41,6 +43,7 @@ _REAL_RANGES = {
     "cell_radius_m": (1e-3, 1e7),
     "min_distance_m": (0.0, 1e7),
 }
+_OPTIONAL_RANGES = {"pilot_power_mw": (1e-15, 1e15), "bandwidth_mhz": (1e-3, 1e4), "slot_ms": (1e-3, 1e5)}
 _CHOICES: dict[str, Collection[str]] = {
     "direct_law": DIRECT_LAWS,
     "association": ("cell", "strongest"),
@@ -85,8 +88,9 @@ class Scenario(Parameters):
             raise ValueError(f"arrivals={checks.show(self.arrivals)} is not valid: give a name, such as 'poisson'.")
         for name in ("roaming", "wrap_around", "power_off"):
             store(name, checks.flag(name, getattr(self, name)))
-        if self.pilot_power_mw is not None:
-            store("pilot_power_mw", checks.real("pilot_power_mw", self.pilot_power_mw, 1e-15, 1e15))
+        for name, real_range in _OPTIONAL_RANGES.items():
+            if getattr(self, name) is not None:
+                store(name, checks.real(name, getattr(self, name), *real_range))
         for name, whole_range in _WHOLE_RANGES.items():
             store(name, checks.integer(name, getattr(self, name), *whole_range))
         for name, real_range in _REAL_RANGES.items():
@@ -109,6 +113,7 @@ class Scenario(Parameters):
             if getattr(self, name) is not None:
                 store(name, checks.one_or_each(name, getattr(self, name), self.users, "user", low, high))
         _check_traffic(self)
+        _check_objective(self)
         _check_terrain(self)
         _warn_of_odd_gains(self)
 
@@ -231,6 +236,14 @@ def _check_traffic(scenario: Parameters) -> None:
         raise ValueError(
             f"load={checks.show(scenario.load)} with packet_size={checks.show(scenario.packet_size)} is more than "
             f"{limits.ARRIVALS:,} packets a slot: raise packet_size, or lower load."
+        )
+
+
+def _check_objective(scenario: Parameters) -> None:
+    if OBJECTIVES[scenario.objective].needs_limits and not scenario.constrained:
+        raise ValueError(
+            f"objective={scenario.objective!r} needs a limit, since without one the lowest power is always best: "
+            "set min_rate, or with a load max_delay_slots."
         )
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.files import PathLike
 from massive_mimo_env.objectives import Objective, objective_of
-from massive_mimo_env.scenario import FIELDS, Scenario, read_scenario_file, write_scenario_file
+from massive_mimo_env.scenario import MODEL_FIELDS, Scenario, read_scenario_file, write_scenario_file
 from massive_mimo_env.simulation.channel import Channel
 from massive_mimo_env.simulation.channels import CHANNELS
 from massive_mimo_env.simulation.network import RateModel
@@ -337,7 +337,7 @@ def id_of(task: Task | Scenario) -> str | None:
     """The registered id that has the same optimum as a task, if one has."""
     task = task_on_default_channel(task).solved_task
     ignored = task.channel_type.ignored_fields(task.scenario)
-    fields = [name for name in FIELDS if name not in ignored]
+    fields = [name for name in MODEL_FIELDS if name not in ignored]
     for env_id, registered in TASKS.items():
         same_fields = all(getattr(registered.scenario, name) == getattr(task.scenario, name) for name in fields)
         if same_fields and registered.solved_channel == task.channel:

@@ -12,7 +12,7 @@ LAYERS = {
     "massive_mimo_env": """
         inputs compat
         compiling gain_maps
-        radio
+        radio units
         parameters example_site
         objectives state
         scenario

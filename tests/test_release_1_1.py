@@ -47,8 +47,10 @@ def test_a_sites_study_resumes_with_its_rows(tmp_path):
     runs = {path: path.read_bytes() for path in folder.glob("runs/*/*/*")}
     rows = read_csv(folder / "results.csv")
     run_study(Study({"survey.csv": site_task()}, agents=[]), folder)
-    assert {path: path.read_bytes() for path in folder.glob("runs/*/*/*")} == runs
-    assert all(old.items() <= new.items() for old, new in zip(rows, read_csv(folder / "results.csv"), strict=True))
+    assert all(path.read_bytes() == content for path, content in runs.items())
+    now = {row["policy"]: row for row in read_csv(folder / "results.csv")}
+    assert all(old.items() <= now.pop(old["policy"]).items() for old in rows)
+    assert now.keys() == {"open-loop", "closed-loop"}
 
 
 @needs_numpy_2

@@ -76,7 +76,7 @@ class GainModel(RateModel):
         log_gains = np.ascontiguousarray(observations, np.float32)
         levels = np.ascontiguousarray(levels, np.int64)
         self._compute_outcomes(log_gains, levels, self.transmitters, self.levels, rows)
-        if not self.has_weights:
+        if not self.is_rate_sum:
             self.complete_objective(rows, levels)
         return rows
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from massive_mimo_env.inputs.arrays import Bools, Floats, Ints
-from massive_mimo_env.objectives import maximises_efficiency
+from massive_mimo_env.objectives import maximises_efficiency, minimises_power
 from massive_mimo_env.scenario import Scenario
 
 _ROUNDING = 1e-14  # a share of the load that may be left of a rate of zero
@@ -30,15 +30,25 @@ class Metrics:
     """Shape (..., queues): queue lengths in packets. Without queues the last axis is empty."""
     dropped: Floats
     """Shape (..., queues): packets lost to a full buffer."""
+    power_mw: Floats = None  # type: ignore[assignment]
+    """Shape (...): the transmit power of all users together. Left out, as inside a search, it is NaN."""
+
+    def __post_init__(self) -> None:
+        if self.power_mw is None:
+            object.__setattr__(self, "power_mw", np.broadcast_to(np.nan, np.shape(self.objective)))
 
     @classmethod
     def without_queues(
-        cls, objective: Floats | float, rates: Floats, energy_efficiency: Floats | float | None = None
+        cls,
+        objective: Floats | float,
+        rates: Floats,
+        energy_efficiency: Floats | float | None = None,
+        power_mw: Floats | float | None = None,
     ) -> "Metrics":
         """The metrics of users who always have something to send."""
-        if energy_efficiency is None:
-            energy_efficiency = np.broadcast_to(np.nan, np.shape(objective))
-        return cls(np.asarray(objective), np.asarray(energy_efficiency), rates, rates[..., :0], rates[..., :0])
+        unknown = np.broadcast_to(np.nan, np.shape(objective))
+        efficiency, power = (unknown if each is None else np.asarray(each) for each in (energy_efficiency, power_mw))
+        return cls(np.asarray(objective), efficiency, rates, rates[..., :0], rates[..., :0], power)
 
     @classmethod
     def stack(cls, many: Sequence["Metrics"]) -> "Metrics":
@@ -48,19 +58,20 @@ class Metrics:
     @classmethod
     def from_array(cls, array: Floats, users: int) -> "Metrics":
         """The inverse of `to_array`."""
-        first_queue = 2 + users
+        first_queue = 3 + users
         first_drop = (first_queue + array.shape[-1]) // 2
         return cls(
-            array[..., 0],
-            array[..., 1],
-            array[..., 2:first_queue],
-            array[..., first_queue:first_drop],
-            array[..., first_drop:],
+            objective=array[..., 0],
+            energy_efficiency=array[..., 1],
+            power_mw=array[..., 2],
+            rates=array[..., 3:first_queue],
+            queues=array[..., first_queue:first_drop],
+            dropped=array[..., first_drop:],
         )
 
     def to_array(self) -> Floats:
         """All fields side by side, for files and for statistics that treat every column alike."""
-        totals = np.stack([self.objective, self.energy_efficiency], axis=-1)
+        totals = np.stack([self.objective, self.energy_efficiency, self.power_mw], axis=-1)
         return np.concatenate([totals, self.rates, self.queues, self.dropped], axis=-1)
 
     def _map(self, function: Callable[..., Floats], *others: "Metrics") -> "Metrics":
@@ -71,6 +82,7 @@ class Metrics:
             rates=function(*(each.rates for each in operands)),
             queues=function(*(each.queues for each in operands)),
             dropped=function(*(each.dropped for each in operands)),
+            power_mw=function(*(each.power_mw for each in operands)),
         )
 
     def __getitem__(self, rows: int | slice | Ints | Bools) -> "Metrics":
@@ -83,10 +95,13 @@ class Metrics:
         return self._map(operator.sub, other)
 
     def with_objective(self, scenario: Scenario, objective: Floats | float) -> "Metrics":
-        """These metrics, with a better estimate of the objective. Where that is the EE, both change."""
+        """These metrics, with a better estimate of the objective. Where that is the EE or the power, both change."""
         value = np.asarray(objective)
         return replace(
-            self, objective=value, energy_efficiency=value if maximises_efficiency(scenario) else self.energy_efficiency
+            self,
+            objective=value,
+            energy_efficiency=value if maximises_efficiency(scenario) else self.energy_efficiency,
+            power_mw=-value if minimises_power(scenario) else self.power_mw,
         )
 
     def scaled(self, factors: Floats | float) -> "Metrics":
@@ -119,6 +134,11 @@ class Metrics:
     def lagrangian(self, scenario: Scenario, multipliers: Floats) -> Floats:
         """The objective minus multipliers·costs."""
         return self.objective - self.costs(scenario) @ multipliers
+
+    def network_efficiency(self, scenario: Scenario) -> Floats:
+        """All rates over all consumed power, in bit/s/Hz per mW. It is a ratio of means, so take it last."""
+        consumed_mw = self.power_mw + scenario.circuit_powers_mw.sum()
+        return self.rates.sum(axis=-1) / np.maximum(consumed_mw, 1e-200)
 
     def delays_slots(self, scenario: Scenario) -> Floats:
         """Shape (..., queues): mean length over packets sent, by Little's law.

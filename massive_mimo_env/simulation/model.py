@@ -12,7 +12,7 @@ integrand has a factor for each link. The size of a task decides only how much o
 """
 
 from collections.abc import Iterator
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, reduce
 from operator import mul
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -196,6 +196,10 @@ class LinkModel(RateModel):
         for user, table in enumerate(tables):
             table[:] = rates.rate_table(self._user_factors(user), self._node_weights)
         return tables
+
+    def action_powers_mw(self) -> Floats:
+        """Shape (actions,): the transmit power of all users together."""
+        return np.ravel(reduce(np.add.outer, [self.powers_mw] * self.scenario.users)).copy()
 
     def local_actions(self) -> Ints:
         """Shape (U, actions): the row of each user's rate table that each joint action selects."""

@@ -25,7 +25,9 @@ class Network:
         efficiency_weights: Shape (users, levels): what 1 bit/s/Hz adds to the EE, which every task reports.
         min_rates: Shape (users,), in bit/s/Hz.
         levels: Shape (users, levels): all that as one record array, which is fast to pass to a kernel in each step.
-            An objective without weights has zeros there, and `complete_objective` finishes the kernel's work.
+            An objective without weights has zeros there.
+        is_rate_sum: Whether the objective is a weighted sum of rates. If not, `complete_objective` finishes a
+            kernel's work.
     """
 
     def __init__(self, scenario: Scenario) -> None:
@@ -35,7 +37,7 @@ class Network:
         self.objective = objective_of(scenario)
         self.efficiency_weights = read_only(per_consumed_mw(scenario))
         self.min_rates = read_only(scenario.min_rates)
-        self.has_weights = self.objective.weights is not None
+        self.is_rate_sum = self.objective.weights is not None and not self.objective.power_price
         self._objective_weights = read_only(self.objective.weights(scenario)) if self.objective.weights else None
         self._users = np.arange(scenario.users)
         self.levels = np.zeros(self.efficiency_weights.shape, _LEVEL)
@@ -54,8 +56,27 @@ class Network:
             raise ValueError(f"This needs a weighted sum of rates, and objective={self.scenario.objective!r} is none.")
         return self._objective_weights
 
+    @property
+    def lowest_objective(self) -> float:
+        """With weights, no action has a lower one. So a bound below it proves that the limits cannot be met."""
+        return -self.objective.power_price * self.scenario.users * float(self.powers_mw[-1])
+
+    @property
+    def savings(self) -> Floats:
+        """Shape (levels,): what the objective charges for the highest power, less what it charges for each."""
+        return self.objective.power_price * (self.powers_mw[-1] - self.powers_mw)
+
+    def objective_size(self, value: float) -> float:
+        """What errors in a value of the objective are measured against. It is not zero where all users are off."""
+        return max(abs(value), self.objective.power_price * self.scenario.lowest_power_on_mw)
+
+    @property
+    def usual_power_cost(self) -> float:
+        """What the objective charges if all users are at the middle level. It is a scale to start a search with."""
+        return self.objective.power_price * self.scenario.users * float(self.powers_mw[len(self.powers_mw) // 2])
+
     def complete_objective(self, outcomes: Floats, levels: Ints) -> None:
-        """Write an objective without weights into a kernel's outcome rows."""
+        """Write an objective that is no sum of rates into a kernel's outcome rows."""
         starts = column_starts(self.scenario.users, 0, 0)
         rates = outcomes[..., starts.rates : starts.powers_mw]
         outcomes[..., starts.objective] = self.objective_terms(rates, levels).sum(axis=-1)
@@ -64,7 +85,8 @@ class Network:
         """Each user's term of the objective, for rates and levels of shape (..., users)."""
         if self.objective.terms is not None:
             return self.objective.terms(self.scenario, rates, self.powers_mw[levels])
-        return rates * self.weights[self._users, levels]
+        terms = rates * self.weights[self._users, levels]
+        return terms if self.is_rate_sum else terms - self.objective.power_price * self.powers_mw[levels]
 
     def efficiency_terms(self, rates: Floats, levels: Ints) -> Floats:
         """Each user's term of the energy efficiency, as in `objective_terms`."""
@@ -74,7 +96,7 @@ class Network:
         """The outcome rows of slots in which users at these levels get these rates."""
         objective = self.objective_terms(rates, levels).sum(axis=-1)
         efficiency = objective
-        if self.objective.weights is not per_consumed_mw:
+        if self.objective.weights is not per_consumed_mw or not self.is_rate_sum:
             efficiency = self.efficiency_terms(rates, levels).sum(axis=-1)
         return full_buffer_outcomes(objective, efficiency, rates, self.powers_mw[levels], self.min_rates - rates)
 

@@ -52,6 +52,7 @@ def full_buffer_metrics(outcomes: Floats) -> Metrics:
         outcomes[..., starts.objective],
         outcomes[..., starts.rates : starts.powers_mw],
         outcomes[..., starts.energy_efficiency],
+        outcomes[..., starts.powers_mw : starts.rate_costs].sum(axis=-1),
     )
 
 
@@ -87,6 +88,7 @@ class OutcomeColumns:
             rates=outcomes[..., self._all_parts["rates"]],
             queues=outcomes[..., self._all_parts["queues"]],
             dropped=outcomes[..., self._all_parts["dropped"]],
+            power_mw=outcomes[..., self._all_parts["powers_mw"]].sum(axis=-1),
         )
 
     def reward_weights(self, multipliers: Floats) -> Floats:

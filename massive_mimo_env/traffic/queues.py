@@ -102,7 +102,7 @@ class Queues(Buffers):
         next_state = np.empty(state.shape, state.dtype)
         words = self._ahead.pop()
         _serve(capacity, levels, state, next_links, words, self._parameters, self._weights, outcomes, next_state)
-        if not self._network.has_weights:
+        if not self._network.is_rate_sum:
             self._network.complete_objective(outcomes, levels)
         return outcomes, next_state
 

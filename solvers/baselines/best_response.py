@@ -6,13 +6,13 @@ from massive_mimo_env.inputs.arrays import Ints
 from massive_mimo_env.simulation.model import link_model
 from massive_mimo_env.targets import Target, as_scenario
 from solvers.policies.base import Policy, RulePolicy
-from solvers.utils.suitability import BINS, FULL_BUFFERS, suits
+from solvers.utils.suitability import BINS, FULL_BUFFERS, RATE_SUM, suits
 
 _BEST_RESPONSE_ROUNDS = 50
 _RESPONSES_AT_ONCE = 2**20  # states × users × levels
 
 
-@suits("A best response", BINS, FULL_BUFFERS)
+@suits("A best response", BINS, FULL_BUFFERS, RATE_SUM)
 def best_response_policy(scenario: Target) -> Policy:
     """In each state, every user maximises its own term of the objective against the others' powers.
 

@@ -82,4 +82,4 @@ def _best_feasible_levels(task: Task) -> Ints:
             asked += f" with max_delay_slots={checks.show(scenario.max_delay_slots)}"
             most += f", and the least delay {metrics.delays_slots(scenario).max(axis=1).min():.5g} slots"
         raise ValueError(f"No constant power meets {asked}: the most that one gives all users is {most}.")
-    return digits(np.where(feasible, metrics.objective, -1).argmax(), scenario.power_levels, scenario.users)
+    return digits(np.where(feasible, metrics.objective, -np.inf).argmax(), scenario.power_levels, scenario.users)

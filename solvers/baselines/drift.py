@@ -88,7 +88,10 @@ def drift_plus_penalty_policy(scenario: Target, weight: float | None = None, war
     observations = sample_links(solver.task, _ROWS, rng)
     unconstrained = solver.best(observations, np.zeros(task.scenario.users), max_boxes=0)
     means = solver.metrics(observations, unconstrained.levels).mean()
-    unit = float(means.rates.sum() / means.objective)
+    if power_cost := solver.model.usual_power_cost:
+        unit = float(task.scenario.min_rates.sum() / power_cost)
+    else:
+        unit = float(means.rates.sum() / means.objective)
     usual = _ROAMING_WEIGHT if task.scenario.roaming else _USUAL_WEIGHT
     weight = checks.real("weight", float(f"{usual * unit:.2g}") if weight is None else weight, 1e-30, 1e30)
     speed_up = max(1.0, weight / (_FIRST_WEIGHT * unit))

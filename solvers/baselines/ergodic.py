@@ -49,7 +49,7 @@ def ergodic_policy(scenario: Target) -> ErgodicPolicy:
     # One integer score ranks by shortfall in its high half and by objective in its low half, each to a relative
     # 1e-9. Shortfalls round up, so even the smallest loses to none.
     steps = int(SCORE_RANGE**0.5)
-    objective = model.rates * model.objective_weights[..., None]
+    objective = model.rates * model.objective_weights[..., None] + model.savings[:, None]
     scores = (objective * ((steps - 1) / objective.max(axis=(1, 2)).sum())).astype(np.int64)
     shortfall = np.maximum(floors[:, None, None] - model.rates, 0)
     scores -= np.ceil(shortfall / floors.sum() * steps).astype(np.int64) * steps

@@ -28,7 +28,7 @@ from solvers.policies.table import TablePolicy
 from solvers.utils.errors import TooLargeError
 from solvers.utils.progress import track
 from solvers.utils.sampling import TUNING, stream
-from solvers.utils.suitability import LISTED_STATES, QUEUES, Need, suits
+from solvers.utils.suitability import LISTED_STATES, QUEUES, RATE_SUM, Need, suits
 
 _DECADES = np.arange(-5, 1.1, 0.5)  # of the weight, around the objective of one bit/s/Hz
 _BISECTIONS = 10
@@ -52,9 +52,12 @@ def _why_not_tunable(task: Task, title: str) -> str | None:
 
 _FITS_IN_MEMORY = Need(_why_too_many_packets, TooLargeError)
 _TUNABLE = Need(_why_not_tunable, TooLargeError)
+_LISTED_OR_RATE_SUM = Need(
+    lambda task, title: None if LISTED_STATES.is_met_by(task) else RATE_SUM.why_unmet(task, title)
+)
 
 
-@suits("The myopic policy", QUEUES, _FITS_IN_MEMORY, by_default=[OPTIMAL_MULTIPLIERS])
+@suits("The myopic policy", QUEUES, _FITS_IN_MEMORY, _LISTED_OR_RATE_SUM, by_default=[OPTIMAL_MULTIPLIERS])
 def myopic_policy(scenario: Target, multipliers: ArrayLike | None = None) -> Policy:
     """The best mean reward in this slot alone: what `gamma=0` aims at.
 
@@ -78,7 +81,7 @@ def myopic_policy(scenario: Target, multipliers: ArrayLike | None = None) -> Pol
     return TablePolicy(scenario, iteration.actions.ravel())
 
 
-@suits("Max-weight", QUEUES, _FITS_IN_MEMORY, by_default=[_TUNABLE])
+@suits("Max-weight", QUEUES, _FITS_IN_MEMORY, _LISTED_OR_RATE_SUM, by_default=[_TUNABLE])
 def max_weight_policy(scenario: Target, weight: ArrayLike | None = None) -> Policy:
     """In each state, the most of the mean objective + Σ_u weight_u·q_u·C_u, for queue lengths q and channel rates C.
 
@@ -148,6 +151,7 @@ def _tuned(model: QueueModel) -> Floats:
     floors = scenario.min_rates
     limits = scenario.max_delays
     unit = (model.tables.packet_values / scenario.packet_sizes[:, None]).max()
+    unit += model.network.usual_power_cost / scenario.loads.sum()
     tried: dict[tuple[float, ...], _Trial] = {}
 
     def trial(decades: ArrayLike) -> _Trial:

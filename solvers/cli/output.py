@@ -19,7 +19,7 @@ from massive_mimo_env.objectives import ENERGY_EFFICIENCY
 from solvers.benchmark.ranking import LEGEND, Ranking
 from solvers.optimum.sampled import BracketedOptimum, SampledOptimum
 from solvers.optimum.solution import Solution
-from solvers.scoring.summary import MOST_USERS_LISTED, plus_minus
+from solvers.scoring.summary import MOST_USERS_LISTED, number_text, plus_minus
 from solvers.study.report import Report
 from solvers.utils.streams import complain, is_terminal, printable, say, write_output
 
@@ -96,6 +96,14 @@ def _objective_rows(task: Task, objective: str, efficiency: str) -> list[tuple[s
     return [(task.objective.heading, objective), efficiency_row]
 
 
+def _energy_rows(found: Solution | SampledOptimum) -> list[tuple[str, str]]:
+    unit = found.units.efficiency
+    return [
+        ("Mean transmit power (mW)", number_text(found.mean_power_mw)),
+        (unit.heading("Network efficiency"), number_text(found.network_efficiency, factor=unit.factor)),
+    ]
+
+
 def print_solution(name: str, solution: Solution, all_users: bool = True) -> None:
     """Print the exact optimum of the task called `name`."""
     scenario = solution.policy.scenario
@@ -108,6 +116,7 @@ def print_solution(name: str, solution: Solution, all_users: bool = True) -> Non
         (f"Upper bound ({unit})", f"{solution.upper_bound:#.9g}"),
         ("Relative gap", f"{solution.gap:.1e}"),
         ("Certified to 1e-6", "yes" if solution.converged else "NO"),
+        *_energy_rows(solution),
         *([] if discounted is None else [(f"Discounted return ({unit})", f"{discounted:#.9g}")]),
         ("States in which it randomises", str(len(solution.policy.randomised))),
     ]
@@ -120,13 +129,15 @@ def print_solution(name: str, solution: Solution, all_users: bool = True) -> Non
 def _print_users(solution: Solution | SampledOptimum, title: str, digits: int, all_users: bool) -> None:
     scenario = solution.policy.scenario
     rate_prices, delay_prices = np.split(solution.multipliers, [scenario.users])
+    rate = scenario.units.rate
+    delay = scenario.units.delay
     columns = {
-        "Rate (bit/s/Hz)": solution.rates,
-        "Minimum (bit/s/Hz)": scenario.min_rates,
+        rate.heading("Rate"): rate.of(solution.rates),
+        rate.heading("Minimum"): rate.of(scenario.min_rates),
         _multiplier_heading(solution.policy.task): rate_prices,
         "Share lost": solution.losses,
-        "Delay (slots)": solution.delays_slots,
-        "Limit (slots)": scenario.max_delays,
+        delay.heading("Delay"): delay.of(solution.delays_slots),
+        delay.heading("Limit"): delay.of(scenario.max_delays),
         "Its multiplier": delay_prices,
     }
     shown = {name: values for name, values in columns.items() if values is not None and len(values)}
@@ -161,6 +172,7 @@ def _print_bracket(name: str, found: BracketedOptimum, all_users: bool) -> None:
             _with_error(found.upper_bound, found.upper_bound_interval),
         ),
         ("Highest possible score, where the reference has 1", ceiling),
+        *_energy_rows(found),
     ]
     print_table(f"Both sides of the optimum of {name}, with 95% intervals", ("Metric", "Value"), rows)
     _print_users(found, "The reference policy, per user", 4, all_users)
@@ -168,23 +180,26 @@ def _print_bracket(name: str, found: BracketedOptimum, all_users: bool) -> None:
 
 def _print_sampled_optimum(name: str, found: SampledOptimum, all_users: bool) -> None:
     task = found.policy.task
+    unit = found.units.rate
     objective, *others = _objective_rows(task, f"{found.objective_value:#.5g}", f"{found.energy_efficiency:#.5g}")
     rows = [
         objective,
         ("Its 95% interval", "{:#.5g} to {:#.5g}".format(*found.objective_interval)),
         *others,
-        ("5th percentile of rates (bit/s/Hz)", f"{found.fifth_percentile_rate:.3g}"),
+        *_energy_rows(found),
+        (unit.heading("5th percentile of rates"), f"{unit.factor * found.fifth_percentile_rate:.3g}"),
         ("Slots proved", f"{round(found.proved_share * found.samples):,} of {found.samples:,}"),
     ]
     print_table(f"The sampled optimum of {name}", ("Metric", "Value"), rows)
     groups: dict[tuple[str, ...], list[int]] = {}
-    each = zip(found.rates, found.rate_intervals, task.scenario.min_rates, found.multipliers, strict=True)
+    rates = (unit.factor * each for each in (found.rates, found.rate_intervals, task.scenario.min_rates))
+    each = zip(*rates, found.multipliers, strict=True)
     for user, (rate, interval, least, price) in enumerate(each):
         groups.setdefault((f"{rate:.4g}{plus_minus(interval)}", f"{least:.6g}", f"{price:.4g}"), []).append(user)
     if not all_users and len(groups) > MOST_USERS_LISTED:
         _print_users(found, "Per user", 4, all_users)
         return
-    columns = ("Users", "Rate (bit/s/Hz)", "Minimum (bit/s/Hz)", _multiplier_heading(task))
+    columns = ("Users", unit.heading("Rate"), unit.heading("Minimum"), _multiplier_heading(task))
     print_table("Per user", columns, ((_ranges(users), *cells) for cells, users in groups.items()))
 
 

@@ -19,6 +19,7 @@ from platformdirs import user_cache_path
 
 from massive_mimo_env import Scenario, Task
 from massive_mimo_env.inputs.files import atomic_write
+from massive_mimo_env.scenario import MODEL_FIELDS
 from massive_mimo_env.simulation.metrics import Metrics
 from massive_mimo_env.simulation.model import MODEL_VERSION
 from massive_mimo_env.tasks import has_built_in_parts
@@ -26,6 +27,8 @@ from solvers.optimum.solution import Solution, certified, why_not_certified
 from solvers.policies import table
 from solvers.utils.archives import DAMAGE, read_arrays
 from solvers.utils.size import require_listable
+
+_METRICS_LAYOUT = 2  # that of `Metrics.to_array`, which all entries hold
 
 
 def folder() -> Path:
@@ -37,7 +40,8 @@ def entry(scenario: Scenario, *more: object) -> Path | None:
     """The file for a scenario, and for whatever `more` its content depends on. Users' own parts have none."""
     if os.environ.get("MASSIVE_MIMO_NO_CACHE", "0") not in ("", "0") or not has_built_in_parts(scenario):
         return None
-    key = json.dumps([MODEL_VERSION, scenario.to_dict(), *more], sort_keys=True)
+    fields = {name: getattr(scenario, name) for name in MODEL_FIELDS}
+    key = json.dumps([MODEL_VERSION, _METRICS_LAYOUT, fields, *more], sort_keys=True)
     return folder() / f"{hashlib.sha256(key.encode()).hexdigest()[:32]}.npz"
 
 
@@ -74,6 +78,8 @@ def solved(scenario: Scenario, solve: Callable[[Scenario], Solution], use_cache:
             warnings.warn(why_not_certified(solution), stacklevel=6)
         elif use_cache:
             write(solution)
+    solution.policy.task = Task(scenario)  # the scenario that it was found for is equal, but may have other units
+    solution.policy.scenario = scenario
     return solution
 
 

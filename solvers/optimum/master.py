@@ -104,7 +104,7 @@ class Master:
 
     def knows(self, objective: float, constraints: Floats) -> bool:
         """Whether a policy with these values is in the master already, to within rounding."""
-        same_objective = np.abs(self.objectives - objective) <= 1e-14 * objective
+        same_objective = np.abs(self.objectives - objective) <= 1e-14 * abs(objective)
         same_constraints = (np.abs(self.constraints - constraints) <= 1e-14 * constraints).all(axis=1)
         return bool((same_objective & same_constraints).any())
 

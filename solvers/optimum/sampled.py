@@ -56,6 +56,10 @@ class SampledOptimum(PolicyResult):
     """The optimal objective, which by duality is a mean Lagrangian. If not `optimal`, the policy's own."""
     objective_interval: tuple[float, float] = None  # type: ignore[assignment]
     """The 95% interval of `objective_value`."""
+    mean_power_mw: float | None = None
+    """The policy's mean transmit power, for one user."""
+    network_efficiency: float | None = None
+    """All users' mean rates over all their mean consumed power, in bit/s/Hz per mW."""
 
     @property
     def notes(self) -> list[str]:
@@ -74,9 +78,8 @@ class SampledOptimum(PolicyResult):
 
     def to_dict(self) -> dict[str, Any]:
         """The numbers, without the policy, ready for JSON."""
-        return checks.plain(
-            {name: value for name, value in vars(self).items() if name != "policy"} | {"notes": self.notes}
-        )
+        fields = {name: value for name, value in vars(self).items() if name != "policy"}
+        return checks.plain(fields | self._converted_fields() | {"notes": self.notes})
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

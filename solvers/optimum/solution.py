@@ -11,6 +11,7 @@ from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Bools, Floats
 from massive_mimo_env.objectives import objective_of
 from massive_mimo_env.simulation.metrics import Metrics
+from massive_mimo_env.simulation.network import network_of
 from massive_mimo_env.traffic.models import traffic_of
 from solvers.optimum.objective_fields import PolicyResult
 from solvers.policies.table import TablePolicy
@@ -47,6 +48,8 @@ class Standing:
     delays_slots: Floats | None = None
     losses: Floats | None = None
     worst_excess_delay: float | None = None
+    mean_power_mw: float | None = None
+    network_efficiency: float | None = None
 
     @classmethod
     def of(cls, scenario: Scenario, metrics: Metrics) -> "Standing":
@@ -58,6 +61,12 @@ class Standing:
             worst_shortfall=_worst(scenario.min_rates - metrics.rates, scenario.min_rates),
             feasible=bool(meets_limits(scenario, metrics)),
         )
+        if not np.isnan(metrics.power_mw):
+            standing = dataclasses.replace(
+                standing,
+                mean_power_mw=float(metrics.power_mw) / scenario.users,
+                network_efficiency=float(metrics.network_efficiency(scenario)),
+            )
         if not traffic_of(scenario).has_queues:
             return standing
         delays = metrics.delays_slots(scenario)
@@ -105,14 +114,21 @@ class Solution(PolicyResult):
     """What a reader of these numbers should know."""
     objective_value: float = None  # type: ignore[assignment]
     """The mean of the task's objective, which by default is `energy_efficiency`."""
+    mean_power_mw: float | None = None
+    """The mean transmit power of a user."""
 
     @property
     def metrics(self) -> Metrics:
         """The policy's objective, rates and any queues."""
         queues, dropped = np.split(np.asarray(self.backlog, dtype=float), 2)
-        return Metrics(
-            np.asarray(self.objective_value), np.asarray(self.energy_efficiency), self.rates, queues, dropped
-        )
+        power_mw = np.nan if self.mean_power_mw is None else self.mean_power_mw * len(self.rates)
+        objective, efficiency, power = map(np.asarray, (self.objective_value, self.energy_efficiency, power_mw))
+        return Metrics(objective, efficiency, self.rates, queues, dropped, power)
+
+    @property
+    def network_efficiency(self) -> float | None:
+        """All users' mean rates over all their mean consumed power, in bit/s/Hz per mW."""
+        return self.standing.network_efficiency
 
     @property
     def figures(self) -> Floats:
@@ -157,13 +173,17 @@ class Solution(PolicyResult):
     @property
     def gap(self) -> float:
         """The share of `upper_bound` that the policy misses. Only an infeasible one, or an error, makes it negative."""
-        return 1 - self.objective_value / self.upper_bound
+        size = network_of(self.policy.scenario).objective_size(self.upper_bound)
+        return (self.upper_bound - self.objective_value) / size
 
     def to_dict(self) -> dict[str, Any]:
         """The numbers, without the policy, ready for JSON."""
         return {
             "objective_value": self.objective_value,
             "energy_efficiency": self.energy_efficiency,
+            "mean_power_mw": self.mean_power_mw,
+            "network_efficiency": self.network_efficiency,
+            **self._converted_fields(),
             "rates": self.rates.tolist(),
             "discounted_return": self.discounted_return,
             "multipliers": self.multipliers.tolist(),
@@ -189,12 +209,13 @@ def certified(
     """The solution of a policy with these metrics. It has `converged` if it is feasible and meets the bound."""
     scenario = policy.scenario
     value = float(metrics.objective)
+    size = network_of(scenario).objective_size(value)
     feasible = bool(meets_limits(scenario, metrics))
     # The objective can pass the bound by rounding, and by what the policy gains within the limits' tolerance. No more.
-    allowance = RATE_TOLERANCE * value + max(float(metrics.costs(scenario) @ multipliers), 0.0)
+    allowance = RATE_TOLERANCE * size + max(float(metrics.costs(scenario) @ multipliers), 0.0)
     if feasible and value - bound <= allowance:
         bound = max(bound, value)
-    holds = feasible and 0 <= bound - value <= CERTIFIED_GAP * value
+    holds = feasible and 0 <= bound - value <= CERTIFIED_GAP * size
     return Solution(
         policy=policy,
         objective_value=value,
@@ -206,6 +227,7 @@ def certified(
         iterations=iterations,
         backlog=np.append(metrics.queues, metrics.dropped),
         notes=notes,
+        mean_power_mw=float(metrics.power_mw) / scenario.users,
     )
 
 

@@ -83,7 +83,7 @@ def draw_distributions(figure: Figure, task: Task, policies: Mapping[str, Policy
         points = _means_by_group(edges.searchsorted(samples.signal_db), samples.signal_db, powers_mw)
         by_gain.plot(*points, f"{line}o", color=colour, markersize=4, label=label)
         below = np.linspace(0, 0.998, 500)
-        rates.plot(np.quantile(samples.rates, below), below, line, color=colour)
+        rates.plot(scenario.units.rate.factor * np.quantile(samples.rates, below), below, line, color=colour)
         for axes in by_queue:
             points = _means_by_group(samples.queues, samples.queues.astype(float), powers_mw)
             axes.plot(*points, f"{line}o", color=colour, markersize=4)
@@ -91,7 +91,7 @@ def draw_distributions(figure: Figure, task: Task, policies: Mapping[str, Policy
     by_level.set(xlabel="transmit power (mW)", ylabel="share of users and slots")
     _label_levels(by_level, scenario)
     by_gain.set(xlabel="observed own gain over noise (dB at 1 mW)", ylabel="mean power (mW)", ylim=(0, None))
-    rates.set(xlabel="a user's rate in one slot (bit/s/Hz)", ylabel="share below it", ylim=(0, 1))
+    rates.set(xlabel=scenario.units.rate.heading("a user's rate in one slot"), ylabel="share below it", ylim=(0, 1))
     for axes in by_queue:
         axes.set(xlabel="own queue (packets)", ylabel="mean power (mW)", ylim=(0, None))
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))

@@ -57,6 +57,8 @@ def _beside_optimum(scenario: Scenario, scorer: Scorer, metrics: Metrics, optimu
     result = Evaluation(
         **vars(Standing.of(scenario, metrics)),
         objective=scenario.objective,
+        bandwidth_mhz=scenario.bandwidth_mhz,
+        slot_ms=scenario.slot_ms,
         min_rates=scenario.min_rates,
         max_delays_slots=scenario.max_delays if len(scenario.max_delays) else None,
     )
@@ -79,9 +81,12 @@ def _beside_optimum(scenario: Scenario, scorer: Scorer, metrics: Metrics, optimu
 
 def _with_intervals(scenario: Scenario, result: Evaluation, means: Metrics, errors: Errors) -> Evaluation:
     half_widths = errors.half_widths.metrics
+    nudged_means = means + errors.by_unit.metrics.scaled(_NUDGE)
+    efficiency = float(means.network_efficiency(scenario))
+    efficiency_error = float(np.linalg.norm(nudged_means.network_efficiency(scenario) - efficiency)) / _NUDGE
     delay_intervals = None
     if result.delays_slots is not None:
-        nudged = (means + errors.by_unit.metrics.scaled(_NUDGE)).delays_slots(scenario)
+        nudged = nudged_means.delays_slots(scenario)
         changes = np.subtract(
             nudged, result.delays_slots, out=0 * errors.by_unit.metrics.queues, where=np.isfinite(nudged)
         )
@@ -90,6 +95,8 @@ def _with_intervals(scenario: Scenario, result: Evaluation, means: Metrics, erro
         result,
         objective_interval=Sampled(means.objective, half_widths.objective).interval,
         confidence_interval=Sampled(means.energy_efficiency, half_widths.energy_efficiency).interval,
+        mean_power_interval=Sampled(means.power_mw / scenario.users, half_widths.power_mw / scenario.users).interval,
+        network_efficiency_interval=Sampled(efficiency, efficiency_error).interval,
         rate_intervals=interval_around(means.rates, half_widths.rates),
         delay_intervals=delay_intervals,
         degrees_of_freedom=errors.degrees_of_freedom,

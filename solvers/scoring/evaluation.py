@@ -9,6 +9,7 @@ import numpy as np
 
 from massive_mimo_env import Scenario, Task
 from massive_mimo_env.inputs import checks
+from massive_mimo_env.scenario import MODEL_FIELDS
 from massive_mimo_env.spaces import encoding_for
 from massive_mimo_env.targets import Target, as_task
 from solvers.optimum.dispatch import exact_method_for, scorer_for, why_not_exact
@@ -295,5 +296,5 @@ def _differences(made_for: Scenario, scored_on: Scenario) -> str:
     return "; ".join(
         f"{name} was {checks.show(value)} and is {checks.show(getattr(scored_on, name))}"
         for name, value in made_for.to_dict().items()
-        if value != getattr(scored_on, name)
+        if name in MODEL_FIELDS and value != getattr(scored_on, name)
     )

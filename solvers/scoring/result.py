@@ -8,17 +8,26 @@ import numpy as np
 
 from massive_mimo_env.inputs.arrays import Floats
 from massive_mimo_env.objectives import ENERGY_EFFICIENCY, OBJECTIVES
-from solvers.optimum.objective_fields import ObjectiveFields
+from massive_mimo_env.units import Units
+from solvers.optimum.objective_fields import InUsersUnits, ObjectiveFields
 from solvers.optimum.solution import RATE_TOLERANCE
 from solvers.scoring.summary import PerUser, Row, number_text, plus_minus
 from solvers.scoring.verdict import MET, MISSED, Verdict, sampled_verdict
 
-COMPARED_FIELDS = ("objective_value", "energy_efficiency", "rates", "delays_slots", "losses")
+COMPARED_FIELDS = (
+    "objective_value",
+    "energy_efficiency",
+    "rates",
+    "delays_slots",
+    "losses",
+    "mean_power_mw",
+    "network_efficiency",
+)
 """What an evaluation also gives for the optimum, or for the reference policy."""
 
 
 @dataclass(frozen=True, eq=False)
-class Evaluation(ObjectiveFields):
+class Evaluation(ObjectiveFields, InUsersUnits):
     """What `evaluate` returns: a policy's means per slot, beside the optimum's.
 
     `print` shows it as a table. It is `exact`, or else a Monte Carlo estimate with 95% intervals.
@@ -108,6 +117,31 @@ class Evaluation(ObjectiveFields):
     """The score that counts the limits: nothing spare earns anything, and a miss costs twice what it saves."""
     strict_score_interval: tuple[float, float] | None = None
     """The 95% interval of a sampled `strict_score`."""
+    mean_power_mw: float | None = None
+    """The mean transmit power of a user."""
+    network_efficiency: float | None = None
+    """All users' mean rates over all their mean consumed power, in bit/s/Hz per mW. It counts bits per joule."""
+    mean_power_interval: tuple[float, float] | None = None
+    """The 95% interval of a sampled `mean_power_mw`."""
+    network_efficiency_interval: tuple[float, float] | None = None
+    """The 95% interval of a sampled `network_efficiency`."""
+    optimal_mean_power_mw: float | None = None
+    """The optimal policy's, if that policy is known."""
+    optimal_network_efficiency: float | None = None
+    """The optimal policy's. It is the highest only if the objective is "min-power" and all minimum rates bind."""
+    reference_mean_power_mw: float | None = None
+    """The reference policy's, where the optimum is not known."""
+    reference_network_efficiency: float | None = None
+    """The reference policy's, where the optimum is not known."""
+    bandwidth_mhz: float | None = None
+    """That of the scenario."""
+    slot_ms: float | None = None
+    """That of the scenario."""
+
+    @property
+    def units(self) -> Units:
+        """Those in which its table is shown."""
+        return Units(self.bandwidth_mhz, self.slot_ms)
 
     @property
     def scores_one(self) -> str:
@@ -143,6 +177,7 @@ class Evaluation(ObjectiveFields):
     def to_dict(self) -> dict[str, Any]:
         """Every field, ready for JSON."""
         fields = {**dataclasses.asdict(self), "exact": self.exact, "verdict": self.verdict}
+        fields |= self._converted_fields()
         return {key: value.tolist() if isinstance(value, np.ndarray) else value for key, value in fields.items()}
 
     def rows(self, all_users: bool = True) -> list[Row]:
@@ -160,7 +195,7 @@ class Evaluation(ObjectiveFields):
             all_users: As for `rows`.
         """
         rows = [("Exact" if self.exact else "Sampled", "policy", self.scores_one, "limit"), *self.rows(all_users)]
-        lines = [f"{name:36}{own:>22}{best:>12}{least:>10}".rstrip() for name, own, best, least in rows]
+        lines = [f"{name:38}{own:>22}{best:>12}{least:>10}".rstrip() for name, own, best, least in rows]
         return "\n".join([*lines, *self.notes])
 
     __str__ = table
@@ -187,14 +222,27 @@ def _rows(result: Evaluation, all_users: bool) -> list[Row]:
     own = number_text(result.energy_efficiency, result.confidence_interval)
     rows.append((ENERGY_EFFICIENCY.heading, own, number_text(getattr(result, f"{prefix}_energy_efficiency")), ""))
 
+    units = result.units
+    if result.mean_power_mw is not None:
+        own = number_text(result.mean_power_mw, result.mean_power_interval)
+        rows.append(("Mean transmit power (mW)", own, number_text(getattr(result, f"{prefix}_mean_power_mw")), ""))
+        factor = units.efficiency.factor
+        own = number_text(result.network_efficiency, result.network_efficiency_interval, factor)
+        best = number_text(getattr(result, f"{prefix}_network_efficiency"), factor=factor)
+        rows.append((units.efficiency.heading("Network efficiency"), own, best, ""))
+
     for quantity in _per_user(result, prefix):
         rows += quantity.rows(all_users)
     has_queues = result.delays_slots is not None
     if not result.exact and not has_queues:  # a queue is often empty, and then sends nothing
-        rows.append(("5th percentile of rates (bit/s/Hz)", f"{result.fifth_percentile_rate or 0:.3g}", "-", ""))
-    rows.append(("Worst shortfall (bit/s/Hz)", f"{result.worst_shortfall:.4g}", "0" if checked else "-", ""))
+        low_rate = units.rate.factor * (result.fifth_percentile_rate or 0)
+        rows.append((units.rate.heading("5th percentile of rates"), f"{low_rate:.3g}", "-", ""))
+    misses = [("Worst shortfall", units.rate, result.worst_shortfall)]
     if has_queues:
-        rows.append(("Worst excess delay (slots)", f"{result.worst_excess_delay:.4g}", "0" if checked else "-", ""))
+        misses.append(("Worst excess delay", units.delay, result.worst_excess_delay or 0))
+    rows += [
+        (unit.heading(name), f"{unit.factor * miss:.4g}", "0" if checked else "-", "") for name, unit, miss in misses
+    ]
     if result.exact:
         rows.append(("Feasible", "yes" if result.feasible else "no", "yes" if checked else "-", ""))
     return rows
@@ -204,7 +252,8 @@ def _per_user(result: Evaluation, prefix: str) -> list[PerUser]:
     rates = PerUser(
         name="Rate of user {}",
         plain_name="rate",
-        unit=" (bit/s/Hz)",
+        unit=f" ({result.units.rate.name})",
+        factor=result.units.rate.factor,
         values=result.rates,
         intervals=result.rate_intervals,
         best=getattr(result, f"{prefix}_rates"),
@@ -216,7 +265,8 @@ def _per_user(result: Evaluation, prefix: str) -> list[PerUser]:
     delays = PerUser(
         name="Delay of user {}",
         plain_name="delay",
-        unit=" (slots)",
+        unit=f" ({result.units.delay.name})",
+        factor=result.units.delay.factor,
         values=result.delays_slots,
         intervals=result.delay_intervals,
         best=getattr(result, f"{prefix}_delays_slots"),

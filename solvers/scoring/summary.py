@@ -27,14 +27,19 @@ class PerUser(NamedTuple):
     """The values of the optimum or of the reference policy."""
     limits: Floats | None
     higher_is_better: bool
+    factor: float = 1.0
+    """It converts the values to `unit`."""
+
+    def _text(self, value: float, interval: Sequence[float] | None = None) -> str:
+        return number_text(value, interval, self.factor)
 
     def row(self, user: int, name: str) -> Row:
         """The row of one user."""
         return (
             name + self.unit,
-            number_text(self.values[user], None if self.intervals is None else self.intervals[user]),
-            "-" if self.best is None else number_text(self.best[user]),
-            "" if self.limits is None else number_text(self.limits[user]),
+            self._text(self.values[user], None if self.intervals is None else self.intervals[user]),
+            "-" if self.best is None else self._text(self.best[user]),
+            "" if self.limits is None else self._text(self.limits[user]),
         )
 
     def rows(self, all_users: bool) -> list[Row]:
@@ -44,11 +49,11 @@ class PerUser(NamedTuple):
         limits = 0 if self.limits is None else self.limits
         slacks = self.values - limits if self.higher_is_better else limits - self.values
         worst = int(slacks.argmin())
-        mean_of_best = "-" if self.best is None else number_text(self.best.mean())
+        mean_of_best = "-" if self.best is None else self._text(self.best.mean())
         return [
             (
                 f"Mean {self.plain_name} of {len(slacks)} users{self.unit}",
-                number_text(self.values.mean()),
+                self._text(self.values.mean()),
                 mean_of_best,
                 "",
             ),
@@ -61,6 +66,7 @@ def plus_minus(interval: Sequence[float] | None) -> str:
     return "" if interval is None or np.isinf(interval).any() else f" ± {(interval[1] - interval[0]) / 2:.2g}"
 
 
-def number_text(value: float | None, interval: Sequence[float] | None = None) -> str:
-    """A number with its error, or a dash."""
-    return "-" if value is None else f"{value:.6g}{plus_minus(interval)}"
+def number_text(value: float | None, interval: Sequence[float] | None = None, factor: float = 1.0) -> str:
+    """A number with its error, both times a factor, or a dash."""
+    ends = None if interval is None else [factor * end for end in interval]
+    return "-" if value is None else f"{factor * value:.6g}{plus_minus(ends)}"

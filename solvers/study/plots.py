@@ -12,16 +12,15 @@ from matplotlib.ticker import EngFormatter
 from solvers.agents.recipes import RECIPES
 from solvers.plots import COLOURS, literal, new_figure
 from solvers.study.jobs import CURVE_SAMPLES
-from solvers.study.records import QUEUE_METRICS, Run
+from solvers.study.records import QUEUE_METRICS, Point, Run, Shown
 from solvers.study.references import OPTIMA, REFERENCES
 from solvers.study.statistics import Summary, interquartile_mean
 
 Tasks = Mapping[str, Sequence[Summary]]
 
-_SHORTFALL = "worst shortfall (bit/s/Hz)"
 _LINEAR_BELOW = {"worst_shortfall": 0.01, "worst_excess_delay": 0.01, "worst_loss": 0.001}
 _AGENT_MARKERS = "osD^vpXP>"
-_REFERENCE_MARKERS = "*+xd1hP<>2D*v^s*os"
+_REFERENCE_MARKERS = "*+xd1hP<>2D*v^s*os34"
 _OWN_COLOURS = ("#882255", "#332288", "#999933", "#44AA99", "#AA4499")  # from Paul Tol's muted palette
 _OWN_MARKERS = "Do^svp"
 _LEVELS = {
@@ -49,8 +48,19 @@ def _style(summary: Summary, summaries: Sequence[Summary]) -> tuple[str, str]:
     return "black", _REFERENCE_MARKERS[index % len(_REFERENCE_MARKERS)]
 
 
+def _axis_label(field: str, summaries: Sequence[Summary]) -> str:
+    heading = Shown.of(field, summaries[0].runs[0].units).heading
+    return heading[0].lower() + heading[1:]
+
+
+def _value(point: Point, field: str, summary: Summary) -> float:
+    """In the unit of its `_axis_label`."""
+    value = getattr(point, field)
+    return math.nan if value is None else value * Shown.of(field, summary.runs[0].units).factor
+
+
 def _of_queues(summaries: Sequence[Summary]) -> dict[str, str]:
-    return {field: heading.lower() for field, heading in QUEUE_METRICS.items() if field in summaries[0].further}
+    return {field: _axis_label(field, summaries) for field in QUEUE_METRICS if field in summaries[0].further}
 
 
 def _any_shortfall(summaries: Sequence[Summary]) -> bool:
@@ -70,7 +80,7 @@ def _misses(summaries: Sequence[Summary]) -> dict[str, str]:
     of_queues = _of_queues(summaries)
     if of_queues and not _any_shortfall(summaries):
         return of_queues
-    return {"worst_shortfall": _SHORTFALL, **of_queues}
+    return {"worst_shortfall": _axis_label("worst_shortfall", summaries), **of_queues}
 
 
 def _label(summary: Summary) -> str:
@@ -195,19 +205,18 @@ def _spread_near_the_optimum(axes: Axes, field: str, summaries: Sequence[Summary
 
 def _draw_curve(axes: Axes, summary: Summary, field: str, summaries: Sequence[Summary]) -> None:
     if not summary.trained:
-        if getattr(summary.runs[0].result, field) == math.inf:
+        level = _value(summary.runs[0].result, field, summary)
+        if level == math.inf:
             return
         if summary.policy in _LEVELS:
-            level = getattr(summary.runs[0].result, field)
             axes.axhline(level, color="black", linestyle=_LEVELS[summary.policy], linewidth=1, label=summary.policy)
         elif summary.policy not in REFERENCES:
-            level = getattr(summary.runs[0].result, field)
             axes.axhline(level, color=_style(summary, summaries)[0], linestyle="--", linewidth=1, label=_label(summary))
         return
     colour, marker = _style(summary, summaries)
     points = [run.comparable_curve for run in summary.runs]
     steps = [point.steps for point in points[0]]
-    curves = [np.interp(steps, [p.steps for p in each], [getattr(p, field) for p in each]) for each in points]
+    curves = [np.interp(steps, [p.steps for p in each], [_value(p, field, summary) for p in each]) for each in points]
     values = np.transpose(curves)
     values[np.isinf(values)] = np.nan  # the delay of a user who never sends leaves a gap
     axes.plot(steps, interquartile_mean(values), color=colour, marker=marker, markersize=3.5, label=_label(summary))
@@ -231,7 +240,7 @@ def efficiency_against_shortfall(tasks: Tasks) -> Figure:
             for axes, title in zip(pair, ("all policies", f"near {literal(summaries[0].policy)}"), strict=True):
                 for summary in summaries:
                     shown = [run.result for run in summary.runs if axes is pair[0] or _is_near(run, best)]
-                    points = [getattr(each, field) for each in shown], [each.objective_value for each in shown]
+                    points = [_value(each, field, summary) for each in shown], [each.objective_value for each in shown]
                     colour, marker = _style(summary, summaries)
                     size = 13 if summary.policy in OPTIMA else 7
                     axes.plot(*points, marker, color=colour, markersize=size, fillstyle="none", label=_label(summary))

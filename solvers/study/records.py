@@ -7,12 +7,13 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from importlib import metadata
-from typing import Any
+from typing import Any, NamedTuple
 
 import massive_mimo_env
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats
 from massive_mimo_env.objectives import OBJECTIVES
+from massive_mimo_env.units import Units
 from solvers.scoring.estimates import LATE_NOTE
 from solvers.scoring.result import Evaluation
 from solvers.scoring.verdict import MET, MISSED, UNDECIDED, UNDECIDED_NOTE, VERDICTS
@@ -28,8 +29,12 @@ OPTIONAL_METRICS = {
     **QUEUE_METRICS,
     "fifth_percentile_rate": "5th percentile rate (bit/s/Hz)",
     "decision_ms": "Time per decision (ms)",
+    "mean_power_mw": "Transmit power (mW)",
+    "network_efficiency": "Network efficiency (bit/s/Hz per mW)",
+    "megabits_per_joule": "Network efficiency (Mbit/J)",
 }
-"""The fields of a `Point` that only some tasks have, and their headings."""
+"""The fields of a `Point` that only some rows have, and their headings."""
+_HEADINGS = {"worst_shortfall": "Worst shortfall (bit/s/Hz)", **OPTIONAL_METRICS}
 # What each stored field may hold: a type, a [list of], a {dict of}, or one of a (tuple of) those.
 _NUMBER = (int, float)
 _NONE = type(None)
@@ -52,7 +57,7 @@ _KINDS: dict[str, Any] = {
     "inputs": {str},
     "seconds": _NUMBER,
     "env_seconds": (_NUMBER, _NONE),
-    "score_ceiling": (_NUMBER, _NONE),
+    **dict.fromkeys(("score_ceiling", "bandwidth_mhz", "slot_ms"), (_NUMBER, _NONE)),
 }
 
 
@@ -64,6 +69,22 @@ def _fits(value: object, kind: Any) -> bool:
     if isinstance(kind, set):
         return isinstance(value, dict) and _fits(list(value.values()), list(kind))
     return isinstance(value, kind)
+
+
+class Shown(NamedTuple):
+    """How a table or a picture shows a field of a `Point`."""
+
+    heading: str
+    factor: float
+    """The stored value, times this, has the heading's unit."""
+
+    @classmethod
+    def of(cls, name: str, units: Units) -> "Shown":
+        """For the field with this name."""
+        of_rates = dict.fromkeys(("worst_shortfall", "fifth_percentile_rate"), units.rate)
+        unit = (of_rates | dict.fromkeys(("worst_delay", "worst_excess_delay"), units.delay)).get(name)
+        heading = _HEADINGS.get(name, name)
+        return cls(heading, 1.0) if unit is None else cls(unit.heading(heading.partition(" (")[0]), unit.factor)
 
 
 def versions() -> dict[str, str]:
@@ -103,6 +124,12 @@ class Point:
     """`None` where the policy has none, and in rows of releases up to 1.2.0."""
     multipliers: Sequence[float] | None = None
     """Those that an agent has learned so far, to four digits, if it shows them."""
+    mean_power_mw: float | None = None
+    """The mean transmit power of a user. It and the next are `None` in rows of releases up to 1.2.0."""
+    network_efficiency: float | None = None
+    """All rates over all consumed power, in bit/s/Hz per mW."""
+    megabits_per_joule: float | None = None
+    """The same, where the task has a bandwidth."""
 
     def __post_init__(self) -> None:
         checks.integer("steps", self.steps, 0, 2**62)
@@ -136,6 +163,9 @@ class Point:
             loss,
             objective_value=result.objective_value,
             strict_score=result.strict_score,
+            mean_power_mw=result.mean_power_mw,
+            network_efficiency=result.network_efficiency,
+            megabits_per_joule=result.megabits_per_joule,
         )
 
 
@@ -199,6 +229,15 @@ class Run:
     """The env steps of its training. `None` if it used no env from `make_env`, and in releases up to 1.2.0."""
     budget: int | None = None
     """The most steps that its study allowed, if that had `max_steps`."""
+    bandwidth_mhz: float | None = None
+    """That of its task. Its stored figures keep the model's units, whatever this and `slot_ms` are."""
+    slot_ms: float | None = None
+    """That of its task."""
+
+    @property
+    def units(self) -> Units:
+        """Those in which it is shown."""
+        return Units(self.bandwidth_mhz, self.slot_ms)
 
     @property
     def result(self) -> Point:
@@ -248,6 +287,8 @@ class Run:
             rates=result.rates.tolist(),
             feasible=result.feasible,
             verdict=result.verdict,
+            bandwidth_mhz=result.bandwidth_mhz,
+            slot_ms=result.slot_ms,
             objective=result.objective,
             cannot_reach_one=result.optimum_knows_more,
             score_ceiling=result.score_ceiling,

@@ -1,5 +1,6 @@
 """The policies that a study shows beside its agents. None of them is trained."""
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -49,6 +50,7 @@ def _slot_optimum(task: Task) -> Policy:
 
 _MOST_PARAMETERS_SHOWN = 6
 _LARGE = Need(lambda task, _: "its exact optimum is known" if LISTED_STATES.is_met_by(task) else None)
+_LIMITS = Need(lambda task, _: None if task.scenario.constrained else "without limits it is the open loop")
 
 REFERENCES: Mapping[str, Baseline] = {
     "exact": Baseline("The certified optimum, where the states can be listed.", solve),
@@ -109,6 +111,12 @@ REFERENCES: Mapping[str, Baseline] = {
         given_multipliers=True,
         shown_with=(SCORE_REFERENCE,),
     ),
+    "open-loop": Baseline("What networks use: a share of the path loss is made up for.", baselines.open_loop_policy),
+    "closed-loop": Baseline(
+        "The open loop, with an offset at which each user just meets its limits.",
+        baselines.closed_loop_policy,
+        shown_with=(_LIMITS,),
+    ),
 }
 OPTIMA = ("exact", "slot-optimum")
 
@@ -127,8 +135,18 @@ def remarks(made: Policy | Solution) -> list[str]:
         return ["It solves each slot as if the old gains were the present ones, so it is not optimal here."]
     if isinstance(made, DriftPlusPenalty):
         return [f"V is {made.parameters['weight']:g}, and its virtual queues were filled before the score began."]
-    if len(made.parameters) > _MOST_PARAMETERS_SHOWN:
-        values = made.parameters.values()
-        return [f"Tuned to a weight per user, from {min(values):.3g} to {max(values):.3g}."]
-    tuned = ", ".join(f"{name}={value:.3g}" for name, value in made.parameters.items())
+    tuned = ", ".join(_parameter_texts(made.parameters))
     return [f"Tuned to {tuned}."] if tuned else []
+
+
+def _parameter_texts(parameters: Mapping[str, float]) -> list[str]:
+    """Many that end in a user's number are given as a range."""
+    if len(parameters) <= _MOST_PARAMETERS_SHOWN:
+        return [f"{name}={value:.3g}" for name, value in parameters.items()]
+    kinds: dict[str, list[float]] = {}
+    for name, value in parameters.items():
+        kinds.setdefault(re.sub(r"_\d+$", "", name), []).append(value)
+    return [
+        f"a {name} per user, from {min(values):.3g} to {max(values):.3g}" if values[1:] else f"{name}={values[0]:.3g}"
+        for name, values in kinds.items()
+    ]

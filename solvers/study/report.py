@@ -10,13 +10,14 @@ from collections.abc import Iterable, Sequence
 
 from massive_mimo_env.inputs.files import PathLike, write_text
 from massive_mimo_env.objectives import ENERGY_EFFICIENCY
+from massive_mimo_env.units import Units
 from solvers.agents.recipes import AGENTS
 from solvers.scoring.verdict import MET, MISSED, UNDECIDED
 from solvers.study import latex
 from solvers.study.folder import MAP_PICTURE, REPORT_FILES, Folder, read_runs
 from solvers.study.latex import TaskTable
 from solvers.study.plan import planned
-from solvers.study.records import OPTIONAL_METRICS, Point, Run
+from solvers.study.records import OPTIONAL_METRICS, Point, Run, Shown
 from solvers.study.references import OPTIMA, REFERENCES
 from solvers.study.statistics import Estimate, Summary
 
@@ -31,6 +32,7 @@ COLUMNS = (
 _TOLD = (COLUMNS[5], "Steps", "Track")
 NO_TRACK = "not stated"
 _SCORES = ("score", "strict_score")
+_STYLES = {"network_efficiency": "#.4g", "megabits_per_joule": ".5g"}
 _STRICT = "Strict score"
 _LEGENDS = {"95% interval": "[bootstrap 95% interval]", "range": "(range, with fewer than five seeds)"}
 _PAPER_LEGEND = (
@@ -75,11 +77,11 @@ class Report:
         Args:
             task: A key of `summaries`.
         """
-        further = [OPTIONAL_METRICS[name] for name in self._further(task)]
+        further = [Shown.of(name, self._units(task)).heading for name in self._further(task)]
         strict = [_STRICT] if self._has_strict(task) else []
         feasible = [COLUMNS[4]] if self._counts_feasible(task) else []
         objective = self.summaries[task][0].objective if self.summaries[task] else ENERGY_EFFICIENCY
-        return *COLUMNS[:2], *strict, objective.short_heading, COLUMNS[3], *further, "Verdict", *feasible, *_TOLD
+        return *COLUMNS[:2], *strict, objective.short_heading, *further, "Verdict", *feasible, *_TOLD
 
     def _has_strict(self, task: str) -> bool:
         return any(summary.strict_score for summary in self.summaries[task])
@@ -88,8 +90,15 @@ class Report:
         runs = [run for summary in self.summaries[task] for run in summary.runs]
         return not self._has_strict(task) and not any(run.sampled for run in runs)
 
+    def _units(self, task: str) -> Units:
+        return self.summaries[task][0].runs[0].units if self.summaries[task] else Units()
+
     def _further(self, task: str) -> list[str]:
-        return [name for name in OPTIONAL_METRICS if any(name in summary.further for summary in self.summaries[task])]
+        """The fields in the columns after the objective."""
+        found = {name for summary in self.summaries[task] for name in summary.further}
+        if "megabits_per_joule" in found:
+            found.remove("network_efficiency")
+        return ["worst_shortfall", *(name for name in OPTIONAL_METRICS if name in found)]
 
     def rows(self, task: str) -> list[tuple[str, ...]]:
         """The cells under `columns`.
@@ -103,8 +112,7 @@ class Report:
                 _score(summary.score, summary.sampling_error),
                 *([_score(summary.strict_score, summary.strict_sampling_error)] if self._has_strict(task) else []),
                 estimate_text(summary.objective_value, "#.5g"),
-                estimate_text(summary.worst_shortfall, ".3g"),
-                *(estimate_text(summary.further.get(name), ".3g") for name in self._further(task)),
+                *(estimate_text(summary.shown(name), _STYLES.get(name, ".3g")) for name in self._further(task)),
                 summary.verdict,
                 *([f"{summary.feasible_runs} of {len(summary.runs)}"] if self._counts_feasible(task) else []),
                 "yes" if summary.runs[0].given_multipliers else "no",
@@ -206,10 +214,12 @@ class Report:
     def _paper_table(self, task: str) -> TaskTable:
         summaries = self.summaries[task]
         objective = summaries[0].objective if summaries else ENERGY_EFFICIENCY
-        misses = {"Shortfall\n(bit/s/Hz)": [summary.worst_shortfall for summary in summaries]}
+        units = self._units(task)
+        miss_heading = f"Shortfall\n({units.rate.name})"
+        miss_values = [summary.worst_shortfall.scaled(units.rate.factor) for summary in summaries]
         if "worst_delay" in self._further(task) and not any(summary.largest_shortfall for summary in summaries):
-            misses = {"Delay\n(slots)": [summary.further["worst_delay"] for summary in summaries]}
-        ((miss_heading, miss_values),) = misses.items()
+            miss_heading = f"Delay\n({units.delay.name})"
+            miss_values = [summary.further["worst_delay"].scaled(units.delay.factor) for summary in summaries]
         strict = _all_strict(summaries)
         rows = [
             (

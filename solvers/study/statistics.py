@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from massive_mimo_env.inputs.arrays import Floats
 from massive_mimo_env.objectives import OBJECTIVES, Objective
 from solvers.scoring.verdict import VERDICTS
-from solvers.study.records import OPTIONAL_METRICS, Run
+from solvers.study.records import OPTIONAL_METRICS, Run, Shown
 
 FEWEST_FOR_INTERVAL = 5
 """With 2 seeds a bootstrap's "95%" interval holds the true value half the time, and with 3 three times in four."""
@@ -49,6 +49,15 @@ class Estimate:
         means = [interquartile_mean(rng.choice(np.sort(values), size)) for _ in range(_RESAMPLES // size[0])]
         low, high = np.quantile(means, [0.025, 0.975], method="linear" if np.isfinite(values).all() else "nearest")
         return cls(value, (float(low), float(high)))
+
+    def scaled(self, factor: float) -> "Estimate":
+        """In another unit.
+
+        Args:
+            factor: A positive one.
+        """
+        interval = self.interval and (factor * self.interval[0], factor * self.interval[1])
+        return Estimate(factor * self.value, interval, self.is_range)
 
 
 @dataclass(frozen=True)
@@ -116,6 +125,15 @@ class Summary:
     def objective(self) -> Objective:
         """What its task maximises."""
         return OBJECTIVES[self.runs[0].objective]
+
+    def shown(self, name: str) -> Estimate | None:
+        """The shortfall or one of `further`, in the units of its task.
+
+        Args:
+            name: "worst_shortfall", or a key of `further`.
+        """
+        estimate = self.worst_shortfall if name == "worst_shortfall" else self.further.get(name)
+        return estimate and estimate.scaled(Shown.of(name, self.runs[0].units).factor)
 
     @property
     def policy(self) -> str:

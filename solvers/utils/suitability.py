@@ -12,7 +12,7 @@ import numpy as np
 
 from massive_mimo_env import Scenario, Task
 from massive_mimo_env.inputs import checks
-from massive_mimo_env.inputs.arrays import Floats
+from massive_mimo_env.objectives import Objective
 from massive_mimo_env.targets import Target, as_task
 from solvers.utils.errors import TooLargeError
 from solvers.utils.size import why_too_large
@@ -64,16 +64,19 @@ def _why_not_on_or_off(task: Task, title: str) -> str | None:
 
 
 @lru_cache(maxsize=8)
-def _positive_and_never_rising(weights_of: Callable[[Scenario], Floats], scenario: Scenario) -> bool:
-    weights = weights_of(scenario)
-    return bool((weights > 0).all() and (np.diff(weights) <= 0).all())
+def _has_solvable_form(objective: Objective, scenario: Scenario) -> bool:
+    """Where power has a price, a weight may be zero."""
+    if objective.weights is None:
+        return False
+    weights = objective.weights(scenario)
+    return bool((weights >= 0 if objective.power_price else weights > 0).all() and (np.diff(weights) <= 0).all())
 
 
 def _why_no_known_model(task: Task, title: str) -> str | None:
     scenario = task.scenario
     if task.traffic.has_queues and task.traffic.distribution() is None:
         return f"{title} needs independent arrivals, and arrivals={scenario.arrivals!r} gives no distribution of them."
-    if task.objective.weights is None or not _positive_and_never_rising(task.objective.weights, scenario):
+    if not _has_solvable_form(task.objective, scenario):
         return (
             f"{title} needs a sum of rates with positive weights that never rise with the power, and "
             f"objective={scenario.objective!r} gives none."
@@ -85,6 +88,14 @@ def _why_no_formula(task: Task, title: str) -> str | None:
     if task.objective.counts_power is not None:
         return None
     return f"{title} knows only the energy efficiency and the sum rate, and not objective={task.scenario.objective!r}."
+
+
+def _why_no_rate_sum(task: Task, title: str) -> str | None:
+    if not task.objective.power_price:
+        return None
+    return (
+        f"{title} needs a weighted sum of rates, and objective={task.scenario.objective!r} charges for power instead."
+    )
 
 
 def only_where(condition: Need, *needs: Need) -> tuple[Need, ...]:
@@ -101,6 +112,7 @@ def only_where(condition: Need, *needs: Need) -> tuple[Need, ...]:
 KNOWN_MODEL = Need(_why_no_known_model)
 """The traffic and the objective promise what the solvers assume. `suits` asks for it unless told not to."""
 KNOWN_FORMULA = Need(_why_no_formula)
+RATE_SUM = Need(_why_no_rate_sum)
 FULL_BUFFERS = Need(_why_not_full_buffers)
 QUEUES = Need(_why_no_queues)
 BINS = Need(_why_no_bins)

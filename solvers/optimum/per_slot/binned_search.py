@@ -25,6 +25,8 @@ class _BinnedSlot(NamedTuple):
     node_weights: Floats
     weights: Floats
     """Shape (users, levels): the value of a unit of rate."""
+    savings: Floats
+    """Of each level: what it adds to the reward, beside the rate."""
 
 
 class _Corners(NamedTuple):
@@ -85,7 +87,7 @@ def _bound(slot: _BinnedSlot, low: Ints, high: Ints, products: Floats) -> float:
             rate = 0.0
             for node in range(len(signal)):
                 rate += signal[node] * product[node]
-            best_term = max(best_term, slot.weights[user, level] * rate)
+            best_term = max(best_term, slot.weights[user, level] * rate + slot.savings[level])
         total += best_term
     return total
 
@@ -108,7 +110,7 @@ def _step_gain(slot: _BinnedSlot, corners: _Corners, user: int, level: int, towa
             for node in range(len(below)):
                 change = weight_above * above[node] - weight_below * below[node]
                 part += min(change * largest[node], change * smallest[node])
-            total += part
+            total += part + sign * (slot.savings[level + 1] - slot.savings[level])
         else:
             signal = slot.factors[other, corners.levels[towards, other], other]
             product = corners.products[origin, other]
@@ -252,6 +254,7 @@ def solve_slots(
     tables: FactorTables,
     node_weights: Floats,
     weights: Floats,
+    savings: Floats,
     max_boxes: int,
     levels: Ints,
     boxes: Ints,
@@ -264,13 +267,14 @@ def solve_slots(
         tables: Those of the `LinkModel`.
         node_weights: Of the first nodes. The last includes the weight of all later ones.
         weights: Shape (users, levels): the value of a unit of rate.
+        savings: Of each level: what it adds to the reward, beside the rate. None is negative.
         max_boxes: The most that one slot may take.
         levels: Shape (slots, users). They are improved in place.
         boxes: Gets the boxes that each slot's proof took, or `UNPROVED`.
         gaps: Gets the most that each slot's reward may still gain.
     """
     users, count = weights.shape
-    slot = _BinnedSlot(np.empty((users, count, users, len(node_weights))), node_weights, weights)
+    slot = _BinnedSlot(np.empty((users, count, users, len(node_weights))), node_weights, weights, savings)
     corners = _Corners(np.empty((2, users), np.int64), np.empty((2, users, len(node_weights))))
     filled = np.empty((users, count), np.bool_)
     stack = np.empty((users * (int(math.log2(count)) + 1) + 2, 2, users), np.int64)

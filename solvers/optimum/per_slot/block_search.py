@@ -224,6 +224,7 @@ def solve_slots(
     transmitters: Ints,
     weights: Floats,
     powers_mw: Floats,
+    savings: Floats,
     max_boxes: int,
     levels: Ints,
     boxes: Ints,
@@ -236,13 +237,14 @@ def solve_slots(
         transmitters: As in `Network`.
         weights: Shape (users, levels): the value of a unit of rate.
         powers_mw: Of each level.
+        savings: Of each level: what it adds to the reward, beside the rate. The highest level's is zero.
         max_boxes: The most that one slot may take.
         levels: Shape (slots, users). They are improved in place.
         boxes: Gets the boxes that each slot's proof took, or `UNPROVED`.
         gaps: Gets the most that each slot's reward may still gain.
     """
     users, count = weights.shape
-    slot = Slot(np.empty(users), np.zeros(users), np.zeros((users, users)), weights, powers_mw)
+    slot = Slot(np.empty(users), np.zeros(users), np.zeros((users, users)), weights, powers_mw, math.log(2) * savings)
     most_steps = users * count
     work = _Workspace(
         boxes=np.empty((_DEPTH, 2, users), np.int64),

@@ -71,7 +71,7 @@ class _Dual:
         spare_rates = total_rates - self.total_floors
         point = _Point(float(objective + multipliers @ spare_rates), multipliers.copy(), objective, total_rates)
         self.points.append(point)
-        if point.value < 0:  # D is above the objective of every feasible policy
+        if point.value < self._solver.model.lowest_objective:  # D is above the objective of every feasible policy
             raise self._infeasible(multipliers)
         errors = np.where(multipliers > 0, np.abs(spare_rates), -spare_rates)
         if (errors <= _RATE_TOLERANCE * self.total_floors).all():
@@ -84,8 +84,14 @@ class _Dual:
 
     @property
     def unit(self) -> float:
-        """A typical multiplier: the objective per rate at the first point."""
+        """A typical multiplier: the objective per rate at the first point, or the cost of power per rate."""
+        if cost := self._solver.model.usual_power_cost:
+            return cost / self.total_floors.sum()
         return self.points[0].objective / self.points[0].total_rates.sum()
+
+    def size_of(self, value: float) -> float:
+        """See `Network.objective_size`."""
+        return self._solver.model.objective_size(value)
 
     def _infeasible(self, multipliers: Floats) -> InfeasibleError:
         """Any weighted mean of the rates, maximised, is at least the highest common rate."""
@@ -156,8 +162,10 @@ def _cutting_planes(dual: _Dual) -> None:
         centre = dual.lowest
         width = reach * (centre.multipliers + dual.unit)
         low = np.maximum(centre.multipliers - width, 0)
-        multipliers = master.solve(low, centre.multipliers + width, first.objective).multipliers
+        multipliers = master.solve(
+            low, centre.multipliers + width, max(map(dual.size_of, (first.objective, centre.value)))
+        ).multipliers
         promised = (master.objectives + (master.constraints - dual.total_floors) @ multipliers).max()
-        if centre.value - promised <= _GAP * centre.value:
+        if centre.value - promised <= _GAP * dual.size_of(centre.value):
             return
         reach *= 2 if dual.at(multipliers).value < centre.value else 0.6

@@ -13,6 +13,7 @@ from massive_mimo_env import Task
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats, Ints, Observations
 from massive_mimo_env.objectives import maximises_efficiency
+from massive_mimo_env.simulation.metrics import Metrics
 from massive_mimo_env.targets import Target, as_task
 from solvers.optimum.per_slot.multipliers import sample_multipliers
 from solvers.optimum.per_slot.solver import SLOT_SEARCH, SlotSolver, SolvedSlots, slot_solver
@@ -123,12 +124,13 @@ def effort_for(solver: SlotSolver, multipliers: Floats) -> Effort:
 def boxes_beyond_climbing(solver: SlotSolver) -> int:
     """Zero if climbing alone comes near each slot's best action. Under strong interference it does not."""
     observations = tuning_observations(solver, _TRIAL_SLOTS)
-    multipliers = np.zeros(solver.scenario.users)
+    # Where power has a price, nobody transmits without a price on the rates too.
+    multipliers = np.full(solver.scenario.users, solver.model.usual_power_cost / solver.scenario.users)
     climbed, searched = (
-        solver.metrics(observations, solver.best(observations, multipliers, boxes).levels).objective.sum()
+        solver.metrics(observations, solver.best(observations, multipliers, boxes).levels).reward(multipliers).sum()
         for boxes in (0, _HOPELESS_BOXES)
     )
-    return 0 if climbed >= (1 - _CLIMBING_LOSS) * searched else _HOPELESS_BOXES
+    return 0 if searched - climbed <= _CLIMBING_LOSS * abs(searched) else _HOPELESS_BOXES
 
 
 def found_multipliers(solver: SlotSolver, samples: int | None = None, seed: int = 0) -> Floats:
@@ -166,6 +168,7 @@ class OptimumStatistics:
         self._gap = RunningMean()
         self._objective = RunningMean()
         self._efficiency = RunningMean()
+        self._power = RunningMean()
         self._rates = RunningMean()
         self._histogram = RateHistogram()
         self._slots = 0
@@ -179,6 +182,7 @@ class OptimumStatistics:
         self._bound.add(lagrangian + solved.gaps)
         self._gap.add(solved.gaps)
         self._efficiency.add(metrics.energy_efficiency)
+        self._power.add(metrics.power_mw)
         self._objective.add(metrics.objective)
         self._rates.add(class_means(self._classes, metrics.rates)[:, self._classes])
         self._histogram.add(metrics.rates)
@@ -201,7 +205,12 @@ class OptimumStatistics:
         """The estimate. At `optimal` multipliers, the Lagrangian is the optimum, with little noise."""
         objective = self._lagrangian if optimal else self._objective
         efficiency = objective if maximises_efficiency(self._solver.scenario) else self._efficiency
+        scenario = self._solver.scenario
+        means = Metrics.without_queues(objective.value, self._rates.value, efficiency.value, self._power.value)
+        means = means.with_objective(scenario, objective.value)
         return SampledOptimum(
+            mean_power_mw=float(means.power_mw) / scenario.users,
+            network_efficiency=float(means.network_efficiency(scenario)),
             policy=policy,
             multipliers=self._multipliers,
             energy_efficiency=float(efficiency.value),

@@ -38,17 +38,18 @@ def empty_stack(users: int) -> PlainStack:
 
 @inlined
 def _set_term(slot: Slot, stack: PlainStack, place: int, user: int) -> None:
-    """The rate falls with the level and the weight rises, so the scan stops once no lower level can do better."""
+    """Going down, the rate falls and all else rises. So the scan stops once no lower level can do better."""
     low = stack.boxes[place, LOW, user]
     best = 0.0
     for level in range(stack.boxes[place, HIGH, user], low - 1, -1):
         power = slot.powers_mw[level]
         if power == 0:
+            best = max(best, slot.savings[level])
             break
         sinr = power * slot.signal[user] / (stack.noise[place, user] + power * slot.self_interference[user])
         nats = math.log(1 + sinr) if sinr > 1e-3 else math.log1p(sinr)  # the first is faster
-        best = max(best, slot.weights[user, level] * nats)
-        if slot.weights[user, low] * nats <= best:
+        best = max(best, slot.weights[user, level] * nats + slot.savings[level])
+        if slot.weights[user, low] * nats + slot.savings[low] <= best:
             break
     stack.terms[place, user] = best
 
@@ -102,7 +103,7 @@ def _weights_ignore_power(slot: Slot) -> bool:
     varying = 0
     for user in range(len(slot.weights)):
         varying += slot.weights[user, 0] != slot.weights[user, -1]
-    return varying == 0
+    return varying == 0 and slot.savings[0] == 0
 
 
 @inner

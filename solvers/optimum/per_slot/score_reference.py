@@ -96,10 +96,11 @@ def _measured(task: Task) -> SlotScoreReference:
         rate_errors = np.hypot(rate_errors / math.sqrt(_STORED_TUNING_SLOTS), _STORED_ROUNDING)
     elif multipliers.any():
         rate_errors /= math.sqrt(optimum.tuning_effort(solver).slots)
+    power_mw = found.mean_power_mw and found.mean_power_mw * task.scenario.users
     return SlotScoreReference(
         task=task,
         multipliers=multipliers,
-        metrics=Metrics.without_queues(found.objective_value, found.rates, found.energy_efficiency),
+        metrics=Metrics.without_queues(found.objective_value, found.rates, found.energy_efficiency, power_mw),
         constant_levels=constant_levels,
         constant_value=float(found.objective_value - span.value),
         certified=True,

@@ -1,6 +1,6 @@
 """One slot with known gains: its reward, and coordinate ascent on it.
 
-    L(a) = Σ_u w_u(a_u) · ln(1 + p_u·S_u / (X_u + p_u·G_uu)),      X_u = 1 + Σ_(v≠u) p_v·G_uv
+    L(a) = Σ_u w_u(a_u) · ln(1 + p_u·S_u / (X_u + p_u·G_uu)) + o(a_u),      X_u = 1 + Σ_(v≠u) p_v·G_uv
 
 Gains are over the noise and per mW. X_u is called user u's *noise*: it includes the others' interference.
 """
@@ -29,6 +29,8 @@ class Slot(NamedTuple):
     """w, shape (users, levels): the objective's weight plus the multiplier."""
     powers_mw: Floats
     """p, for each level."""
+    savings: Floats
+    """o, for each level: what it saves against the highest, where power has a price. So L is never negative."""
 
 
 @inner
@@ -65,7 +67,7 @@ def term(slot: Slot, user: int, level: int, noise: float) -> float:
     """One user's term of L, at one of its levels and a given X."""
     power = slot.powers_mw[level]
     sinr = power * slot.signal[user] / (noise + power * slot.self_interference[user])
-    return slot.weights[user, level] * math.log1p(sinr)
+    return slot.weights[user, level] * math.log1p(sinr) + slot.savings[level]
 
 
 @inner

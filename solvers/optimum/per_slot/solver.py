@@ -46,6 +46,15 @@ class SolvedSlots(NamedTuple):
         return self.boxes < 0
 
 
+class _Reward(NamedTuple):
+    """Up to a constant, a slot's reward is the sum over users of weight × rate + saving."""
+
+    weights: Floats
+    """Shape (users, levels)."""
+    savings: Floats
+    """Shape (levels,): see `Network.savings`."""
+
+
 class SlotSolver(ABC):
     """Branch and bound for one kind of `RateModel`. Get one from `slot_solver`."""
 
@@ -65,7 +74,7 @@ class SlotSolver(ABC):
         """Roughly the work of one box, in steps of half a microsecond."""
 
     @abstractmethod
-    def _solve(self, observations: Observations, weights: Floats, max_boxes: int, out: SolvedSlots) -> None: ...
+    def _solve(self, observations: Observations, reward: _Reward, max_boxes: int, out: SolvedSlots) -> None: ...
 
     def metrics(self, observations: Observations, levels: Ints) -> Metrics:
         """Each slot's objective and rates at these levels."""
@@ -89,7 +98,11 @@ class SlotSolver(ABC):
             objective_price: The weight of the objective.
         """
         count = len(observations)
-        weights = objective_price * self.model.weights + multipliers[:, None]
+        model = self.model
+        reward = _Reward(
+            weights=objective_price * model.weights + multipliers[:, None],
+            savings=objective_price * model.savings,
+        )
         solved = SolvedSlots(
             np.empty((count, self.scenario.users), np.int64), np.empty(count, np.int64), np.empty(count)
         )
@@ -98,18 +111,26 @@ class SlotSolver(ABC):
 
         def solve_piece(first: int) -> None:
             rows = slice(first, first + size)
-            self._solve(observations[rows], weights, max_boxes, solved.rows(rows))
+            self._solve(observations[rows], reward, max_boxes, solved.rows(rows))
 
         map_in_threads(solve_piece, range(0, count, size), "Solving slots")
         return solved
 
 
 def _solve_mean_gains(
-    model: RateModel, observations: Observations, weights: Floats, max_boxes: int, out: SolvedSlots
+    model: RateModel, observations: Observations, reward: _Reward, max_boxes: int, out: SolvedSlots
 ) -> None:
     gains = model.mean_gains(observations)
     block_search.solve_slots(
-        gains, model.transmitters, weights, model.powers_mw.copy(), max_boxes, out.levels, out.boxes, out.gaps
+        gains,
+        model.transmitters,
+        reward.weights,
+        model.powers_mw.copy(),
+        reward.savings,
+        max_boxes,
+        out.levels,
+        out.boxes,
+        out.gaps,
     )
 
 
@@ -121,8 +142,8 @@ class _GainSolver(SlotSolver):
     def cost(self) -> int:
         return 28 * self.scenario.users
 
-    def _solve(self, observations: Observations, weights: Floats, max_boxes: int, out: SolvedSlots) -> None:
-        _solve_mean_gains(self.model, observations, weights, max_boxes, out)
+    def _solve(self, observations: Observations, reward: _Reward, max_boxes: int, out: SolvedSlots) -> None:
+        _solve_mean_gains(self.model, observations, reward, max_boxes, out)
 
 
 class _BinSolver(SlotSolver):
@@ -157,28 +178,39 @@ class _BinSolver(SlotSolver):
         distinct = super().best(observations[firsts], multipliers, max_boxes, first_starts, objective_price)
         return distinct.rows(which)
 
-    def _solve(self, observations: Observations, weights: Floats, max_boxes: int, out: SolvedSlots) -> None:
-        self._search(observations, weights, max_boxes, out)
+    def _solve(self, observations: Observations, reward: _Reward, max_boxes: int, out: SolvedSlots) -> None:
+        self._search(observations, reward, max_boxes, out)
         if max_boxes >= FEWEST_FOR_RESTART and out.unproved.any():
-            self._restart(observations, weights, out)
+            self._restart(observations, reward, out)
 
-    def _restart(self, observations: Observations, weights: Floats, out: SolvedSlots) -> None:
+    def _restart(self, observations: Observations, reward: _Reward, out: SolvedSlots) -> None:
         """In each unproved slot, climb from the best action for the bins' mean gains, and keep that if it is better."""
         rows = np.flatnonzero(out.unproved)
         trial = out.rows(rows)
-        _solve_mean_gains(self.model, observations[rows], weights, FEWEST_FOR_RESTART, trial)
-        self._search(observations[rows], weights, 0, trial)
-        before, after = (
-            (self.metrics(observations[rows], levels).rates * np.take_along_axis(weights.T, levels, axis=0)).sum(axis=1)
-            for levels in (out.levels[rows], trial.levels)
-        )
+        _solve_mean_gains(self.model, observations[rows], reward, FEWEST_FOR_RESTART, trial)
+        self._search(observations[rows], reward, 0, trial)
+
+        def value_of(levels: Ints) -> Floats:
+            weights = np.take_along_axis(reward.weights.T, levels, axis=0)
+            return (self.metrics(observations[rows], levels).rates * weights + reward.savings[levels]).sum(axis=1)
+
+        before = value_of(out.levels[rows])
+        after = value_of(trial.levels)
         out.levels[rows[after > before]] = trial.levels[after > before]
         out.gaps[rows] = np.maximum(out.gaps[rows] - np.maximum(after - before, 0), 0)
 
-    def _search(self, observations: Observations, weights: Floats, max_boxes: int, out: SolvedSlots) -> None:
+    def _search(self, observations: Observations, reward: _Reward, max_boxes: int, out: SolvedSlots) -> None:
         bins = np.ascontiguousarray(observations, np.int64).reshape(len(observations), self.scenario.users, -1)
         binned_search.solve_slots(
-            bins, self._tables, self._node_weights, weights, max_boxes, out.levels, out.boxes, out.gaps
+            bins,
+            self._tables,
+            self._node_weights,
+            reward.weights,
+            reward.savings,
+            max_boxes,
+            out.levels,
+            out.boxes,
+            out.gaps,
         )
 
 

@@ -25,13 +25,17 @@ class QueueTables(NamedTuple):
     """Shape (users, joint actions): what one packet sent adds to the objective."""
     lengths: Floats
     """Shape (users, queue states): each queue's length."""
+    powers_mw: Floats
+    """Shape (joint actions,): the transmit power of all users together."""
 
 
 class Service(NamedTuple):
     """What one slot does in each of some states."""
 
-    objective: Floats
-    """Shape (states,): its mean."""
+    earned: Floats
+    """Shape (states,): the mean of what the packets sent add to the objective."""
+    power_mw: Floats
+    """Shape (states,): the mean transmit power of all users together."""
     sent: Floats
     """Shape (users, states): the mean number of packets sent."""
     probabilities: Floats
@@ -44,6 +48,7 @@ class Service(NamedTuple):
 def improve(
     tables: QueueTables,
     drained_values: Floats,
+    power_price: float,
     pressure: Floats,
     allowed: Bools,
     link_states: Ints,
@@ -55,6 +60,7 @@ def improve(
     Args:
         tables: The model.
         drained_values: Shape (link states, queue states): the value of a state once its queues are drained.
+        power_price: What one mW costs.
         pressure: Per user. It adds so many times queue length × capacity, as max-weight does.
         allowed: Shape (link states, joint actions): the actions to try.
         link_states: Those to work on.
@@ -85,9 +91,10 @@ def improve(
             capacity = min(capacities[last], width - 1)
             whole = int(capacity)
             fraction = capacity - whole
+            power_cost = power_price * tables.powers_mw[action]
             for state in range(count):
                 fewer = after_sending[whole, state]
-                candidate[state] = fewer + fraction * (after_sending[whole + 1, state] - fewer)
+                candidate[state] = fewer + fraction * (after_sending[whole + 1, state] - fewer) - power_cost
             stride = width
             for user in range(users - 2, -1, -1):
                 _drain(candidate, spare, stride, width, capacities[user])
@@ -138,11 +145,12 @@ def service(tables: QueueTables, states: Ints, actions: Ints, probabilities: Flo
         probabilities: Shape (states, options): that of each.
         most_successors: The most drained states that one state can lead to.
     """
-    capacities, local_states, local_actions, packet_values, lengths = tables
+    capacities, local_states, local_actions, packet_values, lengths, powers_mw = tables
     users, count = lengths.shape
     width = int(lengths[-1, -1]) + 1
     rows = len(probabilities)
-    objective = np.zeros(rows)
+    earned = np.zeros(rows)
+    power_mw = np.zeros(rows)
     mean_sent = np.zeros((users, rows))
     row_starts = np.zeros(rows + 1, dtype=np.int32)
     targets = np.empty(rows * most_successors, dtype=np.int32)
@@ -159,6 +167,7 @@ def service(tables: QueueTables, states: Ints, actions: Ints, probabilities: Flo
             if probability == 0:
                 continue
             action = actions[min(row, len(actions) - 1), option]
+            power_mw[row] += probability * powers_mw[action]
             ends[0] = state
             shares[0] = probability
             ways = 1
@@ -168,7 +177,7 @@ def service(tables: QueueTables, states: Ints, actions: Ints, probabilities: Flo
                     capacities[user, local_actions[user, action], local_states[user, link]], lengths[user, state]
                 )
                 whole = int(sent)
-                objective[row] += probability * sent * packet_values[user, action]
+                earned[row] += probability * sent * packet_values[user, action]
                 mean_sent[user, row] += probability * sent
                 for way in range(ways):
                     ends[way] -= whole * stride
@@ -187,4 +196,4 @@ def service(tables: QueueTables, states: Ints, actions: Ints, probabilities: Flo
                     filled += 1
                 weights[entry_of[ends[way]]] += shares[way]
         row_starts[row + 1] = filled
-    return Service(objective, mean_sent, weights[:filled].copy(), targets[:filled].copy(), row_starts)
+    return Service(earned, power_mw, mean_sent, weights[:filled].copy(), targets[:filled].copy(), row_starts)

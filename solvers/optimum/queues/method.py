@@ -39,7 +39,7 @@ class QueueScoreReference(ScoreReference):
         model = queue_model(self.task.scenario)
         iteration = PolicyIteration(model)
         iteration.policy = model.chain_of_actions(self.actions)
-        iteration.plan(QueuePrices.of(model, self.multipliers, model.scenario.max_delays), 1e-8 * self.value)
+        iteration.plan(QueuePrices.of(model, self.multipliers, model.scenario.max_delays), 1e-8 * abs(self.value))
         if iteration.spread > _REGRET_ERROR * self.span:
             raise SlowMixingError(
                 "the queues settle too slowly for the value of each action to be computed: reduce buffer_packets."
@@ -52,8 +52,9 @@ class QueueScoreReference(ScoreReference):
         best_values, drained_values = self._values
         states = observations @ places(scenario.state_sizes)
         actions = levels @ strides(scenario.power_levels, scenario.users)
-        service = queue_model(scenario).service(states, PolicyRows.deterministic(actions))
-        values = service.objective + drain_matrix(service, scenario.state_count) @ drained_values
+        model = queue_model(scenario)
+        service = model.service(states, PolicyRows.deterministic(actions))
+        values = model.objective_of(service) + drain_matrix(service, scenario.state_count) @ drained_values
         return Regrets(best_values[states] - values)
 
     @override

@@ -22,6 +22,7 @@ from solvers.utils.size import require_listable
 from solvers.utils.threads import kernel_threads
 
 _THREADED_PAIRS = 2**20
+_POWER_SHIFT = 0.01  # of the highest power
 _CONSTANTS_AT_ONCE = 2**16  # states
 
 
@@ -46,8 +47,12 @@ class PolicyChain:
     chain: Chain
     objective: Floats
     """Shape (states,): its mean."""
+    earned: Floats
+    """The same, before any price of the power is taken off."""
     efficiency: Floats
     """As `objective`, for the EE."""
+    power_mw: Floats
+    """As `objective`, for the transmit power of all users together."""
     sent: Floats
     """Shape (users, states): the mean number of packets sent."""
 
@@ -57,6 +62,7 @@ class QueueModel:
 
     Attributes:
         shape: That of a vector over states: (link states, queue states).
+        network: The scenario's constants.
         tables: What the kernels read.
         motion: The part of a step that no action changes.
     """
@@ -64,7 +70,8 @@ class QueueModel:
     def __init__(self, scenario: Scenario) -> None:
         require_listable(scenario)
         self.scenario = scenario
-        links = link_model(scenario)
+        self.network = links = link_model(scenario)
+        self._power_price = links.objective.power_price
         users = scenario.users
         width = scenario.buffer_packets + 1
         self.shape = (scenario.link_states**scenario.links, width**users)
@@ -80,6 +87,7 @@ class QueueModel:
             local_actions=links.local_actions(),
             packet_values=per_packet(links.weights),
             lengths=np.ascontiguousarray(digits(np.arange(self.shape[1]), width, users).T, dtype=float),
+            powers_mw=links.action_powers_mw(),
         )
         self._efficiency_tables = self.tables
         if not maximises_efficiency(scenario):
@@ -103,7 +111,10 @@ class QueueModel:
             pressure = np.zeros(self.scenario.users)
         if allowed is None:
             allowed = np.ones((self.shape[0], self.scenario.action_count), dtype=bool)
-        improve = partial(kernels.improve, tables, drained_values, pressure, allowed, values=values, actions=actions)
+        power_price = objective_price * self._power_price
+        improve = partial(
+            kernels.improve, tables, drained_values, power_price, pressure, allowed, values=values, actions=actions
+        )
         threads = kernel_threads() if allowed.sum() * self.shape[1] > _THREADED_PAIRS else 1
         first_part, *other_parts = np.array_split(np.arange(self.shape[0]), min(threads, self.shape[0]))
         with ThreadPoolExecutor(threads) as pool:
@@ -121,6 +132,10 @@ class QueueModel:
         probabilities = np.require(rows.probabilities, float, ["C", "W"])
         return kernels.service(tables or self.tables, states, actions, probabilities, most_successors)
 
+    def objective_of(self, service: kernels.Service) -> Floats:
+        """The mean objective in each state served."""
+        return service.earned - self._power_price * service.power_mw
+
     def policy_chain(self, batches: Iterable[PolicyRows]) -> PolicyChain:
         """The chain of a policy whose rows cover all states, in order."""
         services = []
@@ -134,15 +149,17 @@ class QueueModel:
             service = self.service(states, rows)
             services.append(service)
             if maximises_efficiency(self.scenario):
-                efficiencies.append(service.objective)
+                efficiencies.append(service.earned)
             else:
-                efficiencies.append(self.service(states, rows, self._efficiency_tables).objective)
+                efficiencies.append(self.service(states, rows, self._efficiency_tables).earned)
             first += len(states)
         blocks = [drain_matrix(service, self.scenario.state_count) for service in services]
         drain = blocks[0] if len(blocks) == 1 else sparse.vstack(blocks, format="csr")
         return PolicyChain(
             chain=Chain(drain, self.motion, self.shape),
-            objective=np.concatenate([service.objective for service in services]),
+            objective=np.concatenate([self.objective_of(service) for service in services]),
+            earned=np.concatenate([service.earned for service in services]),
+            power_mw=np.concatenate([service.power_mw for service in services]),
             efficiency=np.concatenate(efficiencies),
             sent=np.hstack([service.sent for service in services]),
         )
@@ -152,23 +169,32 @@ class QueueModel:
         return self.policy_chain([PolicyRows.deterministic(actions)])
 
     def metrics(self, policy: PolicyChain, eliminate: bool = False) -> Metrics:
-        """A policy's long-run metrics, with the error bound of `Chain.long_run_means`."""
-        totals = [policy.objective] if maximises_efficiency(self.scenario) else [policy.objective, policy.efficiency]
+        """A policy's long-run metrics, with the error bound of `Chain.long_run_means`.
+
+        A power that is nearly always the lowest is hard to bound relative to itself. So unless it has a price, its
+        bound is relative to the power plus `_POWER_SHIFT`.
+        """
+        shift_mw = 0.0 if self._power_price else _POWER_SHIFT * self.tables.powers_mw[-1]
+        totals = [policy.power_mw + shift_mw, policy.earned]
+        if not maximises_efficiency(self.scenario):
+            totals.append(policy.efficiency)
         quantities = np.vstack([*totals, policy.sent, np.tile(self.tables.lengths, self.shape[0])])
         means = policy.chain.long_run_means(quantities, eliminate)
         mean_totals, sent, queues = np.split(means, [len(totals), len(totals) + self.scenario.users])
-        return self._metrics(mean_totals[0], mean_totals[-1], sent, queues)
+        return self._metrics(mean_totals[1], mean_totals[-1], np.maximum(mean_totals[0] - shift_mw, 0), sent, queues)
 
     def metrics_under(self, policy: PolicyChain, distribution: Floats) -> Metrics:
         """The mean metrics of one slot whose state has this distribution."""
         flat = distribution.ravel()
         queues = self.tables.lengths @ distribution.reshape(self.shape).sum(axis=0)
-        return self._metrics(policy.objective @ flat, policy.efficiency @ flat, policy.sent @ flat, queues)
+        power_mw = policy.power_mw @ flat
+        return self._metrics(policy.earned @ flat, policy.efficiency @ flat, power_mw, policy.sent @ flat, queues)
 
-    def _metrics(self, objective: Floats, efficiency: Floats, sent: Floats, queues: Floats) -> Metrics:
+    def _metrics(self, earned: Floats, efficiency: Floats, power_mw: Floats, sent: Floats, queues: Floats) -> Metrics:
         size = self.scenario.packet_sizes
         dropped = np.maximum(self.scenario.loads / size - sent, 0)  # in the long run, all that is not sent
-        return Metrics(np.asarray(objective), np.asarray(efficiency), size * sent, queues, dropped)
+        objective = np.asarray(earned - self._power_price * power_mw)
+        return Metrics(objective, np.asarray(efficiency), size * sent, queues, dropped, np.asarray(power_mw))
 
     @cached_property
     def constant_metrics(self) -> Metrics:
@@ -179,9 +205,9 @@ class QueueModel:
             own_sent, own_queue = np.hstack(list(self._alone(user)))
             sent[:, user] = own_sent[local_actions]
             queues[:, user] = own_queue[local_actions]
-        objective = (sent * self.tables.packet_values.T).sum(axis=1)
+        earned = (sent * self.tables.packet_values.T).sum(axis=1)
         efficiency = (sent * self._efficiency_tables.packet_values.T).sum(axis=1)
-        return self._metrics(objective, efficiency, sent, queues)
+        return self._metrics(earned, efficiency, self.tables.powers_mw, sent, queues)
 
     def _alone(self, user: int) -> Iterator[Floats]:
         """One user's mean packets sent and mean queue length, as two rows, for a batch of local actions at a time."""
@@ -216,6 +242,7 @@ class QueueModel:
             local_actions=only_action,
             packet_values=np.zeros((1, 1)),
             lengths=lengths[None],
+            powers_mw=np.zeros(1),
         )
         count = capacities.size * width
         service = kernels.service(tables, np.arange(count), only_action, np.ones((count, 1)), 2)
@@ -226,7 +253,7 @@ class QueueModel:
 def drain_matrix(service: kernels.Service, state_count: int) -> sparse.csr_array:
     """The distribution of the drained state, with a row for each state served."""
     parts = (service.probabilities, service.targets, service.row_starts)
-    return sparse.csr_array(parts, shape=(len(service.objective), state_count))
+    return sparse.csr_array(parts, shape=(len(service.earned), state_count))
 
 
 def arrivals_of(scenario: Scenario) -> ArrivalDistribution:

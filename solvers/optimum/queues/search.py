@@ -109,6 +109,8 @@ class QueueSearch:
         priced = np.append(floors > 0, limits > 0)
         master = Master(np.zeros_like(units), units)
         scale = float(self.model.tables.packet_values.max(axis=1) / scenario.packet_sizes @ units[: len(floors)])
+        network = self.model.network
+        scale += network.usual_power_cost
 
         point = centre = self.multipliers  # where the next policy is found, and the middle of the trust region
         centre_value = np.inf  # the Lagrangian of the best policy known at the centre
@@ -134,14 +136,17 @@ class QueueSearch:
                 centre_value = lagrangian
             if at_edge and (improved or settled):
                 radius *= 2
-            if self.best is None and not feasibility_checked and (self.bound < 0 or radius > _SUSPICIOUS_RADIUS):
+            hopeless = self.bound < network.lowest_objective
+            if self.best is None and not feasibility_checked and (hopeless or radius > _SUSPICIOUS_RADIUS):
                 feasibility_checked = True
-                if self.bound < 0 or self.margin(floors, limits, units, enough=0.0).spare < -_TOLERANCE:
+                if hopeless or self.margin(floors, limits, units, enough=0.0).spare < -_TOLERANCE:
                     return self
 
             for metrics in self.metrics[len(master.objectives) :]:
                 master.add(float(metrics.objective), -metrics.costs(scenario))
-            scale = master.objectives[-1]
+            # Where power has a price, a policy that misses the limits says nothing of the optimum's size.
+            least_scale = network.usual_power_cost if self.best is None else abs(min(self.best.objective, 0.0))
+            scale = max(network.objective_size(master.objectives[-1]), least_scale)
             centre_value = max(centre_value, (master.objectives + master.constraints @ centre).max())
             reach = radius * scale / units * priced
             low = np.maximum(centre - reach, 0)
@@ -151,18 +156,19 @@ class QueueSearch:
                 self.best = mixture
 
             value = -np.inf if self.best is None else self.best.objective
-            if self.bound - value <= _GAP * value:
+            size = 0.0 if self.best is None else network.objective_size(value)
+            if self.bound - value <= _GAP * size:
                 break
             if self.best is None or self.bound - value < narrowest:
                 narrowest = self.bound - value
                 narrowed_at = len(self.policies)
-            elif len(self.policies) - narrowed_at > _PATIENCE and self.bound - value < _ROUGH_GAP * value:
+            elif len(self.policies) - narrowed_at > _PATIENCE and self.bound - value < _ROUGH_GAP * size:
                 break  # what is left of the gap is rounding
 
             promised = float(mixture.objective + mixture.constraints @ mixture.multipliers)
             at_edge = on_edge(mixture.multipliers, low, high, reach)
             gap = min(max(centre_value - promised, 0) / scale, 0.1)
-            closing = not closing and centre_value - value <= 0.7 * _GAP * value
+            closing = not closing and centre_value - value <= 0.7 * _GAP * size
             point = centre if closing else mixture.multipliers
             self._bar.update(detail=f"policy {len(master.objectives)}, gap {gap:.1e}")
         return self

@@ -20,7 +20,7 @@ def exact_metrics(model: FactoredModel, policy: Policy, greedy: bool) -> Metrics
         return table_metrics(model, policy, greedy)
     if isinstance(policy, ConstantPolicy):
         return model.constant_metrics.weighted_sum(policy.joint_probabilities(greedy))
-    total = Metrics.without_queues(0.0, np.zeros(scenario.users), 0.0)
+    total = Metrics.without_queues(0.0, np.zeros(scenario.users), 0.0, 0.0)
     action_strides = strides(scenario.power_levels, scenario.users)
     example = None if greedy else policy.probabilities(np.zeros((1, scenario.links), dtype=np.int64))
     size = BATCH if example is None else min(BATCH, _BATCH_ENTRIES // example.size)
@@ -59,7 +59,11 @@ def _stochastic_metrics(model: FactoredModel, states: Ints, visits: Floats, prob
             objective += rate_by_action @ model.objective_weights[user]
             efficiency += rate_by_action @ model.efficiency_weights[user]
             rates[user] += rate_by_action.sum()
-    return Metrics.without_queues(objective, rates, efficiency)
+    if probabilities.ndim == 2:
+        power_mw = visits @ probabilities @ model.action_powers_mw
+    else:
+        power_mw = visits @ (probabilities @ model.links.powers_mw).sum(axis=1)
+    return Metrics.without_queues(objective - model.links.objective.power_price * power_mw, rates, efficiency, power_mw)
 
 
 def _local_action_frequencies(model: FactoredModel, user: int, visits: Floats, probabilities: Floats) -> np.ndarray:

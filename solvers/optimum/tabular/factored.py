@@ -68,7 +68,9 @@ class FactoredModel:
         width: The number of local states.
         objective_weights: Shape (users, local actions): what 1 bit/s/Hz adds to the objective.
         efficiency_weights: The same for the EE.
+        savings: Shape (local actions,): see `Network.savings`.
         local_actions: Shape (users, joint actions): each user's local action within each joint action.
+        action_powers_mw: Shape (joint actions,): the transmit power of all users together.
     """
 
     def __init__(self, scenario: Scenario) -> None:
@@ -81,7 +83,9 @@ class FactoredModel:
         actions_per_level = self.rates.shape[1] // scenario.power_levels
         self.objective_weights = np.repeat(self.links.weights, actions_per_level, axis=1)
         self.efficiency_weights = np.repeat(self.links.efficiency_weights, actions_per_level, axis=1)
+        self.savings = np.repeat(self.links.savings, actions_per_level)
         self.local_actions = self.links.local_actions()
+        self.action_powers_mw = self.links.action_powers_mw()
 
     @cached_property
     def states(self) -> States:
@@ -120,14 +124,19 @@ class FactoredModel:
         states = np.require(states, np.int64, ["C", "W"])
         actions = np.require(actions, np.int64, ["C", "W"])
         return self._metrics(
-            lambda weights: kernels.metrics_at(self.rates, weights, self.local_actions, states, actions)
+            lambda weights: kernels.metrics_at(self.rates, weights, self.local_actions, states, actions),
+            self.action_powers_mw[actions],
         )
 
-    def _metrics(self, weighted_rates: Callable[[Floats], tuple[Floats | float, Floats]]) -> Metrics:
+    def _metrics(
+        self, weighted_rates: Callable[[Floats], tuple[Floats | float, Floats]], power_mw: Floats | float
+    ) -> Metrics:
         """From a function that is given weights, and returns the weighted sum of the rates, and the rates."""
         objective, rates = weighted_rates(self.objective_weights)
         efficiency = objective if maximises_efficiency(self.scenario) else weighted_rates(self.efficiency_weights)[0]
-        return Metrics.without_queues(objective, rates, efficiency)
+        if price := self.links.objective.power_price:
+            objective = objective - price * power_mw
+        return Metrics.without_queues(objective, rates, efficiency, power_mw)
 
     def weighted_metrics(self, states: States, positions: Ints, actions: Ints) -> Metrics:
         """As `metrics_at` for positions within `states`, times their weights."""
@@ -138,6 +147,7 @@ class FactoredModel:
         np.multiply(metrics.objective, weights, out=metrics.objective)
         if metrics.energy_efficiency is not metrics.objective:
             np.multiply(metrics.energy_efficiency, weights, out=metrics.energy_efficiency)
+        np.multiply(metrics.power_mw, weights, out=metrics.power_mw)
         np.multiply(metrics.rates, weights[:, None], out=metrics.rates)
         return metrics
 
@@ -147,7 +157,8 @@ class FactoredModel:
         return self._metrics(
             lambda weights: kernels.totals(
                 self.rates, weights, self.local_actions, states.blocks, states.weights, table
-            )
+            ),
+            kernels.total_by_action(self.action_powers_mw, states.weights, table),
         )
 
     @cached_property
@@ -165,7 +176,8 @@ class FactoredModel:
         mean_rates = np.einsum("uas,us->ua", self.rates, self.local_visits)
         rates = np.take_along_axis(mean_rates, self.local_actions, axis=1)
         return self._metrics(
-            lambda weights: ((rates * np.take_along_axis(weights, self.local_actions, axis=1)).sum(axis=0), rates.T)
+            lambda weights: ((rates * np.take_along_axis(weights, self.local_actions, axis=1)).sum(axis=0), rates.T),
+            self.action_powers_mw,
         )
 
     def batches(self, size: int) -> Iterator[tuple[Ints, Ints, Floats]]:

@@ -299,3 +299,16 @@ def along_link(matrix: Floats, reach: int, source: Floats, target: Floats, strid
                 part = source[start + j * stride : start + (j + 1) * stride]
                 for k in range(stride):
                     out[k] += share * part[k]
+
+
+@compiled
+def total_by_action(values: Floats, weights: Floats, actions: Ints) -> float:
+    """The sum with `weights`, over states in blocks, of a value that depends on the joint action alone."""
+    total = 0.0
+    for block in range(len(actions)):
+        weight = weights[min(block, len(weights) - 1)]
+        block_total = 0.0
+        for column in range(actions.shape[1]):
+            block_total += weight[column] * values[actions[block, column]]
+        total += block_total
+    return total

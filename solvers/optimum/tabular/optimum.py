@@ -57,7 +57,7 @@ def _solve(scenario: Scenario) -> Solution:
                 solution = _solution(model, search, _one_table(model, search, search.best, exact))
         if solution and (solution.converged or exact):
             return solution
-        if solution is None and (search.bound < 0 or (exact and not search.capped)):
+        if solution is None and (search.proves_infeasible or (exact and not search.capped)):
             highest = highest_common_rate(scenario)
             raise InfeasibleError(
                 f"min_rate={checks.show(scenario.min_rate)} cannot be met. The highest rate that all users can "

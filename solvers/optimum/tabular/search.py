@@ -70,6 +70,7 @@ class Search:
     ) -> None:
         self._model = model
         self._common = common
+        self.best: Mixture | None = None
         self._states = sample or model.states
         scenario = model.scenario
         large = scenario.state_count * scenario.action_count >= _LARGE_PAIRS
@@ -85,7 +86,8 @@ class Search:
             self._units = np.maximum(scenario.min_rates, 1e-6 * peaks)
         self._hopeless = bool((self._floors > peaks * (1 + _RATE_TOLERANCE)).any())
         self._priced = np.ones(len(peaks), dtype=bool) if common else self._floors > 0
-        self._scale = float(peaks.min() if common else model.constant_metrics.objective.max())
+        self._scale = float(peaks.min()) if common else self._size_of(model.constant_metrics.objective.max())
+        self._lowest = 0.0 if common else model.links.lowest_objective
         self._master = Master(self._floors, self._units, common, exact)
         self._policies: list[_SweepSettings] = []
         self._latest: _Swept | None = None
@@ -94,8 +96,17 @@ class Search:
         self.bound = np.inf
         self.value = -np.inf
         self.sweeps = 0
-        self.best: Mixture | None = None
         self.capped = False
+
+    def _size_of(self, objective: float | Floats) -> float:
+        """Where power has a price, a policy that misses the limits says nothing of the optimum's size."""
+        links = self._model.links
+        return max(links.objective_size(float(objective)), 0.0 if self.best else links.usual_power_cost)
+
+    @property
+    def proves_infeasible(self) -> bool:
+        """Whether the bound lies below the objective of every policy."""
+        return self.bound < self._lowest
 
     def run(self, bar: Bar) -> "Search":
         """Search until the bound is met, and report to `bar`. Returns itself."""
@@ -122,7 +133,7 @@ class Search:
             elif ties is not None and self.sweeps > 1:
                 step = np.abs((point - centre) * self._units).max() / self._scale
                 self._radius = max(step / 2, radius / 16, 1e-6)
-            if self.bound < 0 or self._radius > _MAX_RADIUS:  # no policy has a negative objective
+            if self.proves_infeasible or self._radius > _MAX_RADIUS:
                 return self
             mixture, next_at_edge = self._mix(ties)
             gap = (self.bound - self.value) / self._scale
@@ -165,7 +176,7 @@ class Search:
         settings = _SweepSettings(self._prices(multipliers), slack)
         swept, ties = self._swept(settings)
         if self.sweeps == 0 and not self._common:
-            self._scale = float(swept.metrics.objective)
+            self._scale = self._size_of(swept.metrics.objective)
         self.sweeps += 1
         new = not self._knows(swept.metrics)
         self._add(settings, swept.metrics)
@@ -204,7 +215,7 @@ class Search:
                 break
             self._add(_SweepSettings(swept.prices, swept.slack, self._prices(point)), metrics)
         if not self._common:
-            self._scale = mixture.objective
+            self._scale = self._size_of(mixture.objective)
         return mixture, on_edge(mixture.multipliers, low, high, reach)
 
     def _keep_if_best(self, mixture: Mixture) -> None:

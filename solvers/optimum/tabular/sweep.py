@@ -46,9 +46,13 @@ class Sweep:
 def sweep(model: FactoredModel, states: States, prices: Prices, slack: float = 0.0) -> Sweep:
     """Maximise the reward in each state, and list the actions within `slack` of the best."""
     rate_values = prices.objective * model.objective_weights + prices.multipliers[:, None]
-    unit = SCORE_RANGE / (rate_values * model.rates.max(axis=2)).max(axis=1).sum()
+    savings = prices.objective * model.savings
+    highest = (rate_values * model.rates.max(axis=2) + savings).max(axis=1).sum()
+    unit = SCORE_RANGE / highest if highest else 1.0
     scores = np.empty(model.rates.shape, dtype=np.int64)
     np.multiply(model.rates, (rate_values * unit)[..., None], out=scores, casting="unsafe")
+    if savings.any():
+        scores += (savings * unit).astype(np.int64)[:, None]
     return sweep_scores(model, states, scores, int(min(slack * unit, SCORE_RANGE)))
 
 

@@ -83,10 +83,12 @@ def value_iteration(
             NoteWarning,
             stacklevel=3,
         )
+    totals = model.totals(model.states, greedy.actions)
     return Solution(
         policy=TablePolicy(scenario, greedy.actions),
         objective_value=float(greedy.metrics.objective),
-        energy_efficiency=float(model.totals(model.states, greedy.actions).energy_efficiency),
+        energy_efficiency=float(totals.energy_efficiency),
+        mean_power_mw=float(totals.power_mw) / scenario.users,
         rates=greedy.metrics.rates,
         multipliers=multipliers,
         upper_bound=upper_bound,
@@ -129,7 +131,7 @@ def _bellman(model: FactoredModel, actions: Ints, multipliers: Floats, values: F
         states = np.arange(start, min(start + _STATES_AT_ONCE, len(actions)))
         rewards[states] = model.metrics_at(states, actions[states]).reward(multipliers)
     # A change below the values' rounding may never come.
-    enough = max(epsilon * (1 - discount), 8 * np.finfo(float).eps * rewards.max() / (1 - discount))
+    enough = max(epsilon * (1 - discount), 8 * np.finfo(float).eps * np.abs(rewards).max() / (1 - discount))
     with track("Bellman iterations") as bar:
         while True:
             following = model.expected_next(values)

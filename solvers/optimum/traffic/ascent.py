@@ -180,7 +180,8 @@ def _ascend(slot: Slot, values: UserValues, queues: Ints, levels: Ints, users: _
 def empty_slot(values: UserValues, powers_mw: Floats) -> Slot:
     """A slot for `load_gains` to fill."""
     count = len(values.per_packet)
-    return Slot(np.empty(count), np.zeros(count), np.zeros((count, count)), values.per_packet, powers_mw)
+    cross = np.zeros((count, count))
+    return Slot(np.empty(count), np.zeros(count), cross, values.per_packet, powers_mw, np.zeros(len(powers_mw)))
 
 
 @vectorised

@@ -17,6 +17,7 @@ from massive_mimo_env import Scenario
 from massive_mimo_env.compiling import compiled
 from massive_mimo_env.inputs.arrays import Floats, Ints
 from massive_mimo_env.simulation.metrics import Metrics
+from massive_mimo_env.simulation.network import network_of
 from solvers.optimum.queues.model import arrival_matrices
 from solvers.optimum.traffic.values import add_service, efficiency_per_packet, objective_per_packet, packet_prices
 from solvers.utils.sampling import Sampled
@@ -60,13 +61,15 @@ class QueueCounts:
     """Shape (users, queues): the sum of the user's terms of the objective in those slots."""
     efficiency: Floats
     """Shape (users, queues): the sum of the user's terms of the EE."""
+    power_mw: Floats
+    """Shape (users, queues): the sum of the user's transmit powers."""
 
     @classmethod
     def empty(cls, scenario: Scenario) -> "QueueCounts":
         """The counts of no slots."""
         width = scenario.buffer_packets + 1
         shape = (scenario.users, width)
-        return cls(np.zeros((*shape, width)), np.zeros(shape), np.zeros(shape))
+        return cls(np.zeros((*shape, width)), np.zeros(shape), np.zeros(shape), np.zeros(shape))
 
     @classmethod
     def total(cls, many: Sequence["QueueCounts"]) -> "QueueCounts":
@@ -75,6 +78,7 @@ class QueueCounts:
             service=np.sum([each.service for each in many], axis=0),
             objective=np.sum([each.objective for each in many], axis=0),
             efficiency=np.sum([each.efficiency for each in many], axis=0),
+            power_mw=np.sum([each.power_mw for each in many], axis=0),
         )
 
     def blended(self, newer: "QueueCounts", share: float) -> "QueueCounts":
@@ -83,6 +87,7 @@ class QueueCounts:
             service=self.service + share * (newer.service - self.service),
             objective=self.objective + share * (newer.objective - self.objective),
             efficiency=self.efficiency + share * (newer.efficiency - self.efficiency),
+            power_mw=self.power_mw + share * (newer.power_mw - self.power_mw),
         )
 
     def add(self, scenario: Scenario, queues: Ints, levels: Ints, capacities: Floats) -> None:
@@ -93,9 +98,11 @@ class QueueCounts:
             capacities,
             objective_per_packet(scenario),
             efficiency_per_packet(scenario),
+            network_of(scenario).powers_mw,
             self.service,
             self.objective,
             self.efficiency,
+            self.power_mw,
         )
 
     def _per_visit(self) -> "QueueCounts":
@@ -104,6 +111,7 @@ class QueueCounts:
         lengths = np.arange(visits.shape[1])
         packets = (visits * lengths).sum(axis=1) - (self.service @ lengths).sum(axis=1)
         usual_sent = np.minimum(lengths, np.ceil(packets / visits.sum(axis=1)).astype(int)[:, None])
+        usual_power_mw = self.power_mw.sum(axis=1) / visits.sum(axis=1)
         visited = visits > 0
         visits = np.where(visited, visits, 1.0)
         service = np.where(
@@ -114,7 +122,8 @@ class QueueCounts:
             per_packet = sums.sum(axis=1) / np.maximum(packets, 1e-300)
             return np.where(visited, sums / visits, usual_sent * per_packet[:, None])
 
-        return QueueCounts(service, objective=means(self.objective), efficiency=means(self.efficiency))
+        power_mw = np.where(visited, self.power_mw / visits, usual_power_mw[:, None])
+        return QueueCounts(service, means(self.objective), means(self.efficiency), power_mw)
 
     def metrics(self, scenario: Scenario) -> Metrics:
         """The long-run metrics of queues that are served like this."""
@@ -126,6 +135,7 @@ class QueueCounts:
         return Metrics(
             objective=(distribution * per_visit.objective).sum(),
             energy_efficiency=(distribution * per_visit.efficiency).sum(),
+            power_mw=(distribution * per_visit.power_mw).sum(),
             rates=sent * scenario.packet_sizes,
             queues=distribution @ lengths,
             dropped=np.maximum(scenario.arrival_rates - sent, 0),
@@ -163,9 +173,11 @@ def _count(
     capacities: Floats,
     packet_values: Floats,
     packet_efficiencies: Floats,
+    level_powers_mw: Floats,
     service: Floats,
     objective: Floats,
     efficiency: Floats,
+    power_mw: Floats,
 ) -> None:
     for slot in range(len(queues)):
         for user in range(queues.shape[1]):
@@ -174,6 +186,7 @@ def _count(
             level = levels[slot, user]
             objective[user, queue] += sent * packet_values[user, level]
             efficiency[user, queue] += sent * packet_efficiencies[user, level]
+            power_mw[user, queue] += level_powers_mw[level]
 
 
 def jackknife(statistic: Callable[[QueueCounts], ArrayLike], groups: Sequence[QueueCounts]) -> Sampled[Any]:

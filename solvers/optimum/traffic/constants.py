@@ -30,7 +30,10 @@ def constant_counts(task: Task, links: Observations, levels: Ints) -> QueueCount
     chosen = (np.arange(scenario.users)[:, None], levels[:, None])
     mean_sent = lengths - service @ lengths
     return QueueCounts(
-        service, objective_per_packet(scenario)[chosen] * mean_sent, efficiency_per_packet(scenario)[chosen] * mean_sent
+        service,
+        objective_per_packet(scenario)[chosen] * mean_sent,
+        efficiency_per_packet(scenario)[chosen] * mean_sent,
+        np.tile(scenario.powers_mw[levels, None], width),
     )
 
 

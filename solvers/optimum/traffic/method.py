@@ -65,8 +65,18 @@ def _why_too_large(task: Task, title: str) -> str | None:
     )
 
 
+def _why_power_has_a_price(task: Task, title: str) -> str | None:
+    if not task.objective.power_price:
+        return None
+    return (
+        f"{title} cannot take objective={task.scenario.objective!r} with queues in a large network: giving up a user "
+        "saves all its power, so a search for the multipliers can fall into that and stay. Use energy-efficiency."
+    )
+
+
+FREE_POWER = Need(_why_power_has_a_price)
 FEW_QUEUE_VALUES = Need(_why_too_large, TooLargeError)
-REFERENCE_POLICY = (QUEUES, Need(_why_no_block_channel), Need(_why_no_fixed_drop), FEW_QUEUE_VALUES)
+REFERENCE_POLICY = (QUEUES, FREE_POWER, Need(_why_no_block_channel), Need(_why_no_fixed_drop), FEW_QUEUE_VALUES)
 """All that the reference policy and the bound need."""
 
 
@@ -196,6 +206,8 @@ def estimate(task: Task, samples: int | None, seed: int, multipliers: Floats | N
         delays_slots=delays.value,
         delay_intervals=delays.interval,
         losses=bracket.metrics.losses(scenario),
+        mean_power_mw=float(bracket.metrics.power_mw) / scenario.users,
+        network_efficiency=float(bracket.metrics.network_efficiency(scenario)),
         lagrangian=bracket.reference.value,
         lagrangian_interval=bracket.reference.interval,
         score_ceiling=bracket.ceiling,

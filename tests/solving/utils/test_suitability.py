@@ -67,6 +67,8 @@ def test_a_study_shows_unasked_only_the_references_that_suit():
         "full-power",
         "random",
         "max-weight",
+        "open-loop",
+        "closed-loop",
     )
 
 

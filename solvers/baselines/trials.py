@@ -1,0 +1,100 @@
+"""Trying out a policy while it is tuned: exactly where that is quick, and otherwise on slots that no score uses."""
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from massive_mimo_env import Scenario, Task
+from massive_mimo_env.inputs import limits
+from massive_mimo_env.inputs.arrays import Floats
+from massive_mimo_env.simulation.metrics import Metrics
+from massive_mimo_env.simulation.outcomes import OutcomeColumns, full_buffer_metrics
+from massive_mimo_env.simulation.simulator import Simulator
+from solvers.optimum.dispatch import exact_method_for, why_not_exact
+from solvers.optimum.traffic.chains import QueueCounts
+from solvers.optimum.traffic.method import FEW_QUEUE_VALUES
+from solvers.optimum.traffic.tuning import relative_misses, size_effort
+from solvers.policies.base import Policy
+from solvers.utils.errors import SlowMixingError
+from solvers.utils.sampling import TUNING, sample_slots, stream
+from solvers.utils.suitability import KNOWN_MODEL
+
+_MOST_EXACT_STATES = (2**12, 2**18)  # with queues: of a rough trial, and of a fine one
+_ROUGH_SLOTS = 1000  # without queues
+_FINE_SLOTS = 16_000
+_WARM_UP_STEPS = 80
+_ROUGH_BATCH = (32, 100)  # envs and counted steps, with queues
+_FINE_BATCH = (128, 400)
+_SEEDS = 100  # where this module's seeds start among those for tuning
+
+
+def user_misses(scenario: Scenario, metrics: Metrics) -> Floats:
+    """For each user, about the share by which it misses its worst limit. It is negative where all are met."""
+    if scenario.queues:
+        return relative_misses(scenario, metrics).reshape(-1, scenario.users).max(axis=0)
+    return 1 - np.divide(
+        metrics.rates, scenario.min_rates, out=np.full(scenario.users, 2.0), where=scenario.min_rates > 0
+    )
+
+
+class Trials:
+    """Gives the long-run metrics of policies without memory. Without queues, on listed states, they must be constant.
+
+    Attributes:
+        task: What they are tried on.
+    """
+
+    def __init__(self, task: Task) -> None:
+        self.task = task
+        scenario = task.scenario
+        self._can_be_exact = why_not_exact(task) is None
+        # Few users make a slot cheap, and many make it dear.
+        self._effort = max(size_effort(scenario), min(8.0, 16 / scenario.users))
+
+    def is_exact(self, fine: bool) -> bool:
+        """Whether a trial of this kind is a sum over all states."""
+        scenario = self.task.scenario
+        return self._can_be_exact and (not scenario.queues or scenario.state_count <= _MOST_EXACT_STATES[fine])
+
+    def metrics(self, policy: Policy, fine: bool, seed: int) -> Metrics:
+        """A `fine` trial has a larger sample. Trials with one seed meet the same channels and arrivals."""
+        if self.is_exact(fine):
+            with suppress(SlowMixingError):  # a simulation can still rank it
+                return exact_method_for(self.task).evaluate(self.task.scenario, policy, False).metrics
+        rng, own_rng = stream(_SEEDS + seed, TUNING).spawn(2)
+        if self.task.traffic.has_queues:
+            return self._simulated(policy, *(_FINE_BATCH if fine else _ROUGH_BATCH), rng, own_rng)
+        slots = math.ceil(self._effort * (_FINE_SLOTS if fine else _ROUGH_SLOTS))
+        sums = [
+            full_buffer_metrics(channel.outcomes(policy.act(channel.observations, own_rng))).sum()
+            for channel in sample_slots(self.task, slots, rng)
+        ]
+        return Metrics.stack(sums).sum().scaled(1 / slots)
+
+    def _simulated(
+        self, policy: Policy, envs: int, steps: int, rng: np.random.Generator, own_rng: np.random.Generator
+    ) -> Metrics:
+        task = self.task
+        scenario = task.scenario
+        room = limits.BATCH_ENTRIES // task.channel_type.entries_with_delay(scenario)
+        simulator = Simulator(scenario, task.channel, (max(1, min(room, math.ceil(self._effort * envs))),))
+        simulator.reset(rng)
+        columns = OutcomeColumns(scenario)
+        # With known arrivals, each queue's own chain gives its means with far less noise.
+        has_chains = KNOWN_MODEL.is_met_by(task) and FEW_QUEUE_VALUES.is_met_by(task) and not scenario.roaming
+        counts = QueueCounts.empty(scenario) if has_chains else None
+        means = []
+        for step in range(-_WARM_UP_STEPS, steps):
+            levels = policy.act(simulator.state, own_rng)
+            slots = columns.metrics(simulator.step(levels, rng))
+            if step >= 0:
+                means.append(slots.mean())
+                if counts:
+                    counts.add(scenario, slots.queues.astype(np.int64), levels, slots.rates / scenario.packet_sizes)
+        plain = Metrics.stack(means).mean()
+        if counts is None:
+            return plain
+        steady = counts.metrics(scenario)
+        return replace(plain, rates=steady.rates, queues=steady.queues, dropped=steady.dropped)
