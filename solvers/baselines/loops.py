@@ -58,6 +58,7 @@ class LoopPolicy(Policy):
         self.p0_dbm = np.asarray(p0_dbm, dtype=float)
         self.alpha = alpha
         self.alternates = alternates
+        self._levels_dbm = levels_dbm(task)
         self._fixed_losses_db = None if task.scenario.roaming else fixed_losses_db(task)
 
     def _levels(self, observations: Observations) -> Floats:
@@ -67,7 +68,7 @@ class LoopPolicy(Policy):
         if losses_db is None:
             losses_db = estimated_losses_db(self.task, observations)
         levels_on = np.arange(scenario.lowest_level_on, scenario.power_levels)
-        levels = np.interp(self.p0_dbm + self.alpha * losses_db, levels_dbm(self.task), levels_on)
+        levels = np.interp(self.p0_dbm + self.alpha * losses_db, self._levels_dbm, levels_on)
         levels = np.broadcast_to(levels if self.alternates else levels.round(), (len(observations), scenario.users))
         return np.where(queues_of(scenario, observations) > 0, levels, 0) if scenario.queues else levels
 
