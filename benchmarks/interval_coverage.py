@@ -19,6 +19,9 @@ from massive_mimo_env.inputs.arrays import Ints
 from massive_mimo_env.tasks import DEFAULT_ID
 from solvers.benchmark import SEEDS, statistics
 from solvers.optimum.dispatch import required_score_reference
+from solvers.optimum.score_reference import Scorer
+from solvers.scoring.evaluation import evaluate_with
+from solvers.site import savings
 
 ONE_USER = Scenario(cells=1, drop_seed=19, power_levels=6)
 LONG_BUFFER = ONE_USER.replace(load=11, buffer_packets=500, max_delay_slots=100)
@@ -188,7 +191,31 @@ def improvement(seed: int) -> Trial:
     return Trial(estimate.value, estimate.interval)
 
 
+def saving_on_slots(seed: int, slots: int = 1000) -> Trial:
+    """Of one open loop against another, whose powers span decades."""
+    task = Task(THREE_ROAMING)
+    policies = {
+        savings.BEST: solvers.open_loop_policy(task, -100, 1),
+        "open-loop": solvers.open_loop_policy(task, -55, 0.6),
+    }
+    results = {
+        name: evaluate_with(task, policy, Scorer.without_optimum("none"), samples=slots, seed=2 * seed + number)
+        for number, (name, policy) in enumerate(policies.items())
+    }
+    found = savings.Savings(task, [savings.Case(policies[savings.BEST], results, 0.0)], 0)
+    return Trial(*found.against("open-loop").power)
+
+
+def ratio_on_drops(seed: int) -> Trial:
+    """Made-up drops: a power that varies by 5 dB, and a share of it from 0.4 to 0.8."""
+    rng = np.random.default_rng(seed)
+    powers = 10 ** rng.normal(0, 0.5, savings.DROPS)
+    return Trial(*savings.ratio_over_drops(powers * rng.uniform(0.4, 0.8, savings.DROPS), powers))
+
+
 CASES = {
+    "saving, slots": Case(saving_on_slots, lambda: saving_on_slots(10**6, 400_000).value),
+    "saving, drops": Case(ratio_on_drops, lambda: 0.6),
     "benchmark, one number": Case(
         one_number, lambda: stats.trim_mean(made_up_scores(np.random.default_rng(0), 10**6).pooled(), 0.25)
     ),

@@ -56,6 +56,7 @@ API = {
     "solvers.agents": "",
     "solvers.study": "",
     "solvers.benchmark": "",
+    "solvers.site": "",
     "solvers.plots": "plot_policies, plot_power_by_queue",
 }
 """The members that are shown of each module. Without any, those of its `__all__`."""

@@ -22,6 +22,8 @@ DIRECT_LAWS = ("exponential", "gamma")
 FIELDS = tuple(field.name for field in dataclasses.fields(Parameters))
 MODEL_FIELDS = tuple(field.name for field in dataclasses.fields(Parameters) if field.compare)
 """Those that a task's numbers depend on. The others give only the units in which results are shown."""
+QUEUE_FIELDS = ("packet_size", "buffer_packets", "max_delay_slots", "arrivals")
+"""Those that have no effect without a `load`."""
 
 _WHOLE_RANGES = {
     "cells": (1, limits.CELLS),
@@ -181,10 +183,12 @@ def read_scenario_file(path: files.PathLike, kind: type[_Scenario]) -> tuple[_Sc
         raise type(error)(f"{path}: {error}") from None
 
 
-def write_scenario_file(path: files.PathLike, scenario: Scenario, channel: str | None = None) -> None:
-    """The inverse of `read_scenario_file`."""
+def write_scenario_file(
+    path: files.PathLike, scenario: Scenario, channel: str | None = None, unused: Collection[str] = ()
+) -> None:
+    """The inverse of `read_scenario_file`. It leaves out the `unused` fields that have their default."""
     fields = scenario.to_dict() | (scenario.gain_map.save_in(Path(path).parent) if scenario.gain_map else {})
-    fields["channel"] = channel
+    fields |= {name: None for name in unused if fields[name] == getattr(Parameters, name)} | {"channel": channel}
     lines = [f"{name} = {json.dumps(value)}\n" for name, value in fields.items() if value is not None]
     files.write_text(path, "".join(lines))
 
@@ -214,7 +218,7 @@ def _check_terrain(scenario: Parameters) -> None:
 def _check_traffic(scenario: Parameters) -> None:
     """Refuse settings of queues without a `load`, and loads that cannot be simulated or served."""
     if scenario.load is None:
-        for name in ("packet_size", "buffer_packets", "max_delay_slots", "arrivals"):
+        for name in QUEUE_FIELDS:
             if getattr(scenario, name) != getattr(Parameters, name):
                 raise ValueError(
                     f"{name}={checks.show(getattr(scenario, name))} has no effect without queues: "

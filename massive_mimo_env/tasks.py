@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.files import PathLike
 from massive_mimo_env.objectives import Objective, objective_of
-from massive_mimo_env.scenario import MODEL_FIELDS, Scenario, read_scenario_file, write_scenario_file
+from massive_mimo_env.scenario import MODEL_FIELDS, QUEUE_FIELDS, Scenario, read_scenario_file, write_scenario_file
 from massive_mimo_env.simulation.channel import Channel
 from massive_mimo_env.simulation.channels import CHANNELS
 from massive_mimo_env.simulation.network import RateModel
@@ -25,6 +25,15 @@ _SIZED_FIELDS = (
     "initial_state",
     "gains_db",
     "wrap_around",
+)
+_HEXAGON_FIELDS = (
+    "path_gain",
+    "path_loss_exponent",
+    "shadowing_variance_db",
+    "cell_radius_m",
+    "min_distance_m",
+    "wrap_around",
+    "association",
 )
 
 
@@ -78,15 +87,25 @@ class Task:
         except ValueError as error:
             raise type(error)(f"{path}: {error}") from None
 
-    def to_toml(self, path: PathLike) -> None:
+    def to_toml(self, path: PathLike, only_used: bool = False) -> None:
         """As `Scenario.to_toml`, with the channel if that is not the scenario's default one.
 
         Args:
             path: The file to write.
+            only_used: Leave out the defaults that have no effect on this task.
         """
-        write_scenario_file(
-            path, self.scenario, None if self.channel == self.scenario.default_channel else self.channel
-        )
+        channel = None if self.channel == self.scenario.default_channel else self.channel
+        write_scenario_file(path, self.scenario, channel, self._unused_fields if only_used else ())
+
+    @property
+    def _unused_fields(self) -> list[str]:
+        scenario = self.scenario
+        names = list(self.channel_type.ignored_fields(scenario))
+        if scenario.gain_map is not None or scenario.gains_db is not None:
+            names += _HEXAGON_FIELDS
+        if scenario.load is None:
+            names += QUEUE_FIELDS
+        return names + ["discount"] * (scenario.initial_state is None)
 
     @property
     def channel_type(self) -> type[Channel]:

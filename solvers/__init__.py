@@ -25,6 +25,7 @@ from solvers.baselines import (
     wmmse_policy,
 )
 from solvers.baselines.ergodic import ErgodicPolicy, ergodic_policy
+from solvers.baselines.saved import load_policy, save_policy
 from solvers.optimum.dispatch import estimate_optimum, highest_common_rate, solve
 from solvers.optimum.per_slot.optimum import lagrangian_policy
 from solvers.optimum.sampled import BracketedOptimum, SampledOptimum
@@ -67,12 +68,14 @@ __all__ = [
     "highest_common_rate",
     "lagrangian_policy",
     "lagrangian_values",
+    "load_policy",
     "max_weight_policy",
     "myopic_policy",
     "open_loop_policy",
     "per_cell_adp_policy",
     "per_cell_policy",
     "random_policy",
+    "save_policy",
     "seconds_per_decision",
     "selfish_adp_policy",
     "solve",

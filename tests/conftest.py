@@ -87,7 +87,16 @@ def studies_in_process(request, monkeypatch):
 
 def pytest_collection_modifyitems(items):
     for item in items:
-        if item.path.parent.name in ("baselines", "benchmark", "cli", "gain_maps", "scoring", "study", "traffic"):
+        if item.path.parent.name in (
+            "baselines",
+            "benchmark",
+            "cli",
+            "gain_maps",
+            "scoring",
+            "site",
+            "study",
+            "traffic",
+        ):
             item.fixturenames.insert(0, "shared_optima")
 
 

@@ -37,7 +37,7 @@ LAYERS = {
         scoring
         agents plots __init__
         study
-        benchmark
+        benchmark site
         cli
         __main__""",
 }

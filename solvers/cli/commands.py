@@ -27,8 +27,10 @@ from solvers.optimum.dispatch import method_for, required_score_reference
 from solvers.policies.conversion import PolicyLike
 from solvers.policies.models import is_sb3, stored_task
 from solvers.scoring.evaluation import as_policy
+from solvers.site.running import POLICY_FILE, baselines_study, write_answer
+from solvers.site.savings import DROPS
 from solvers.study import RunsFailedError, Study, join_studies, run_study, write_report
-from solvers.study.folder import MAP_PICTURE, Folder, task_of_saved_policy
+from solvers.study.folder import MAP_PICTURE, task_of_saved_policy
 from solvers.study.own import why_no_policy
 from solvers.study.references import REFERENCES, remarks
 from solvers.study.settings import read_study_file
@@ -223,8 +225,8 @@ def _load(path: Path) -> tuple[Any, Task | None]:
         output.complain(f"Notice: loading {path} runs pickle, which can run any code. Load only files that you trust.")
         policy = load_pickled_policy(path)
         return policy, task_of_saved_policy(path) or stored_task(policy)
-    table = solvers.TablePolicy.load(path)
-    return table, table.task
+    computed = solvers.load_policy(path)
+    return computed, computed.task
 
 
 def _draw(task: Target, policies: dict[str, PolicyLike], path: Path | None) -> None:
@@ -334,7 +336,7 @@ def benchmark(
     )
 
 
-@app.command(short_help="Score the baselines on a map of your own gains.")
+@app.command(short_help="Find what better power control saves on a map of your gains.")
 def site(
     gain_map: Annotated[
         Path,
@@ -354,10 +356,17 @@ def site(
     ] = None,
     changes: options.Changes = None,
     out: Annotated[Path, typer.Option(metavar="DIR", help="For the report and the scenario file.")] = Path("site"),
+    sweep: Annotated[
+        str | None, typer.Option(metavar="FIELD=A,B", help="Draw the saving at several values, as load=1,2,3.")
+    ] = None,
+    drops: Annotated[
+        int | None, typer.Option(metavar="N", help=f"Take so many fixed drops. With a load, {DROPS} by default.")
+    ] = None,
 ) -> None:
-    """The optimum and the baselines for your own site, from a map of its gains. Users roam unless --set says not."""
+    """What better power control saves on your own site, from a map of its gains. Users roam unless --set says not."""
     from solvers import plots
 
+    varied = options.parse_sweep(sweep)
     markers = [] if missing == ["none"] else options.split_list(missing)
     stations = options.split_list(columns)
     with track(f"Reading {gain_map.name}", waited=_IMPORT_SECONDS):
@@ -365,16 +374,22 @@ def site(
             gain_map, unit, stations, offset_db, table=table, missing=markers, spelling=options.as_flag
         )
     output.print_survey(gain_map.name, survey)
-    fields: Any = {"roaming": True, **options.parse_changes(changes)}
+    fields: Any = {"roaming": True} | ({varied.field: varied.values[0]} if varied else {})
+    fields |= options.parse_changes(changes)
     channel = fields.pop("channel", "block")
     task = Task(Scenario(**fields | {"gain_map": holding(survey.gains_db)}), channel)
-    study = Study({gain_map.name: task}, agents=[])
-    Folder(out).require_free_for(study)
+    if varied is not None:
+        varied.tasks(task)  # a bad value is refused before any work
+    study = baselines_study(gain_map.name, task, drops, out)
     plots.save_figure(plots.plot_survey(survey), out / MAP_PICTURE)
-    report = run_study(study, out)
-    task.to_toml(out / "scenario.toml")
-    output.print_report(report)
-    output.say(f"To train agents here: massive-mimo compare --scenario {out / 'scenario.toml'} --agents ppo-shared")
+    run_study(study, out)
+    study.tasks[gain_map.name].to_toml(out / "scenario.toml", only_used=True)
+    parts = write_answer(task, drops, varied, out)
+    output.print_answer(parts)
+    output.print_report(write_report(out))
+    if (out / POLICY_FILE).exists():
+        output.say(f"The best policy is {out / POLICY_FILE}, for solvers.load_policy and massive-mimo evaluate.")
+    output.say(f"To train an agent: massive-mimo compare --scenario {out / 'scenario.toml'} --agents graph-lagrangian")
 
 
 @app.command()

@@ -11,9 +11,10 @@ import typer
 from massive_mimo_env import TASKS, Task
 from massive_mimo_env.gain_maps.advice import Option
 from massive_mimo_env.inputs import checks
-from massive_mimo_env.scenario import FIELDS
+from massive_mimo_env.scenario import FIELDS, MODEL_FIELDS
 from massive_mimo_env.tasks import DEFAULT_ID
 from solvers.agents import RECIPES
+from solvers.site.running import Sweep
 from solvers.study.settings import changed_task, named_task
 from solvers.utils.user_modules import names_an_object
 
@@ -68,6 +69,19 @@ def parse_changes(changes: list[str] | None) -> dict[str, Any]:
             raise ValueError(f"--set gives {name} twice: give it once.")
         fields[name] = _value(text)
     return fields
+
+
+def parse_sweep(text: str | None) -> Sweep | None:
+    """Read `field=A,B,C`."""
+    if text is None:
+        return None
+    name, _, listed = (part.strip() for part in text.partition("="))
+    values = [_value(each.strip()) for each in listed.strip("[]").split(",")]
+    numbers = [value for value in values if isinstance(value, int | float) and not isinstance(value, bool)]
+    if len(set(numbers)) != len(values) or len(values) < 2:
+        raise ValueError(f"--sweep {text!r} is not valid: list two or more different numbers, as in load=1,1.5,2.")
+    checks.known_names([name], MODEL_FIELDS, "field in --sweep")
+    return Sweep(name, numbers)
 
 
 def _value(text: str) -> object:

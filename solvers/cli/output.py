@@ -20,11 +20,13 @@ from solvers.benchmark.ranking import LEGEND, Ranking
 from solvers.optimum.sampled import BracketedOptimum, SampledOptimum
 from solvers.optimum.solution import Solution
 from solvers.scoring.summary import MOST_USERS_LISTED, number_text, plus_minus
+from solvers.site.answer import Part
 from solvers.study.report import Report
 from solvers.utils.streams import complain, is_terminal, printable, say, write_output
 
 __all__ = [
     "complain",
+    "print_answer",
     "print_estimate",
     "print_list",
     "print_ranking",
@@ -256,3 +258,14 @@ def print_ranking(ranking: Ranking) -> None:
     say(f"\n{LEGEND}\n")
     for sentence in ranking.verdicts():
         say(sentence)
+
+
+def print_answer(parts: Sequence[Part]) -> None:
+    """Print what better power control saves."""
+    for part in parts:
+        if part.columns:
+            say("")
+            print_table(part.text, [textwrap.fill(column, _HEADING_WIDTH) for column in part.columns], part.rows)
+        else:
+            say(part.text)
+    say("")

@@ -145,6 +145,18 @@ class TablePolicy(Policy):
                 bar.update(len(states))
 
 
+def scenario_arrays(scenario: Scenario) -> dict[str, np.ndarray]:
+    """What every saved policy holds: the format's version, and its scenario with any map."""
+    arrays = {"format_version": np.array(FORMAT_VERSION), "scenario": np.array(json.dumps(scenario.to_dict()))}
+    return arrays | ({"gain_map": scenario.gain_map.gains_db} if scenario.gain_map else {})
+
+
+def scenario_in(arrays: Mapping[str, np.ndarray]) -> Scenario:
+    """The inverse of `scenario_arrays`."""
+    fields = json.loads(str(arrays["scenario"]))
+    return Scenario(**fields | ({"gain_map": holding(arrays["gain_map"])} if "gain_map" in arrays else {}))
+
+
 def write_archive(path: PathLike, policy: TablePolicy, **extra: np.ndarray) -> None:
     """Save a policy, with `extra` arrays beside it."""
     with atomic_write(path) as file:
@@ -155,13 +167,11 @@ def pack(file: BinaryIO, policy: TablePolicy, **extra: np.ndarray) -> None:
     """As `write_archive`, into an open file."""
     entries = [(state, *entry) for state, probabilities in policy.randomised.items() for entry in probabilities.items()]
     arrays = {
-        "format_version": np.array(FORMAT_VERSION),
-        "scenario": np.array(json.dumps(policy.scenario.to_dict())),
+        **scenario_arrays(policy.scenario),
         "actions": policy.actions,
         "randomised_states": np.array([state for state, _, _ in entries], dtype=np.int64),
         "randomised_actions": np.array([action for _, action, _ in entries], dtype=np.int64),
         "randomised_probabilities": np.array([probability for _, _, probability in entries], dtype=float),
-        **({"gain_map": policy.scenario.gain_map.gains_db} if policy.scenario.gain_map else {}),
         **extra,
     }
     # As `np.savez_compressed`, at the fastest compression.
@@ -182,11 +192,7 @@ def read_archive(path: PathLike) -> tuple[TablePolicy, dict[str, np.ndarray]]:
                 columns = (arrays[f"randomised_{name}"].tolist() for name in ("states", "actions", "probabilities"))
                 for state, action, probability in zip(*columns, strict=True):
                     randomised.setdefault(state, {})[action] = probability
-                fields = json.loads(str(arrays["scenario"]))
-                scenario = Scenario(
-                    **fields | ({"gain_map": holding(arrays["gain_map"])} if "gain_map" in arrays else {})
-                )
-                return TablePolicy(scenario, arrays["actions"], randomised), arrays
+                return TablePolicy(scenario_in(arrays), arrays["actions"], randomised), arrays
         except DAMAGE as error:
             fault = f"it has no {error} entry" if isinstance(error, KeyError) else str(error).rstrip(".")
             raise ValueError(

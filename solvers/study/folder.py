@@ -50,6 +50,8 @@ REPORT_FILES = (
     "report.tex",
 )
 MAP_PICTURE = "gain_map.png"
+OPENING = "savings.md"
+"""What a site's report begins with."""
 """A report shows it if `massive-mimo site` has put it there."""
 
 _PACKED_ROWS = "runs.jsonl"

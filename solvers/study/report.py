@@ -14,7 +14,7 @@ from massive_mimo_env.units import Units
 from solvers.agents.recipes import AGENTS
 from solvers.scoring.verdict import MET, MISSED, UNDECIDED
 from solvers.study import latex
-from solvers.study.folder import MAP_PICTURE, REPORT_FILES, Folder, read_runs
+from solvers.study.folder import MAP_PICTURE, OPENING, REPORT_FILES, Folder, read_runs
 from solvers.study.latex import TaskTable
 from solvers.study.plan import planned
 from solvers.study.records import OPTIONAL_METRICS, Point, Run, Shown
@@ -275,7 +275,9 @@ def write_report(path: PathLike) -> Report:
     if (report.folder.path / MAP_PICTURE).exists():
         pictures += f"\n![The gains that were read]({MAP_PICTURE})\n"
     write_text(tex, report.latex())
-    write_text(page, f"# Results\n\n{report.markdown()}{pictures}")
+    opening = report.folder.path / OPENING
+    answer = opening.read_text(encoding="utf-8", errors="replace") + "\n" if opening.is_file() else ""
+    write_text(page, f"# Results\n\n{answer}{report.markdown()}{pictures}")
     return report
 
 

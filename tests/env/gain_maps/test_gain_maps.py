@@ -10,7 +10,7 @@ import numpy as np
 import openpyxl
 import pytest
 from scipy.io import savemat
-from support import ID, python
+from support import ID, python, read_csv
 
 import solvers
 from massive_mimo_env import Scenario, read_gain_map, write_example_site
@@ -206,8 +206,24 @@ def test_one_command_gives_a_sites_optimum_and_baselines(cli, monkeypatch):
     code, _, errors = cli("site", "survey.csv")
     assert code == 1 and '--columns "harbour,market,school,depot"' in errors
     code, output, _ = cli("site", "survey.csv", "--columns", "harbour,market,school,depot", "--set", "min_rate=5")
-    assert code == 0 and all(name in output for name in ("slot-optimum", "wmmse", "drift-plus-penalty"))
-    assert output.index("Read 300 positions") < output.index("Not heard") < output.index("slot-optimum")
+    assert code == 0 and all(name in output for name in ("slot-optimum", "closed-loop", "drift-plus-penalty"))
+    assert (
+        "wmmse" not in output and "random" not in output and "path_gain" not in Path("site/scenario.toml").read_text()
+    )
+    assert (
+        output.index("Read 300 positions")
+        < output.index("Not heard")
+        < output.index("best policy saves")
+        < output.index("slot-optimum")
+    )
+    assert cli("report", "site")[0] == 0
+    assert (
+        Path("site/report.md").read_text(encoding="utf-8").startswith("# Results\n\n## What better power control saves")
+    )
+    saved = json.loads(cli("evaluate", "site/policy.npz", "--json")[1])
+    assert saved["mean_power_mw"] == pytest.approx(
+        float(read_csv(Path("site/savings.csv"))[0]["best_power_mw"]), rel=0.1
+    )
     assert "(gain_map.png)" in Path("site/report.md").read_text() and Path("site/gain_map.png").exists()
     code, output, _ = cli("evaluate", "slot-optimum", "--scenario", "site/scenario.toml", "--json")
     assert json.loads(output)["score"] == 1

@@ -91,10 +91,9 @@ def test_its_network_exports_at_any_batch_size(task, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("env_id", "score", "strict_score"), [(ID, 0.9, 0.6), (QUEUE_ID, 0.75, 0.5)])
-def test_it_learns_in_a_quarter_of_its_budget(env_id, score, strict_score):
-    result = solvers.evaluate(env_id, train(env_id, AGENT, seed=100, steps=250_000).model)
-    assert result.score > score and result.strict_score > strict_score
+@pytest.mark.parametrize(("env_id", "strict_score"), [(ID, 0.9), (QUEUE_ID, 0.85)])
+def test_it_ends_near_the_optimum_and_on_its_limits(env_id, strict_score):
+    assert solvers.evaluate(env_id, train(env_id, AGENT, seed=100).model).strict_score > strict_score
 
 
 class AnotherRadio(gym.vector.VectorWrapper):

@@ -44,7 +44,9 @@ def test_list_describes_everything_or_what_suits_a_task(cli):
     assert "  max-weight " in suiting and "  wmmse " not in suiting and "  q-learning " not in suiting
 
 
-@pytest.mark.parametrize("command", [[], ["list"], ["solve"], ["evaluate"], ["compare"], ["site"], ["report"]], ids=str)
+@pytest.mark.parametrize(
+    "command", [[], ["list"], ["solve"], ["evaluate"], ["compare"], ["benchmark"], ["site"], ["report"]], ids=str
+)
 def test_help_has_a_short_flag_and_no_types_on_flags(command, cli):
     code, out, _ = cli(*command, "-h")
     assert code == 0 and "Usage" in out and "bool" not in out.lower()
@@ -124,8 +126,10 @@ def test_compare_trains_every_network_and_evaluate_scores_the_saved_models(cli):
     pytest.importorskip("stable_baselines3")
     code, out, _ = cli("compare", "--agents", "ppo,a2c", "--agents", "dqn,ppo-default", "--steps", 4096)
     assert code == 0
-    assert re.search(r"Given the\n.*multipliers\n", out)
-    assert re.search(r"^ppo .* yes$", out, re.M) and re.search(r"^exact .* no$", out, re.M)
+    assert re.search(r"Given the *\n.*multipliers +Steps +Track\n", out)
+    assert re.search(r"^ppo .* yes +4,096 +model-free$", out, re.M) and re.search(
+        r"^exact .* no +0 +model-based$", out, re.M
+    )
     rows = {row["policy"]: row for row in read_csv(Path("results/results.csv"))}
     assert {"exact", "value-iteration", "ergodic", "best-constant", "random"} < set(rows)
     assert [float(rows[name]["score"]) for name in ("exact", "best-constant")] == pytest.approx([1, 0], abs=1e-9)
