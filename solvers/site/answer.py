@@ -151,8 +151,6 @@ def sweep_table(field: str, sweep: Mapping[float, Savings | None]) -> Part:
 
 def plot_sweep(field: str, sweep: Mapping[float, Savings]) -> "Figure":
     """The savings against a scenario field, in the units of the results."""
-    from matplotlib.ticker import PercentFormatter
-
     from solvers.plots import COLOURS, new_figure
 
     units = next(iter(sweep.values())).task.scenario.units
@@ -177,7 +175,7 @@ def plot_sweep(field: str, sweep: Mapping[float, Savings]) -> "Figure":
     for axes in (power, efficiency):
         axes.set_xlabel(unit.heading(names[field]) if unit else field)
         axes.axhline(0, color="0.6", linewidth=0.8, zorder=0)
-        axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+        axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:z.3g}%")
         axes.grid(alpha=0.25)
     figure.legend(*power.get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
     figure.suptitle("The best policy against the loops, with 95% intervals")

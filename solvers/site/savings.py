@@ -189,16 +189,27 @@ def _case(task: Task) -> Case:
     if task.traffic.has_queues:
         policy = _planning_policy(task.replace(objective="energy-efficiency"))
     else:
-        optimum = estimate_optimum(least_power)
-        policy = optimum.policy
+        policy, least_mw = _least_power(least_power)
     policies = dict(zip(BASELINES, (open_loop_policy(least_power), closed_loop_policy(least_power)), strict=True))
     # Each has slots of its own, so their errors are independent.
     results = {name: _measured(each, seed) for seed, (name, each) in enumerate({BEST: policy, **policies}.items(), 1)}
     if task.traffic.has_queues:  # no policy sends more than the channel carries, so its delays can only add to this
         without_queues = {name: getattr(Scenario, name) for name in ("load", *QUEUE_FIELDS)}
-        optimum = estimate_optimum(least_power.replace(**without_queues, min_rate=results[BEST].rates), _FLOOR_SLOTS)
-    assert optimum.upper_bound_interval is not None
-    return Case(policy, results, max(0.0, -optimum.upper_bound_interval[1]) / task.scenario.users)
+        _, least_mw = _least_power(least_power.replace(**without_queues, min_rate=results[BEST].rates), _FLOOR_SLOTS)
+    return Case(policy, results, least_mw)
+
+
+def _least_power(task: Task, slots: int | None = None) -> tuple[Policy, float]:
+    """The optimum of a task without queues, and a bound on a user's mean power.
+
+    Where there are few states the optimum has to randomise, and no policy that solves slots meets the limits closely.
+    """
+    if LISTED_STATES.is_met_by(task):
+        exact = solve(task)
+        return exact.policy, -exact.upper_bound / task.scenario.users
+    sampled = estimate_optimum(task, slots)
+    assert sampled.upper_bound_interval is not None
+    return sampled.policy, max(0.0, -sampled.upper_bound_interval[1]) / task.scenario.users
 
 
 def _measured(policy: Policy, seed: int) -> Evaluation:

@@ -29,7 +29,7 @@ def test_without_queues_it_is_the_saving_of_the_exact_optimum():
     closed = solvers.evaluate(SMALL, solvers.closed_loop_policy(SMALL))
     exact = 1 - least_power_mw(SMALL) / closed.mean_power_mw
     saving = found.against("closed-loop")
-    assert saving.power.value == pytest.approx(exact, abs=0.1) and 0 < exact <= saving.most_power < exact + 0.1
+    assert saving.power.value == pytest.approx(exact) == saving.most_power and exact > 0
     assert found.against("open-loop").power.value > saving.power.value
 
 
@@ -75,9 +75,9 @@ def test_a_sweep_has_a_row_for_each_value_that_can_be_met(tmp_path):
     assert [row[0] for row in parts[-1].rows] == ["8", "6", "40"] and parts[-1].rows[-1][1] == "limits not met"
     rows = read_csv(tmp_path / "savings.csv")
     assert [row["min_rate"] for row in rows] == ["8", "8", "6", "6"] and (tmp_path / "savings.png").exists()
-    assert float(rows[2]["best_power_mw"]) == pytest.approx(least_power_mw(SMALL, min_rate=6), rel=0.15)
+    assert float(rows[2]["best_power_mw"]) == pytest.approx(least_power_mw(SMALL, min_rate=6))
     parts = write_answer(Task(SMALL.replace(min_rate=40)), None, None, tmp_path)
-    assert "No policy meets" in parts[0].text and "policy.npz, savings.csv, savings.png" in parts[-1].text
+    assert "cannot be met" in parts[0].text and "policy.npz, savings.csv, savings.png" in parts[-1].text
 
 
 @pytest.mark.parametrize(
