@@ -18,6 +18,7 @@ def log_point(folder: Path, point: Point) -> None:
 
     metrics = dataclasses.asdict(point)
     steps = metrics.pop("steps")
+    metrics |= {f"multiplier_{cost}": value for cost, value in enumerate(metrics.pop("multipliers") or ())}
     values = [
         Summary.Value(tag=f"evaluation/{name}", simple_value=value)
         for name, value in metrics.items()
