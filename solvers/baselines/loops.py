@@ -20,6 +20,7 @@ from massive_mimo_env.simulation.metrics import Metrics
 from massive_mimo_env.state import links_of, queues_of
 from massive_mimo_env.targets import Target, as_task
 from solvers.baselines.trials import Trials, user_misses
+from solvers.optimum.per_slot.symmetry import classes_of
 from solvers.policies.base import ConstantPolicy, Policy
 from solvers.utils.progress import track
 from solvers.utils.sampling import TUNING, some_observations, stream
@@ -34,11 +35,12 @@ _FINE_STEP_DB = 0.03
 _LOSS_SAMPLES = 64
 _FIRST_MOVE_DB = 3.0
 _ROUGH_ROUNDS = 22
-_FINE_ROUNDS = 8
-_MOST_EXACT_ROUNDS = 20
+_AVERAGED_ROUNDS = 6
+_MOST_ROUNDS = 20
 _PROBE_DB = 1.0  # the width over which a slope is measured, and the longest move that trusts it
 _FEW_USERS = 6
-_NOISE = 0.03  # of the worst miss in a fine trial
+_LEAST_SLOPE = 0.002  # of a miss, per dB
+_NOISE = (0.005, 0.03)  # of the worst miss in a fine trial: without queues, and with them
 _SPARE = 1e-4  # of a limit: what a closed loop leaves, so that its last error does not miss it
 
 
@@ -248,7 +250,7 @@ def closed_loop_policy(scenario: Target) -> Policy:
 
 def _rank_within_noise(task: Task, metrics: Metrics) -> _Rank:
     rank = _Rank.of(task, metrics)
-    return rank._replace(worst_miss=max(rank.worst_miss, _NOISE))
+    return rank._replace(worst_miss=max(rank.worst_miss, _NOISE[task.traffic.has_queues]))
 
 
 def _with_offsets(trials: Trials, start_dbm: float, alpha: float, limited: Bools) -> LoopPolicy:
@@ -269,21 +271,23 @@ def _with_offsets(trials: Trials, start_dbm: float, alpha: float, limited: Bools
         moves = directions * np.where(moves == 0, _FIRST_MOVE_DB, np.minimum(sizes, 2 * _FIRST_MOVE_DB))
         p0_dbm = np.clip(p0_dbm + moves, lowest, highest)
 
-    slopes = _slopes(lambda p0_dbm: misses_at(p0_dbm, fine=False, seed=0), p0_dbm)
+    slopes = _slopes(lambda p0_dbm: misses_at(p0_dbm, fine=False, seed=0), p0_dbm, classes_of(task.scenario))
     is_exact = trials.is_exact(fine=True)
-    for number in range(_MOST_EXACT_ROUNDS if is_exact else _FINE_ROUNDS):
+    near_rounds = 0
+    for number in range(_MOST_ROUNDS):
         misses = misses_at(p0_dbm, fine=True, seed=1 + number)
         free = limited & np.where(misses > 0, p0_dbm < highest, p0_dbm > lowest)
-        if (np.abs(misses[free]) < _SPARE / 2).all():
+        if (np.abs(misses[free]) < _SPARE / 2).all() or near_rounds == _AVERAGED_ROUNDS:
             break
         moves = np.linalg.lstsq(slopes[np.ix_(free, free)], misses[free], rcond=None)[0]
-        moves /= max(1.0, np.abs(moves).max() / _PROBE_DB)
-        share = 1.0 if is_exact else 1 / max(1, number - 1)  # so the last rounds' samples are averaged
+        reach = np.abs(moves).max() / _PROBE_DB
+        near_rounds += not is_exact and (reach < 1 or near_rounds > 0)
+        share = 1 / max(1.0, reach) / max(1, near_rounds)  # once it is near, the rounds' samples are averaged
         p0_dbm[free] = np.clip(p0_dbm[free] + share * moves, lowest, highest)
     return LoopPolicy(task, p0_dbm, alpha, alternates=True)
 
 
-def _slopes(misses_at: Callable[[Floats], Floats], p0_dbm: Floats) -> Floats:
+def _slopes(misses_at: Callable[[Floats], Floats], p0_dbm: Floats, classes: Ints) -> Floats:
     """By how much each user's miss (row) falls with one dB more for each user (column).
 
     Among many users only the diagonal is measured, with half of them going up and half going down.
@@ -293,8 +297,12 @@ def _slopes(misses_at: Callable[[Floats], Floats], p0_dbm: Floats) -> Floats:
         step = _PROBE_DB / 2 * direction
         return (misses_at(p0_dbm - step) - misses_at(p0_dbm + step)) / _PROBE_DB
 
-    users = len(p0_dbm)
-    if users <= _FEW_USERS:
-        return np.column_stack([fall_along(direction) for direction in np.eye(users)])
-    signs = np.resize([1.0, -1.0], users)
-    return np.diag(np.maximum(signs * fall_along(signs), 1e-3))
+    sizes = np.bincount(classes)
+    if len(sizes) <= _FEW_USERS:  # interchangeable users move together, and share their column
+        columns = [fall_along(1.0 * (classes == each)) / size for each, size in enumerate(sizes)]
+        slopes = np.column_stack(columns)[:, classes]
+        # Under strong interference, more power for all helps so little that noise could turn its sign.
+        lacking = np.maximum(_LEAST_SLOPE - slopes.sum(axis=1, keepdims=True), 0)
+        return slopes + lacking / len(classes)
+    signs = np.resize([1.0, -1.0], len(sizes))[classes]
+    return np.diag(np.maximum(signs * fall_along(signs), _LEAST_SLOPE))

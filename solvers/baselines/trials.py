@@ -13,6 +13,7 @@ from massive_mimo_env.simulation.metrics import Metrics
 from massive_mimo_env.simulation.outcomes import OutcomeColumns, full_buffer_metrics
 from massive_mimo_env.simulation.simulator import Simulator
 from solvers.optimum.dispatch import exact_method_for, why_not_exact
+from solvers.optimum.per_slot.symmetry import class_means, classes_of
 from solvers.optimum.traffic.chains import QueueCounts
 from solvers.optimum.traffic.method import FEW_QUEUE_VALUES
 from solvers.optimum.traffic.tuning import relative_misses, size_effort
@@ -41,6 +42,8 @@ def user_misses(scenario: Scenario, metrics: Metrics) -> Floats:
 
 class Trials:
     """Gives the long-run metrics of policies without memory. Without queues, on listed states, they must be constant.
+
+    They must treat interchangeable users alike, whose rates are pooled.
 
     Attributes:
         task: What they are tried on.
@@ -71,7 +74,10 @@ class Trials:
             full_buffer_metrics(channel.outcomes(policy.act(channel.observations, own_rng))).sum()
             for channel in sample_slots(self.task, slots, rng)
         ]
-        return Metrics.stack(sums).sum().scaled(1 / slots)
+        means = Metrics.stack(sums).sum().scaled(1 / slots)
+        # The worst of many interchangeable users would seem to miss its rate by noise alone.
+        classes = classes_of(self.task.scenario)
+        return replace(means, rates=class_means(classes, means.rates)[classes])
 
     def _simulated(
         self, policy: Policy, envs: int, steps: int, rng: np.random.Generator, own_rng: np.random.Generator
