@@ -68,6 +68,7 @@ def conflict(stored: Settings, wanted: Settings, outdated: Collection[str] = ())
     if "varied_fields" in wanted:
         stored, wanted = on_shared_tasks(stored, wanted)
     shared = [agent for agent in stored["agents"] if agent in wanted["agents"] and agent not in outdated]
+    in_both = {key[:2] for key in planned(stored)} & {key[:2] for key in planned(wanted)}
 
     def essentials(settings: Settings) -> Settings:
         return {
@@ -77,7 +78,7 @@ def conflict(stored: Settings, wanted: Settings, outdated: Collection[str] = ())
                 agent: {
                     f"on {task}": _completed(Recipe, recipe_of(settings, agent, task))
                     for task in settings["tasks"]
-                    if not _was_skipped(stored, agent, task)
+                    if (task, agent) in in_both and not _was_skipped(stored, agent, task)
                 }
                 for agent in shared
             },
@@ -109,15 +110,14 @@ def joined(stored: Settings, wanted: Settings, outdated: Collection[str]) -> Set
     """The settings that plan the runs of both, less the stored runs of the methods that are `outdated`."""
     stored = _without(stored, outdated)
     settings = _with_methods_of_both(stored, wanted)
-    if stored["tasks"].keys() == wanted["tasks"].keys() and "left_out" not in wanted:
+    if stored["tasks"].keys() == wanted["tasks"].keys() and "left_out" not in wanted | stored:
         return settings
     settings["tasks"] = stored["tasks"] | wanted["tasks"]
     recipes: dict[str, Settings] = {}
     for study in (wanted, stored):
-        for agent in study["agents"]:
-            for task in study["tasks"]:
-                if recipe_of(study, agent, task) != settings["agents"][agent]:
-                    recipes.setdefault(agent, {})[task] = recipe_of(study, agent, task)
+        for task, agent, seed in planned(study):
+            if seed is not None and recipe_of(study, agent, task) != settings["agents"][agent]:
+                recipes.setdefault(agent, {})[task] = recipe_of(study, agent, task)
     asked = {*planned(stored), *planned(wanted)}
     left_out = [list(key) for key in planned(settings | {"left_out": []}) if key not in asked]
     return settings | {"recipes": recipes, "left_out": left_out}

@@ -4,10 +4,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import DATA, ID, read_csv
+from support import DATA, ID, QUEUE_ID, read_csv
 
 from solvers.agents import Recipe
 from solvers.study import Report, Study, run_study
+from solvers.study.plan import conflict, joined, on_shared_tasks, recipe_of, settings_of
 
 METHODS = """
 import numpy as np
@@ -125,3 +126,15 @@ def test_tables_show_steps_and_track_also_for_rows_of_earlier_releases(tmp_path)
     assert trace[-1] == pytest.approx(report.runs[-1].multipliers, rel=1e-3)
     old = Report(DATA / "study-v1")
     assert {row[-1] for task in old.summaries for row in old.rows(task)} == {"model-free", "model-based"}
+
+
+def test_an_agents_recipe_for_a_task_joins_a_study_that_has_that_task_without_it():
+    agent_here, task_there, agent_there = (
+        settings_of(Study(task, agents, references=["random"]))
+        for task, agents in ((ID, "q-learning"), (QUEUE_ID, []), (QUEUE_ID, "q-learning"))
+    )
+    both = joined(agent_here, task_there, ())
+    assert conflict(*on_shared_tasks(both, agent_there)) is None
+    for study, task in ((agent_here, ID), (agent_there, QUEUE_ID)):
+        assert recipe_of(joined(both, agent_there, ()), "q-learning", task) == recipe_of(study, "q-learning", task)
+    assert recipe_of(agent_here, "q-learning", ID) != recipe_of(agent_there, "q-learning", QUEUE_ID)
