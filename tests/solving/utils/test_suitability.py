@@ -35,7 +35,11 @@ def named_in(message):
 
 
 def test_every_public_solver_and_baseline_has_a_statement():
-    policies = {name for name in solvers.__all__ if name.endswith("_policy")} - {"per_cell_policy"}
+    policies = {name for name in solvers.__all__ if name.endswith("_policy")} - {
+        "per_cell_policy",
+        "save_policy",
+        "load_policy",
+    }
     assert set(STATEMENTS) == policies | {"solve", "estimate_optimum", "value_iteration"}
 
 
