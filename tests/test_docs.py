@@ -155,12 +155,12 @@ def test_a_row_is_stored_only_inside_the_protocol(leaderboard_page, tmp_path):
     def level_nine(observations):
         return np.full((len(observations), 2), 9)
 
-    run_study(Study(ID, "q-learning", steps=1024, references=[]), "short")
+    run_study(Study(ID, "q-learning", steps=1024, references=[]), tmp_path / "short")
     with pytest.raises(ValueError, match="q-learning cannot be stored: its seeds"):
-        leaderboard_page.store([STORED_ROWS, "short"], tmp_path / "rows")
+        leaderboard_page.store([STORED_ROWS, tmp_path / "short"], tmp_path / "rows")
     level_nine.track = "model-free"
-    run_study(Study(ID, [], references=[level_nine]), "mine")
-    leaderboard_page.store([STORED_ROWS, "mine"], tmp_path / "rows")
+    run_study(Study(ID, [], references=[level_nine]), tmp_path / "mine")
+    leaderboard_page.store([STORED_ROWS, tmp_path / "mine"], tmp_path / "rows")
     runs = Report(tmp_path / "rows").runs
     assert [run for run in runs if run.policy != "level_nine"] == Report(STORED_ROWS).runs != runs
 
