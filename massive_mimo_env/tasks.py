@@ -105,7 +105,9 @@ class Task:
             names += _HEXAGON_FIELDS
         if scenario.load is None:
             names += QUEUE_FIELDS
-        return names + ["discount"] * (scenario.initial_state is None)
+        if scenario.initial_state is None:
+            names.append("discount")
+        return names
 
     @property
     def channel_type(self) -> type[Channel]:

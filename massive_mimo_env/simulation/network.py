@@ -37,7 +37,8 @@ class Network:
         self.objective = objective_of(scenario)
         self.efficiency_weights = read_only(per_consumed_mw(scenario))
         self.min_rates = read_only(scenario.min_rates)
-        self.is_rate_sum = self.objective.weights is not None and not self.objective.power_price
+        self.has_weights = self.objective.weights is not None
+        self.is_rate_sum = self.has_weights and not self.objective.power_price
         self._objective_weights = read_only(self.objective.weights(scenario)) if self.objective.weights else None
         self._users = np.arange(scenario.users)
         self.levels = np.zeros(self.efficiency_weights.shape, _LEVEL)

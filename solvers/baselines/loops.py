@@ -6,7 +6,6 @@ Neither follows the fading of a fixed drop. The open loop has no offsets.
 """
 
 from collections.abc import Callable
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -40,7 +39,8 @@ _MOST_ROUNDS = 20
 _PROBE_DB = 1.0  # the width over which a slope is measured, and the longest move that trusts it
 _FEW_USERS = 6
 _LEAST_SLOPE = 0.002  # of a miss, per dB
-_NOISE = (0.005, 0.03)  # of the worst miss in a fine trial: without queues, and with them
+_NOISE = 0.005  # of the worst miss in a fine trial
+_NOISE_WITH_QUEUES = 0.03
 _SPARE = 1e-4  # of a limit: what a closed loop leaves, so that its last error does not miss it
 
 
@@ -185,7 +185,6 @@ def _tuned_open_loop(task: Task, given_p0: float | None, alphas: tuple[float, ..
     trials = Trials(task)
     known: dict[tuple[bytes, bool], _Rank] = {}
 
-    @cache
     def rank(p0_dbm: float, alpha: float, fine: bool) -> _Rank:
         policy = LoopPolicy(task, p0_dbm, alpha)
         key = (policy.fingerprint(), fine and not trials.is_exact(fine=False))
@@ -199,18 +198,18 @@ def _tuned_open_loop(task: Task, given_p0: float | None, alphas: tuple[float, ..
             return given_p0
         # Far from the right power all users may miss alike, so the search starts from the best of a few.
         grid = np.linspace(*_p0_range_dbm(task, alpha), 5)
-        start = min(grid.tolist(), key=lambda p0: rank(p0, alpha, False))
-        return _pattern_search(lambda p0: rank(p0, alpha, False), start, (grid[1] - grid[0]) / 2, _COARSE_STEP_DB)
+        start = min(grid.tolist(), key=lambda p0: rank(p0, alpha, fine=False))
+        return _pattern_search(lambda p0: rank(p0, alpha, fine=False), start, (grid[1] - grid[0]) / 2, _COARSE_STEP_DB)
 
     def fine_p0(start: float, alpha: float) -> float:
         if given_p0 is not None:
             return given_p0
-        return _pattern_search(lambda p0: rank(p0, alpha, True), start, _COARSE_STEP_DB, _FINE_STEP_DB)
+        return _pattern_search(lambda p0: rank(p0, alpha, fine=True), start, _COARSE_STEP_DB, _FINE_STEP_DB)
 
     with track("Tuning the open loop") as bar:
-        coarse = sorted(((coarse_p0(alpha), alpha) for alpha in alphas), key=lambda pair: rank(*pair, False))
+        coarse = sorted(((coarse_p0(alpha), alpha) for alpha in alphas), key=lambda pair: rank(*pair, fine=False))
         finalists = coarse if trials.is_exact(fine=False) else coarse[:_FINALISTS]
-        return min(((fine_p0(*pair), pair[1]) for pair in finalists), key=lambda pair: rank(*pair, True))
+        return min(((fine_p0(*pair), pair[1]) for pair in finalists), key=lambda pair: rank(*pair, fine=True))
 
 
 @suits("The closed loop", any_model=True)
@@ -242,7 +241,7 @@ def closed_loop_policy(scenario: Target) -> Policy:
         policies = [_with_offsets(trials, *start, limited) for start in starts]
         policy = policies[0]
         if len(policies) > 1:  # each meets its limits to within the noise, if it can
-            policy = min(policies, key=lambda each: _rank_within_noise(task, trials.metrics(each, True, seed=0)))
+            policy = min(policies, key=lambda each: _rank_within_noise(task, trials.metrics(each, fine=True, seed=0)))
     result = policy.simplified()
     result.parameters = {"alpha": policy.alpha} | {f"p0_dbm_{user}": float(p0) for user, p0 in enumerate(policy.p0_dbm)}
     return result
@@ -250,7 +249,8 @@ def closed_loop_policy(scenario: Target) -> Policy:
 
 def _rank_within_noise(task: Task, metrics: Metrics) -> _Rank:
     rank = _Rank.of(task, metrics)
-    return rank._replace(worst_miss=max(rank.worst_miss, _NOISE[task.traffic.has_queues]))
+    noise = _NOISE_WITH_QUEUES if task.traffic.has_queues else _NOISE
+    return rank._replace(worst_miss=max(rank.worst_miss, noise))
 
 
 def _with_offsets(trials: Trials, start_dbm: float, alpha: float, limited: Bools) -> LoopPolicy:
@@ -281,7 +281,9 @@ def _with_offsets(trials: Trials, start_dbm: float, alpha: float, limited: Bools
             break
         moves = np.linalg.lstsq(slopes[np.ix_(free, free)], misses[free], rcond=None)[0]
         reach = np.abs(moves).max() / _PROBE_DB
-        near_rounds += not is_exact and (reach < 1 or near_rounds > 0)
+        is_near = reach < 1 or near_rounds > 0
+        if is_near and not is_exact:
+            near_rounds += 1
         share = 1 / max(1.0, reach) / max(1, near_rounds)  # once it is near, the rounds' samples are averaged
         p0_dbm[free] = np.clip(p0_dbm[free] + share * moves, lowest, highest)
     return LoopPolicy(task, p0_dbm, alpha, alternates=True)

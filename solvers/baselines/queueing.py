@@ -21,7 +21,7 @@ from solvers.optimum.traffic.chains import QueueCounts
 from solvers.optimum.traffic.method import FEW_QUEUE_VALUES
 from solvers.optimum.traffic.policy import AscentPolicy
 from solvers.optimum.traffic.simulation import QueueSimulation
-from solvers.optimum.traffic.tuning import PriceSearch, relative_misses, schedule, size_effort
+from solvers.optimum.traffic.tuning import PriceSearch, schedule, size_effort, worst_misses
 from solvers.optimum.traffic.values import user_values
 from solvers.policies.base import Policy
 from solvers.policies.table import TablePolicy
@@ -126,7 +126,7 @@ def _tuned_by_simulation(task: Task) -> Floats:
         for each in rounds:
             records = simulation.run(_ascent_policy(task, search.prices), each.steps)
             metrics = QueueCounts.total([record.counts for record in records]).metrics(scenario)
-            search.update(relative_misses(scenario, metrics).reshape(-1, scenario.users).max(axis=0))
+            search.update(worst_misses(scenario, metrics))
             bar.update(each.steps)
     return search.prices
 

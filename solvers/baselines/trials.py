@@ -16,13 +16,14 @@ from solvers.optimum.dispatch import exact_method_for, why_not_exact
 from solvers.optimum.per_slot.symmetry import class_means, classes_of
 from solvers.optimum.traffic.chains import QueueCounts
 from solvers.optimum.traffic.method import FEW_QUEUE_VALUES
-from solvers.optimum.traffic.tuning import relative_misses, size_effort
+from solvers.optimum.traffic.tuning import size_effort, worst_misses
 from solvers.policies.base import Policy
 from solvers.utils.errors import SlowMixingError
 from solvers.utils.sampling import TUNING, sample_slots, stream
 from solvers.utils.suitability import KNOWN_MODEL
 
-_MOST_EXACT_STATES = (2**12, 2**18)  # with queues: of a rough trial, and of a fine one
+_MOST_ROUGH_EXACT_STATES = 2**12  # with queues
+_MOST_FINE_EXACT_STATES = 2**18
 _ROUGH_SLOTS = 1000  # without queues
 _FINE_SLOTS = 16_000
 _WARM_UP_STEPS = 80
@@ -34,7 +35,7 @@ _SEEDS = 100  # where this module's seeds start among those for tuning
 def user_misses(scenario: Scenario, metrics: Metrics) -> Floats:
     """For each user, about the share by which it misses its worst limit. It is negative where all are met."""
     if scenario.queues:
-        return relative_misses(scenario, metrics).reshape(-1, scenario.users).max(axis=0)
+        return worst_misses(scenario, metrics)
     return 1 - np.divide(
         metrics.rates, scenario.min_rates, out=np.full(scenario.users, 2.0), where=scenario.min_rates > 0
     )
@@ -59,7 +60,8 @@ class Trials:
     def is_exact(self, fine: bool) -> bool:
         """Whether a trial of this kind is a sum over all states."""
         scenario = self.task.scenario
-        return self._can_be_exact and (not scenario.queues or scenario.state_count <= _MOST_EXACT_STATES[fine])
+        most_states = _MOST_FINE_EXACT_STATES if fine else _MOST_ROUGH_EXACT_STATES
+        return self._can_be_exact and (not scenario.queues or scenario.state_count <= most_states)
 
     def metrics(self, policy: Policy, fine: bool, seed: int) -> Metrics:
         """A `fine` trial has a larger sample. Trials with one seed meet the same channels and arrivals."""

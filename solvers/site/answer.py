@@ -129,7 +129,9 @@ def csv_rows(savings: Savings) -> Iterator[tuple[object, ...]]:
     """The cells under `CSV_COLUMNS`, for each baseline."""
     for baseline in BASELINES:
         saving = savings.against(baseline)
-        shares = [cell for share in saving[:2] for cell in (share.value, *(share.interval or (None, None)))]
+        shares: list[float | None] = []
+        for share in (saving.power, saving.efficiency):
+            shares += [share.value, *(share.interval or (None, None))]
         means = [
             savings.mean(each, field) for field in ("mean_power_mw", "network_efficiency") for each in (BEST, baseline)
         ]

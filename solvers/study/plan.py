@@ -68,7 +68,7 @@ def conflict(stored: Settings, wanted: Settings, outdated: Collection[str] = ())
     if "varied_fields" in wanted:
         stored, wanted = on_shared_tasks(stored, wanted)
     shared = [agent for agent in stored["agents"] if agent in wanted["agents"] and agent not in outdated]
-    in_both = {key[:2] for key in planned(stored)} & {key[:2] for key in planned(wanted)}
+    in_both = _tasks_and_policies(stored) & _tasks_and_policies(wanted)
 
     def essentials(settings: Settings) -> Settings:
         return {
@@ -85,6 +85,10 @@ def conflict(stored: Settings, wanted: Settings, outdated: Collection[str] = ())
         }
 
     return next(_differences("", essentials(stored), essentials(wanted)), None)
+
+
+def _tasks_and_policies(settings: Settings) -> set[tuple[str, str]]:
+    return {(key.task, key.policy) for key in planned(settings)}
 
 
 def on_shared_tasks(first: Settings, second: Settings) -> tuple[Settings, Settings]:
@@ -110,7 +114,8 @@ def joined(stored: Settings, wanted: Settings, outdated: Collection[str]) -> Set
     """The settings that plan the runs of both, less the stored runs of the methods that are `outdated`."""
     stored = _without(stored, outdated)
     settings = _with_methods_of_both(stored, wanted)
-    if stored["tasks"].keys() == wanted["tasks"].keys() and "left_out" not in wanted | stored:
+    leaves_runs_out = "left_out" in stored or "left_out" in wanted
+    if stored["tasks"].keys() == wanted["tasks"].keys() and not leaves_runs_out:
         return settings
     settings["tasks"] = stored["tasks"] | wanted["tasks"]
     recipes: dict[str, Settings] = {}

@@ -20,7 +20,7 @@ from solvers.optimum.traffic.fitting import Fit, LimitsNotMetError, fit_policy
 from solvers.optimum.traffic.paths import PathRelaxation
 from solvers.optimum.traffic.policy import AscentPolicy
 from solvers.optimum.traffic.simulation import ENVS_PER_GROUP, GROUPS, GroupRecord, QueueSimulation
-from solvers.optimum.traffic.tuning import relative_misses, size_effort
+from solvers.optimum.traffic.tuning import size_effort, worst_misses
 from solvers.utils import settling
 from solvers.utils.errors import InfeasibleError
 from solvers.utils.sampling import Sampled, sample_links
@@ -116,7 +116,7 @@ def reference_fit(task: Task, rng: np.random.Generator, multipliers: Floats | No
         fit = error.fit
         metrics = error.metrics
     scenario = task.scenario
-    missed = relative_misses(scenario, metrics).reshape(-1, scenario.users).max(axis=0) > 0
+    missed = worst_misses(scenario, metrics) > 0
     users = tuple(np.flatnonzero(missed).tolist())
     simulation = QueueSimulation(task, rng)
     simulation.run(fit.policy(task), _WARM_UP_STEPS)  # the bound holds for any guess at the backlogs

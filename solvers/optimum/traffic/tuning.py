@@ -52,6 +52,11 @@ def relative_misses(scenario: Scenario, metrics: Metrics) -> Floats:
     return np.append(np.where(floors > 0, rate_misses, -1.0), delay_misses)
 
 
+def worst_misses(scenario: Scenario, metrics: Metrics) -> Floats:
+    """For each user, the largest of its `relative_misses`."""
+    return relative_misses(scenario, metrics).reshape(-1, scenario.users).max(axis=0)
+
+
 def multiplier_units(scenario: Scenario) -> Floats:
     """For each cost, a multiplier that is small beside the objective's own reward for a packet."""
     per_rate = np.median(network_of(scenario).weights, axis=1)
