@@ -12,6 +12,8 @@ from massive_mimo_env.radio.rates import rate_at
 _SERIES_BELOW = 0.05  # the first term left out is then below 0.05^7 / 7!
 _LINEAR_BELOW = 1e-7  # of node × all that is received: the rest of the sum is then geometric
 _NOTHING_ABOVE = 30.0  # of node × the least interference: the integrand is then below e^−30
+_MANTISSA_BITS = 52
+_BITS_OF_ROOT_HALF = int(np.float64(math.sqrt(0.5)).view(np.int64))
 
 compiled_rate_at = inlined(rate_at)
 
@@ -26,6 +28,18 @@ def exp10(logs: np.ndarray, out: Floats) -> None:
         for _ in range(8):
             y *= y
         out[index] = y
+
+
+@inlined
+def ln(value: float) -> float:
+    """The natural logarithm of a positive number, to 1e-14. Unlike the C library's, it runs in vector registers."""
+    bits = np.float64(value).view(np.int64)
+    exponent = (bits - _BITS_OF_ROOT_HALF) >> _MANTISSA_BITS
+    mantissa = np.int64(bits - (exponent << _MANTISSA_BITS)).view(np.float64)  # from √½ to √2
+    z = (mantissa - 1) / (mantissa + 1)
+    y = z * z
+    series = 1 + y * (1 / 3 + y * (1 / 5 + y * (1 / 7 + y * (1 / 9 + y * (1 / 11 + y * (1 / 13 + y / 15))))))
+    return float(np.int32(exponent) * math.log(2) + 2 * z * series)
 
 
 @inner

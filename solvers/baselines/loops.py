@@ -207,9 +207,11 @@ def _tuned_open_loop(task: Task, given_p0: float | None, alphas: tuple[float, ..
         return _pattern_search(lambda p0: rank(p0, alpha, fine=True), start, _COARSE_STEP_DB, _FINE_STEP_DB)
 
     with track("Tuning the open loop") as bar:
-        coarse = sorted(((coarse_p0(alpha), alpha) for alpha in alphas), key=lambda pair: rank(*pair, fine=False))
+        pairs = [(coarse_p0(alpha), alpha) for alpha in alphas]
+        coarse = sorted(pairs, key=lambda pair: rank(pair[0], pair[1], fine=False))
         finalists = coarse if trials.is_exact(fine=False) else coarse[:_FINALISTS]
-        return min(((fine_p0(*pair), pair[1]) for pair in finalists), key=lambda pair: rank(*pair, fine=True))
+        pairs = [(fine_p0(p0_dbm, alpha), alpha) for p0_dbm, alpha in finalists]
+        return min(pairs, key=lambda pair: rank(pair[0], pair[1], fine=True))
 
 
 @suits("The closed loop", any_model=True)

@@ -20,8 +20,9 @@ import numpy as np
 from massive_mimo_env.compiling import inlined, inner, vectorised
 from massive_mimo_env.inputs.arrays import Floats, Ints
 from solvers.optimum.per_slot.slot import Slot, load_gains
-from solvers.optimum.traffic.ascent import capacity_at, empty_slot, noise_price
-from solvers.optimum.traffic.values import UserValues, slot_value
+from solvers.optimum.traffic.ascent import empty_slot
+from solvers.optimum.traffic.standing import capacity_at, nats_per_noise
+from solvers.optimum.traffic.values import UserValues, marginal_value, slot_value
 
 # Of a user's power in the slot. Its thresholds are set there.
 _QUANTILES = (0.002, 0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98, 0.998)
@@ -173,6 +174,16 @@ def _set_thresholds(slot: Slot, level_probabilities: Floats, thresholds: Floats)
         thresholds[user, TIERS - 1] = slot.powers_mw[-1]
 
 
+@inlined
+def _noise_price(
+    slot: Slot, values: UserValues, user: int, queue: int, level: int, noise: float, capacity: float
+) -> float:
+    """Minus the derivative of a user's F by its noise."""
+    power = slot.powers_mw[level]
+    nats = nats_per_noise(power * slot.signal[user], noise + power * slot.self_interference[user])
+    return marginal_value(values, user, queue, level, capacity) * values.packets_per_nat[user] * nats
+
+
 @inner
 def _first_tariff(
     slot: Slot,
@@ -180,6 +191,7 @@ def _first_tariff(
     queue_probabilities: Floats,
     level_probabilities: Floats,
     mean_powers: Floats,
+    capacities: Floats,
     tariff: Tariff,
 ) -> None:
     """A rough tariff: each user responds to the others' mean powers, and pays their mean price of noise."""
@@ -196,6 +208,7 @@ def _first_tariff(
                 power_price += slot.cross[user, other] * tariff.prices[other, 0]
             for level in range(len(slot.powers_mw)):
                 level_probabilities[user, level] = 0.0
+                capacities[level] = capacity_at(slot, values, user, level, noise)
             mean_power = mean_price = least_price = 0.0
             for queue in range(queues):
                 probability = queue_probabilities[user, queue]
@@ -204,15 +217,15 @@ def _first_tariff(
                 best_level = 0
                 best_value = -np.inf
                 for level in range(len(slot.powers_mw)):
-                    capacity = capacity_at(slot, values, user, level, noise)
-                    value = slot_value(values, user, queue, level, capacity) - power_price * slot.powers_mw[level]
+                    value = slot_value(values, user, queue, level, capacities[level])
+                    value -= power_price * slot.powers_mw[level]
                     if value > best_value:
                         best_level = level
                         best_value = value
-                capacity = capacity_at(slot, values, user, best_level, noise)
+                capacity = capacities[best_level]
                 level_probabilities[user, best_level] += probability
                 mean_power += probability * slot.powers_mw[best_level]
-                mean_price += probability * noise_price(slot, values, user, queue, best_level, noise, capacity)
+                mean_price += probability * _noise_price(slot, values, user, queue, best_level, noise, capacity)
                 least_price = 1e-3 * values.per_packet[user, best_level] * values.packets_per_nat[user] / noise
             mean_powers[user] = (mean_powers[user] + mean_power) / 2
             tariff.prices[user, 0] = max(mean_price, least_price)
@@ -295,6 +308,7 @@ def set_tariffs(
     queue_probabilities = np.empty((users, queues))
     level_probabilities = np.empty((users, len(powers_mw)))
     mean_powers = np.empty(users)
+    capacities = np.empty(len(powers_mw))
     capped_powers = np.empty((users, TIERS))
     gradients = np.empty((users, TIERS))
     last_moves = np.empty((users, TIERS))
@@ -307,7 +321,7 @@ def set_tariffs(
                 queue_probabilities[user, min(backlog + arrivals[row, user], queues - 1)] += backlogs[user, backlog]
             for tier in range(TIERS):
                 last_moves[user, tier] = 0.0
-        _first_tariff(slot, values, queue_probabilities, level_probabilities, mean_powers, tariff)
+        _first_tariff(slot, values, queue_probabilities, level_probabilities, mean_powers, capacities, tariff)
         list_options(slot, values, tariff.thresholds, options)
 
         lowest = np.inf
