@@ -26,6 +26,7 @@ class Simulator:
         state: What an agent observes: the links, then any queue lengths.
         episodes: A number for the episode that each env is in. Episodes that begin from the same random state, as
             after the same seed, repeat each other and so share a number.
+        offered: With queues: the last slot's outcome rows, had every buffer been full.
     """
 
     def __init__(self, scenario: Scenario, channel: str, batch: tuple[int, ...], mixed_starts: bool = False) -> None:
@@ -41,6 +42,7 @@ class Simulator:
         self._clock = 0
         self._began: Ints | int = self._rows * 0
         self.episodes: Ints | int = self._rows
+        self.offered: Floats = np.zeros((*batch, 0))
         entries = scenario.links + scenario.queues
         self.state: Observations = np.zeros((*batch, entries), dtype=self._channel.observations.dtype)
 
@@ -87,6 +89,7 @@ class Simulator:
         outcomes = channel.outcomes(levels)
         channel.advance(rng)
         if self._has_queues:
+            self.offered = outcomes
             outcomes, self.state = self._buffers.serve(outcomes, levels, self.state, channel.observations, rng)
         else:  # what `serve` would give, with a call fewer in each step
             self.state = channel.observations

@@ -128,6 +128,11 @@ def _tuned_by_simulation(task: Task) -> Floats:
             metrics = QueueCounts.total([record.counts for record in records]).metrics(scenario)
             search.update(worst_misses(scenario, metrics))
             bar.update(each.steps)
+    search.finish(
+        lambda weights, steps: simulation.run(_ascent_policy(task, weights), steps),
+        lambda counts: worst_misses(scenario, counts.metrics(scenario)),
+        effort=1.0,
+    )
     return search.prices
 
 

@@ -26,7 +26,7 @@ from solvers.utils.errors import InfeasibleError
 from solvers.utils.sampling import Sampled, sample_links
 
 _MEASURED_STEPS = 800  # in each env
-_WARM_UP_STEPS = 100
+_WARM_UP_STEPS = 200
 _MOST_DEFAULT_BOUND_SLOTS = 20_000
 _BOUND_WORK = 70_000  # slots × users, in a default bound
 _FEWEST_PATH_SLOTS = 8000  # shorter paths lose too much at their ends

@@ -2,7 +2,8 @@
 
 Each round simulates the present policy. For each user and level it records the capacity, and what the others' slot
 values would lose, with their levels held. Those samples make a small Markov decision process for each user. One step of
-policy iteration on it gives new queue values, and the simulated rates and delays move the multipliers.
+policy iteration on it gives new queue values, and the simulated rates and delays move the multipliers. At the end
+the samples are held, and longer runs finish the multipliers.
 """
 
 import math
@@ -89,11 +90,11 @@ def fit_policy(
     )
     plans: QueueCounts | None = None
     hopeless_rounds = 0
-    effort *= size_effort(scenario)
-    rounds = [each if tuned else each._replace(steps=_PLANNED_STEPS) for each in schedule(effort)]
+    sized_effort = effort * size_effort(scenario)
+    rounds = [each if tuned else each._replace(steps=_PLANNED_STEPS) for each in schedule(sized_effort)]
     with track("Fitting the reference policy", sum(each.steps + 2 * _PLANNED_STEPS for each in rounds)) as bar:
         for steps, share in rounds:
-            planned_steps = min(steps, math.ceil(_PLANNED_STEPS * effort))
+            planned_steps = min(steps, math.ceil(_PLANNED_STEPS * sized_effort))
             records = simulation.run(fit.policy(task, selfish), steps, planned_steps, seen_harm=0.0 if selfish else 1.0)
             new_plans = QueueCounts.total([record.planned for record in records])
             plans = new_plans if plans is None else plans.blended(new_plans, share)
@@ -110,4 +111,15 @@ def fit_policy(
             bar.update(steps + 2 * _PLANNED_STEPS)
     if hopeless_rounds > _FEWEST_HOPELESS_ROUNDS:
         raise LimitsNotMetError(fit, metrics)
-    return fit
+    if not tuned or plans is None:
+        return fit
+
+    def at(prices: Floats) -> Fit:
+        return Fit(prices, plans.queue_values(scenario, prices))
+
+    search.finish(
+        lambda prices, steps: simulation.run(at(prices).policy(task, selfish), steps),
+        lambda counts: relative_misses(scenario, counts.metrics(scenario)),
+        effort,
+    )
+    return at(search.prices)

@@ -48,9 +48,12 @@ class AscentPolicy(Policy):
 
     def decide(self, observations: Observations) -> Ints:
         """As `act`, on the calling thread alone."""
-        network = self._model
         queues = queues_of(self.scenario, observations).astype(np.int64)
-        gains = self.known_gains(observations)
+        return self.levels_for(self.known_gains(observations), queues)
+
+    def levels_for(self, gains: Floats, queues: Ints) -> Ints:
+        """As `decide`, from its `known_gains` and the queue lengths."""
+        network = self._model
         return ascent.choose_levels(
             gains, queues, network.transmitters, network.powers_mw, self.values, self._starts, self.selfish
         )

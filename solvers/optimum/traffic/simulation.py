@@ -19,8 +19,9 @@ from solvers.utils.sampling import RateHistogram
 from solvers.utils.threads import map_in_threads
 
 GROUPS = 8
-"""Of envs. Each has a generator of its own, so results do not depend on the number of threads."""
+"""Of envs. They are independent, so their spread gives an error."""
 ENVS_PER_GROUP = 8
+_BATCH_LINKS = 2**15  # in a batch's step. With fewer, the threads would wait for each other's Python.
 _WARM_UP_AFTER_NEW_DROP = 40  # slots
 
 
@@ -56,12 +57,17 @@ class QueueSimulation:
     def __init__(self, task: Task, rng: np.random.Generator) -> None:
         self._task = task
         self._columns = OutcomeColumns(task.scenario)
-        self._groups = []
-        for own_rng in rng.spawn(GROUPS):
-            simulator = Simulator(task.scenario, task.channel, (ENVS_PER_GROUP,), mixed_starts=True)
+        # A thread steps one batch of groups. Each has its own generator, so no result depends on the threads.
+        batches = 1
+        while batches < GROUPS and GROUPS * ENVS_PER_GROUP * task.scenario.links > batches * _BATCH_LINKS:
+            batches *= 2
+        self._batches = []
+        for own_rng in rng.spawn(batches):
+            envs = GROUPS * ENVS_PER_GROUP // batches
+            simulator = Simulator(task.scenario, task.channel, (envs,), mixed_starts=True)
             simulator.reset(own_rng)
-            self._groups.append((simulator, own_rng))
-        first_states = np.vstack([simulator.state for simulator, _ in self._groups])
+            self._batches.append((simulator, own_rng))
+        first_states = np.vstack([simulator.state for simulator, _ in self._batches])
         self.began_full = queues_of(task.scenario, first_states)[:, 0] > 0
 
     def run(
@@ -74,14 +80,17 @@ class QueueSimulation:
             steps: How many.
             planned_steps: In so many first steps, also work out each user's alternatives.
             seen_harm: The share of the harm to others that those plans count.
+
+        Returns:
+            A record for each group.
         """
 
-        def run_group(group: tuple[Simulator, np.random.Generator]) -> GroupRecord:
-            return self._run_group(*group, policy, steps, planned_steps, seen_harm)
+        def run_batch(batch: tuple[Simulator, np.random.Generator]) -> list[GroupRecord]:
+            return self._run_batch(*batch, policy, steps, planned_steps, seen_harm)
 
-        return map_in_threads(run_group, self._groups, "Simulating")
+        return [record for records in map_in_threads(run_batch, self._batches, "Simulating") for record in records]
 
-    def _run_group(
+    def _run_batch(
         self,
         simulator: Simulator,
         rng: np.random.Generator,
@@ -89,7 +98,7 @@ class QueueSimulation:
         steps: int,
         planned_steps: int,
         seen_harm: float,
-    ) -> GroupRecord:
+    ) -> list[GroupRecord]:
         scenario = self._task.scenario
         model = self._task.model
         if scenario.roaming:  # one drop is not the long run
@@ -97,47 +106,52 @@ class QueueSimulation:
             for _ in range(_WARM_UP_AFTER_NEW_DROP):
                 simulator.step(policy.decide(simulator.state), rng)
 
-        planned = QueueCounts.empty(scenario)
+        (envs,) = simulator.batch
+        groups = [slice(first, first + ENVS_PER_GROUP) for first in range(0, envs, ENVS_PER_GROUP)]
+        plans = [QueueCounts.empty(scenario) for _ in groups]
         packet_values = objective_per_packet(scenario)
-        harms = np.zeros(model.weights.shape)
-        shape = (steps, ENVS_PER_GROUP, scenario.users)
+        harms = np.zeros((envs, *model.weights.shape))
+        shape = (steps, envs, scenario.users)
         queues = np.empty(shape, np.int64)
         levels = np.empty(shape, np.int64)
         channel_rates = np.empty(shape)
-        outcomes = np.empty((steps, ENVS_PER_GROUP, self._columns.width))
+        outcomes = np.empty((steps, envs, self._columns.width))
         for step in range(steps):
             state = simulator.state
             queues[step] = queues_of(scenario, state)
-            levels[step] = policy.decide(state)
-            offered = self._task.channel_type.compute_outcomes(model, simulator.gains, levels[step])
-            channel_rates[step] = full_buffer_metrics(offered).rates
+            gains = policy.known_gains(state)
+            levels[step] = policy.levels_for(gains, queues[step])
             if step < planned_steps:
-                gains = policy.known_gains(state)
                 options = ascent.alternatives(
                     gains, queues[step], levels[step], model.transmitters, model.powers_mw, policy.values
                 )
-                _plan(
-                    policy.values,
-                    options.capacities,
-                    seen_harm * options.harms,
-                    packet_values,
-                    planned.service,
-                    planned.objective,
-                )
-                harms += (options.harms - options.harms[..., :1]).mean(axis=0) / planned_steps
+                harms += (options.harms - options.harms[..., :1]) / planned_steps
+                for group, plan in zip(groups, plans, strict=True):
+                    seen_harms = seen_harm * options.harms[group]
+                    capacities = options.capacities[group]
+                    _plan(policy.values, capacities, seen_harms, packet_values, plan.service, plan.objective)
             outcomes[step] = simulator.step(levels[step], rng)
+            channel_rates[step] = full_buffer_metrics(simulator.offered).rates
 
-        rows = (-1, scenario.users)
-        counts = QueueCounts.empty(scenario)
-        counts.add(
-            scenario, queues.reshape(rows), levels.reshape(rows), channel_rates.reshape(rows) / scenario.packet_sizes
-        )
-        histogram = RateHistogram()
-        metrics = self._columns.metrics(outcomes)
-        histogram.add(metrics.rates.reshape(rows))
-        mean_powers_mw = model.powers_mw[levels].mean(axis=(0, 1))
-        squared_queues = (metrics.queues**2).sum(axis=0)
-        return GroupRecord(counts, planned, histogram, harms, mean_powers_mw, metrics.sum(), squared_queues)
+        def record_of(group: slice, plan: QueueCounts) -> GroupRecord:
+            rows = (-1, scenario.users)
+            counts = QueueCounts.empty(scenario)
+            capacities = channel_rates[:, group] / scenario.packet_sizes
+            counts.add(scenario, queues[:, group].reshape(rows), levels[:, group].reshape(rows), capacities.reshape(rows))
+            metrics = self._columns.metrics(outcomes[:, group])
+            histogram = RateHistogram()
+            histogram.add(metrics.rates.reshape(rows))
+            return GroupRecord(
+                counts=counts,
+                planned=plan,
+                rates=histogram,
+                harms=harms[group].mean(axis=0),
+                powers_mw=model.powers_mw[levels[:, group]].mean(axis=(0, 1)),
+                env_sums=metrics.sum(),
+                squared_queues=(metrics.queues**2).sum(axis=0),
+            )
+
+        return [record_of(group, plan) for group, plan in zip(groups, plans, strict=True)]
 
 
 @vectorised

@@ -6,10 +6,7 @@ Let y_u = Σ_(v≠u) G_uv·p_v. For any thresholds τ_vk and prices λ_uk ≥ 0,
 
 Now let each user choose its own y. Pay it Σ_k λ_uk·min(y, Y_uk), and charge it Σ_k (Σ_w λ_wk·G_wu)·min(p_u, τ_uk) for
 its power. At any real action the payments cover the charges, so no action has a higher sum of slot values than the
-users' separate maxima.
-
-Each maximum is exact. Between two tiers' edges the payment is linear in y. Between two whole packets F is either convex
-in y, or rising with it. So the best y is an edge, a point where the capacity is whole, or an end of its range.
+users' separate maxima, which `options` finds.
 """
 
 import math
@@ -21,143 +18,17 @@ from massive_mimo_env.compiling import inlined, inner, vectorised
 from massive_mimo_env.inputs.arrays import Floats, Ints
 from solvers.optimum.per_slot.slot import Slot, load_gains
 from solvers.optimum.traffic.ascent import empty_slot
+from solvers.optimum.traffic.options import TIERS, Options, Tariff, choose_options, empty_options, list_options
 from solvers.optimum.traffic.standing import capacity_at, nats_per_noise
 from solvers.optimum.traffic.values import UserValues, marginal_value, slot_value
 
 # Of a user's power in the slot. Its thresholds are set there.
 _QUANTILES = (0.002, 0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98, 0.998)
-TIERS = len(_QUANTILES) + 1
-"""The last has the highest power as its threshold, so it is a plain linear price."""
+_RARE = 1e-4  # a queue length with a lower probability plays no part in the choice of a tariff
 _MEAN_FIELD_ROUNDS = 5
 _FIRST_STEP = 0.3  # of a price's logarithm
 _GROWTH = 1.2
 _SHRINKAGE = 0.7
-
-
-class Tariff(NamedTuple):
-    """The tiers of one slot, or of a batch. Shapes are (..., users, TIERS)."""
-
-    thresholds: Floats
-    """τ, in mW."""
-    prices: Floats
-    """λ."""
-
-
-class Options(NamedTuple):
-    """Working space: for each user, every pair of a level and an interference that could be its best."""
-
-    counts: Ints
-    """Shape (users,): how many each has."""
-    level: Ints
-    """Shape (users, options)."""
-    interference: Floats
-    capacity: Floats
-    value: Floats
-    """Shape (users, options, queues): F."""
-    edges: Floats
-    """Shape (users, TIERS): Y."""
-    level_charges: Floats
-    """For one user at a time: what each level is charged."""
-    best: Floats
-    """Shape (users, queues): the most of F + payment − charge."""
-    chosen: Ints
-    """Shape (users, queues): the option that has it."""
-
-
-@vectorised
-def empty_options(users: int, levels: int, queues: int) -> Options:
-    """Working space for so many users, levels and queue lengths."""
-    most = levels * (TIERS + queues)
-    return Options(
-        counts=np.empty(users, np.int64),
-        level=np.empty((users, most), np.int64),
-        interference=np.empty((users, most)),
-        capacity=np.empty((users, most)),
-        value=np.empty((users, most, queues)),
-        edges=np.empty((users, TIERS)),
-        level_charges=np.empty(levels),
-        best=np.empty((users, queues)),
-        chosen=np.empty((users, queues), np.int64),
-    )
-
-
-@inlined
-def _add_option(
-    values: UserValues, options: Options, user: int, level: int, interference: float, capacity: float
-) -> None:
-    option = options.counts[user]
-    options.counts[user] += 1
-    options.level[user, option] = level
-    options.interference[user, option] = interference
-    options.capacity[user, option] = capacity
-    for queue in range(options.value.shape[2]):
-        options.value[user, option, queue] = slot_value(values, user, queue, level, capacity)
-
-
-@inner
-def list_options(slot: Slot, values: UserValues, thresholds: Floats, options: Options) -> None:
-    """Fill in the edges and the options. A user's thresholds must ascend, and end at the highest power."""
-    users = len(thresholds)
-    buffer = options.value.shape[2] - 1
-    for user in range(users):
-        least = 0.0
-        for tier in range(TIERS):
-            options.edges[user, tier] = 0.0
-        for sender in range(users):
-            least += slot.cross[sender, user] * slot.powers_mw[0]
-            for tier in range(TIERS):
-                options.edges[user, tier] += slot.cross[sender, user] * thresholds[sender, tier]
-
-        options.counts[user] = 0
-        for level in range(len(slot.powers_mw)):
-            highest_capacity = capacity_at(slot, values, user, level, 1 + least)
-            _add_option(values, options, user, level, least, highest_capacity)
-            lowest_capacity = highest_capacity
-            previous = least
-            for tier in range(TIERS):
-                edge = options.edges[user, tier]
-                if edge > previous:
-                    previous = edge
-                    lowest_capacity = capacity_at(slot, values, user, level, 1 + edge)
-                    _add_option(values, options, user, level, edge, lowest_capacity)
-            power = slot.powers_mw[level]
-            for packets in range(int(lowest_capacity) + 1, int(min(highest_capacity, buffer)) + 1):
-                sinr = math.expm1(packets / values.packets_per_nat[user])
-                interference = power * (slot.signal[user] / sinr - slot.self_interference[user]) - 1
-                _add_option(values, options, user, level, interference, float(packets))
-
-
-@inner
-def choose_options(slot: Slot, tariff: Tariff, options: Options) -> None:
-    """Find each user's best option at every queue length."""
-    users, queues = options.best.shape
-    for user in range(users):
-        for level in range(len(slot.powers_mw)):
-            options.level_charges[level] = 0.0
-        for tier in range(TIERS):
-            price_per_mw = 0.0
-            for victim in range(users):
-                price_per_mw += tariff.prices[victim, tier] * slot.cross[user, victim]
-            for level in range(len(slot.powers_mw)):
-                options.level_charges[level] += price_per_mw * min(slot.powers_mw[level], tariff.thresholds[user, tier])
-
-        best = options.best[user]
-        chosen = options.chosen[user]
-        for queue in range(queues):
-            best[queue] = -np.inf
-            chosen[queue] = 0
-        for option in range(options.counts[user]):
-            balance = -options.level_charges[options.level[user, option]]
-            for tier in range(TIERS):
-                balance += tariff.prices[user, tier] * min(
-                    options.interference[user, option], options.edges[user, tier]
-                )
-            slot_values = options.value[user, option]
-            for queue in range(np.uint64(queues)):  # without a branch, so that it vectorises
-                value = slot_values[queue] + balance
-                better = value > best[queue]
-                best[queue] = value if better else best[queue]
-                chosen[queue] = option if better else chosen[queue]
 
 
 @inner
@@ -212,7 +83,7 @@ def _first_tariff(
             mean_power = mean_price = least_price = 0.0
             for queue in range(queues):
                 probability = queue_probabilities[user, queue]
-                if probability < 1e-4:
+                if probability < _RARE:
                     continue
                 best_level = 0
                 best_value = -np.inf
@@ -248,6 +119,8 @@ def _price_gradients(
             gradients[user, tier] = 0.0
             capped_powers[user, tier] = 0.0
         for queue in range(queues):
+            if not options.wanted[user, queue]:
+                continue
             probability = queue_probabilities[user, queue]
             option = options.chosen[user, queue]
             total += probability * options.best[user, queue]
@@ -256,7 +129,7 @@ def _price_gradients(
                     options.interference[user, option], options.edges[user, tier]
                 )
                 capped_powers[user, tier] += probability * min(
-                    slot.powers_mw[options.level[user, option]], tariff.thresholds[user, tier]
+                    options.power_mw[user, option], tariff.thresholds[user, tier]
                 )
     for sender in range(users):
         for user in range(users):
@@ -319,6 +192,8 @@ def set_tariffs(
                 queue_probabilities[user, queue] = 0.0
             for backlog in range(queues):
                 queue_probabilities[user, min(backlog + arrivals[row, user], queues - 1)] += backlogs[user, backlog]
+            for queue in range(queues):
+                options.wanted[user, queue] = queue_probabilities[user, queue] >= _RARE
             for tier in range(TIERS):
                 last_moves[user, tier] = 0.0
         _first_tariff(slot, values, queue_probabilities, level_probabilities, mean_powers, capacities, tariff)

@@ -1,6 +1,7 @@
 """Moving a price for each limit until the limit is just met. The reference policy and its baselines share this."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -9,12 +10,22 @@ from massive_mimo_env import Scenario
 from massive_mimo_env.inputs.arrays import Floats
 from massive_mimo_env.simulation.metrics import Metrics
 from massive_mimo_env.simulation.network import network_of
+from solvers.optimum.traffic.chains import QueueCounts, jackknife
+from solvers.optimum.traffic.simulation import GROUPS, GroupRecord
+from solvers.utils.progress import track
 
 _FIRST_GAIN = 1.5
 _GAIN_RANGE = (0.05, 30.0)
 _LARGEST_STEP = 0.7
 _FULL_EFFORT_USERS = 64
 HIGHEST_LOG_PRICE = 11.0
+
+_FINISHING_ROUNDS = 12
+_FINISHING_STEPS = 160  # in each env and round
+_FINISHING_GAIN = 2.0  # a delay falls with about the root of its price, so this is Newton's step
+_ALLOWED_MISS = 0.012
+_SAFETY = 1.5  # half-widths of a miss's 95% interval
+_LARGEST_MARGIN = 0.15
 
 
 class Round(NamedTuple):
@@ -33,9 +44,8 @@ def size_effort(scenario: Scenario) -> float:
 
 def schedule(effort: float = 1.0) -> list[Round]:
     """Many short rounds to get near, then fewer long ones to get close. `effort` scales the long ones."""
-    return (
-        [Round(16, 0.6)] * 24 + [Round(math.ceil(64 * effort), 0.3)] * 14 + [Round(math.ceil(224 * effort), 0.1)] * 10
-    )
+    longer = math.ceil(48 * effort)
+    return [Round(16, 0.6)] * 24 + [Round(longer, 0.3)] * 8 + [Round(longer, 0.15)] * 8
 
 
 def relative_misses(scenario: Scenario, metrics: Metrics) -> Floats:
@@ -93,3 +103,33 @@ class PriceSearch:
         steps = np.clip(self._gains * np.clip(misses, -1, 1), -_LARGEST_STEP, _LARGEST_STEP)
         self.log_prices = np.clip(self.log_prices + steps, 0, HIGHEST_LOG_PRICE)
         self._last_misses = misses
+
+    def finish(
+        self,
+        simulate: Callable[[Floats, int], list[GroupRecord]],
+        misses_of: Callable[[QueueCounts], Floats],
+        effort: float,
+    ) -> None:
+        """Take the noise out of prices that are nearly right, so that no limit is missed by much.
+
+        Each round pools all slots so far, and corrects the mean of the prices that they ran at (Lai and Robbins, 1979).
+        A user whose queue is full only rarely, but then for long, keeps a noisy miss. It aims that much inside its limit.
+
+        Args:
+            simulate: Runs the policy at some prices, for so many steps. It must depend on nothing else that changes.
+            misses_of: The miss of each price's limit.
+            effort: It scales the rounds' length.
+        """
+        steps = math.ceil(effort * _FINISHING_STEPS)
+        rounds: list[list[GroupRecord]] = []
+        tried = []
+        with track("Finishing the multipliers", _FINISHING_ROUNDS) as bar:
+            for _ in range(_FINISHING_ROUNDS):
+                tried.append(self.log_prices)
+                rounds.append(simulate(self.prices, steps))
+                groups = [QueueCounts.total([records[group].counts for records in rounds]) for group in range(GROUPS)]
+                misses = jackknife(misses_of, groups)
+                margins = np.clip(_SAFETY * misses.half_width - _ALLOWED_MISS, 0, _LARGEST_MARGIN)
+                moves = np.clip(_FINISHING_GAIN * (misses.value + margins), -_LARGEST_STEP, _LARGEST_STEP)
+                self.log_prices = np.clip(np.mean(tried, axis=0) + moves, 0, HIGHEST_LOG_PRICE)
+                bar.update(1)
