@@ -76,6 +76,15 @@ class Receiver:
         error[..., 0] = 0
         return error, estimate[links]
 
+    @cached_property
+    def _follows_signal(self) -> np.ndarray:
+        """With pilots, shape (U, links): 1 on the links that fade with Z, and 0 on the others."""
+        users = self.transmitters[:, :1]
+        shares_pilot = (self.transmitters - users) % self.users_per_cell == 0
+        follows = shares_pilot & (self.transmitters != users)
+        follows[:, 0] = True
+        return follows.astype(np.float32)
+
     def draw_variables(self, rng: np.random.Generator, batch: tuple[int, ...]) -> FadingVariables:
         """The fading variables of a batch of independent slots."""
         users = len(self.transmitters)
@@ -91,9 +100,11 @@ class Receiver:
         if not self.pilot_power_mw:
             cross[..., 0] = signal
             return cross
+        if self.receiver == "zf":
+            return signal[..., None] * self._follows_signal
         pilots = self.users_per_cell
         user = np.arange(len(self.transmitters))
-        by_pilot = cross if self.receiver == "mr" else np.zeros((*signal.shape, pilots), np.float32)
+        by_pilot = cross
         by_pilot[..., user, user % pilots] = signal
         fading = np.concatenate([signal[..., None], *[by_pilot] * self.cells], axis=-1)
         fading[..., user, 1 + user] = 0

@@ -8,10 +8,13 @@ Gains are over the noise and per mW. X_u is called user u's *noise*: it includes
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from massive_mimo_env.compiling import inlined, inner
 from massive_mimo_env.inputs.arrays import Floats, Ints
 from solvers.optimum.per_slot.boxes import SLACK, copy
 
+_TILE = 16  # users
 _SERIES_BELOW = 0.02
 _RESTART_REACH = 2  # levels
 
@@ -36,10 +39,13 @@ class Slot(NamedTuple):
 @inner
 def load_gains(slot: Slot, gains: Floats, transmitters: Ints) -> None:
     """Fill a slot from gains of shape (users, links per user). Entries of `cross` that have no link must be zero."""
-    for user in range(len(transmitters)):
+    users, links = transmitters.shape
+    for first in range(0, users, _TILE):  # a few users at a time, so that the writes share the cache's lines
+        for link in range(1, links):
+            for user in range(np.uint64(first), np.uint64(min(first + _TILE, users))):
+                slot.cross[np.uint64(transmitters[user, link]), user] = gains[user, link]
+    for user in range(users):
         slot.signal[user] = gains[user, 0]
-        for link in range(1, transmitters.shape[1]):
-            slot.cross[transmitters[user, link], user] = gains[user, link]
         slot.self_interference[user] = slot.cross[user, user]
         slot.cross[user, user] = 0.0
 

@@ -26,7 +26,8 @@ from solvers.utils.sampling import RunningMean, Sampled, sample_links
 from solvers.utils.threads import map_in_threads
 
 _FITTING_ROUNDS = 3
-_POLICY_ITERATIONS = 3
+_MOST_ITERATIONS = 8  # of policy iteration
+_SMALL_GAIN = 0.01  # of the deviation of a slot's total: a step of policy iteration that changes less is the last
 _PIECE_USERS = 1024  # slots × users that one thread takes at a time
 PRICE_STEPS = 30
 
@@ -73,7 +74,7 @@ class Relaxation:
         """Fit the guesses on small samples, and then compute the bound on so many new slots."""
         with track("Bounding the optimum", 2 * _FITTING_ROUNDS + 16) as bar:
             for number in range(_FITTING_ROUNDS):
-                values, solution = self._improved(self._sample(min(max(slots // 8, 30), 2000), rng), iterations=2)
+                values, solution = self._improved(self._sample(min(max(slots // 8, 30), 2000), rng))
                 share = 2 / (number + 3)
                 self._backlog_values = self._backlog_values + share * (values - self._backlog_values)
                 self._backlogs = self._backlogs + share * (
@@ -81,7 +82,7 @@ class Relaxation:
                 )
                 self._queue_values = self._queue_values + share * (solution.queue_values - self._queue_values)
                 bar.update(2)
-            _, solution = self._improved(self._sample(slots, rng), _POLICY_ITERATIONS)
+            _, solution = self._improved(self._sample(slots, rng))
         spread = RunningMean()
         spread.add(solution.slot_totals)
         offsets = self._multipliers @ self._scenario.cost_offsets
@@ -104,12 +105,13 @@ class Relaxation:
 
         return map_in_threads(with_tariffs, range(0, slots, size), "Pricing interference")
 
-    def _improved(self, pieces: list[_Piece], iterations: int) -> tuple[Floats, _Solution]:
+    def _improved(self, pieces: list[_Piece]) -> tuple[Floats, _Solution]:
         """Policy iteration on a sample. Each user keeps the h that gave it the lowest bound."""
         values = self._backlog_values
         best_values = values
         best = solution = self._solve(pieces, values)
-        for _ in range(iterations):
+        for _ in range(_MOST_ITERATIONS):
+            before = solution.advantages.max(axis=1)
             values = values + relative_values(solution.transitions, solution.advantages)
             solution = self._solve(pieces, values)
             lower = (solution.advantages.max(axis=1) < best.advantages.max(axis=1))[:, None]
@@ -119,6 +121,8 @@ class Relaxation:
                 queue_values=np.where(lower, solution.queue_values, best.queue_values),
                 transitions=np.where(lower[..., None], solution.transitions, best.transitions),
             )
+            if np.abs(solution.advantages.max(axis=1) - before).sum() < _SMALL_GAIN * solution.slot_totals.std():
+                break
         return best_values, best
 
     def _solve(self, pieces: list[_Piece], backlog: Floats) -> _Solution:

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from massive_mimo_env import Task
+from massive_mimo_env import Scenario, Task
 from massive_mimo_env.inputs.arrays import Floats, Ints, Observations
+from massive_mimo_env.radio.rates import rate_at
 from massive_mimo_env.simulation.outcomes import full_buffer_metrics
 from solvers.optimum.constant import ConstantSearch
 from solvers.optimum.traffic.chains import QueueCounts
@@ -16,8 +17,11 @@ _TUNING_LINKS = 2**20
 
 def constant_counts(task: Task, links: Observations, levels: Ints) -> QueueCounts:
     """What a constant action does to every queue length, in the slots with these observed `links`."""
-    scenario = task.scenario
     rates = full_buffer_metrics(task.model.outcomes(links, np.tile(levels, (len(links), 1)))).rates
+    return _counts_at(task.scenario, rates, levels)
+
+
+def _counts_at(scenario: Scenario, rates: Floats, levels: Ints) -> QueueCounts:
     width = scenario.buffer_packets + 1
     # The share of slots whose capacity allows at least n packets, after its random rounding.
     at_least = np.array(
@@ -37,13 +41,36 @@ def constant_counts(task: Task, links: Observations, levels: Ints) -> QueueCount
     )
 
 
+class _SampleRates:
+    """The rates in a sample of slots. From one action to the next, it adds only the interference that has changed."""
+
+    def __init__(self, task: Task, links: Observations) -> None:
+        model = task.model
+        gains = model.mean_gains(links)
+        users = np.arange(task.scenario.users)
+        self._level_powers_mw = model.powers_mw
+        self._signal = gains[..., 0].copy()
+        self._heard = np.zeros((len(users), len(links), len(users)))  # by sender, slot and receiver
+        self._heard[model.transmitters[:, 1:], :, users[:, None]] = gains[..., 1:].transpose(1, 2, 0)
+        self._powers_mw = np.zeros(len(users))
+        self._interference = np.zeros(self._signal.shape)
+
+    def at(self, levels: Ints) -> Floats:
+        """Shape (slots, users)."""
+        powers_mw = self._level_powers_mw[levels]
+        for sender in np.flatnonzero(powers_mw != self._powers_mw):
+            self._interference += (powers_mw[sender] - self._powers_mw[sender]) * self._heard[sender]
+        self._powers_mw = powers_mw
+        return np.asarray(rate_at(self._signal * powers_mw / (1 + self._interference.clip(0))))
+
+
 def best_constant(task: Task, multipliers: Floats, rng: np.random.Generator) -> Ints:
     """The levels with the best Lagrangian: coordinate ascent from the best common level. It is not proved."""
     scenario = task.scenario
-    links = sample_links(task, int(np.clip(_TUNING_LINKS // scenario.links, 100, 4000)), rng)
+    rates = _SampleRates(task, sample_links(task, int(np.clip(_TUNING_LINKS // scenario.links, 100, 4000)), rng))
 
     def value(levels: Ints) -> float:
-        return float(constant_counts(task, links, levels).metrics(scenario).lagrangian(scenario, multipliers))
+        return float(_counts_at(scenario, rates.at(levels), levels).metrics(scenario).lagrangian(scenario, multipliers))
 
     search = ConstantSearch(value, scenario.power_levels)
     # With few users, one may do best far from the others, so every level is tried.

@@ -172,7 +172,9 @@ def choose_options(slot: Slot, tariff: Tariff, options: Options) -> None:
         for option in range(np.uint64(count)):
             balance = 0.0
             for tier in range(TIERS):
-                balance += tariff.prices[user, tier] * min(options.interference[user, option], options.edges[user, tier])
+                balance += tariff.prices[user, tier] * min(
+                    options.interference[user, option], options.edges[user, tier]
+                )
                 balance -= options.charges[tier] * min(options.power_mw[user, option], tariff.thresholds[user, tier])
             options.balance[option] = balance
         for queue in range(queues):

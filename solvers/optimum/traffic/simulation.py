@@ -137,7 +137,9 @@ class QueueSimulation:
             rows = (-1, scenario.users)
             counts = QueueCounts.empty(scenario)
             capacities = channel_rates[:, group] / scenario.packet_sizes
-            counts.add(scenario, queues[:, group].reshape(rows), levels[:, group].reshape(rows), capacities.reshape(rows))
+            counts.add(
+                scenario, queues[:, group].reshape(rows), levels[:, group].reshape(rows), capacities.reshape(rows)
+            )
             metrics = self._columns.metrics(outcomes[:, group])
             histogram = RateHistogram()
             histogram.add(metrics.rates.reshape(rows))

@@ -26,6 +26,7 @@ from solvers.optimum.traffic.values import UserValues, marginal_value, slot_valu
 _QUANTILES = (0.002, 0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98, 0.998)
 _RARE = 1e-4  # a queue length with a lower probability plays no part in the choice of a tariff
 _MEAN_FIELD_ROUNDS = 5
+_NEW_THRESHOLDS_AT = 4  # after so many steps, the users' levels are better known than at first
 _FIRST_STEP = 0.3  # of a price's logarithm
 _GROWTH = 1.2
 _SHRINKAGE = 0.7
@@ -43,6 +44,19 @@ def _set_thresholds(slot: Slot, level_probabilities: Floats, thresholds: Floats)
                 reached += level_probabilities[user, level]
             thresholds[user, tier] = slot.powers_mw[level]
         thresholds[user, TIERS - 1] = slot.powers_mw[-1]
+
+
+@inner
+def _chosen_levels(options: Options, queue_probabilities: Floats, level_probabilities: Floats) -> None:
+    """Move the distribution of each user's level half of the way to that under its best options."""
+    users, queues = queue_probabilities.shape
+    for user in range(users):
+        for level in range(level_probabilities.shape[1]):
+            level_probabilities[user, level] /= 2
+        for queue in range(queues):
+            if options.wanted[user, queue]:
+                level = options.level[user, options.chosen[user, queue]]
+                level_probabilities[user, level] += queue_probabilities[user, queue] / 2
 
 
 @inlined
@@ -201,6 +215,10 @@ def set_tariffs(
 
         lowest = np.inf
         for step in range(steps):
+            if step == _NEW_THRESHOLDS_AT:
+                _chosen_levels(options, queue_probabilities, level_probabilities)
+                _set_thresholds(slot, level_probabilities, tariff.thresholds)
+                list_options(slot, values, tariff.thresholds, options)
             choose_options(slot, tariff, options)
             total = _price_gradients(slot, tariff, options, queue_probabilities, capped_powers, gradients)
             is_best = step == 0 or total < lowest
