@@ -178,7 +178,15 @@ PARTS: dict[str, tuple[Callable[[], Iterator[Row]], Row]] = {
     "solver-growth": (solver_growth, ("Cells × users", "Bins", "States", "Actions", "Sweeps", "`solve`", "Peak MB")),
     "traffic-growth": (
         traffic_speed.growth,
-        ("Users", "Reference and bound", "A decision", "Ceiling", "Longest delay", "Peak MB"),
+        (
+            "Users",
+            "Reference and bound, now / 1.2.0",
+            "Ratio",
+            "Ceiling, now / 1.2.0",
+            "Longest delay, plain / by chains",
+            "A decision",
+            "Peak MB",
+        ),
     ),
     "queue-growth": (queue_speed.growth, ("Bins", "Buffer", "States", "Policies", "`solve`", "Peak MB")),
 }

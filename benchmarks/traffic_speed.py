@@ -1,29 +1,42 @@
 """The parts of the speed benchmark for queues in large networks."""
 
+import json
 import math
+import os
+import subprocess
+import sys
 import tempfile
 from collections.abc import Iterator
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 from comparing import Row, agree, command_seconds, stepper, versus
-from measuring import alone, duration, race, timed
+from measuring import alone, duration, race
+from released_bracket import timed_bracket
 from traffic_figures import with_load
 
 import solvers
-from massive_mimo_env import Scenario, Task
+from massive_mimo_env import Task
 from massive_mimo_env.compiling import vectorised
 from massive_mimo_env.inputs.arrays import Floats, Ints, Observations
+from massive_mimo_env.simulation.metrics import Metrics
 from massive_mimo_env.simulation.outcomes import full_buffer_metrics
 from massive_mimo_env.simulation.simulator import Simulator
 from massive_mimo_env.tasks import TASKS
+from solvers.optimum.traffic.chains import QueueCounts
 from solvers.optimum.traffic.policy import AscentPolicy
+from solvers.optimum.traffic.simulation import ENVS_PER_GROUP, GROUPS, QueueSimulation
 from solvers.optimum.traffic.values import UserValues, slot_value, slot_values
-from solvers.utils.sampling import TUNING, stream
+from solvers.utils.sampling import SCORING, TUNING, stream
 
 TRAFFIC_ID = "MassiveMIMO-Traffic-v0"
 TRAFFIC = TASKS[TRAFFIC_ID]
 _DECISIONS = 200
+_HERE = Path(__file__).parent
+_RELEASE_1_2_0 = "f73af6e"  # its commit
+_CHECKED_SLOTS = {7: 1_600_000, 19: 1_600_000, 70: 800_000}  # by the number of cells
+_PIECE_STEPS = 250
 
 
 @vectorised
@@ -111,23 +124,63 @@ def beside_peers() -> Iterator[Row]:
         yield versus(work, ours / steps, "`Urban`, on one drop", theirs / steps)
 
 
-def _bracket_cost(cells: int) -> tuple[float, float, solvers.BracketedOptimum]:
-    solvers.estimate_optimum(with_load(Scenario(), 0.5), 100, multipliers=0.01)  # loads the compiled kernels
+def _growing_task(cells: int) -> Task:
     radio = TASKS["MassiveMIMO-Urban-v0"].scenario
-    task = with_load(
-        radio.replace(cells=cells, wrap_around=cells <= 19, roaming=False, drop_seed=100, min_rate=0), 0.88
-    )
-    seconds, found = timed(partial(solvers.estimate_optimum, task))
-    assert isinstance(found, solvers.BracketedOptimum)
+    drop = radio.replace(cells=cells, wrap_around=cells <= 19, roaming=False, drop_seed=100, min_rate=0)
+    return with_load(drop, 0.88)
+
+
+def _longest_delays(task: Task, policy: AscentPolicy, slots: int) -> tuple[float, float]:
+    """In a new run: by the plain means of queues and packets, and by each queue's chain, which has less noise."""
+    scenario = task.scenario
+    simulation = QueueSimulation(task, stream(0, SCORING))
+    simulation.run(policy, _PIECE_STEPS)
+    counts = QueueCounts.empty(scenario)
+    sums = []
+    for _ in range(slots // (GROUPS * ENVS_PER_GROUP * _PIECE_STEPS)):
+        records = simulation.run(policy, _PIECE_STEPS)
+        counts = QueueCounts.total([counts, *(record.counts for record in records)])
+        sums += [record.env_sums.sum() for record in records]
+    plain = Metrics.stack(sums).sum()
+    return plain.delays_slots(scenario).max(), counts.metrics(scenario).delays_slots(scenario).max()
+
+
+def _bracket_cost(cells: int) -> tuple[float, float, solvers.BracketedOptimum]:
+    task = _growing_task(cells)
+    seconds, found = timed_bracket(task)
     return seconds, solvers.seconds_per_decision(task, found.policy), found
 
 
+def _released_cost(task: Task, folder: Path) -> dict[str, float]:
+    """That of the release whose source is in `folder`."""
+    task.to_toml(folder / "task.toml")
+    command = [sys.executable, _HERE / "released_bracket.py", folder / "task.toml"]
+    output = subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(folder)})
+    result = json.loads(output)
+    if not Path(result.pop("source")).is_relative_to(folder):
+        raise SystemExit("The peer did not run the release's source: the timings mean nothing.")
+    return dict(result)
+
+
 def growth() -> Iterator[Row]:
-    for cells in (7, 19, 70):
-        (seconds, decision, found), peak = alone(_bracket_cost, cells)
-        assert found.delays_slots is not None
-        delay = f"{found.delays_slots.max():.2f}"
-        yield str(4 * cells), duration(seconds), duration(decision), f"{found.score_ceiling:.2f}", delay, f"{peak:,.0f}"
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", _RELEASE_1_2_0], cwd=_HERE.parent)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        for cells, slots in _CHECKED_SLOTS.items():
+            task = _growing_task(cells)
+            (seconds, decision, found), peak = alone(_bracket_cost, cells)
+            released = _released_cost(task, Path(folder))
+            assert isinstance(found.policy, AscentPolicy)
+            plain, by_chains = _longest_delays(task, found.policy, slots)
+            yield (
+                str(task.scenario.users),
+                f"{duration(seconds)} / {duration(released['seconds'])}",
+                f"{released['seconds'] / seconds:.2f}×",
+                f"{found.score_ceiling:.2f} / {released['ceiling']:.2f}",
+                f"{plain:.2f} / {by_chains:.2f}",
+                duration(decision),
+                f"{peak:,.0f}",
+            )
 
 
 def scores() -> Iterator[Row]:

@@ -21,7 +21,7 @@ from solvers.optimum.traffic.chains import QueueCounts
 from solvers.optimum.traffic.method import FEW_QUEUE_VALUES
 from solvers.optimum.traffic.policy import AscentPolicy
 from solvers.optimum.traffic.simulation import QueueSimulation
-from solvers.optimum.traffic.tuning import PriceSearch, schedule, size_effort, worst_misses
+from solvers.optimum.traffic.tuning import PriceSearch, schedule, worst_misses
 from solvers.optimum.traffic.values import user_values
 from solvers.policies.base import Policy
 from solvers.policies.table import TablePolicy
@@ -121,7 +121,7 @@ def _tuned_by_simulation(task: Task) -> Floats:
     if not scenario.constrained:
         return search.prices
     simulation = QueueSimulation(task, stream(3, TUNING))
-    rounds = schedule(size_effort(scenario))
+    rounds = schedule(scenario)
     with track("Tuning max-weight", sum(each.steps for each in rounds)) as bar:
         for each in rounds:
             records = simulation.run(_ascent_policy(task, search.prices), each.steps)

@@ -91,7 +91,7 @@ def fit_policy(
     plans: QueueCounts | None = None
     hopeless_rounds = 0
     sized_effort = effort * size_effort(scenario)
-    rounds = [each if tuned else each._replace(steps=_PLANNED_STEPS) for each in schedule(sized_effort)]
+    rounds = [each if tuned else each._replace(steps=_PLANNED_STEPS) for each in schedule(scenario, effort)]
     with track("Fitting the reference policy", sum(each.steps + 2 * _PLANNED_STEPS for each in rounds)) as bar:
         for steps, share in rounds:
             planned_steps = min(steps, math.ceil(_PLANNED_STEPS * sized_effort))

@@ -141,7 +141,7 @@ def list_options(slot: Slot, values: UserValues, thresholds: Floats, options: Op
         for queue in range(queues):
             if options.wanted[user, queue]:
                 for option in range(count):
-                    level = np.uint64(options.level[user, option])
+                    level = options.level[user, option]
                     capacity = options.capacity[user, option]
                     options.value[user, queue, option] = slot_value(values, user, queue, level, capacity)
 
@@ -149,12 +149,12 @@ def list_options(slot: Slot, values: UserValues, thresholds: Floats, options: Op
 @inlined
 def _place_of_highest(first: Floats, second: Floats, count: int) -> int:
     """Where the sum of two rows is highest. It compares the sums' bits, since only a maximum of integers vectorises."""
-    highest = -_ALL_BUT_SIGN
+    highest = np.int64(-_ALL_BUT_SIGN)
     for place in range(np.uint64(count)):
         bits = np.float64(first[place] + second[place]).view(np.int64)
         ordered = bits ^ ((bits >> 63) & _ALL_BUT_SIGN)
         highest = max(highest, (ordered & ~_OPTION_BITS) | np.int64(place))
-    return highest & _OPTION_BITS
+    return int(highest & _OPTION_BITS)
 
 
 @inner

@@ -18,11 +18,13 @@ _FIRST_GAIN = 1.5
 _GAIN_RANGE = (0.05, 30.0)
 _LARGEST_STEP = 0.7
 _FULL_EFFORT_USERS = 64
+_FEW_USERS = 16
 HIGHEST_LOG_PRICE = 11.0
 
 _FINISHING_ROUNDS = 12
 _FINISHING_STEPS = 160  # in each env and round
-_FINISHING_GAIN = 2.0  # a delay falls with about the root of its price, so this is Newton's step
+_USUAL_SLOPE = 0.5  # of a miss by its log price: a delay falls with about the root of its price
+_TELLING_MOVE = 0.1  # of a log price. From such a move on, what it did counts more than the usual slope.
 _ALLOWED_MISS = 0.012
 _SAFETY = 1.5  # half-widths of a miss's 95% interval
 _LARGEST_MARGIN = 0.15
@@ -42,10 +44,16 @@ def size_effort(scenario: Scenario) -> float:
     return min(1.0, _FULL_EFFORT_USERS / scenario.users)
 
 
-def schedule(effort: float = 1.0) -> list[Round]:
-    """Many short rounds to get near, then fewer long ones to get close. `effort` scales the long ones."""
-    longer = math.ceil(48 * effort)
-    return [Round(16, 0.6)] * 24 + [Round(longer, 0.3)] * 8 + [Round(longer, 0.15)] * 8
+def schedule(scenario: Scenario, effort: float = 1.0) -> list[Round]:
+    """Many short rounds to get near, then fewer long ones to get close. `effort` scales the long ones.
+
+    Among few users, each one's delay depends much on the others' prices. They get longer rounds, which cost little.
+    """
+    effort *= size_effort(scenario)
+    near = [Round(16, 0.6)] * 24
+    if scenario.users <= _FEW_USERS:
+        return near + [Round(math.ceil(64 * effort), 0.3)] * 14 + [Round(math.ceil(224 * effort), 0.1)] * 10
+    return near + [Round(math.ceil(48 * effort), 0.3)] * 8 + [Round(math.ceil(48 * effort), 0.15)] * 8
 
 
 def relative_misses(scenario: Scenario, metrics: Metrics) -> Floats:
@@ -113,7 +121,7 @@ class PriceSearch:
         """Take the noise out of prices that are nearly right, so that no limit is missed by much.
 
         Each round pools all slots so far, and corrects the mean of the prices that they ran at (Lai and Robbins, 1979).
-        A user whose queue is full only rarely, but then for long, keeps a noisy miss. It aims that much inside its limit.
+        A user whose queue is full only rarely, but then for long, keeps a noisy miss, and aims inside its limit.
 
         Args:
             simulate: Runs the policy at some prices, for so many steps. It must depend on nothing else that changes.
@@ -123,13 +131,25 @@ class PriceSearch:
         steps = math.ceil(effort * _FINISHING_STEPS)
         rounds: list[list[GroupRecord]] = []
         tried = []
+        round_misses = []
         with track("Finishing the multipliers", _FINISHING_ROUNDS) as bar:
             for _ in range(_FINISHING_ROUNDS):
                 tried.append(self.log_prices)
                 rounds.append(simulate(self.prices, steps))
+                round_misses.append(misses_of(QueueCounts.total([record.counts for record in rounds[-1]])))
                 groups = [QueueCounts.total([records[group].counts for records in rounds]) for group in range(GROUPS)]
                 misses = jackknife(misses_of, groups)
                 margins = np.clip(_SAFETY * misses.half_width - _ALLOWED_MISS, 0, _LARGEST_MARGIN)
-                moves = np.clip(_FINISHING_GAIN * (misses.value + margins), -_LARGEST_STEP, _LARGEST_STEP)
+                slopes = _slopes(np.array(tried), np.array(round_misses))
+                moves = np.clip((misses.value + margins) / slopes, -_LARGEST_STEP, _LARGEST_STEP)
                 self.log_prices = np.clip(np.mean(tried, axis=0) + moves, 0, HIGHEST_LOG_PRICE)
                 bar.update(1)
+
+
+def _slopes(log_prices: Floats, misses: Floats) -> Floats:
+    """How fast each miss falls with its own log price, from a row for each round. It is steep where users compete."""
+    moves = log_prices - log_prices.mean(axis=0)
+    falls = misses.mean(axis=0) - misses
+    weight = _TELLING_MOVE**2
+    slopes = ((moves * falls).sum(axis=0) + weight * _USUAL_SLOPE) / ((moves**2).sum(axis=0) + weight)
+    return np.asarray(np.maximum(slopes, _USUAL_SLOPE))

@@ -45,7 +45,8 @@ def test_every_public_solver_and_baseline_has_a_statement():
 
 @pytest.mark.parametrize("task", TASKS.values(), ids=TASKS)
 def test_a_method_works_exactly_where_it_says_and_recommends_no_other(task, monkeypatch):
-    monkeypatch.setattr("solvers.baselines.queueing.schedule", lambda effort: [Round(steps=4, share=1)])  # to be quick
+    monkeypatch.setattr("solvers.baselines.queueing.schedule", lambda scenario: [Round(steps=4, share=1)])
+    monkeypatch.setattr("solvers.optimum.traffic.tuning._FINISHING_STEPS", 1)  # both to be quick
     suitable = solvers.suitable_methods(task)
     for name, statement in STATEMENTS.items():
         if name in suitable:
