@@ -154,7 +154,7 @@ def _bracket_cost(cells: int) -> tuple[float, float, solvers.BracketedOptimum]:
 def _released_cost(task: Task, folder: Path) -> dict[str, float]:
     """That of the release whose source is in `folder`."""
     task.to_toml(folder / "task.toml")
-    command = [sys.executable, _HERE / "released_bracket.py", folder / "task.toml"]
+    command = [sys.executable, str(_HERE / "released_bracket.py"), str(folder / "task.toml")]
     output = subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(folder)})
     result = json.loads(output)
     if not Path(result.pop("source")).is_relative_to(folder):
