@@ -19,5 +19,5 @@ def timed_bracket(task: Task) -> tuple[float, solvers.BracketedOptimum]:
 
 
 if __name__ == "__main__":
-    seconds, found = timed_bracket(Task.from_toml(sys.argv[1]))
+    seconds, found = timed_bracket(Task(Scenario.from_toml(sys.argv[1]), "block"))
     print(json.dumps({"source": solvers.__file__, "seconds": seconds, "ceiling": found.score_ceiling}))
