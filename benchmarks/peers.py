@@ -8,6 +8,7 @@ from functools import reduce
 from operator import mul
 from typing import Any
 
+import highspy
 import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
@@ -176,3 +177,36 @@ def numpy_rates(scenario: Scenario) -> Callable[[Ints, Ints], Floats]:
         return result.reshape(levels.shape)
 
     return rates
+
+
+def max_min_by_bisection(signal: Floats, interference: Floats, powers_mw: Floats, tolerance: float = 0.01) -> float:
+    """The highest lowest rate at continuous powers, from below. Each step asks HiGHS whether a rate can be met.
+
+    It calls HiGHS directly, and without presolve, which is faster here than `linprog`.
+    """
+    users = len(signal)
+    solver = highspy.Highs()
+    solver.setOptionValue("output_flag", False)
+    solver.setOptionValue("presolve", "off")
+    program = highspy.HighsLp()
+    program.num_col_ = program.num_row_ = users
+    program.col_cost_ = np.zeros(users)
+    program.col_lower_ = np.full(users, powers_mw[0])
+    program.col_upper_ = np.full(users, powers_mw[-1])
+    program.row_upper_ = np.full(users, np.inf)
+    program.a_matrix_.start_ = np.arange(0, users**2 + 1, users)
+    program.a_matrix_.index_ = np.tile(np.arange(users), users)
+    low = float(np.log2(1 + powers_mw[-1] * signal / (1 + powers_mw[-1] * interference.sum(axis=1))).min())
+    high = float(np.log2(1 + powers_mw[-1] * signal.min()))
+    while high - low > tolerance:
+        rate = (low + high) / 2
+        sinr = 2**rate - 1
+        program.a_matrix_.value_ = (np.eye(users) - sinr * interference / signal[:, None]).ravel(order="F")
+        program.row_lower_ = sinr / signal
+        solver.passModel(program)
+        solver.run()
+        if solver.getModelStatus() == highspy.HighsModelStatus.kOptimal:
+            low = rate
+        else:
+            high = rate
+    return low

@@ -1,8 +1,9 @@
-"""Times `estimate_optimum` on a scenario file, and prints JSON. The speed benchmark runs this on an earlier release."""
+"""Times `estimate_optimum` on a JSON file of scenario fields. The speed benchmark runs this on an earlier release."""
 
 import json
 import sys
 from functools import partial
+from pathlib import Path
 
 from measuring import timed
 
@@ -19,5 +20,5 @@ def timed_bracket(task: Task) -> tuple[float, solvers.BracketedOptimum]:
 
 
 if __name__ == "__main__":
-    seconds, found = timed_bracket(Task(Scenario.from_toml(sys.argv[1]), "block"))
+    seconds, found = timed_bracket(Task(Scenario(**json.loads(Path(sys.argv[1]).read_text())), "block"))
     print(json.dumps({"source": solvers.__file__, "seconds": seconds, "ceiling": found.score_ceiling}))

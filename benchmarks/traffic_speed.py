@@ -17,7 +17,7 @@ from released_bracket import timed_bracket
 from traffic_figures import with_load
 
 import solvers
-from massive_mimo_env import Task
+from massive_mimo_env import Scenario, Task
 from massive_mimo_env.compiling import vectorised
 from massive_mimo_env.inputs.arrays import Floats, Ints, Observations
 from massive_mimo_env.simulation.metrics import Metrics
@@ -153,8 +153,10 @@ def _bracket_cost(cells: int) -> tuple[float, float, solvers.BracketedOptimum]:
 
 def _released_cost(task: Task, folder: Path) -> dict[str, float]:
     """That of the release whose source is in `folder`."""
-    task.to_toml(folder / "task.toml")
-    command = [sys.executable, str(_HERE / "released_bracket.py"), str(folder / "task.toml")]
+    fields = task.scenario.to_dict()  # the release lacks later fields, which all have their defaults
+    changed = {name: value for name, value in fields.items() if value != getattr(Scenario, name)}
+    (folder / "task.json").write_text(json.dumps(changed))
+    command = [sys.executable, str(_HERE / "released_bracket.py"), str(folder / "task.json")]
     output = subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(folder)})
     result = json.loads(output)
     if not Path(result.pop("source")).is_relative_to(folder):

@@ -44,7 +44,7 @@ html_math_renderer = "mathml"
 
 CONTENTS = {
     "Getting started": "tutorial tasks own-methods benchmark scoring agents studies libraries",
-    "Networks and problems": "env model objectives queues networks traffic site ray-tracers",
+    "Networks and problems": "env model objectives queues networks traffic site ray-tracers recorded",
     "Results": "leaderboard paper performance",
     "Reference": "solvers files api glossary architecture",
 }

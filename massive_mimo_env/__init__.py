@@ -8,6 +8,8 @@ from massive_mimo_env.example_site import write_example_site
 from massive_mimo_env.gain_maps.reading import read_gain_map
 from massive_mimo_env.inputs import moved
 from massive_mimo_env.observations import link_gains, link_transmitters, nearest_levels, queue_lengths
+from massive_mimo_env.recordings.gains import RecordedGains
+from massive_mimo_env.recordings.reading import read_recorded_gains
 from massive_mimo_env.scenario import Scenario
 from massive_mimo_env.tasks import TASKS, Task, scoring_multipliers
 from massive_mimo_env.vector import MassiveMIMOVectorEnv
@@ -22,6 +24,7 @@ __all__ = [
     "FlatObservation",
     "MassiveMIMOEnv",
     "MassiveMIMOVectorEnv",
+    "RecordedGains",
     "ScalarCost",
     "Scenario",
     "Task",
@@ -30,6 +33,7 @@ __all__ = [
     "nearest_levels",
     "queue_lengths",
     "read_gain_map",
+    "read_recorded_gains",
     "scoring_multipliers",
     "write_example_site",
 ]

@@ -41,6 +41,9 @@ class Objective:
     """With `weights`: what each mW of transmit power takes from the objective."""
     needs_limits: bool = False
     """Whether a scenario without any limit is refused."""
+    is_sum: bool = True
+    """If false, its `terms` are only shares of a value that all users set together. It then takes no limits, no queues
+    and no bins, and methods that work on users' own terms refuse it."""
 
     def __post_init__(self) -> None:
         if (self.weights is None) == (self.terms is None):
@@ -82,6 +85,10 @@ def _no_weights(scenario: Parameters) -> Floats:
     return np.zeros((scenario.users, scenario.power_levels))
 
 
+def _shares_of_lowest_rate(scenario: Parameters, rates: Floats, powers_mw: Floats) -> Floats:
+    return np.repeat(rates.min(axis=-1, keepdims=True) / scenario.users, scenario.users, axis=-1)
+
+
 ENERGY_EFFICIENCY = Objective(
     name="energy efficiency",
     short_name="EE",
@@ -114,7 +121,18 @@ MIN_POWER = Objective(
     needs_limits=True,
 )
 
-OBJECTIVES = {"energy-efficiency": ENERGY_EFFICIENCY, "sum-rate": SUM_RATE, "min-power": MIN_POWER}
+MAX_MIN = Objective(
+    name="lowest rate",
+    short_name="lowest rate",
+    unit="bit/s/Hz",
+    multiplier_unit="no unit",
+    info_key="lowest_rate",
+    terms=_shares_of_lowest_rate,
+    is_sum=False,
+)
+"""The mean of each slot's lowest rate. It has a solver of its own."""
+
+OBJECTIVES = {"energy-efficiency": ENERGY_EFFICIENCY, "sum-rate": SUM_RATE, "min-power": MIN_POWER, "max-min": MAX_MIN}
 """By the name that `objective=` takes."""
 
 

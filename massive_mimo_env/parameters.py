@@ -89,7 +89,8 @@ class Parameters:
     gain_map: Any = None
     """Gains in dB, shape (positions, stations), or the path of a file. It is stored as a `GainMap`, and gives L."""
     objective: str = "energy-efficiency"
-    """What is maximised: "energy-efficiency"; "sum-rate"; or "min-power", for minus the total transmit power."""
+    """What is maximised: "energy-efficiency"; "sum-rate"; "min-power", for minus the total transmit power; or
+    "max-min", for each slot's lowest rate."""
     power_off: bool = False
     """Whether level 0 is 0 mW. The other levels are then spaced as usual, so two levels mean off and full power."""
     csi_delay_slots: int = 0
@@ -101,6 +102,12 @@ class Parameters:
     differ only in it and in `slot_ms` are equal."""
     slot_ms: float | None = dataclasses.field(default=None, compare=False)
     """The length of a slot. It shows delays in ms."""
+    recorded_gains: Any = None
+    """A `RecordedGains`, whose samples take the place of the whole radio. It gives U, by default in a cell each."""
+    recorded_part: str | None = None
+    """Which of its samples are drawn: "train", "test", or by default all."""
+    test_share: float | None = None
+    """The share of its samples, from the end, that is for tests. By default 0.2. With 0, a study does not split it."""
 
     @property
     def units(self) -> Units:
@@ -222,7 +229,38 @@ class Parameters:
     @property
     def combining(self) -> Receiver:
         """The receiver and its knowledge of the channel."""
+        if self.recorded_gains is not None:  # every user may hear all, itself too, as with pilots
+            return Receiver(self.cells, self.users_per_cell, antennas=1, receiver="mr", pilot_power_mw=1.0)
         return self._part(Receiver)
+
+    @property
+    def given_gains(self) -> str | None:
+        """The name of the field that takes the place of the hexagonal drop, if one does."""
+        names = ("recorded_gains", "gain_map", "gains_db")
+        return next((name for name in names if getattr(self, name) is not None), None)
+
+    @property
+    def has_one_drop(self) -> bool:
+        """Whether it has `large_scale_gains_db`."""
+        return not self.roaming and self.recorded_gains is None
+
+    @property
+    def recorded_rows(self) -> range:
+        """The samples of `recorded_gains` that are drawn."""
+        return (
+            range(0) if self.recorded_gains is None else self.recorded_gains.rows(self.recorded_part, self.test_share)
+        )
+
+    @property
+    def samples_note(self) -> str:
+        """What a result says of the samples that it is on. It is empty without a recording."""
+        if self.recorded_gains is None:
+            return ""
+        rows = self.recorded_rows
+        if self.recorded_part is None:
+            return f"This is on all {len(rows):,} recorded samples, with none held out."
+        which = f"test part: the last {len(rows):,}" if rows.start else f"training part: the first {len(rows):,}"
+        return f"This is on the {which} of {self.recorded_gains.samples:,} recorded samples."
 
     @property
     def terrain(self) -> geometry.Hexagons | Site:
@@ -233,8 +271,8 @@ class Parameters:
 
     @property
     def drop(self) -> geometry.Drop | None:
-        """The positions of stations and users; `None` with `gains_db`, a `gain_map` or `roaming`."""
-        if self.gains_db is not None or self.gain_map is not None or self.roaming:
+        """The positions of stations and users; `None` with `given_gains` or `roaming`."""
+        if self.given_gains or self.roaming:
             return None
         return self._part(geometry.Hexagons).drop(self.drop_seed)
 
@@ -243,6 +281,8 @@ class Parameters:
         """β in dB, shape (L, L, K): `gains_db`, or those of the drop."""
         if self.roaming:
             raise ValueError("roaming=True has new gains in every episode: set roaming=False for those of one drop.")
+        if self.recorded_gains is not None:
+            raise ValueError("recorded_gains has no large-scale gains: see link_gains for those of a slot.")
         if self.gains_db is not None:
             return np.array(self.gains_db, dtype=float)
         terrain = self.terrain
@@ -252,8 +292,8 @@ class Parameters:
 
     @property
     def fields_beyond_bins(self) -> list[str]:
-        """The names of its settings that only the block channel can model."""
-        names = ("roaming", "receiver", "pilot_power_mw")
+        """The names of its settings that need a channel without bins."""
+        names = ("roaming", "receiver", "pilot_power_mw", "recorded_gains")
         return [name for name in names if getattr(self, name) != getattr(Parameters, name)]
 
     @property
@@ -263,7 +303,9 @@ class Parameters:
 
     @property
     def default_channel(self) -> str:
-        """The finite-state channel, unless the scenario needs the block channel."""
+        """The finite-state channel, unless the scenario needs the block channel or has a recording."""
+        if self.recorded_gains is not None:
+            return "recorded"
         return "block" if self.beyond_bins else "fsmc"
 
     def require_binnable(self, who: str) -> None:

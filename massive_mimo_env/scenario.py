@@ -10,13 +10,19 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
+import numpy as np
+from typing_extensions import override
+
 from massive_mimo_env.gain_maps import gains_db as gains
 from massive_mimo_env.gain_maps.gain_map import GainMap, map_of_file
 from massive_mimo_env.inputs import checks, files, limits
+from massive_mimo_env.inputs.checksummed import Checksummed
 from massive_mimo_env.objectives import OBJECTIVES
 from massive_mimo_env.parameters import Parameters, Unset
 from massive_mimo_env.radio import chains, geometry
 from massive_mimo_env.radio.receivers import RECEIVERS
+from massive_mimo_env.recordings.gains import PARTS
+from massive_mimo_env.recordings.reading import recording_of, recording_of_file
 
 DIRECT_LAWS = ("exponential", "gamma")
 FIELDS = tuple(field.name for field in dataclasses.fields(Parameters))
@@ -24,6 +30,16 @@ MODEL_FIELDS = tuple(field.name for field in dataclasses.fields(Parameters) if f
 """Those that a task's numbers depend on. The others give only the units in which results are shown."""
 QUEUE_FIELDS = ("packet_size", "buffer_packets", "max_delay_slots", "arrivals")
 """Those that have no effect without a `load`."""
+HEXAGON_FIELDS = tuple(
+    field.name for field in dataclasses.fields(geometry.Hexagons) if field.name not in ("cells", "users_per_cell")
+)
+"""Those whose place any given gains take."""
+RADIO_FIELDS = (
+    *HEXAGON_FIELDS,
+    *("antennas", "noise_dbm", "receiver", "pilot_power_mw", "gains_db", "gain_map", "roaming"),
+    *("doppler", "csi_delay_slots", "direct_law", "initial_state"),
+)
+"""Those whose place `recorded_gains` takes."""
 
 _WHOLE_RANGES = {
     "cells": (1, limits.CELLS),
@@ -46,6 +62,7 @@ _REAL_RANGES = {
     "min_distance_m": (0.0, 1e7),
 }
 _OPTIONAL_RANGES = {"pilot_power_mw": (1e-15, 1e15), "bandwidth_mhz": (1e-3, 1e4), "slot_ms": (1e-3, 1e5)}
+_FAINT_DB = -30.0  # of a recording's signal over its noise
 _CHOICES: dict[str, Collection[str]] = {
     "direct_law": DIRECT_LAWS,
     "association": ("cell", "strongest"),
@@ -81,7 +98,11 @@ class Scenario(Parameters):
         store("gains_db", checks.without_tensor(self.gains_db))
         if self.gain_map is not None:
             store("gain_map", GainMap.of(self.gain_map))
-        for name, size in gains.sizes(self.gains_db, self.gain_map).items():
+        sizes = gains.sizes(self.gains_db, self.gain_map)
+        if self.recorded_gains is not None:
+            store("recorded_gains", recording_of(self.recorded_gains))
+            sizes = _recorded_sizes(self)
+        for name, size in sizes.items():
             if isinstance(getattr(self, name), Unset):
                 store(name, size)
         for name, options in _CHOICES.items():
@@ -98,6 +119,12 @@ class Scenario(Parameters):
         for name, real_range in _REAL_RANGES.items():
             store(name, checks.real(name, getattr(self, name), *real_range))
         store("discount", checks.real("discount", self.discount, 0, 1, below=True))
+        if self.recorded_part is not None:
+            part = checks.choice("recorded_part", self.recorded_part, PARTS)
+            store("recorded_part", None if part == "all" else part)
+        if self.test_share is not None:
+            store("test_share", checks.real("test_share", self.test_share, 0, 1, below=True))
+        _check_recording(self)
         _check_relations(self)
         store("doppler", _checked_doppler(self))
         store("min_rate", checks.one_or_each("min_rate", self.min_rate, self.users, "user", 0, 1e6))
@@ -119,6 +146,17 @@ class Scenario(Parameters):
         _check_terrain(self)
         _warn_of_odd_gains(self)
 
+    @property
+    @override
+    def fields_beyond_bins(self) -> list[str]:
+        # A bin has only mean rates, and the lowest of those is not the mean of a slot's lowest rate.
+        return super().fields_beyond_bins + ([] if OBJECTIVES[self.objective].is_sum else ["objective"])
+
+    @property
+    def checksummed(self) -> list[Checksummed]:
+        """Its gain map or its recording, if it has one. Files hold those beside the fields."""
+        return [each for each in (self.gain_map, self.recorded_gains) if each is not None]
+
     def replace(self, /, **fields: Any) -> Self:
         """A copy with some fields changed. New gains bring their own size.
 
@@ -128,8 +166,10 @@ class Scenario(Parameters):
         Returns:
             The new scenario, checked as any other.
         """
-        sized = {"gains_db": ("cells", "users_per_cell"), "gain_map": ("cells",)}
+        sized = dict.fromkeys(("gains_db", "recorded_gains"), ("cells", "users_per_cell")) | {"gain_map": ("cells",)}
         stale = [size for name, sizes in sized.items() if fields.get(name) is not None for size in sizes]
+        if self.recorded_gains is not None and {"cells", "users_per_cell"} & set(fields):  # one gives the other
+            stale += ["cells", "users_per_cell"]
         kept = {name: value for name, value in self.to_dict().items() if name not in stale}
         return type(self)(**{**kept, **fields}) if fields else copy.copy(self)
 
@@ -142,7 +182,8 @@ class Scenario(Parameters):
         """Read a file of flat `field = value` lines. Fields left out keep their defaults.
 
         A `gain_map` is found from the file's folder, and read by any `gain_map_unit`, `gain_map_columns`,
-        `gain_map_offset_db`, `gain_map_table` and `gain_map_missing`: the options of `read_gain_map`.
+        `gain_map_offset_db`, `gain_map_table` and `gain_map_missing`: the options of `read_gain_map`. So is
+        `recorded_gains`, by `recorded_signal`, `recorded_interference` and `recorded_noise`.
 
         Args:
             path: The file.
@@ -159,7 +200,7 @@ class Scenario(Parameters):
         return scenario
 
     def to_toml(self, path: files.PathLike) -> None:
-        """Write every field that is set, atomically. A gain map goes into a file of its own beside it.
+        """Write every field that is set, atomically. A gain map or a recording goes into a file of its own beside it.
 
         Args:
             path: The file to write.
@@ -178,7 +219,8 @@ def read_scenario_file(path: files.PathLike, kind: type[_Scenario]) -> tuple[_Sc
             if isinstance(value, dict):
                 raise ValueError(f"a scenario has flat keys only: remove the table [{name}].")
         channel = fields.pop("channel", None)
-        return kind(**map_of_file(fields, Path(path).parent)), channel
+        folder = Path(path).parent
+        return kind(**recording_of_file(map_of_file(fields, folder), folder)), channel
     except ValueError as error:
         raise type(error)(f"{path}: {error}") from None
 
@@ -187,10 +229,48 @@ def write_scenario_file(
     path: files.PathLike, scenario: Scenario, channel: str | None = None, unused: Collection[str] = ()
 ) -> None:
     """The inverse of `read_scenario_file`. It leaves out the `unused` fields that have their default."""
-    fields = scenario.to_dict() | (scenario.gain_map.save_in(Path(path).parent) if scenario.gain_map else {})
+    fields = scenario.to_dict()
+    for each in scenario.checksummed:
+        fields |= each.save_in(Path(path).parent)
     fields |= {name: None for name in unused if fields[name] == getattr(Parameters, name)} | {"channel": channel}
     lines = [f"{name} = {json.dumps(value)}\n" for name, value in fields.items() if value is not None]
     files.write_text(path, "".join(lines))
+
+
+def _recorded_sizes(scenario: Parameters) -> dict[str, int]:
+    """The cells only group a recording's users. By default each has its own, unless they are too many."""
+    if not scenario.recorded_gains.at_hand:
+        return {}
+    users = scenario.recorded_gains.users
+    if not isinstance(scenario.cells, Unset):
+        return {"users_per_cell": max(1, users // checks.integer("cells", scenario.cells, 1, limits.CELLS))}
+    per_cell = 1 if users <= limits.CELLS else users
+    if not isinstance(scenario.users_per_cell, Unset):
+        per_cell = checks.integer("users_per_cell", scenario.users_per_cell, 1, limits.USERS_PER_CELL)
+    return {"cells": max(1, users // per_cell), "users_per_cell": per_cell}
+
+
+def _check_recording(scenario: Parameters) -> None:
+    """Refuse settings of the radio beside a recording, settings of a recording without one, and sizes that differ."""
+    recording = scenario.recorded_gains
+    for name in ("recorded_part", "test_share") if recording is None else RADIO_FIELDS:
+        value = getattr(scenario, name)
+        usual = getattr(Parameters, name)
+        if value is not usual and (usual is None or not np.array_equal(value, usual)):
+            where = "without recorded_gains" if recording is None else "beside recorded_gains, which gives the gains"
+            raise ValueError(f"{name}={checks.show(value)} has no effect {where}: put it back to {usual!r}.")
+    if recording is None or not recording.at_hand:
+        return
+    if scenario.users != recording.users:
+        raise ValueError(
+            f"cells={scenario.cells} with users_per_cell={scenario.users_per_cell} does not fit recorded_gains, which "
+            f"has {recording.users} users: give one that divides that number, or leave both out."
+        )
+    if not scenario.recorded_rows:
+        raise ValueError(
+            f"recorded_part='test' has none of the {recording.samples:,} samples, with "
+            f"test_share={scenario.test_share}: give a share above 0 and two samples or more, or leave recorded_part out."
+        )
 
 
 def _check_terrain(scenario: Parameters) -> None:
@@ -244,6 +324,13 @@ def _check_traffic(scenario: Parameters) -> None:
 
 
 def _check_objective(scenario: Parameters) -> None:
+    if not OBJECTIVES[scenario.objective].is_sum and (scenario.constrained or scenario.load is not None):
+        name = "min_rate" if scenario.load is None else "load"
+        raise ValueError(
+            f"objective={scenario.objective!r} is no sum over users, so it takes no limits and no queues, and "
+            f"{name}={checks.show(getattr(scenario, name))}: put that back to {getattr(Parameters, name)}. "
+            "A registered id's own is kept unless you pass another."
+        )
     if OBJECTIVES[scenario.objective].needs_limits and not scenario.constrained:
         raise ValueError(
             f"objective={scenario.objective!r} needs a limit, since without one the lowest power is always best: "
@@ -253,7 +340,7 @@ def _check_objective(scenario: Parameters) -> None:
 
 def _check_relations(scenario: Parameters) -> None:
     """Refuse sizes, powers and distances that contradict each other."""
-    if scenario.antennas < scenario.users_per_cell and scenario.receiver == "zf":
+    if scenario.antennas < scenario.users_per_cell and scenario.combining.receiver == "zf":
         raise ValueError(
             f"antennas={scenario.antennas} is too few for zero forcing: "
             f"use from users_per_cell={scenario.users_per_cell} to {limits.ANTENNAS}."
@@ -296,8 +383,19 @@ def _checked_doppler(scenario: Parameters) -> float:
 
 def _warn_of_odd_gains(scenario: Parameters) -> None:
     """Warn of gains or a noise that are valid, but look like a mistake."""
+    max_power_dbm = 10 * math.log10(scenario.max_power_mw)
+    if scenario.recorded_gains is not None:
+        if (
+            scenario.recorded_gains.at_hand
+            and (snr_db := scenario.recorded_gains.typical_db + max_power_dbm) < _FAINT_DB
+        ):
+            warnings.warn(
+                f"In recorded_gains, a typical signal is {-snr_db:.0f} dB below the noise at max_power_mw="
+                f"{scenario.max_power_mw:g}. Check that the noise is given, and that the gains are per mW.",
+                stacklevel=4,
+            )
+        return
     typical_distance_m = max(0.6 * scenario.cell_radius_m, scenario.min_distance_m)
     drawn_db = 10 * (math.log10(scenario.path_gain) - scenario.path_loss_exponent * math.log10(typical_distance_m))
-    max_power_dbm = 10 * math.log10(scenario.max_power_mw)
     for doubt in gains.doubts(scenario.gains_db, scenario.gain_map, drawn_db, max_power_dbm, scenario.noise_dbm):
         warnings.warn(doubt, stacklevel=4)

@@ -8,7 +8,14 @@ from typing import Any, NamedTuple
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.files import PathLike
 from massive_mimo_env.objectives import Objective, objective_of
-from massive_mimo_env.scenario import MODEL_FIELDS, QUEUE_FIELDS, Scenario, read_scenario_file, write_scenario_file
+from massive_mimo_env.scenario import (
+    HEXAGON_FIELDS,
+    MODEL_FIELDS,
+    QUEUE_FIELDS,
+    Scenario,
+    read_scenario_file,
+    write_scenario_file,
+)
 from massive_mimo_env.simulation.channel import Channel
 from massive_mimo_env.simulation.channels import CHANNELS
 from massive_mimo_env.simulation.network import RateModel
@@ -25,15 +32,6 @@ _SIZED_FIELDS = (
     "initial_state",
     "gains_db",
     "wrap_around",
-)
-_HEXAGON_FIELDS = (
-    "path_gain",
-    "path_loss_exponent",
-    "shadowing_variance_db",
-    "cell_radius_m",
-    "min_distance_m",
-    "wrap_around",
-    "association",
 )
 
 
@@ -65,6 +63,8 @@ class Task:
     def __post_init__(self) -> None:
         usual = self.scenario.default_channel
         channel = checks.choice("channel", usual if self.channel is None else self.channel, CHANNELS)
+        if self.scenario.recorded_gains is not None and CHANNELS[channel].simulates_radio:
+            raise ValueError(f"channel={channel!r} cannot use recorded_gains: leave channel out, or use 'recorded'.")
         CHANNELS[channel].check(self.scenario, channel)
         traffic_of(self.scenario)  # it refuses an unknown name
         object.__setattr__(self, "channel", channel)
@@ -101,8 +101,8 @@ class Task:
     def _unused_fields(self) -> list[str]:
         scenario = self.scenario
         names = list(self.channel_type.ignored_fields(scenario))
-        if scenario.gain_map is not None or scenario.gains_db is not None:
-            names += _HEXAGON_FIELDS
+        if scenario.given_gains:
+            names += HEXAGON_FIELDS
         if scenario.load is None:
             names += QUEUE_FIELDS
         if scenario.initial_state is None:
@@ -159,6 +159,20 @@ class Task:
         """Whether its links are observed in the bins of the finite-state model."""
         return self.channel_type.model_type.finite_states
 
+    @property
+    def tested_task(self) -> "Task":
+        """The task on which a study scores. Of a whole recording that can be split, it has the test samples."""
+        scenario = self.scenario
+        recording = scenario.recorded_gains
+        if recording is None or scenario.recorded_part or not recording.rows("test", scenario.test_share):
+            return self
+        return self.replace(recorded_part="test")
+
+    @property
+    def training_task(self) -> "Task":
+        """The task on which to train and tune for this one. For a recording's test samples, it has the others."""
+        return self.replace(recorded_part="train") if self.scenario.recorded_part == "test" else self
+
     def replace(
         self, /, scenario: Scenario | Mapping[str, Any] | None = None, channel: str | None = None, **fields: object
     ) -> "Task":
@@ -178,8 +192,11 @@ class Task:
             raise ValueError(
                 f"scenario={checks.show(scenario)} is not a Scenario: pass Scenario(...) or Scenario.from_toml(path)."
             )
-        channel = self.channel if channel is None else checks.choice("channel", channel, CHANNELS)
         scenario = scenario or self.scenario
+        is_recorded = fields.get("recorded_gains", scenario.recorded_gains) is not None
+        if channel is None and is_recorded == self.channel_type.simulates_radio:  # a recording comes or goes
+            channel = "recorded" if is_recorded else "block"
+        channel = self.channel if channel is None else checks.choice("channel", channel, CHANNELS)
         has_no_bins = "link_states" in CHANNELS[channel].ignored_fields(scenario)
         if "doppler" in fields and has_no_bins and not scenario.beyond_bins:
             fields = {"link_states": 1, **fields}  # bins that the channel lacks must not limit its doppler
@@ -191,7 +208,7 @@ class Task:
     def _about_kept_fields(self, scenario: Scenario, fields: Mapping[str, object]) -> str:
         """A new size does not fit the values per user that this task keeps, and that its user may never have seen."""
         kept = [name for name in _SIZED_FIELDS if name not in fields and _depends_on_size(getattr(scenario, name))]
-        if not kept or not {"cells", "users_per_cell", "gains_db", "gain_map"} & set(fields):
+        if not kept or not {"cells", "users_per_cell", "gains_db", "gain_map", "recorded_gains"} & set(fields):
             return ""
         origin = (scenario is self.scenario and id_of(self)) or "The scenario that was changed"
         return (

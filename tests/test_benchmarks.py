@@ -6,10 +6,11 @@ import sys
 import numpy as np
 import pytest
 from dense import Dense
+from recordings import made_up
 from support import ROOT, queued, read_csv, reference
 
 import solvers
-from massive_mimo_env import Scenario, Task
+from massive_mimo_env import RecordedGains, Scenario, Task
 from solvers.optimum.per_slot.optimum import tuning_observations
 from solvers.optimum.per_slot.solver import slot_solver
 
@@ -30,6 +31,15 @@ def test_the_peers_solve_the_same_problems(scripts):
     dense, states = Dense(scenario.replace(link_states=1)), np.array([0])
     best = (dense.efficiency + dense.rates @ prices).max(axis=1)
     assert peers.brute_force(dense.scenario, prices)(states) == pytest.approx(best)
+
+
+def test_bisection_finds_nearly_the_same_lowest_rate(scripts):
+    import peers
+
+    signal, interference, _ = made_up(samples=1, users=5)
+    scenario = Scenario(recorded_gains=RecordedGains(signal, interference), objective="max-min", power_levels=1024)
+    theirs = peers.max_min_by_bisection(signal[0], interference[0], scenario.powers_mw, 1e-4)
+    assert 0 < theirs + 1e-4 - solvers.solve(scenario).objective_value < 0.015
 
 
 def test_scip_finds_the_same_slot(scripts):

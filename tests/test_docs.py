@@ -59,6 +59,8 @@ def run_command(line, cli):
         done = subprocess.run(["make", "--dry-run", *arguments], cwd=ROOT, check=True, capture_output=True, text=True)
         for command in re.findall(r"^\.venv/bin/(massive-mimo .*)", done.stdout, re.M):
             run_command(command, cli)
+    elif arguments[0].endswith(".py"):
+        subprocess.run([sys.executable, *arguments], check=True)
     elif arguments[:2] == ["-m", "solvers"]:
         assert "Usage: massive-mimo" in python(
             f"import runpy, sys; sys.argv = {[program, *arguments[2:], '-h']}; runpy.run_module('solvers')"

@@ -11,7 +11,7 @@ from support import DATA, ROOT, python
 LAYERS = {
     "massive_mimo_env": """
         inputs compat
-        compiling gain_maps
+        compiling gain_maps recordings
         radio units
         parameters example_site
         objectives state
@@ -31,7 +31,7 @@ LAYERS = {
         policies
         optimum
         optimum.tabular optimum.queues optimum.per_slot
-        optimum.traffic
+        optimum.traffic optimum.samples
         optimum.dispatch
         baselines
         scoring
@@ -96,7 +96,7 @@ import sys, gymnasium as gym
 env = gym.make("massive_mimo_env:MassiveMIMO-v0", render_mode="rgb_array")
 env.reset()
 env.step([0, 0])
-print({"torch", "numba", "matplotlib", "solvers", "pettingzoo"} & set(sys.modules))
+print({"torch", "numba", "matplotlib", "solvers", "pettingzoo", "h5py"} & set(sys.modules))
 """
     assert python(code) == "set()"
 

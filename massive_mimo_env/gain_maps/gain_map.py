@@ -1,9 +1,6 @@
 """`GainMap`: a scenario's gain map, which stands for its checksum wherever the scenario is compared or stored."""
 
-import hashlib
 import os
-import re
-import weakref
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
@@ -11,56 +8,35 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from typing_extensions import override
 
 from massive_mimo_env.gain_maps.advice import as_scenario_key
 from massive_mimo_env.gain_maps.reading import gains_of_array, read_gain_map, read_survey
 from massive_mimo_env.gain_maps.tables import read_table
 from massive_mimo_env.inputs import checks, files
-from massive_mimo_env.inputs.arrays import Floats, Ints, read_only
+from massive_mimo_env.inputs.arrays import Floats, Ints
+from massive_mimo_env.inputs.checksummed import Checksummed
 
 _READING_KEYS = ("gain_map_unit", "gain_map_columns", "gain_map_offset_db", "gain_map_table", "gain_map_missing")
-_LOADED: "weakref.WeakValueDictionary[str, GainMap]" = weakref.WeakValueDictionary()
 
 
-class GainMap(str):
-    """The text "sha256:…", with the gains attached. Pickles carry them; JSON holds the text alone.
+class GainMap(Checksummed):
+    """Gains in dB, by position and station."""
 
-    One that was read from JSON compares as usual, and finds its gains if this process holds the same map.
-    """
-
-    _gains: Floats | None = None
+    field = "gain_map"
+    noun = "map"
 
     @classmethod
     def of(cls, source: ArrayLike | files.PathLike) -> "GainMap":
         """From an array, a path, or a checksum."""
-        if isinstance(source, GainMap):
-            return source
-        if isinstance(source, str) and re.fullmatch("sha256:[0-9a-f]{64}", source):
-            return _LOADED.get(source) or cls(source)
+        if known := cls.of_checksum(source):
+            return known
         return holding(read_gain_map(source) if isinstance(source, str | os.PathLike) else gains_of_array(source))
-
-    def __reduce__(self) -> tuple[object, ...]:
-        return (holding, (self.gains_db,)) if self.at_hand else (GainMap, (str(self),))
-
-    def __deepcopy__(self, memo: dict[int, object]) -> "GainMap":
-        return self
-
-    @property
-    def at_hand(self) -> bool:
-        """Whether this process holds the gains, and not only their checksum."""
-        if self._gains is None and self in _LOADED:
-            self._gains = _LOADED[self]._gains
-        return self._gains is not None
 
     @property
     def gains_db(self) -> Floats:
         """Shape (positions, stations), without the positions that no station hears."""
-        if not self.at_hand or self._gains is None:
-            raise ValueError(
-                f"gain_map={self[:19]}… is only the checksum of a map: give the map itself too, "
-                "as gain_map= or in a scenario file (--scenario)."
-            )
-        return self._gains
+        return self.array
 
     @cached_property
     def positions(self) -> tuple[Ints, Ints]:
@@ -86,32 +62,19 @@ class GainMap(str):
                 f"too few for users_per_cell={users_per_cell}: lower that, add positions, or leave its column out."
             )
 
-    @property
-    def file_name(self) -> str:
-        """The file name of the map's saved copy."""
-        return f"gain_map-{self[7:23]}.npy"
-
+    @override
     def save_in(self, folder: Path) -> dict[str, Any]:
-        """Write it under a name that no other map has. Returns the keys with which a scenario file reads it."""
-        name = self.file_name
-        with files.atomic_write(folder / name) as file:
-            np.save(file, self.gains_db)
-        return {"gain_map": name, "gain_map_columns": list(range(self.gains_db.shape[1]))}
+        return super().save_in(folder) | {"gain_map_columns": list(range(self.gains_db.shape[1]))}
 
 
 def holding(gains_db: Floats) -> GainMap:
     """The map of gains that have been checked already."""
-    gains_db = np.ascontiguousarray(gains_db[gains_db.max(axis=1) > -np.inf] + 0.0, "<f8")
-    digest = hashlib.sha256(repr(gains_db.shape).encode())
-    digest.update(gains_db.data)
-    found = GainMap(f"sha256:{digest.hexdigest()}")
-    found._gains = read_only(gains_db)
-    return _LOADED.setdefault(str(found), found)
+    return GainMap.holding(np.ascontiguousarray(gains_db[gains_db.max(axis=1) > -np.inf] + 0.0, "<f8"))
 
 
 def _saved_map(path: Path, options: dict[str, Any]) -> GainMap | None:
     """The map that `save_in` wrote, if the file is that. It was accepted then, and is not judged again."""
-    if re.fullmatch(r"gain_map-[0-9a-f]{16}\.npy", path.name):
+    if GainMap.is_saved_copy(path):
         with suppress(OSError, ValueError):
             gains_db = read_table(path, None, (), []).values
             found = holding(gains_db)

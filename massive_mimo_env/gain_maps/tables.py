@@ -1,10 +1,8 @@
 """Reading one table of numbers from text, a workbook, or a file of NumPy or MATLAB. No pickle is run."""
 
 import csv
-import warnings
 import zipfile
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from collections.abc import Collection
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +12,7 @@ from massive_mimo_env.gain_maps.advice import MapError, Option
 from massive_mimo_env.gain_maps.cells import Table, require_size, rows_of_text, table_of
 from massive_mimo_env.gain_maps.xlsx import faulty_cells
 from massive_mimo_env.inputs import checks, files, limits
+from massive_mimo_env.inputs.array_files import ArrayFormat, damage, format_of
 
 
 def read_table(path: Path, name: str | None, missing_texts: Collection[str], notices: list[MapError]) -> Table:
@@ -29,24 +28,22 @@ def read_table(path: Path, name: str | None, missing_texts: Collection[str], not
         start = file.read(20)
     _require_bytes(path.stat().st_size)
     if start.startswith(b"PK"):
-        with _damage("a workbook or an .npz file"), zipfile.ZipFile(path) as archive:
+        with damage("a workbook or an .npz file"), zipfile.ZipFile(path) as archive:
             entries = archive.infolist()
         _require_bytes(sum(entry.file_size for entry in entries))
         if any(entry.filename.endswith(".npy") for entry in entries):
             return _npz(path, name)
     if start.startswith((b"PK", b"\xd0\xcf\x11\xe0")):
         return _workbook(path, name, missing_texts, notices)
-    if start.startswith((b"MATLAB 7.3", b"\x89HDF")):
-        raise ValueError("it is in HDF5, as MATLAB's -v7.3 writes: save it again with save(..., '-v7').")
-    if start.startswith(b"MATLAB 5") or (path.suffix.lower() == ".mat" and b"\0" in start):
-        return _matlab(path, name)
+    if array_format := format_of(path):
+        return _variable(path, name, array_format)
     if name is not None:
         raise MapError(Option("table", name), " names a sheet or a variable, and this file has none: leave it out.")
     if start.startswith(b"\x93NUMPY"):
-        with _damage("an .npy file of numbers"):
+        with damage("an .npy file of numbers"):
             array = np.load(path, mmap_mode="r")
         return table_of_array(array)
-    with _damage("text"):
+    with damage("text"):
         text = files.decode(path.read_bytes(), "cp1252")
     if "\0" in text:
         raise ValueError("it is not text, nor .xlsx, .npy, .npz or .mat: unpack it, or save it as CSV.")
@@ -93,14 +90,6 @@ def _require_bytes(size: int) -> None:
         raise ValueError(f"it is past the limit of {limits.MAP_FILE_BYTES // 2**20:,} MiB: keep a sample of its rows.")
 
 
-@contextmanager
-def _damage(kind: str) -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:  # each library has errors of its own for a damaged file
-        raise ValueError(f"it could not be read as {kind} ({error}): save it again.") from None
-
-
 def _only(name: str | None, names: Collection[str], tables: Collection[str], kind: str) -> str:
     if name is not None:
         return checks.choice("table", name, names)
@@ -113,43 +102,31 @@ def _only(name: str | None, names: Collection[str], tables: Collection[str], kin
 
 
 def _npz(path: Path, name: str | None) -> Table:
-    with _damage("an .npz file of numbers"), np.load(path) as archive:
+    with damage("an .npz file of numbers"), np.load(path) as archive:
         arrays = {key: archive[key] for key in archive.files if name is None or key.casefold() == name.casefold()}
         names = archive.files
     tables = [key for key, array in arrays.items() if np.ndim(array) > 1 or len(arrays) == 1]
     return table_of_array(arrays[_only(name, names, tables, "array")])
 
 
-def _matlab(path: Path, name: str | None) -> Table:
-    from scipy.io import loadmat, whosmat
-
-    try:
-        found = {key: (shape, kind) for key, shape, kind in whosmat(path, appendmat=False)}
-    except Exception:  # it cannot list objects such as a `string`, which `loadmat` passes over
-        with _damage("a .mat file"), warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of several objects, which all lack a name
-            variables = loadmat(path, appendmat=False)
-        arrays = {key: value for key, value in variables.items() if type(value) is np.ndarray}
-        found = {key: (array.shape, "double") for key, array in arrays.items() if array.dtype.kind in "iuf"}
-    found.pop("__function_workspace__", None)
-    numeric = {key: shape for key, (shape, kind) in found.items() if kind in ("double", "single") or "int" in kind}
-    tables = [key for key, shape in numeric.items() if min(shape) > 1 or len(numeric) == 1]
+def _variable(path: Path, name: str | None, array_format: ArrayFormat) -> Table:
+    found = array_format.shapes(path)
+    numeric = {key: shape for key, shape in found.items() if shape is not None}
+    tables = [key for key, shape in numeric.items() if (len(shape) > 1 and min(shape) > 1) or len(numeric) == 1]
     name = _only(name, found, tables, "matrix")
-    shape = found[name][0]
+    shape = found[name] or (1,)
     entries_per_row = np.prod(shape[1:], dtype=float)
     if len(shape) == 3:  # a grid, whose stations come first
         require_size(rows=entries_per_row, columns=shape[0])
     else:
         require_size(rows=shape[0], columns=entries_per_row)
-    with _damage("a .mat file"):
-        array = loadmat(path, appendmat=False, variable_names=[name])[name]
-    return table_of_array(array)
+    return table_of_array(array_format.read(path, name))
 
 
 def _workbook(path: Path, name: str | None, missing_texts: Collection[str], notices: list[MapError]) -> Table:
     from python_calamine import CalamineWorkbook
 
-    with _damage("a workbook"), path.open("rb") as file:
+    with damage("a workbook"), path.open("rb") as file:
         book = CalamineWorkbook.from_filelike(file)
         sheets = {title: book.get_sheet_by_name(title) for title in book.sheet_names}
     tables = [title for title, sheet in sheets.items() if sheet.height]
@@ -160,7 +137,7 @@ def _workbook(path: Path, name: str | None, missing_texts: Collection[str], noti
     title = _only(name, sheets, tables, "sheet")
     require_size(sheets[title].height, sheets[title].width)
     rows = sheets[title].to_python(skip_empty_area=False)
-    with _damage("a workbook"):
+    with damage("a workbook"):
         faults = faulty_cells(path, title)
     for (row, column), text in (faults or {}).items():
         require_size(row, column)

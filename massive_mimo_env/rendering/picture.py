@@ -60,9 +60,9 @@ class Picture:
 
     def _draw_cells(self, axes: Axes) -> None:
         scenario = self._scenario
-        if scenario.gains_db is not None or scenario.gain_map is not None:
+        if scenario.given_gains:
             axes.set_axis_off()
-            given = "gains_db" if scenario.gain_map is None else "a gain map"
+            given = {"gain_map": "a gain map", "recorded_gains": "a recording"}.get(scenario.given_gains, "gains_db")
             axes.text(0.5, 0.5, f"No positions:\nthis scenario gives {given}", ha="center", va="center")
             return
         if scenario.path_loss_exponent == 0:
@@ -125,12 +125,7 @@ class Picture:
             powers.set_ylim(0, 1.1 * scenario.max_power_mw)
         self._rates = rates.bar(users, np.zeros(len(users)))
         minimum = rates.hlines(scenario.min_rates, users - 0.48, users + 0.48, color="black", label="minimum")
-        gains_db = (
-            scenario.terrain.roam(20, lasting_uniform(0))[0] if scenario.roaming else scenario.large_scale_gains_db
-        )
-        peak_db = gains_db.max() - scenario.noise_dbm
-        peak_snr = 10 ** (peak_db / 10) * scenario.array_gain * scenario.max_power_mw
-        top = max(rate_at(4 * peak_snr), 1.1 * scenario.min_rates.max())
+        top = max(rate_at(_highest_snr_per_mw(scenario) * scenario.max_power_mw), 1.1 * scenario.min_rates.max())
         rates.set(xlabel="user", ylabel="rate (bit/s/Hz)", ylim=(0, top))
         keys = [Patch(color=_BLUE, label="rate met"), Patch(color=_ORANGE, label="rate below"), minimum]
         rates.legend(handles=keys, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, **_TIGHT)
@@ -180,6 +175,14 @@ class Picture:
         """Close any window."""
         if self._window is not None:
             self._window.close()
+
+
+def _highest_snr_per_mw(scenario: Scenario) -> float:
+    """One that a slot rarely passes."""
+    if scenario.recorded_gains is not None:
+        return 10 ** float(scenario.recorded_gains.array[:, :: scenario.links_per_user].max())
+    gains_db = scenario.terrain.roam(20, lasting_uniform(0))[0] if scenario.roaming else scenario.large_scale_gains_db
+    return 4 * scenario.array_gain * 10 ** (float(gains_db.max() - scenario.noise_dbm) / 10)
 
 
 def _whole_ticks() -> MaxNLocator:

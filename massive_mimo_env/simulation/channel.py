@@ -42,12 +42,17 @@ class Channel(ABC):
     models_delay: ClassVar[bool] = False
     """Whether it handles `csi_delay_slots` itself. Otherwise it ignores that, and `DelayedChannel` goes around it."""
 
+    simulates_radio: ClassVar[bool] = True
+    """Whether its gains come from the scenario's radio. Otherwise they are the scenario's `recorded_gains`."""
+
     _observed_as_modelled: ClassVar[bool]
 
     def __init_subclass__(cls) -> None:
         """A subclass changes the physics, so it inherits no promise that the model is exact."""
         if "follows_model" not in vars(cls):
             cls.follows_model = vars(Channel)["follows_model"]  # type: ignore[method-assign]
+        if "listed_slots" not in vars(cls):
+            cls.listed_slots = vars(Channel)["listed_slots"]  # type: ignore[method-assign]
         cls._observed_as_modelled = cls.gains is Channel.gains and cls.compute_outcomes is Channel.compute_outcomes
 
     def __init__(self, scenario: Scenario, batch: tuple[int, ...]) -> None:
@@ -106,6 +111,16 @@ class Channel(ABC):
         observed gains must be those that set the slot's rates. Where it is false, policies get no score.
         """
         return False
+
+    @staticmethod
+    def listed_slots(scenario: Scenario) -> Observations:
+        """Defining it promises that every slot is drawn anew from these rows of gains, all equally likely."""
+        raise ValueError("This channel has no list of its slots.")
+
+    @classmethod
+    def lists_slots(cls) -> bool:
+        """Whether it defines `listed_slots`."""
+        return cls.listed_slots is not Channel.listed_slots
 
     @staticmethod
     @abstractmethod

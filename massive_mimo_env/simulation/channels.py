@@ -7,12 +7,14 @@ from massive_mimo_env.simulation.delay import DelayedChannel
 from massive_mimo_env.simulation.gauss_markov import GaussMarkovChannel
 from massive_mimo_env.simulation.markov import MarkovChannel
 from massive_mimo_env.simulation.rayleigh import RayleighChannel
+from massive_mimo_env.simulation.recorded import RecordedChannel
 
 CHANNELS: dict[str, type[Channel]] = {
     "fsmc": MarkovChannel,
     "rayleigh": RayleighChannel,
     "block": BlockChannel,
     "gauss-markov": GaussMarkovChannel,
+    "recorded": RecordedChannel,
 }
 
 

@@ -6,13 +6,13 @@ import numpy as np
 from gymnasium.spaces import Box
 from typing_extensions import override
 
+from massive_mimo_env.inputs import limits
 from massive_mimo_env.inputs.arrays import Floats, Ints, Observations
 from massive_mimo_env.scenario import Scenario
 from massive_mimo_env.simulation.network import LinkScale, RateModel
 from massive_mimo_env.simulation.outcomes import column_starts
 
-LOG_RANGE = (-20.0, 50.0)
-"""Of an observed gain. A link that is not heard at all shows the lower end."""
+LOG_RANGE = limits.LOG_GAIN_RANGE
 
 
 class GainModel(RateModel):

@@ -86,6 +86,12 @@ def _buffer_too_long(task: Task) -> str | None:
     return f"its critic has an output for each queue length, and the limit is buffer_packets={_MAX_SHARED_BUFFER}"
 
 
+def _is_no_sum(task: Task) -> str | None:
+    if task.objective.is_sum:
+        return None
+    return f"it learns each user's own term of a sum, and objective={task.scenario.objective!r} is none"
+
+
 def _unknown_model(task: Task) -> str | None:
     reason = KNOWN_MODEL.why_unmet(task, "it") or KNOWN_FORMULA.why_unmet(task, "it")
     return reason and reason.rstrip(".")
@@ -103,6 +109,6 @@ LEARNERS = {
     ),
     "p3o": Learner(_train_in("p3o"), (_queues_without_bins, _too_many_inputs)),
     "state-augmented": Learner(_train_in("state_augmented"), (_queues_without_bins, _too_many_inputs)),
-    "graph": Learner(_train_graph, (_starts_in_one_state, _buffer_too_long, _too_many_inputs)),
+    "graph": Learner(_train_graph, (_is_no_sum, _starts_in_one_state, _buffer_too_long, _too_many_inputs)),
 }
 """`networks` describes the ordered ones, `afterstates` and `per_user_ppo` those critics, and `shared` its network."""

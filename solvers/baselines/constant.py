@@ -9,7 +9,7 @@ from massive_mimo_env.targets import Target, as_task
 from solvers.optimum.dispatch import SCORE_REFERENCE, exact_method_for, required_score_reference
 from solvers.optimum.solution import meets_limits
 from solvers.policies.base import ConstantPolicy, Policy
-from solvers.utils.suitability import suits
+from solvers.utils.suitability import SOLVABLE, suits
 
 
 @suits("The random policy", any_model=True)
@@ -50,7 +50,7 @@ def full_power_policy(scenario: Target) -> Policy:
     return constant_policy(task, [scenario.power_levels - 1] * scenario.users)
 
 
-@suits("The best constant", by_default=[SCORE_REFERENCE])
+@suits("The best constant", SOLVABLE, by_default=[SCORE_REFERENCE], any_model=True)
 def best_constant_policy(scenario: Target, *, feasible: bool = False) -> Policy:
     """The constant powers that score 0: the best at the optimal multipliers. They may miss a limit.
 

@@ -61,7 +61,7 @@ class LoopPolicy(Policy):
         self.alpha = alpha
         self.alternates = alternates
         self._levels_dbm = levels_dbm(task)
-        self._fixed_losses_db = None if task.scenario.roaming else fixed_losses_db(task)
+        self._fixed_losses_db = fixed_losses_db(task) if task.scenario.has_one_drop else None
 
     def _levels(self, observations: Observations) -> Floats:
         """Shape (n, users). They may lie between two whole ones."""
@@ -92,13 +92,13 @@ class LoopPolicy(Policy):
 
     def simplified(self) -> Policy:
         """Itself or, where it ignores what it observes, a constant policy, which is quicker to evaluate."""
-        if self.scenario.roaming or self.scenario.queues:
+        if not self.scenario.has_one_drop or self.scenario.queues:
             return self
         return ConstantPolicy(self.task, self._shares(np.zeros((1, self.scenario.links)))[0])
 
     def fingerprint(self) -> bytes:
         """Equal for policies of one task that act alike."""
-        if self.scenario.roaming:
+        if not self.scenario.has_one_drop:
             return np.append(self.p0_dbm, self.alpha).tobytes()
         return self._levels(np.ones((1, self.scenario.links + self.scenario.queues))).tobytes()
 
@@ -122,7 +122,7 @@ def estimated_losses_db(task: Task, observations: Observations) -> Floats:
 
 
 def _usual_losses_db(task: Task) -> Floats:
-    if not task.scenario.roaming:
+    if task.scenario.has_one_drop:
         return fixed_losses_db(task)
     return estimated_losses_db(task, some_observations(task, _LOSS_SAMPLES, stream(0, TUNING)))
 
@@ -158,8 +158,8 @@ def _pattern_search(rank_of: Callable[[float], _Rank], centre: float, step: floa
 def open_loop_policy(scenario: Target, p0_dbm: float | None = None, alpha: float | None = None) -> Policy:
     """Open-loop power control: p in dBm is P0 + α·path loss, to the nearest level.
 
-    The path loss is the large-scale one. Where users roam, it is estimated from the user's own observed gain. A
-    parameter left out is tuned: the least worst miss of a limit wins, and then the best objective.
+    The path loss is the large-scale one. Where users roam, and in a recording, it is estimated from the user's own
+    observed gain. A parameter left out is tuned: the least worst miss of a limit wins, and then the best objective.
 
     Args:
         scenario: A `Scenario`, a `Task`, a registered id or an env.
@@ -237,7 +237,7 @@ def closed_loop_policy(scenario: Target) -> Policy:
         open_loop = open_loop_policy(task).parameters
         starts = [(open_loop["p0_dbm"], open_loop["alpha"])]
     else:  # on one drop, the offsets can undo any α
-        alphas = _ROAMING_ALPHAS if scenario.roaming else (0.0,)
+        alphas = (0.0,) if scenario.has_one_drop else _ROAMING_ALPHAS
         starts = [(float(np.mean(_p0_range_dbm(task, alpha))), alpha) for alpha in alphas]
     with track("Tuning the closed loop"):
         policies = [_with_offsets(trials, *start, limited) for start in starts]

@@ -15,6 +15,7 @@ from massive_mimo_env.inputs.files import PathLike, atomic_write
 from solvers.baselines.loops import LoopPolicy
 from solvers.optimum.objective_fields import PolicyResult
 from solvers.optimum.per_slot.optimum import SlotPolicy, lagrangian_policy
+from solvers.optimum.samples.policy import Choices, SamplePolicy
 from solvers.optimum.traffic.policy import AscentPolicy
 from solvers.optimum.traffic.values import UserValues, user_values
 from solvers.policies import table
@@ -63,10 +64,27 @@ def _constant_policy(task: Task, arrays: _Arrays) -> Policy:
     return ConstantPolicy(task, probabilities)
 
 
+def _sample_policy(task: Task, arrays: _Arrays) -> Policy:
+    scenario = task.scenario
+    fallback = lagrangian_policy(task, arrays["multipliers"], max_boxes=int(arrays["max_boxes"]))
+    keys = np.array(arrays["keys"], dtype=np.int64).ravel()
+    levels = checks.indices("levels", arrays["levels"], (len(keys), scenario.users), scenario.power_levels, "levels")
+    probabilities = _shaped(arrays, "probabilities", keys.shape)
+    totals = np.bincount(np.unique(keys, return_inverse=True)[1], probabilities)
+    if (keys[1:] < keys[:-1]).any() or probabilities.min() < 0 or not np.allclose(totals, 1, rtol=0, atol=1e-9):
+        raise ValueError("its keys are out of order, or its probabilities do not add up to 1")
+    return SamplePolicy(task, fallback.multipliers, fallback.max_boxes, Choices(keys, levels, probabilities))
+
+
+def _slot_arrays(policy: SlotPolicy) -> dict[str, ArrayLike]:
+    return {"multipliers": policy.multipliers, "max_boxes": policy.max_boxes}
+
+
 _KINDS = {
+    "samples": _Kind(SamplePolicy, lambda policy: _slot_arrays(policy) | policy.choices._asdict(), _sample_policy),
     "slot": _Kind(
         SlotPolicy,
-        lambda policy: {"multipliers": policy.multipliers, "max_boxes": policy.max_boxes},
+        _slot_arrays,
         lambda task, arrays: lagrangian_policy(task, arrays["multipliers"], max_boxes=int(arrays["max_boxes"])),
     ),
     "ascent": _Kind(AscentPolicy, lambda policy: policy.values._asdict() | {"selfish": policy.selfish}, _ascent_policy),

@@ -14,13 +14,15 @@ from massive_mimo_env.simulation.outcomes import OutcomeColumns, full_buffer_met
 from massive_mimo_env.simulation.simulator import Simulator
 from solvers.optimum.dispatch import exact_method_for, why_not_exact
 from solvers.optimum.per_slot.symmetry import class_means, classes_of
+from solvers.optimum.samples.expectation import can_sum, exact_metrics
 from solvers.optimum.traffic.chains import QueueCounts
 from solvers.optimum.traffic.method import FEW_QUEUE_VALUES
 from solvers.optimum.traffic.tuning import size_effort, worst_misses
 from solvers.policies.base import Policy
 from solvers.utils.errors import SlowMixingError
 from solvers.utils.sampling import TUNING, sample_slots, stream
-from solvers.utils.suitability import KNOWN_MODEL
+from solvers.utils.size import summed_states
+from solvers.utils.suitability import KNOWN_MODEL, LISTED_SLOTS, LISTED_STATES
 
 _MOST_ROUGH_EXACT_STATES = 2**12  # with queues
 _MOST_FINE_EXACT_STATES = 2**18
@@ -53,7 +55,8 @@ class Trials:
     def __init__(self, task: Task) -> None:
         self.task = task
         scenario = task.scenario
-        self._can_be_exact = why_not_exact(task) is None
+        self._can_be_exact = LISTED_STATES.is_met_by(task) and why_not_exact(task) is None
+        self._has_few_slots = LISTED_SLOTS.is_met_by(task) and summed_states(task) <= _FINE_SLOTS
         # Few users make a slot cheap, and many make it dear.
         self._effort = max(size_effort(scenario), min(8.0, 16 / scenario.users))
 
@@ -68,6 +71,12 @@ class Trials:
         if self.is_exact(fine):
             with suppress(SlowMixingError):  # a simulation can still rank it
                 return exact_method_for(self.task).evaluate(self.task.scenario, policy, False).metrics
+        if (
+            self._has_few_slots
+            and (fine or summed_states(self.task) <= _ROUGH_SLOTS)
+            and can_sum(self.task, policy, False)
+        ):
+            return exact_metrics(self.task, policy, greedy=False)
         rng, own_rng = stream(_SEEDS + seed, TUNING).spawn(2)
         if self.task.traffic.has_queues:
             return self._simulated(policy, *(_FINE_BATCH if fine else _ROUGH_BATCH), rng, own_rng)

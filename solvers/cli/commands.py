@@ -1,4 +1,4 @@
-"""The commands: list, solve, evaluate, compare, benchmark, site and report."""
+"""The commands: list, solve, evaluate, compare, benchmark, site, recorded and report."""
 
 import dataclasses
 import tempfile
@@ -17,6 +17,7 @@ from massive_mimo_env.gain_maps.gain_map import holding
 from massive_mimo_env.gain_maps.reading import read_survey
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.files import read_toml, to_json
+from massive_mimo_env.recordings.reading import read_recording
 from massive_mimo_env.targets import Target
 from solvers.agents import RECIPES
 from solvers.agents.saved import behind_normaliser, is_pickle, is_saved_model, load_model, load_pickled_policy
@@ -111,7 +112,7 @@ def solve(
     if not method_for(task).follows_model(task):
         output.complain(f"Notice: these are the finite-state model's metrics, not the {task.channel} channel's.")
     if save is not None:
-        solution.policy.save(save)
+        solvers.save_policy(solution, save)
     if csv is not None:
         solution.policy.to_csv(csv)
     _draw(task, {"reference" if isinstance(solution, solvers.BracketedOptimum) else "optimum": solution}, plot)
@@ -166,7 +167,7 @@ def evaluate(
         if normalizer is not None and (named or not is_sb3(loaded)):
             raise ValueError(f"--normalizer {normalizer} is for saved models, and {policy} is none: leave it out.")
         if named:
-            loaded = REFERENCES[policy].make(task)
+            loaded = REFERENCES[policy].made_for(task)
         target = task if normalizer is None else behind_normaliser(task, loaded, normalizer)
         if plot is not None:
             _require_drawable(target, loaded)
@@ -390,6 +391,41 @@ def site(
     if (out / POLICY_FILE).exists():
         output.say(f"The best policy is {out / POLICY_FILE}, for solvers.load_policy and massive-mimo evaluate.")
     output.say(f"To train an agent: massive-mimo compare --scenario {out / 'scenario.toml'} --agents graph-lagrangian")
+
+
+@app.command(short_help="Read samples from your own simulator, and score the baselines on them.")
+def recorded(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="An .npz, .mat or HDF5 file. Alone, it is listed.")],
+    signal: Annotated[str | None, typer.Option(metavar="ARRAY", help='Such as "bk[user, sample]".')] = None,
+    interference: Annotated[
+        str | None, typer.Option(metavar="ARRAY", help='Such as "ck[transmitter, receiver, sample]".')
+    ] = None,
+    noise: Annotated[
+        str | None, typer.Option(metavar="ARRAY", help='Such as "sigma2[user, sample]", or one number.')
+    ] = None,
+    changes: options.Changes = None,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="For the report and the scenario file.")] = Path("recorded"),
+    all_users: options.AllUsers = False,
+) -> None:
+    """Show what a recording holds, and score the baselines on its test samples.
+
+    At the powers p in mW, user u's SINR is p[u] * signal[u] / (noise[u] + sum over v of interference[u, v] * p[v]).
+    Give each array's name, with its axes in the order of its shape.
+    """
+    given = {"signal": signal, "interference": interference, "noise": noise and options.parse_value(noise)}
+    fields = options.parse_changes(changes)
+    with track(f"Reading {file.name}", waited=_IMPORT_SECONDS):
+        recording = read_recording(file, given, lambda role: f"--{role} ")
+    channel = fields.pop("channel", "recorded")
+    fields["recorded_gains"] = recording
+    task = Task(Scenario(**fields), channel)
+    output.print_recording(file.name, task, all_users)
+    with _resumable(out):
+        report = run_study(baselines_study(file.name, task, None, out), out)
+    task.to_toml(out / "scenario.toml", only_used=True)
+    output.print_report(report)
+    agent = "graph-lagrangian" if task.objective.is_sum else "ppo"
+    output.say(f"To train an agent: massive-mimo compare --scenario {out / 'scenario.toml'} --agents {agent}")
 
 
 @app.command()

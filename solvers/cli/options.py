@@ -67,7 +67,7 @@ def parse_changes(changes: list[str] | None) -> dict[str, Any]:
         checks.known_names([name], [*FIELDS, "channel"], "field in --set")
         if name in fields:
             raise ValueError(f"--set gives {name} twice: give it once.")
-        fields[name] = _value(text)
+        fields[name] = parse_value(text)
     return fields
 
 
@@ -76,7 +76,7 @@ def parse_sweep(text: str | None) -> Sweep | None:
     if text is None:
         return None
     name, _, listed = (part.strip() for part in text.partition("="))
-    values = [_value(each.strip()) for each in listed.strip("[]").split(",")]
+    values = [parse_value(each.strip()) for each in listed.strip("[]").split(",")]
     numbers = [value for value in values if isinstance(value, int | float) and not isinstance(value, bool)]
     if len(set(numbers)) != len(values) or len(values) < 2:
         raise ValueError(f"--sweep {text!r} is not valid: list two or more different numbers, as in load=1,1.5,2.")
@@ -84,7 +84,8 @@ def parse_sweep(text: str | None) -> Sweep | None:
     return Sweep(name, numbers)
 
 
-def _value(text: str) -> object:
+def parse_value(text: str) -> object:
+    """TOML, a bare word, or `none`."""
     if text.lower() == "none":
         return None
     if text.lower() in ("true", "false"):  # messages spell them as Python does

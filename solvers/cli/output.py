@@ -13,15 +13,17 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from massive_mimo_env import Task
+from massive_mimo_env import Scenario, Task, link_gains
 from massive_mimo_env.gain_maps.reading import Survey
 from massive_mimo_env.objectives import ENERGY_EFFICIENCY
 from solvers.benchmark.ranking import LEGEND, Ranking
 from solvers.optimum.sampled import BracketedOptimum, SampledOptimum
+from solvers.optimum.samples.expectation import constant_metrics
 from solvers.optimum.solution import Solution
 from solvers.scoring.summary import MOST_USERS_LISTED, number_text, plus_minus
 from solvers.site.answer import Part
 from solvers.study.report import Report
+from solvers.utils.size import summed_states
 from solvers.utils.streams import complain, is_terminal, printable, say, write_output
 
 __all__ = [
@@ -30,6 +32,7 @@ __all__ = [
     "print_estimate",
     "print_list",
     "print_ranking",
+    "print_recording",
     "print_report",
     "print_solution",
     "print_survey",
@@ -39,6 +42,8 @@ __all__ = [
 
 _HEADING_WIDTH = 11
 _COLUMN_GAP = 2
+_TYPICAL_SAMPLES = 500
+_UNHEARD_DB = -150.0
 _ANY_WIDTH = 10_000
 
 
@@ -112,7 +117,9 @@ def print_solution(name: str, solution: Solution, all_users: bool = True) -> Non
     task = solution.policy.task
     unit = task.objective.unit
     discounted = solution.discounted_return
-    size = f"{scenario.state_count:,} states, {scenario.action_count:,} actions"
+    states = "states" if task.binned else "samples"
+    actions = f"{scenario.action_count:,}" if task.binned else f"{scenario.power_levels}^{scenario.users}"
+    size = f"{summed_states(task):,} {states}, {actions} actions"
     rows = [
         *_objective_rows(task, f"{solution.objective_value:#.9g}", f"{solution.energy_efficiency:#.9g}"),
         (f"Upper bound ({unit})", f"{solution.upper_bound:#.9g}"),
@@ -120,7 +127,7 @@ def print_solution(name: str, solution: Solution, all_users: bool = True) -> Non
         ("Certified to 1e-6", "yes" if solution.converged else "NO"),
         *_energy_rows(solution),
         *([] if discounted is None else [(f"Discounted return ({unit})", f"{discounted:#.9g}")]),
-        ("States in which it randomises", str(len(solution.policy.randomised))),
+        (f"{states.title()} in which it randomises", str(len(solution.policy.randomised))),
     ]
     print_table(f"The exact optimum of {name} ({size})", ("Metric", "Value"), rows)
     _print_users(solution, "Per user", 7, all_users)
@@ -235,6 +242,35 @@ def print_survey(name: str, survey: Survey) -> None:
     if survey.unheard_positions:
         title += f", and left out {survey.unheard_positions:,} that no station hears"
     print_table(title, ("Station", "Column", "Positions where strongest", "Gains (dB)", "Not heard"), rows)
+
+
+def print_recording(name: str, task: Task, all_users: bool) -> None:
+    """Per user: its typical gains, and its mean rate over all samples when all send at full power."""
+    kept = ("recorded_gains", "min_power_mw", "max_power_mw", "bandwidth_mhz")
+    scenario = Scenario(**{field: getattr(task.scenario, field) for field in kept})
+    task = Task(scenario)
+    samples = scenario.recorded_gains.array
+    users = np.arange(scenario.users)
+    signal, interference = link_gains(task, samples[:: max(1, len(samples) // _TYPICAL_SAMPLES)])
+    own = interference[:, users, users].copy()
+    interference[:, users, users] = 0
+    full_power = np.full((1, scenario.users), scenario.power_levels - 1)
+    rates = scenario.units.rate.factor * constant_metrics(task, full_power).rates[0]
+    typical = np.median([signal, interference.sum(axis=2), own], axis=1)
+    table = np.vstack([10 * np.log10(np.maximum(scenario.max_power_mw * typical, 1e-30)), rates]).T
+    named = {str(user): values for user, values in enumerate(table)}
+    if not all_users and scenario.users > MOST_USERS_LISTED:
+        named = {"lowest": table.min(axis=0), "mean": table.mean(axis=0), "highest": table.max(axis=0)}
+    rows = [
+        (user, *(f"{db:.1f}" if db > _UNHEARD_DB else "none" for db in values[:3]), f"{values[3]:.6g}")
+        for user, values in named.items()
+    ]
+    title = (
+        f"Read {len(samples):,} samples of {scenario.users} users from {name}. When all send at "
+        f"max_power_mw={scenario.max_power_mw:g}, each has these median powers over the noise, and this mean rate:"
+    )
+    columns = ("User", "Signal (dB)", "From others (dB)", "From itself (dB)", scenario.units.rate.heading("Rate"))
+    print_table(title, columns, rows)
 
 
 def print_report(report: Report) -> None:

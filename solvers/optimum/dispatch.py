@@ -11,16 +11,27 @@ from solvers.optimum.per_slot.method import PerSlotMethod
 from solvers.optimum.per_slot.solver import SLOT_SEARCH
 from solvers.optimum.queues.method import QueueMethod
 from solvers.optimum.sampled import SampledOptimum
+from solvers.optimum.samples.method import SampleMethod
 from solvers.optimum.score_reference import Scorer, ScoreReference
 from solvers.optimum.solution import Solution
 from solvers.optimum.tabular.method import TabularMethod
 from solvers.optimum.traffic import method as traffic
 from solvers.optimum.traffic.method import REFERENCE_POLICY, TrafficMethod
 from solvers.utils.errors import InfeasibleError, SlowMixingError, TooLargeError
-from solvers.utils.size import require_listable
-from solvers.utils.suitability import BINS, FULL_BUFFERS, KNOWN_MODEL, LISTED_STATES, QUEUES, Need, only_where, suits
+from solvers.utils.suitability import (
+    BINS,
+    EXACT_SUMS,
+    FULL_BUFFERS,
+    LISTED_SLOTS,
+    LISTED_STATES,
+    QUEUES,
+    SOLVABLE,
+    Need,
+    only_where,
+    suits,
+)
 
-_EXACT_METHODS: tuple[ExactMethod, ...] = (TabularMethod(), QueueMethod())
+_EXACT_METHODS: tuple[ExactMethod, ...] = (SampleMethod(), TabularMethod(), QueueMethod())
 METHODS: tuple[Method, ...] = (*_EXACT_METHODS, PerSlotMethod(), TrafficMethod())
 """The first that covers a task is its method."""
 
@@ -32,14 +43,14 @@ def method_for(task: Task) -> Method:
 
 def exact_method_for(task: Task) -> ExactMethod:
     """The method of a task whose states can be listed. Otherwise it raises `TooLargeError`."""
-    KNOWN_MODEL.require(task, "An exact method")
-    require_listable(task)
+    SOLVABLE.require(task, "An exact method")
+    EXACT_SUMS.require(task, "An exact method")
     return next(method for method in _EXACT_METHODS if method.covers(task))
 
 
-@suits("The exact solver", LISTED_STATES, finds_optimum=True)
+@suits("The exact solver", SOLVABLE, EXACT_SUMS, finds_optimum=True, any_model=True)
 def solve(scenario: Target, *, use_cache: bool = True) -> Solution:
-    """The optimum of the finite-state model, certified to a relative 1e-6 by an upper bound.
+    """The optimum of the finite-state model or of a recording, certified to a relative 1e-6 by an upper bound.
 
     Args:
         scenario: A `Scenario`, a `Task`, a registered id or an env.
@@ -47,7 +58,8 @@ def solve(scenario: Target, *, use_cache: bool = True) -> Solution:
 
     Returns:
         The optimal policy, its exact metrics and the optimal multipliers. Without queues, the policy randomises in
-        at most as many states as there are users.
+        at most as many states as there are users. That of a recording may in more, and is certified only as far as
+        its samples are proved: see `proved_share`.
 
     Raises:
         InfeasibleError: No policy meets `min_rate` and `max_delay_slots`.
@@ -64,10 +76,12 @@ def solve(scenario: Target, *, use_cache: bool = True) -> Solution:
 
 @suits(
     "The sampled optimum",
+    SOLVABLE,
     *only_where(FULL_BUFFERS, *SLOT_SEARCH),
     *only_where(QUEUES, *REFERENCE_POLICY),
     finds_optimum=True,
     command="solve --sampled",
+    any_model=True,
 )
 def estimate_optimum(
     scenario: Target,
@@ -101,7 +115,7 @@ def estimate_optimum(
     task = as_task(scenario)
     samples = None if samples is None else checks.integer("samples", samples, 30, 10**9)
     seed = checks.integer("seed", seed, 0, 2**63 - 1)
-    given = None if multipliers is None else checks.multipliers(multipliers, len(task.scenario.cost_offsets))
+    given = None if multipliers is None else per_slot.checked_multipliers(task, multipliers)
     if FULL_BUFFERS.is_met_by(task):
         return per_slot.estimate(task, samples, seed, given, max_boxes)
     if max_boxes is not None:
@@ -128,9 +142,11 @@ def highest_common_rate(scenario: Target) -> float:
 
 def why_not_exact(task: Task) -> str | None:
     """The reason why no policy can be evaluated exactly on a task, if there is one."""
+    if LISTED_SLOTS.is_met_by(task) and SOLVABLE.is_met_by(task):
+        return None
     if not BINS.is_met_by(task):
         return "the gains are continuous"
-    if not KNOWN_MODEL.is_met_by(task):
+    if not SOLVABLE.is_met_by(task):
         return "its traffic or its objective is not one that the solvers know"
     if not method_for(task).follows_model(task):
         return f"the finite-state model is not exact for the {task.channel} channel in this scenario"
@@ -138,7 +154,7 @@ def why_not_exact(task: Task) -> str | None:
 
 
 def _why_no_optimum(task: Task) -> str | None:
-    reason = KNOWN_MODEL.why_unmet(task, "the optimum is not known, since each solver")
+    reason = SOLVABLE.why_unmet(task, "the optimum is not known, since each solver")
     return reason.rstrip(".") if reason else method_for(task).why_no_score_reference(task)
 
 

@@ -63,7 +63,7 @@ class Mixture:
     """The master's solution: how much of the time each of its policies is followed."""
 
     shares: Floats
-    """One per policy. They add up to 1."""
+    """One per policy. They add up to 1. With several groups of states, the shape is (policies, groups)."""
     objective: float
     """The mixture's."""
     constraints: Floats
@@ -83,21 +83,33 @@ class Master:
         units: Their typical sizes.
         common: Maximise the lowest of those quantities, in place of the objective.
         exact: Solve in exact arithmetic, which is slow.
+        group_weights: The probabilities of some groups of states. Each then mixes the policies in its own way, so that
+            far fewer policies are needed. A policy's values are then given for each group, as its means there.
 
     Attributes:
-        objectives: Shape (policies,).
+        objectives: Shape (policies,). With groups, it and the next have a row for each group of each policy.
         constraints: Shape (policies, constraints).
     """
 
-    def __init__(self, floors: Floats, units: Floats, common: bool = False, exact: bool = False) -> None:
+    def __init__(
+        self,
+        floors: Floats,
+        units: Floats,
+        common: bool = False,
+        exact: bool = False,
+        group_weights: Floats | None = None,
+    ) -> None:
         self._floors = floors
         self._units = units
         self._common = common
         count = len(floors)
-        # Rows: one per constraint, then the shares' sum. Variables: bought, sold, the common value, the shares.
-        self._program = _Program(np.append(np.zeros(count), 1.0), exact)
-        trade = np.eye(count, count + 1)
-        common_value = -trade.sum(axis=0) if common else np.zeros(count + 1)
+        self._weights = np.ones(1) if group_weights is None else group_weights
+        self._has_groups = group_weights is not None
+        groups = len(self._weights)
+        # Rows: one per constraint, then each group's sum of shares. Variables: bought, sold, the common value, shares.
+        self._program = _Program(np.append(np.zeros(count), np.ones(groups)), exact)
+        trade = np.eye(count, count + groups)
+        common_value = -trade.sum(axis=0) if common else np.zeros(count + groups)
         self._program.add(np.vstack([trade, -trade, common_value]))
         self.objectives: Floats = np.empty(0)
         self.constraints: Floats = np.empty((0, count))
@@ -108,11 +120,12 @@ class Master:
         same_constraints = (np.abs(self.constraints - constraints) <= 1e-14 * constraints).all(axis=1)
         return bool((same_objective & same_constraints).any())
 
-    def add(self, objective: float, constraints: Floats) -> None:
+    def add(self, objective: float | Floats, constraints: Floats) -> None:
         """Add a policy with these values."""
         self.objectives = np.append(self.objectives, objective)
         self.constraints = np.vstack([self.constraints, constraints])
-        self._program.add(np.append(_MAGNIFY * (constraints - self._floors) / self._units, 1.0)[None])
+        slacks = self._weights[:, None] * (_MAGNIFY * (constraints - self._floors) / self._units)
+        self._program.add(np.hstack([slacks, np.eye(len(self._weights))]))
 
     def solve(self, low: Floats, high: Floats, scale: float) -> Mixture:
         """The best mixture.
@@ -123,12 +136,19 @@ class Master:
             scale: The objective's size. With `common` it must equal all `units`.
         """
         per_price = self._units / scale
-        gains = np.zeros_like(self.objectives) if self._common else _MAGNIFY * (self.objectives / scale - 1)
+        weights = np.resize(self._weights, len(self.objectives))
+        gains = np.zeros_like(weights) if self._common else weights * (_MAGNIFY * (self.objectives / scale - 1))
         costs = np.concatenate([-high * per_price, low * per_price, [float(self._common)], gains])
         solution, prices = self._program.maximise(costs)
-        shares = solution[-len(gains) :] / solution[-len(gains) :].sum()
-        multipliers = np.clip(prices[:-1] / per_price, low, high)
-        return Mixture(shares, float(shares @ self.objectives), shares @ self.constraints, multipliers)
+        shares = solution[-len(gains) :].reshape(-1, len(self._weights))
+        shares = shares / shares.sum(axis=0)
+        visits = weights * shares.ravel()
+        return Mixture(
+            shares=shares if self._has_groups else shares.ravel(),
+            objective=float(visits @ self.objectives),
+            constraints=visits @ self.constraints,
+            multipliers=np.clip(prices[: len(per_price)] / per_price, low, high),
+        )
 
 
 def on_edge(multipliers: Floats, low: Floats, high: Floats, reach: Floats) -> bool:

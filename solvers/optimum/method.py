@@ -99,6 +99,10 @@ class ExactMethod(Method):
     def constant_metrics(self, scenario: Scenario) -> Metrics:
         """A row of metrics for each joint action, when it is taken in every state."""
 
+    def can_evaluate(self, scenario: Scenario, policy: Policy, greedy: bool) -> bool:
+        """Whether `evaluate` takes this policy without memory."""
+        return True
+
     @abstractmethod
     def evaluate(self, scenario: Scenario, policy: Policy, greedy: bool) -> ExactMetrics:
         """The exact metrics of a policy without memory. If `greedy`, it takes its likeliest actions."""

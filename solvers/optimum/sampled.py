@@ -65,7 +65,7 @@ class SampledOptimum(PolicyResult):
     def notes(self) -> list[str]:
         """What a reader of these numbers should know."""
         name = self.policy.task.objective.short_name
-        notes = delay_notes(self.policy.task)
+        notes = task_notes(self.policy.task)
         if self.proved_share < 1:
             notes.append(unproved_note(self.proved_share, self.upper_bound))
         if not self.optimal:
@@ -104,7 +104,7 @@ class BracketedOptimum(SampledOptimum):
     @override
     def notes(self) -> list[str]:
         notes = ["The optimum is not known. It lies between the reference policy and the upper bound."]
-        notes += delay_notes(self.policy.task)
+        notes += task_notes(self.policy.task)
         scenario = self.policy.scenario
         if not self.settled:
             notes.append(
@@ -132,6 +132,11 @@ def unproved_note(proved_share: float, upper_bound: float | None) -> str:
     """What a result says if some slots have no proof."""
     limit = "" if upper_bound is None else f", but not above {upper_bound:.5g}"
     return f"{1 - proved_share:.2%} of the slots were not proved, so the optimum may be higher{limit}."
+
+
+def task_notes(task: Task) -> list[str]:
+    """What every estimate of this task's optimum says."""
+    return [note for note in (*delay_notes(task), task.scenario.samples_note) if note]
 
 
 def delay_notes(task: Task) -> list[str]:

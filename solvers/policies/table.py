@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from typing_extensions import override
 
-from massive_mimo_env import Scenario
+from massive_mimo_env import RecordedGains, Scenario
 from massive_mimo_env.gain_maps.gain_map import holding
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Ints, Observations, digits, places
@@ -146,15 +146,22 @@ class TablePolicy(Policy):
 
 
 def scenario_arrays(scenario: Scenario) -> dict[str, np.ndarray]:
-    """What every saved policy holds: the format's version, and its scenario with any map."""
+    """What every saved policy holds: the format's version, and its scenario with any map or recording."""
     arrays = {"format_version": np.array(FORMAT_VERSION), "scenario": np.array(json.dumps(scenario.to_dict()))}
-    return arrays | ({"gain_map": scenario.gain_map.gains_db} if scenario.gain_map else {})
+    return arrays | {each.field: each.array for each in scenario.checksummed}
 
 
 def scenario_in(arrays: Mapping[str, np.ndarray]) -> Scenario:
     """The inverse of `scenario_arrays`."""
     fields = json.loads(str(arrays["scenario"]))
-    return Scenario(**fields | ({"gain_map": holding(arrays["gain_map"])} if "gain_map" in arrays else {}))
+    if "gain_map" in arrays:
+        fields["gain_map"] = holding(arrays["gain_map"])
+    if "recorded_gains" in arrays:
+        recording = RecordedGains.holding(np.ascontiguousarray(arrays["recorded_gains"]))
+        if recording != fields["recorded_gains"]:
+            raise ValueError("its recording does not have its checksum")
+        fields["recorded_gains"] = recording
+    return Scenario(**fields)
 
 
 def write_archive(path: PathLike, policy: TablePolicy, **extra: np.ndarray) -> None:

@@ -59,6 +59,7 @@ def _beside_optimum(scenario: Scenario, scorer: Scorer, metrics: Metrics, optimu
         objective=scenario.objective,
         bandwidth_mhz=scenario.bandwidth_mhz,
         slot_ms=scenario.slot_ms,
+        recorded_part=scenario.recorded_gains and (scenario.recorded_part or "all"),
         min_rates=scenario.min_rates,
         max_delays_slots=scenario.max_delays if len(scenario.max_delays) else None,
     )
@@ -124,7 +125,7 @@ def _with_sampled_strict_score(result: Evaluation, reference: ScoreReference, es
 
 
 def _with_notes(scenario: Scenario, scorer: Scorer, result: Evaluation, first_notes: Sequence[str]) -> Evaluation:
-    notes = list(first_notes)
+    notes = [note for note in (scenario.samples_note, *first_notes) if note]
     if result.proved_share is not None and result.proved_share < 1:
         percent = 100 * (1 - result.proved_share)
         notes.append(

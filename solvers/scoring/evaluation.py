@@ -129,8 +129,8 @@ def evaluate_with(
             result = _evaluate_bare(task, scorer, stack, adapter, restarts, greedy, samples, rng, seed)
     if caveat := task.channel_type.caveat(scenario):
         notes.append(caveat)
-    if adapter.made_for not in (None, scenario):
-        notes.append(f"This policy was made for another scenario: {_differences(adapter.made_for, scenario)}.")
+    if adapter.made_for is not None and (differences := _differences(adapter.made_for, scenario)):
+        notes.append(f"This policy was made for another scenario: {differences}.")
         warnings.warn(notes[-1], NoteWarning, stacklevel=3)
     return dataclasses.replace(result, notes=(*result.notes, *notes))
 
@@ -249,8 +249,11 @@ def _evaluate_bare(
     tested = bare if adapter.trusted else restarts.restarted(np.random.default_rng(0))
     policy_type = tested_policy_type(tested, task, greedy, count, steps)
     if why_sampled is None and policy_type <= PolicyType.STOCHASTIC:
-        exact = exact_method_for(task).evaluate(scenario, _policy(task, adapter, bare), greedy)
-        return exact_evaluation(scenario, scorer, exact)
+        method = exact_method_for(task)
+        policy = _policy(task, adapter, bare)
+        if method.can_evaluate(scenario, policy, greedy):
+            return exact_evaluation(scenario, scorer, method.evaluate(scenario, policy, greedy))
+        why_sampled = "the policy draws among too many joint actions to add them up"
     if policy_type is PolicyType.STATEFUL:
         why_sampled = "the policy has a memory, or draws of its own"
     why_sampled = why_sampled or "the policy's probabilities are not known"
@@ -293,8 +296,9 @@ def _to_run(
 
 
 def _differences(made_for: Scenario, scored_on: Scenario) -> str:
+    """A policy is meant to be scored on other samples of its recording."""
     return "; ".join(
         f"{name} was {checks.show(value)} and is {checks.show(getattr(scored_on, name))}"
         for name, value in made_for.to_dict().items()
-        if name in MODEL_FIELDS and value != getattr(scored_on, name)
+        if name in MODEL_FIELDS and name != "recorded_part" and value != getattr(scored_on, name)
     )

@@ -137,6 +137,8 @@ class Evaluation(ObjectiveFields, InUsersUnits):
     """That of the scenario."""
     slot_ms: float | None = None
     """That of the scenario."""
+    recorded_part: str | None = None
+    """With a recording, the samples that it is on: "all", "train" or "test"."""
 
     @property
     def units(self) -> Units:

@@ -24,7 +24,7 @@ from solvers.scoring.result import Evaluation
 from solvers.utils.errors import InfeasibleError, SlowMixingError
 from solvers.utils.progress import track
 from solvers.utils.sampling import TUNING, stream
-from solvers.utils.suitability import LISTED_STATES
+from solvers.utils.suitability import EXACT_SUMS, LISTED_STATES
 
 BEST = "best policy"
 BASELINES = ("open-loop", "closed-loop")
@@ -179,8 +179,10 @@ def fixed_drops(task: Task, drops: int | None) -> list[Task]:
     if drops is None and not (scenario.roaming and task.traffic.has_queues):
         return [task]
     count = DROPS if drops is None else checks.integer("drops", drops, 1, _MOST_DROPS)
-    if count > 1 and scenario.gains_db is not None:
-        raise ValueError(f"drops={count} is not valid beside gains_db, which is one drop: leave drops out.")
+    if count > 1 and scenario.given_gains not in (None, "gain_map"):
+        raise ValueError(
+            f"drops={count} is not valid beside {scenario.given_gains}, which has no other: leave drops out."
+        )
     return [task.replace(roaming=False, drop_seed=scenario.drop_seed + number) for number in range(count)]
 
 
@@ -204,7 +206,7 @@ def _least_power(task: Task, slots: int | None = None) -> tuple[Policy, float]:
 
     Where there are few states the optimum has to randomise, and no policy that solves slots meets the limits closely.
     """
-    if LISTED_STATES.is_met_by(task):
+    if EXACT_SUMS.is_met_by(task):
         exact = solve(task)
         return exact.policy, -exact.upper_bound / task.scenario.users
     sampled = estimate_optimum(task, slots)

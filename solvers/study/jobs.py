@@ -39,6 +39,7 @@ from solvers.study.processes import call_in_process
 from solvers.study.records import Point, Run
 from solvers.study.references import REFERENCES, remarks
 from solvers.utils.errors import NoteWarning, SlowMixingError
+from solvers.utils.size import summed_states
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
 _CURVE_POINTS = 20
@@ -57,6 +58,7 @@ class Job:
     agent: str
     seed: int
     task: Task
+    """What it is scored on. It trains on the `training_task` of that."""
     recipe: Recipe | None
     """`None` for one of the user's own, which `own` then gives."""
     scorer: Scorer
@@ -106,7 +108,7 @@ class _Curve:
 
     def __init__(self, job: Job, on_point: Callable[[Point], None]) -> None:
         sums_over_states = job.scorer.reference is not None and not job.scorer.sampled_slots
-        costly = sums_over_states and job.task.scenario.state_count > _COSTLY_STATES
+        costly = sums_over_states and summed_states(job.task) > _COSTLY_STATES
         self._interval = job.steps / (_COSTLY_CURVE_POINTS if costly else _CURVE_POINTS)
         self._job = job
         self._on_point = on_point
@@ -205,7 +207,7 @@ def _train_recipe(job: Job, recipe: Recipe, curve: _Curve) -> _Learned:
     given = job.multipliers if recipe.dual is None else None
     plain = recipe.dual is None and given is None
     trained = train(
-        job.task,
+        job.task.training_task,
         recipe,
         seed=job.seed,
         multipliers=0 if plain else given,
@@ -230,7 +232,7 @@ def _train_recipe(job: Job, recipe: Recipe, curve: _Curve) -> _Learned:
 
 
 def _call_function(job: Job, learn: Callable[[EnvFactory, int, int], PolicyLike], curve: _Curve) -> _Learned:
-    make_env = EnvFactory(job.task, job.multipliers, scratch_folder(), curve.watch, job.events, job.seed)
+    make_env = EnvFactory(job.task.training_task, job.multipliers, scratch_folder(), curve.watch, job.events, job.seed)
 
     def own_multipliers(policy: PolicyLike) -> Floats | None:
         shown = multipliers_of(policy)
@@ -282,7 +284,7 @@ def run_reference(task_name: str, task: Task, name: str, scorer: Scorer) -> Run:
     try:
         with warnings.catch_warnings():  # the row's notes say it
             warnings.filterwarnings("ignore", category=NoteWarning)
-            made = reference.make(task)
+            made = reference.made_for(task)
     except ValueError as error:
         return Run(task_name, name, None, skipped=str(error))
     given = reference.given_multipliers

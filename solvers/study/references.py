@@ -15,7 +15,7 @@ from solvers.optimum.per_slot.score_reference import SlotScoreReference
 from solvers.optimum.solution import Solution
 from solvers.optimum.tabular.value_iteration import value_iteration
 from solvers.policies.base import Policy
-from solvers.utils.suitability import FULL_BUFFERS, KNOWN_MODEL, LISTED_STATES, STATEMENTS, Need
+from solvers.utils.suitability import EXACT_SUMS, FULL_BUFFERS, KNOWN_MODEL, LISTED_STATES, STATEMENTS, Need
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,10 @@ class Baseline:
     """A study shows it unasked on the tasks that it suits, if they also meet these needs."""
     track: str = "model-based"
     """One of `recipes.TRACKS`."""
+
+    def made_for(self, task: Task) -> Policy | Solution:
+        """Its policy. Only the optimum, and what is told the score's multipliers, sees a recording's test samples."""
+        return self.make(task if self.given_multipliers or self.make is solve else task.training_task)
 
     def is_default_for(self, task: Task) -> bool:
         """Whether a study of this task shows it unasked."""
@@ -50,10 +54,11 @@ def _slot_optimum(task: Task) -> Policy:
 
 _MOST_PARAMETERS_SHOWN = 6
 _LARGE = Need(lambda task, _: "its exact optimum is known" if LISTED_STATES.is_met_by(task) else None)
+_NO_EXACT_OPTIMUM = Need(lambda task, _: "its exact optimum is known" if EXACT_SUMS.is_met_by(task) else None)
 _LIMITS = Need(lambda task, _: None if task.scenario.constrained else "without limits it is the open loop")
 
 REFERENCES: Mapping[str, Baseline] = {
-    "exact": Baseline("The certified optimum, where the states can be listed.", solve),
+    "exact": Baseline("The certified optimum, where the states can be listed, or on a recording.", solve),
     "value-iteration": Baseline("The paper's Algorithm 1.", value_iteration),
     "ergodic": Baseline("Tries to meet the minimum rates in every single state.", ergodic_policy),
     "fractional-power": Baseline(
@@ -79,7 +84,7 @@ REFERENCES: Mapping[str, Baseline] = {
         "Solves each slot exactly. Without queues or delay, it is the optimum.",
         _slot_optimum,
         given_multipliers=True,
-        shown_with=(_LARGE, FULL_BUFFERS, SCORE_REFERENCE),
+        shown_with=(_NO_EXACT_OPTIMUM, FULL_BUFFERS, SCORE_REFERENCE),
     ),
     "wmmse": Baseline("WMMSE, for the sum rate.", baselines.wmmse_policy, shown_with=(_LARGE,)),
     "fractional-programming": Baseline(

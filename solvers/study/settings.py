@@ -50,6 +50,7 @@ class Study:
 
     Args:
         tasks: Registered ids and paths of scenario files, or a dict from each name to a `Task` or a `Scenario`.
+            A recording is split: methods are trained and tuned on one part, and scored on the other.
         agents: Names from `solvers.agents.RECIPES`, and your own: a `Recipe`, or a function
             `learn(make_env, seed, steps)` that returns a policy. Give the object, `FILE.py:NAME`,
             `package.module:NAME`, or a dict from labels to any of those. Naming a file runs it.
@@ -422,4 +423,4 @@ def _tasks(tasks: Tasks, overrides: Mapping[str, Any]) -> dict[str, Task]:
     if not named:
         raise ValueError("tasks=[] is not valid: list at least one registered id or scenario file.")
     _listed("tasks", [_as_shown(name) for name, _ in named])
-    return dict(named)
+    return {name: task.tested_task for name, task in named}

@@ -74,3 +74,9 @@ def require_listable(scenario: Task | Scenario) -> None:
     reason = why_too_large(scenario)
     if reason is not None:
         raise TooLargeError(reason)
+
+
+def summed_states(task: Task) -> int:
+    """How many states an exact mean adds up: the channel's listed slots, or those of the finite-state model."""
+    channel = task.channel_type
+    return len(channel.listed_slots(task.scenario)) if channel.lists_slots() else task.scenario.state_count

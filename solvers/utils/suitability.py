@@ -12,7 +12,7 @@ import numpy as np
 
 from massive_mimo_env import Scenario, Task
 from massive_mimo_env.inputs import checks
-from massive_mimo_env.objectives import Objective
+from massive_mimo_env.objectives import MAX_MIN, Objective
 from massive_mimo_env.targets import Target, as_task
 from solvers.utils.errors import TooLargeError
 from solvers.utils.size import why_too_large
@@ -84,6 +84,16 @@ def _why_no_known_model(task: Task, title: str) -> str | None:
     return None
 
 
+def _why_no_solver(task: Task, title: str) -> str | None:
+    return None if task.objective is MAX_MIN else _why_no_known_model(task, title)
+
+
+def _why_no_listed_slots(task: Task, title: str) -> str | None:
+    if task.traffic.has_queues or not task.channel_type.lists_slots():
+        return f"{title} needs a recording, and no queues."
+    return None
+
+
 def _why_no_formula(task: Task, title: str) -> str | None:
     if task.objective.counts_power is not None:
         return None
@@ -111,6 +121,8 @@ def only_where(condition: Need, *needs: Need) -> tuple[Need, ...]:
 
 KNOWN_MODEL = Need(_why_no_known_model)
 """The traffic and the objective promise what the solvers assume. `suits` asks for it unless told not to."""
+SOLVABLE = Need(_why_no_solver)
+"""It has a `KNOWN_MODEL`, or an objective with a solver of its own."""
 KNOWN_FORMULA = Need(_why_no_formula)
 RATE_SUM = Need(_why_no_rate_sum)
 FULL_BUFFERS = Need(_why_not_full_buffers)
@@ -118,6 +130,9 @@ QUEUES = Need(_why_no_queues)
 BINS = Need(_why_no_bins)
 ON_OR_OFF = Need(_why_not_on_or_off)
 LISTED_STATES = Need(lambda task, _: why_too_large(task), TooLargeError)
+LISTED_SLOTS = Need(_why_no_listed_slots)
+EXACT_SUMS = Need(lambda task, _: None if LISTED_SLOTS.is_met_by(task) else why_too_large(task), TooLargeError)
+"""Either the states or the slots are listed, so that a long-run mean is a finite sum."""
 
 
 class Statement(NamedTuple):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from massive_mimo_env.inputs.arrays import Floats, Ints
+from massive_mimo_env.inputs.arrays import Floats, Ints, Observations
 from massive_mimo_env.simulation.metrics import Metrics
 from solvers.optimum.constant import ConstantSearch
 from solvers.optimum.per_slot.optimum import tuning_observations
@@ -14,13 +14,17 @@ _LONE_SHARE = 0.5  # of the reward; if one user alone earns so much, interferenc
 
 
 def best_constant(solver: SlotSolver, multipliers: Floats, slots: int) -> Ints:
+    """`best_constant_in` so many slots that no score uses."""
+    return best_constant_in(solver, multipliers, tuning_observations(solver, slots))
+
+
+def best_constant_in(solver: SlotSolver, multipliers: Floats, observations: Observations) -> Ints:
     """Climb from the optimum's mean levels, with interchangeable users together.
 
     Under strong interference it may be better to silence most users, even among equals. So a second climb starts
     from one user alone, and counts if it gains more than the sample's noise.
     """
     scenario = solver.scenario
-    observations = tuning_observations(solver, slots)
 
     def metrics(levels: Ints) -> Metrics:
         return solver.metrics(observations, np.tile(levels, (len(observations), 1)))

@@ -75,7 +75,7 @@ class SlotPolicy(Policy):
         return solved.levels
 
 
-@suits("The optimum of a single slot", *SLOT_SEARCH)
+@suits("The optimum of a single slot", *SLOT_SEARCH, any_model=True)
 def lagrangian_policy(scenario: Target, multipliers: ArrayLike, *, max_boxes: int = MAX_BOXES) -> SlotPolicy:
     """The policy that maximises objective + multipliers·rates in each slot, by branch and bound.
 
@@ -91,8 +91,19 @@ def lagrangian_policy(scenario: Target, multipliers: ArrayLike, *, max_boxes: in
         TooLargeError: The slots are too large to search.
     """
     task = as_task(scenario)
-    chosen = checks.multipliers(multipliers, task.scenario.users)
+    chosen = checked_multipliers(task, multipliers)
     return SlotPolicy(task, chosen, checks.integer("max_boxes", max_boxes, 1, 2**62))
+
+
+def checked_multipliers(task: Task, multipliers: ArrayLike) -> Floats:
+    """One for each cost. An objective that is no sum has no limits, and so no price on any rate."""
+    chosen = checks.multipliers(multipliers, len(task.scenario.cost_offsets))
+    if chosen.any() and not task.objective.is_sum:
+        raise ValueError(
+            f"multipliers={checks.show(multipliers)} is not valid with objective={task.scenario.objective!r}, which "
+            "takes no limits: give 0."
+        )
+    return chosen
 
 
 class Effort(NamedTuple):

@@ -9,16 +9,17 @@ import numpy as np
 
 from massive_mimo_env import Task
 from massive_mimo_env.inputs.arrays import Bools, Floats, Ints, Observations, places
+from massive_mimo_env.objectives import MAX_MIN
 from massive_mimo_env.simulation.channels import CHANNELS
 from massive_mimo_env.simulation.gain_model import GainModel
 from massive_mimo_env.simulation.metrics import Metrics
 from massive_mimo_env.simulation.model import LinkModel, link_model
 from massive_mimo_env.simulation.network import RateModel
 from massive_mimo_env.simulation.outcomes import full_buffer_metrics
-from solvers.optimum.per_slot import binned_search, block_search
+from solvers.optimum.per_slot import binned_search, block_search, max_min
 from solvers.optimum.per_slot.boxes import FEWEST_FOR_RESTART
 from solvers.utils.errors import TooLargeError
-from solvers.utils.suitability import FULL_BUFFERS, Need
+from solvers.utils.suitability import FULL_BUFFERS, SOLVABLE, Need
 from solvers.utils.threads import map_in_threads
 
 MAX_USERS = 512
@@ -76,6 +77,12 @@ class SlotSolver(ABC):
     @abstractmethod
     def _solve(self, observations: Observations, reward: _Reward, max_boxes: int, out: SolvedSlots) -> None: ...
 
+    def _reward(self, multipliers: Floats, objective_price: float) -> _Reward:
+        return _Reward(
+            weights=objective_price * self.model.weights + multipliers[:, None],
+            savings=objective_price * self.model.savings,
+        )
+
     def metrics(self, observations: Observations, levels: Ints) -> Metrics:
         """Each slot's objective and rates at these levels."""
         return full_buffer_metrics(self.model.outcomes(observations, levels))
@@ -98,11 +105,7 @@ class SlotSolver(ABC):
             objective_price: The weight of the objective.
         """
         count = len(observations)
-        model = self.model
-        reward = _Reward(
-            weights=objective_price * model.weights + multipliers[:, None],
-            savings=objective_price * model.savings,
-        )
+        reward = self._reward(multipliers, objective_price)
         solved = SolvedSlots(
             np.empty((count, self.scenario.users), np.int64), np.empty(count, np.int64), np.empty(count)
         )
@@ -144,6 +147,23 @@ class _GainSolver(SlotSolver):
 
     def _solve(self, observations: Observations, reward: _Reward, max_boxes: int, out: SolvedSlots) -> None:
         _solve_mean_gains(self.model, observations, reward, max_boxes, out)
+
+
+class _MaxMinSolver(_GainSolver):
+    """It needs no boxes, and proves every slot."""
+
+    @property
+    def cost(self) -> int:
+        return 2 * self.scenario.users
+
+    def _reward(self, multipliers: Floats, objective_price: float) -> _Reward:
+        return _Reward(np.zeros((0, 0)), np.zeros(0))  # it takes no limits, so no rate has a price
+
+    def _solve(self, observations: Observations, reward: _Reward, max_boxes: int, out: SolvedSlots) -> None:
+        model = self.model
+        max_min.solve_slots(model.mean_gains(observations), model.transmitters, model.powers_mw.copy(), out.levels)
+        out.boxes[:] = 1
+        out.gaps[:] = 0.0
 
 
 class _BinSolver(SlotSolver):
@@ -218,8 +238,8 @@ _SOLVERS: dict[type[RateModel], type[SlotSolver]] = {GainModel: _GainSolver, Lin
 
 
 def solver_type(task: Task) -> type[SlotSolver]:
-    """The solver for a task's model."""
-    return _SOLVERS[task.channel_type.model_type]
+    """The solver for a task's objective and model."""
+    return _MaxMinSolver if task.objective is MAX_MIN else _SOLVERS[task.channel_type.model_type]
 
 
 def _why_too_large(task: Task, title: str) -> str | None:
@@ -245,7 +265,7 @@ def _why_no_model(task: Task, title: str) -> str | None:
 
 SEARCHABLE_SLOTS = Need(_why_too_large, TooLargeError)
 MODELLED_CHANNEL = Need(_why_no_model)
-SLOT_SEARCH = (FULL_BUFFERS, MODELLED_CHANNEL, SEARCHABLE_SLOTS)
+SLOT_SEARCH = (SOLVABLE, FULL_BUFFERS, MODELLED_CHANNEL, SEARCHABLE_SLOTS)
 """All that `slot_solver` needs."""
 
 

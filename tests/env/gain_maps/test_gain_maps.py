@@ -124,7 +124,7 @@ def beside(value, name=None):
         (text().replace(repr(GAINS[0, 0].item()), "-9O.5"), "'-9O.5' in row 1"),
         (text().replace(repr(GAINS[0, 0].item()), "#DIV/0!"), "'#DIV/0!' in row 1"),
         ("", "no numbers"),
-        (b"MATLAB 7.3 MAT-file", "-v7"),
+        (b"MATLAB 7.3 MAT-file", "could not be read as a .mat file"),
         (b"\x1f\x8b\x08\0\0", "not text"),
     ],
     ids=lambda value: value if isinstance(value, str) and len(value) < 60 else "",
