@@ -269,7 +269,7 @@ def _check_recording(scenario: Parameters) -> None:
     if not scenario.recorded_rows:
         raise ValueError(
             f"recorded_part='test' has none of the {recording.samples:,} samples, with "
-            f"test_share={scenario.test_share}: give a share above 0 and two samples or more, or leave recorded_part out."
+            f"test_share={scenario.test_share}: give a share above 0 and two samples or more, or no part."
         )
 
 

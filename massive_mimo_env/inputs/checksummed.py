@@ -31,7 +31,11 @@ class Checksummed(str):
 
     @classmethod
     def holding(cls, array: np.ndarray) -> Self:
-        """That of a contiguous array, which has been checked already."""
+        """That of an array which has been checked already.
+
+        Args:
+            array: It must be contiguous. It is kept, and made read-only.
+        """
         digest = hashlib.sha256(repr(array.shape).encode())
         digest.update(array.data)
         found = str.__new__(cls, f"sha256:{digest.hexdigest()}")
@@ -41,7 +45,11 @@ class Checksummed(str):
 
     @classmethod
     def of_checksum(cls, text: object) -> Self | None:
-        """The one with this checksum, or `None` if `text` is no checksum."""
+        """The one with this checksum, or `None` if `text` is no checksum.
+
+        Args:
+            text: Any value.
+        """
         if isinstance(text, cls):
             return text
         if isinstance(text, str) and re.fullmatch("sha256:[0-9a-f]{64}", text):
@@ -50,7 +58,11 @@ class Checksummed(str):
 
     @classmethod
     def is_saved_copy(cls, path: Path) -> bool:
-        """Whether a file has a name that `save_in` gives."""
+        """Whether a file has a name that `save_in` gives.
+
+        Args:
+            path: The file.
+        """
         return bool(re.fullmatch(rf"{cls.field}-[0-9a-f]{{16}}\.npy", path.name))
 
     def __reduce__(self) -> tuple[object, ...]:
@@ -85,7 +97,11 @@ class Checksummed(str):
         return f"{self.field}-{self[7:23]}.npy"
 
     def save_in(self, folder: Path) -> dict[str, Any]:
-        """Write a copy. Returns the keys with which a scenario file reads it."""
+        """Write a copy. Returns the keys with which a scenario file reads it.
+
+        Args:
+            folder: That of the scenario file.
+        """
         with files.atomic_write(folder / self.file_name) as file:
             np.save(file, self.array)
         return {self.field: self.file_name}

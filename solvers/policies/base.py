@@ -146,10 +146,13 @@ class ConstantPolicy(Policy):
 
     @override
     def act(self, observations: Observations, rng: np.random.Generator | None = None) -> Ints:
-        count = len(observations)
         if rng is None:
-            return np.tile(self.level_probabilities.argmax(axis=-1), (count, 1))
-        return draw(np.broadcast_to(self.level_probabilities, (count, *self.level_probabilities.shape)), rng)
+            return np.tile(self.level_probabilities.argmax(axis=-1), (len(observations), 1))
+        return draw(self.probabilities(observations), rng)
+
+    @override
+    def probabilities(self, observations: Observations) -> Floats:
+        return np.broadcast_to(self.level_probabilities, (len(observations), *self.level_probabilities.shape))
 
     def joint_probabilities(self, deterministic: bool) -> Floats:
         """The probability of each joint action.

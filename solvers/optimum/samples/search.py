@@ -23,6 +23,8 @@ from solvers.utils.progress import Bar
 
 _GROUPS = 256
 _MOST_SWEEPS = 200
+_USUAL_SWEEPS = 20  # with limits
+_WORK = 2e8  # in the units of `SlotSolver.cost`, if no slot is proved
 _GAP = 2e-7  # relative
 _RATE_TOLERANCE = 1e-9  # relative
 _FIRST_REACH = 0.1  # of the trust region, as a share of the multipliers
@@ -68,7 +70,7 @@ class Search:
         self._group_weights = np.bincount(self._groups, self._weights).astype(float)
         self._floors = task.scenario.min_rates * (not common)
         self._start = self._first_multipliers()
-        self.max_boxes = optimum.effort_for(self._solver, self._start).boxes
+        self.max_boxes = self._affordable_boxes()
         self.sweeps: list[_Sweep] = []
         self.best: Mixture | None = None
 
@@ -81,6 +83,12 @@ class Search:
             with suppress(InfeasibleError):  # that is no proof for all slots
                 return sample_multipliers(self._solver, some, optimum.tuning_effort(self._solver).boxes)
         return np.zeros(users)
+
+    def _affordable_boxes(self) -> int:
+        """Those of a sampled optimum, or more where the samples are few."""
+        sweeps = _USUAL_SWEEPS if self._start.any() else 1
+        boxes = min(int(_WORK / (self._solver.cost * len(self._keys) * sweeps)), optimum.MAX_BOXES)
+        return max(boxes, optimum.effort_for(self._solver, self._start).boxes)
 
     @property
     def centre(self) -> _Sweep:

@@ -107,10 +107,8 @@ def test_a_policy_that_draws_among_many_actions_is_sampled():
 
 
 def test_unproved_samples_are_reported(monkeypatch):
-    from solvers.optimum.per_slot import optimum
-
-    monkeypatch.setattr(optimum, "effort_for", lambda *_: optimum.Effort(slots=1, boxes=1))
-    scenario = Scenario(recorded_gains=RecordedGains(*made_up(users=12)), objective="sum-rate", power_levels=6)
+    monkeypatch.setattr("solvers.optimum.samples.search.Search._affordable_boxes", lambda _: 1)
+    scenario = Scenario(recorded_gains=RecordedGains(*made_up(users=8)), objective="sum-rate", power_levels=6)
     with pytest.warns(Warning, match="not proved"):
         rough = solvers.solve(scenario)
     result = solvers.evaluate(scenario, solvers.full_power_policy(scenario))
