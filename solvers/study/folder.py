@@ -50,9 +50,9 @@ REPORT_FILES = (
     "report.tex",
 )
 MAP_PICTURE = "gain_map.png"
+"""A report shows it if `massive-mimo site` has put it there."""
 OPENING = "savings.md"
 """What a site's report begins with."""
-"""A report shows it if `massive-mimo site` has put it there."""
 
 _PACKED_ROWS = "runs.jsonl"
 _MODELS = ("model.zip", "model.npz")

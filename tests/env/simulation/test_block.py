@@ -185,3 +185,13 @@ def test_the_finite_state_model_is_never_built_for_a_radio_that_it_lacks():
 def test_settings_of_the_bins_are_not_ignored_in_silence_or_refused_for_bins(changes, keywords):
     with pytest.warns(UserWarning, match=f"{next(iter(changes))}=.* has no effect on channel='block'"):
         gym.make("MassiveMIMO-v0", min_rate=0, **keywords, **changes)
+
+
+def test_the_kernels_logarithm_is_the_librarys():
+    import numba
+
+    from massive_mimo_env.radio.kernels import ln
+
+    values = np.append(10 ** np.linspace(-300, 300, 1001), [1, 1 + 1e-9, 2**0.5, 0.5**0.5])
+    logarithm = numba.njit(lambda value: ln(value))
+    np.testing.assert_allclose([logarithm(value) for value in values], np.log(values), rtol=1e-13, atol=1e-15)
