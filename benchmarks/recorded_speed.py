@@ -26,7 +26,7 @@ _MATLAB_AXES = ("signal[user, sample]", "interference[transmitter, receiver, sam
 
 def _cell_free(samples: int) -> dict[str, Floats]:
     simulate = runpy.run_path(str(Path(__file__).parent.parent / "examples" / "cell_free.py"))["simulate"]
-    return dict(simulate(samples, users=_USERS, access_points=64))
+    return dict(simulate(samples, users=_USERS, access_points=100, pilots=10))
 
 
 def beside_peers() -> Iterator[Row]:

@@ -38,10 +38,10 @@ def baselines_study(name: str, task: Task, drops: int | None, out: Path) -> Stud
     left_out = {"random"} if task.objective is SUM_RATE else {"random", "wmmse"}
     study = Study(tasks, [], references=[each for each in Study(tasks, []).references if each not in left_out])
     Folder(out).require_free_for(study)
-    for file in () if Folder(out).started else _FILES:
+    for file in () if Folder(out).started else (*_FILES, "scenario.toml"):
         if (out / file).exists():
             raise ValueError(
-                f"{out} is not a site's folder, and its {file} would be overwritten: choose another --out."
+                f"{out} is not a study's folder, and its {file} would be overwritten: choose another --out."
             )
     return study
 
