@@ -9,7 +9,7 @@ FULL_POWER_MW = 100
 
 def complex_normal(rng: np.random.Generator, shape: tuple[int, ...]) -> NDArray[np.complex128]:
     """With the variance 1."""
-    return (rng.normal(size=shape) + 1j * rng.normal(size=shape)) / 2**0.5
+    return np.asarray(rng.normal(size=shape) + 1j * rng.normal(size=shape), complex) / np.sqrt(2)
 
 
 def simulate(

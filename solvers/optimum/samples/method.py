@@ -25,7 +25,7 @@ from solvers.optimum.samples import expectation
 from solvers.optimum.samples.policy import Choices, SamplePolicy
 from solvers.optimum.samples.search import Search
 from solvers.optimum.score_reference import ScoreReference
-from solvers.optimum.solution import CERTIFIED_GAP, ExactMetrics, Solution, certified, why_not_certified
+from solvers.optimum.solution import ExactMetrics, Solution, certified, why_not_certified
 from solvers.optimum.tabular.method import TabularScoreReference
 from solvers.policies.base import Policy
 from solvers.utils.errors import InfeasibleError, NoteWarning, TooLargeError
@@ -45,8 +45,8 @@ class SampleSolution(Solution):
     """A look-up table from samples to power levels."""
     proved_share: float
     """The share of samples whose best action is proved. `upper_bound` allows for the others."""
-    search_gap: float
-    """How much of the gap to `upper_bound` is not due to unproved samples, in the objective's unit."""
+    settled: bool
+    """Whether the search ended by itself. All that `upper_bound` then allows for is the unproved samples."""
 
     @override
     def to_dict(self) -> dict[str, object]:
@@ -83,7 +83,7 @@ def _searched(task: Task) -> dict[str, ArrayLike]:
         "multipliers": centre.multipliers,
         "max_boxes": search.max_boxes,
         "bound": search.bound,
-        "search_gap": centre.value - search.best.objective,
+        "settled": search.settled,
         "proved_share": 1 - centre.unproved,
         "sweeps": len(search.sweeps),
     }
@@ -98,7 +98,7 @@ def _solution(task: Task, arrays: Mapping[str, np.ndarray]) -> SampleSolution:
     metrics = expectation.exact_metrics(task, policy, greedy=False)
     found = certified(policy, metrics, policy.multipliers.copy(), bound, int(arrays["sweeps"]), notes)  # type: ignore[arg-type]
     fields = {each.name: getattr(found, each.name) for each in dataclasses.fields(found)}
-    return SampleSolution(**fields, proved_share=proved_share, search_gap=float(arrays["search_gap"]))
+    return SampleSolution(**fields, proved_share=proved_share, settled=bool(arrays["settled"]))
 
 
 def _solve(task: Task, use_cache: bool) -> SampleSolution:
@@ -142,16 +142,15 @@ def _score_reference(task: Task) -> ScoreReference:
     solution = _solve(task, use_cache=True)
     levels = _best_constant(task, solution.multipliers)
     constant = expectation.constant_metrics(task, levels[None])[0]
-    size = task.model.objective_size(solution.objective_value)
     return SampleScoreReference(
         task=task,
         multipliers=solution.multipliers,
         metrics=solution.metrics,
         constant_levels=levels,
         constant_value=float(constant.lagrangian(task.scenario, solution.multipliers)),
-        certified=solution.feasible and solution.search_gap <= CERTIFIED_GAP * size,
+        certified=solution.feasible and solution.settled,
         proved_share=solution.proved_share,
-        gap=0.0 if solution.converged else solution.upper_bound - solution.objective_value,
+        gap=0.0 if solution.converged else max(solution.upper_bound - solution.objective_value, 0.0),
         optimum=solution.policy,
     )
 
@@ -173,7 +172,7 @@ class SampleMethod(ExactMethod):
     @override
     def solve(self, scenario: Scenario, use_cache: bool) -> Solution:
         solution = _solve(Task(scenario), use_cache)
-        if not solution.converged and solution.proved_share < 1:
+        if not solution.converged and solution.settled and solution.proved_share < 1:
             warnings.warn(solution.notes[-1], NoteWarning, stacklevel=4)
         elif not solution.converged:
             warnings.warn(why_not_certified(solution), stacklevel=4)

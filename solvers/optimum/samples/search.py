@@ -26,6 +26,7 @@ _MOST_SWEEPS = 200
 _USUAL_SWEEPS = 20  # with limits
 _WORK = 2e8  # in the units of `SlotSolver.cost`, if no slot is proved
 _GAP = 2e-7  # relative
+_OF_UNPROVED_GAP = 1e-3  # beside what unproved slots may still gain, so much more does not matter
 _RATE_TOLERANCE = 1e-9  # relative
 _FIRST_REACH = 0.1  # of the trust region, as a share of the multipliers
 _MOST_REACH = 1e9
@@ -55,6 +56,7 @@ class Search:
 
     Attributes:
         best: After `run`, the best feasible mixture, or `None` if none was found.
+        settled: Whether no mixture of the actions that a sweep can find is better.
         sweeps: All that were made.
         max_boxes: Of each slot's search.
     """
@@ -73,6 +75,7 @@ class Search:
         self.max_boxes = self._affordable_boxes()
         self.sweeps: list[_Sweep] = []
         self.best: Mixture | None = None
+        self.settled = False
 
     def _first_multipliers(self) -> Floats:
         users = len(self._floors)
@@ -81,7 +84,7 @@ class Search:
         if self._floors.any():
             some = self._samples[self._rows[:_FIRST_SLOTS]]
             with suppress(InfeasibleError):  # that is no proof for all slots
-                return sample_multipliers(self._solver, some, optimum.tuning_effort(self._solver).boxes)
+                return sample_multipliers(self._solver, some)
         return np.zeros(users)
 
     def _affordable_boxes(self) -> int:
@@ -149,7 +152,8 @@ class Search:
             gap = self._gap_of(mixture)
             bar.update(detail=f"sweep {len(self.sweeps)}" + (f", gap {gap:.1e}" if self.best else ""))
             is_hopeless = centre.value < model.lowest_objective and not self._common
-            if gap <= _GAP or is_hopeless or reach > _MOST_REACH or len(self.sweeps) == _MOST_SWEEPS:
+            self.settled = gap <= _GAP
+            if self.settled or is_hopeless or reach > _MOST_REACH or len(self.sweeps) == _MOST_SWEEPS:
                 return self
             objectives, rates = self._sweep(mixture.multipliers)
             is_held_back = on_edge(*(each[is_priced] for each in (mixture.multipliers, low, high, width)))
@@ -167,7 +171,7 @@ class Search:
             return np.inf
         value = self.value_of(self.best)
         size = value if self._common else self._solver.model.objective_size(value)
-        return (self.centre.value - value) / max(size, 1e-300)
+        return (self.centre.value - value - _OF_UNPROVED_GAP * self.centre.gap) / max(size, 1e-300)
 
     def value_of(self, mixture: Mixture) -> float:
         """What is maximised."""
