@@ -24,7 +24,7 @@ from solvers.utils.progress import Bar
 _GROUPS = 256
 _MOST_SWEEPS = 200
 _USUAL_SWEEPS = 20  # with limits
-_WORK = 2e8  # in the units of `SlotSolver.cost`, if no slot is proved
+_WORK = 5e7  # in the units of `SlotSolver.cost`, if no slot is proved
 _GAP = 2e-7  # relative
 _OF_UNPROVED_GAP = 1e-3  # beside what unproved slots may still gain, so much more does not matter
 _RATE_TOLERANCE = 1e-9  # relative
@@ -89,7 +89,7 @@ class Search:
 
     def _affordable_boxes(self) -> int:
         """Those of a sampled optimum, or more where the samples are few."""
-        sweeps = _USUAL_SWEEPS if self._start.any() else 1
+        sweeps = _USUAL_SWEEPS if self._floors.any() or self._common else 1
         boxes = min(int(_WORK / (self._solver.cost * len(self._keys) * sweeps)), optimum.MAX_BOXES)
         return max(boxes, optimum.effort_for(self._solver, self._start).boxes)
 

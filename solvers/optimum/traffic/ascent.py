@@ -15,6 +15,8 @@ from solvers.optimum.traffic.standing import Standing, capacity_at, empty_standi
 from solvers.optimum.traffic.values import UserValues, slot_value
 
 _MOST_SWEEPS = 20
+_MANY_USERS = 128
+_SWEEPS_AMONG_MANY = 2  # with 280 users, all further sweeps would double the time, and add 0.0001 to the score
 _FEW_USERS = 12  # up to so many, every level is tried in every sweep
 _LATE_REACH = 2  # levels
 _PRICE_ERROR = 0.5  # the share by which the linear price of a move's harm may be off
@@ -78,7 +80,7 @@ def _best_level(
 def _ascend(
     slot: Slot, values: UserValues, queues: Ints, levels: Ints, standing: Standing, own_gains: Floats, selfish: bool
 ) -> float:
-    """Improve `levels` in place, until no user moves. Returns the sum of all F, less the levels' costs."""
+    """Improve `levels` in place, until no user moves or the sweeps end. Returns the sum of F, less the levels' costs."""
     count = len(levels)
     all_levels = range(len(slot.powers_mw))
     stand_at(slot, values, queues, levels, standing)
@@ -90,7 +92,8 @@ def _ascend(
         stand_at(slot, values, queues, levels, standing)
 
     unmoved = 0
-    for turn in range(_MOST_SWEEPS * count):
+    sweeps = _MOST_SWEEPS if count <= _MANY_USERS else _SWEEPS_AMONG_MANY
+    for turn in range(sweeps * count):
         user = turn % count
         present = levels[user]
         tried = all_levels
