@@ -21,7 +21,7 @@ from solvers.optimum.traffic.chains import QueueCounts
 from solvers.optimum.traffic.method import FEW_QUEUE_VALUES
 from solvers.optimum.traffic.policy import AscentPolicy
 from solvers.optimum.traffic.simulation import QueueSimulation
-from solvers.optimum.traffic.tuning import PriceSearch, schedule, worst_misses
+from solvers.optimum.traffic.tuning import PriceSearch, finishing_effort, schedule, worst_misses
 from solvers.optimum.traffic.values import user_values
 from solvers.policies.base import Policy
 from solvers.policies.table import TablePolicy
@@ -131,7 +131,7 @@ def _tuned_by_simulation(task: Task) -> Floats:
     search.finish(
         lambda weights, steps: simulation.run(_ascent_policy(task, weights), steps),
         lambda counts: worst_misses(scenario, counts.metrics(scenario)),
-        effort=1.0,
+        finishing_effort(scenario),
     )
     return search.prices
 

@@ -80,7 +80,7 @@ def _best_level(
 def _ascend(
     slot: Slot, values: UserValues, queues: Ints, levels: Ints, standing: Standing, own_gains: Floats, selfish: bool
 ) -> float:
-    """Improve `levels` in place, until no user moves or the sweeps end. Returns the sum of F, less the levels' costs."""
+    """Improve `levels` in place, until no user moves or sweeps run out. Returns the sum of F, less level costs."""
     count = len(levels)
     all_levels = range(len(slot.powers_mw))
     stand_at(slot, values, queues, levels, standing)

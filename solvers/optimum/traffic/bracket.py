@@ -105,7 +105,7 @@ class Bracket:
 def default_bound_slots(scenario: Scenario) -> int:
     """The users' errors average out, so a larger network needs fewer slots. Rare packets need more."""
     wanted = max(_BOUND_WORK // scenario.users, settling.fewest_slots(scenario))
-    return int(np.clip(wanted, 400, _MOST_DEFAULT_BOUND_SLOTS))
+    return int(np.clip(wanted, 240, _MOST_DEFAULT_BOUND_SLOTS))
 
 
 def reference_fit(task: Task, rng: np.random.Generator, multipliers: Floats | None = None, effort: float = 1.0) -> Fit:

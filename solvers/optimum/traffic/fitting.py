@@ -20,6 +20,7 @@ from solvers.optimum.traffic.simulation import QueueSimulation
 from solvers.optimum.traffic.tuning import (
     HIGHEST_LOG_PRICE,
     PriceSearch,
+    finishing_effort,
     multiplier_units,
     relative_misses,
     schedule,
@@ -120,6 +121,6 @@ def fit_policy(
     search.finish(
         lambda prices, steps: simulation.run(at(prices).policy(task, selfish), steps),
         lambda counts: relative_misses(scenario, counts.metrics(scenario)),
-        effort,
+        effort * finishing_effort(scenario),
     )
     return at(search.prices)

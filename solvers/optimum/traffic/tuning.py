@@ -19,6 +19,7 @@ _GAIN_RANGE = (0.05, 30.0)
 _LARGEST_STEP = 0.7
 _FULL_EFFORT_USERS = 64
 _FEW_USERS = 16
+_MANY_USERS = 128
 HIGHEST_LOG_PRICE = 11.0
 
 _FINISHING_ROUNDS = 12
@@ -44,13 +45,18 @@ def size_effort(scenario: Scenario) -> float:
     return min(1.0, _FULL_EFFORT_USERS / scenario.users)
 
 
+def finishing_effort(scenario: Scenario) -> float:
+    """It falls more slowly than `size_effort`, since each user's delay needs the same slots at any size."""
+    return min(1.0, math.sqrt(_MANY_USERS / scenario.users))
+
+
 def schedule(scenario: Scenario, effort: float = 1.0) -> list[Round]:
     """Many short rounds to get near, then fewer long ones to get close. `effort` scales the long ones.
 
     Among few users, each one's delay depends much on the others' prices. They get longer rounds, which cost little.
     """
     effort *= size_effort(scenario)
-    near = [Round(16, 0.6)] * 24
+    near = [Round(math.ceil(16 * finishing_effort(scenario)), 0.6)] * 24
     if scenario.users <= _FEW_USERS:
         return near + [Round(math.ceil(64 * effort), 0.3)] * 14 + [Round(math.ceil(224 * effort), 0.1)] * 10
     return near + [Round(math.ceil(48 * effort), 0.3)] * 8 + [Round(math.ceil(48 * effort), 0.15)] * 8
