@@ -89,7 +89,8 @@ def _why_no_solver(task: Task, title: str) -> str | None:
 
 
 def _why_no_listed_slots(task: Task, title: str) -> str | None:
-    if task.traffic.has_queues or not task.channel_type.lists_slots():
+    is_default = task.channel == task.scenario.default_channel  # an exact method is given the scenario alone
+    if task.traffic.has_queues or not (is_default and task.channel_type.lists_slots()):
         return f"{title} needs a recording, and no queues."
     return None
 
