@@ -31,7 +31,7 @@ from solvers.utils.suitability import (
     suits,
 )
 
-_EXACT_METHODS: tuple[ExactMethod, ...] = (SampleMethod(), TabularMethod(), QueueMethod())
+_EXACT_METHODS: tuple[ExactMethod, ...] = (TabularMethod(), QueueMethod(), SampleMethod())
 METHODS: tuple[Method, ...] = (*_EXACT_METHODS, PerSlotMethod(), TrafficMethod())
 """The first that covers a task is its method."""
 

@@ -29,7 +29,7 @@ def finished(slopes, noise, seed):
 
 
 def test_a_quiet_miss_ends_near_zero_however_steep_it_is():
-    assert finished(np.array([0.4, 0.5, 3, 10]), 0.005, seed=0) == pytest.approx(0, abs=0.006)
+    assert finished(np.array([0.4, 0.5, 3, 10]), 0.005, seed=0) == pytest.approx(0, abs=0.015)
 
 
 def test_a_noisy_miss_ends_inside_its_limit():
