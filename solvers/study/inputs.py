@@ -9,6 +9,7 @@ import hashlib
 import importlib.util
 import os
 import re
+import sys
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -69,6 +70,8 @@ def files_read(modules: UserModules, scratch: Path) -> dict[str, str]:
         return {"the record of its files": _UNKNOWN}
     stamps: dict[Path, object] = {}
     left_out = {Path(source.path) for source in modules.sources.values()}
+    # Python tries each entry of its path as an archive, and an editable install may add one that is no file at all.
+    left_out |= {_first_working_folder / entry for entry in sys.path if not Path(entry).exists()}
     for line in log.read_text(encoding="ascii").splitlines():
         name, written, stamp = ast.literal_eval(line)
         path = Path(name)

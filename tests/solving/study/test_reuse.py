@@ -125,7 +125,7 @@ def learn(make_env, seed, steps):
     for level in (12, 13):
         report = run_study(study, tmp_path / "out", workers=1)
         assert [run.result.score for run in report.runs] == pytest.approx([score_of(level)] * 2)
-        assert all(list(run.inputs) == ["level.txt"] for run in report.runs)
+        assert [list(run.inputs) for run in report.runs] == [["level.txt"]] * 2
 
 
 @pytest.mark.slow
