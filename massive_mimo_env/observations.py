@@ -59,7 +59,7 @@ def link_transmitters(env: Target) -> Ints:
         env: An env, a registered id, a `Task` or a `Scenario`.
 
     Returns:
-        Shape (users, links per user): the user who sends on each link. The first of a row is that user's own signal.
+        The user who sends on each link, in the shape (users, links per user). A row begins with its user's own signal.
 
     Example:
         >>> link_transmitters("MassiveMIMO-ThreeCell-v0").tolist()
