@@ -70,6 +70,7 @@ def files_read(modules: UserModules, scratch: Path) -> dict[str, str]:
         return {"the record of its files": _UNKNOWN}
     stamps: dict[Path, object] = {}
     left_out = {Path(source.path) for source in modules.sources.values()}
+    left_out.add(Path(sys.executable))  # some libraries read it to learn the platform
     # Python tries each entry of its path as an archive, and an editable install may add one that is no file at all.
     left_out |= {_first_working_folder / entry for entry in sys.path if not Path(entry).exists()}
     for line in log.read_text(encoding="ascii").splitlines():

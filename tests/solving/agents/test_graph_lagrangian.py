@@ -78,6 +78,8 @@ def test_a_fixed_start_is_refused():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("task", [TASKS[QUEUE_ID], TASKS[URBAN_ID]])
+@pytest.mark.filterwarnings("ignore:.*get_attr:UserWarning")  # torch 2.3 warns of its own way to keep constants
+@pytest.mark.filterwarnings("ignore:Node .* does not reference an nn.Module:UserWarning")
 def test_its_network_exports_at_any_batch_size(task, tmp_path):
     policy = train(task, AGENT, steps=20_000).model
     example = torch.as_tensor(observations_of(task, 4))
