@@ -84,7 +84,7 @@ def _searched(task: Task) -> dict[str, ArrayLike]:
         "max_boxes": search.max_boxes,
         "bound": search.bound,
         "settled": search.settled,
-        "proved_share": 1 - centre.unproved,
+        "proved_share": round(1 - centre.unproved, 12),
         "sweeps": len(search.sweeps),
     }
 
