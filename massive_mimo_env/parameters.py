@@ -259,8 +259,8 @@ class Parameters:
         rows = self.recorded_rows
         if self.recorded_part is None:
             return f"This is on all {len(rows):,} recorded samples, with none held out."
-        which = f"test part: the last {len(rows):,}" if rows.start else f"training part: the first {len(rows):,}"
-        return f"This is on the {which} of {self.recorded_gains.samples:,} recorded samples."
+        which = "test part: the last" if self.recorded_part == "test" else "training part: the first"
+        return f"This is on the {which} {len(rows):,} of {self.recorded_gains.samples:,} recorded samples."
 
     @property
     def terrain(self) -> geometry.Hexagons | Site:

@@ -1,5 +1,6 @@
 """Array types and helpers, among them the row-major flat indices of states and actions."""
 
+import math
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -13,6 +14,8 @@ Observations: TypeAlias = np.ndarray
 """The links along the last axis, then any queue lengths: int64 bins, or float32 log₁₀ of the gains."""
 
 _Array = TypeVar("_Array", bound=np.ndarray)
+
+_ENTRIES_AT_ONCE = 2**20
 
 
 def strides(base: int, length: int) -> Ints:
@@ -46,3 +49,9 @@ def with_rows(array: np.ndarray, mask: Bools, rows: np.ndarray) -> np.ndarray:
     array = array.copy()
     array[mask] = rows
     return array
+
+
+def pieces(values: np.ndarray) -> list[slice]:
+    """Runs of an array's rows that are few enough to be worked on at once."""
+    size = max(1, _ENTRIES_AT_ONCE // math.prod(values.shape[1:]))
+    return [slice(first, first + size) for first in range(0, len(values), size)]

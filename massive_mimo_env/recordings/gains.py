@@ -2,19 +2,17 @@
 
 import math
 import warnings
-from collections.abc import Iterator
 from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from massive_mimo_env.inputs import checks, limits
-from massive_mimo_env.inputs.arrays import Floats, Observations
+from massive_mimo_env.inputs.arrays import Floats, Observations, pieces
 from massive_mimo_env.inputs.checksummed import Checksummed
 
 PARTS = ("all", "train", "test")
 TEST_SHARE = 0.2
-_LINKS_AT_ONCE = 2**20
 _LARGEST_RATIO = 1e30  # of a gain to the noise
 _LOSSES_DB = (30.0, 300.0)
 _FEWEST_FOR_DB = 20  # values. Fewer may lie in that range by chance.
@@ -160,14 +158,9 @@ def _entry(name: str, values: np.ndarray, flat_place: int | np.integer, first_sa
     return f"{name}={values[place]:g} at {where} (counted from 0)"
 
 
-def _pieces(values: np.ndarray) -> Iterator[slice]:
-    size = max(1, _LINKS_AT_ONCE // values[0].size)
-    return (slice(first, first + size) for first in range(0, len(values), size))
-
-
 def _first_entry(name: str, values: np.ndarray, is_missing: bool) -> str:
     """The first value that is missing, or else negative. It looks at a piece at a time, to save memory."""
-    for rows in _pieces(values) if values.ndim else ():
+    for rows in pieces(values) if values.ndim else ():
         is_bad = ~np.isfinite(values[rows]) if is_missing else values[rows] < 0
         if is_bad.any():
             return _entry(name, values[rows], is_bad.argmax(), rows.start)
@@ -192,7 +185,7 @@ def _require_linear(name: str, values: np.ndarray) -> None:
 def _refuse_losses_in_db(names: Names, signal: np.ndarray, interference: np.ndarray) -> None:
     """Linear gains span decades. Values in dB that are all positive do not."""
     users = signal.shape[1]
-    between_users = interference[next(_pieces(interference))][:, ~np.eye(users, dtype=bool)]
+    between_users = interference[pieces(interference)[0]][:, ~np.eye(users, dtype=bool)]
     if between_users.size < _FEWEST_FOR_DB:
         return
     lowest = min(signal.min(), between_users.min())
@@ -207,7 +200,7 @@ def _refuse_losses_in_db(names: Names, signal: np.ndarray, interference: np.ndar
 def _log_ratios(names: Names, signal: np.ndarray, interference: np.ndarray, noise: np.ndarray) -> Observations:
     samples, users = signal.shape
     log_gains = np.empty((samples, users, 1 + users), "<f4")
-    for rows in _pieces(interference):
+    for rows in pieces(interference):
         ratios: Floats = np.concatenate([signal[rows, :, None], interference[rows]], axis=2, dtype=float)
         with np.errstate(over="ignore"):
             ratios /= noise[rows, :, None]

@@ -12,7 +12,7 @@ from typing_extensions import override
 
 from massive_mimo_env import Scenario, Task
 from massive_mimo_env.inputs import checks
-from massive_mimo_env.inputs.arrays import Floats, Ints, Observations
+from massive_mimo_env.inputs.arrays import Floats, Ints, Observations, pieces
 from massive_mimo_env.observations import level_edges_mw
 from massive_mimo_env.targets import Target, as_scenario, as_task
 from solvers.baselines import iterative_kernels
@@ -20,7 +20,6 @@ from solvers.optimum.dispatch import OPTIMAL_MULTIPLIERS, required_score_referen
 from solvers.policies.base import Policy
 from solvers.utils.suitability import FULL_BUFFERS, KNOWN_FORMULA, suits
 
-_LINKS_AT_ONCE = 2**20
 _ALMOST_OFF = 1e-9  # of the lowest power that is not zero
 
 
@@ -58,9 +57,7 @@ class IterativePolicy(Policy):
         if isinstance(self._settings, iterative_kernels.WMMSE):
             kernel = iterative_kernels.wmmse
         powers = np.empty((len(states), self.scenario.users))
-        size = max(1, _LINKS_AT_ONCE // model.transmitters.size)
-        for first in range(0, len(states), size):
-            rows = slice(first, first + size)
+        for rows in pieces(states):
             kernel(model.mean_gains(states[rows]), model.transmitters, self._settings, powers[rows])
         return powers
 

@@ -56,7 +56,7 @@ class Trials:
         self.task = task
         scenario = task.scenario
         self._can_be_exact = LISTED_STATES.is_met_by(task) and why_not_exact(task) is None
-        self._has_few_slots = LISTED_SLOTS.is_met_by(task) and summed_states(task) <= _FINE_SLOTS
+        self._listed_slots = summed_states(task) if LISTED_SLOTS.is_met_by(task) else math.inf
         # Few users make a slot cheap, and many make it dear.
         self._effort = max(size_effort(scenario), min(8.0, 16 / scenario.users))
 
@@ -71,16 +71,13 @@ class Trials:
         if self.is_exact(fine):
             with suppress(SlowMixingError):  # a simulation can still rank it
                 return exact_method_for(self.task).evaluate(self.task.scenario, policy, False).metrics
-        if (
-            self._has_few_slots
-            and (fine or summed_states(self.task) <= _ROUGH_SLOTS)
-            and can_sum(self.task, policy, False)
-        ):
+        usual_slots = _FINE_SLOTS if fine else _ROUGH_SLOTS
+        if self._listed_slots <= usual_slots and can_sum(self.task, policy, greedy=False):
             return exact_metrics(self.task, policy, greedy=False)
         rng, own_rng = stream(_SEEDS + seed, TUNING).spawn(2)
         if self.task.traffic.has_queues:
             return self._simulated(policy, *(_FINE_BATCH if fine else _ROUGH_BATCH), rng, own_rng)
-        slots = math.ceil(self._effort * (_FINE_SLOTS if fine else _ROUGH_SLOTS))
+        slots = math.ceil(self._effort * usual_slots)
         sums = [
             full_buffer_metrics(channel.outcomes(policy.act(channel.observations, own_rng))).sum()
             for channel in sample_slots(self.task, slots, rng)

@@ -15,6 +15,7 @@ from rich.text import Text
 
 from massive_mimo_env import Scenario, Task, link_gains
 from massive_mimo_env.gain_maps.reading import Survey
+from massive_mimo_env.inputs.arrays import Floats
 from massive_mimo_env.objectives import ENERGY_EFFICIENCY
 from solvers.benchmark.ranking import LEGEND, Ranking
 from solvers.optimum.sampled import BracketedOptimum, SampledOptimum
@@ -135,6 +136,13 @@ def print_solution(name: str, solution: Solution, all_users: bool = True) -> Non
         say(note)
 
 
+def _named_rows(table: Floats, all_users: bool) -> dict[str, Floats]:
+    """A table's row for each user or, of many users, a summary of each column."""
+    if all_users or len(table) <= MOST_USERS_LISTED:
+        return {str(user): values for user, values in enumerate(table)}
+    return {"lowest": table.min(axis=0), "mean": table.mean(axis=0), "highest": table.max(axis=0)}
+
+
 def _print_users(solution: Solution | SampledOptimum, title: str, digits: int, all_users: bool) -> None:
     scenario = solution.policy.scenario
     rate_prices, delay_prices = np.split(solution.multipliers, [scenario.users])
@@ -151,9 +159,8 @@ def _print_users(solution: Solution | SampledOptimum, title: str, digits: int, a
     }
     shown = {name: values for name, values in columns.items() if values is not None and len(values)}
     table = np.column_stack(list(shown.values()))
-    named = {str(user): values for user, values in enumerate(table)}
-    if not all_users and scenario.users > MOST_USERS_LISTED:
-        named = {"lowest": table.min(axis=0), "mean": table.mean(axis=0), "highest": table.max(axis=0)}
+    named = _named_rows(table, all_users)
+    if len(named) < scenario.users:
         title += f": each column over {scenario.users} users. --all-users lists them"
     rows = ((name, *(f"{value:.{digits}g}" for value in values)) for name, values in named.items())
     print_table(title, ("User", *shown), rows)
@@ -258,9 +265,7 @@ def print_recording(name: str, task: Task, all_users: bool) -> None:
     rates = scenario.units.rate.factor * constant_metrics(task, full_power).rates[0]
     typical = np.median([signal, interference.sum(axis=2), own], axis=1)
     table = np.vstack([10 * np.log10(np.maximum(scenario.max_power_mw * typical, 1e-30)), rates]).T
-    named = {str(user): values for user, values in enumerate(table)}
-    if not all_users and scenario.users > MOST_USERS_LISTED:
-        named = {"lowest": table.min(axis=0), "mean": table.mean(axis=0), "highest": table.max(axis=0)}
+    named = _named_rows(table, all_users)
     rows = [
         (user, *(f"{db:.1f}" if db > _UNHEARD_DB else "none" for db in values[:3]), f"{values[3]:.6g}")
         for user, values in named.items()

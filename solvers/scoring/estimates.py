@@ -59,7 +59,7 @@ def _beside_optimum(scenario: Scenario, scorer: Scorer, metrics: Metrics, optimu
         objective=scenario.objective,
         bandwidth_mhz=scenario.bandwidth_mhz,
         slot_ms=scenario.slot_ms,
-        recorded_part=scenario.recorded_gains and (scenario.recorded_part or "all"),
+        recorded_part=None if scenario.recorded_gains is None else scenario.recorded_part or "all",
         min_rates=scenario.min_rates,
         max_delays_slots=scenario.max_delays if len(scenario.max_delays) else None,
     )

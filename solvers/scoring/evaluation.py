@@ -296,7 +296,7 @@ def _to_run(
 
 
 def _differences(made_for: Scenario, scored_on: Scenario) -> str:
-    """A policy is meant to be scored on other samples of its recording."""
+    """The fields that differ, as text. A recording's part does not count: a policy is meant for other samples."""
     return "; ".join(
         f"{name} was {checks.show(value)} and is {checks.show(getattr(scored_on, name))}"
         for name, value in made_for.to_dict().items()

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from massive_mimo_env import Task
-from massive_mimo_env.inputs.arrays import Floats, Ints, Observations, digits
+from massive_mimo_env.inputs.arrays import Floats, Ints, Observations, digits, pieces
 from massive_mimo_env.simulation.metrics import Metrics
 from massive_mimo_env.simulation.outcomes import full_buffer_metrics
-from solvers.optimum.samples.policy import SamplePolicy, pieces
+from solvers.optimum.samples.policy import SamplePolicy
 from solvers.policies.base import Policy
 from solvers.utils.progress import track
 

@@ -6,18 +6,10 @@ import numpy as np
 from typing_extensions import override
 
 from massive_mimo_env import Task
-from massive_mimo_env.inputs.arrays import Floats, Ints, Observations
+from massive_mimo_env.inputs.arrays import Floats, Ints, Observations, pieces
 from massive_mimo_env.inputs.files import PathLike, write_text
 from solvers.optimum.per_slot.optimum import SlotPolicy
 from solvers.optimum.per_slot.solver import slot_solver
-
-_LINKS_AT_ONCE = 2**20
-
-
-def pieces(observations: Observations) -> list[slice]:
-    """Rows that are few enough to be worked on at once."""
-    size = max(1, _LINKS_AT_ONCE // observations.shape[1])
-    return [slice(first, first + size) for first in range(0, len(observations), size)]
 
 
 def keys_of(observations: Observations) -> Ints:

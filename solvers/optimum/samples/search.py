@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from massive_mimo_env import Task
-from massive_mimo_env.inputs.arrays import Floats, Ints
+from massive_mimo_env.inputs.arrays import Floats, Ints, pieces
 from solvers.optimum.master import Master, Mixture, on_edge
 from solvers.optimum.per_slot import optimum
 from solvers.optimum.per_slot.multipliers import sample_multipliers
 from solvers.optimum.per_slot.solver import slot_solver
 from solvers.optimum.samples.expectation import samples_of
-from solvers.optimum.samples.policy import Choices, keys_of, pieces
+from solvers.optimum.samples.policy import Choices, keys_of
 from solvers.utils.errors import InfeasibleError
 from solvers.utils.progress import Bar
 
@@ -70,7 +70,8 @@ class Search:
         self._weights = repeats / len(self._samples)
         self._groups = np.arange(len(self._keys)) % _GROUPS
         self._group_weights = np.bincount(self._groups, self._weights).astype(float)
-        self._floors = task.scenario.min_rates * (not common)
+        self._objective_price = 0.0 if common else 1.0
+        self._floors = np.zeros(task.scenario.users) if common else task.scenario.min_rates
         self._start = self._first_multipliers()
         self.max_boxes = self._affordable_boxes()
         self.sweeps: list[_Sweep] = []
@@ -115,14 +116,14 @@ class Search:
             observations = self._samples[self._rows[rows]]
             weights = self._weights[rows]
             first = None if start is None else start[rows]
-            solved = solver.best(observations, multipliers, self.max_boxes, first, float(not self._common))
+            solved = solver.best(observations, multipliers, self.max_boxes, first, self._objective_price)
             metrics = solver.metrics(observations, solved.levels)
             np.add.at(sums, self._groups[rows], weights[:, None] * np.column_stack([metrics.objective, metrics.rates]))
             levels[rows] = solved.levels
             gap += float(weights @ solved.gaps)
             unproved += float(weights @ solved.unproved)
         objective, *rates = sums.sum(axis=0)
-        value = objective * (not self._common) + multipliers @ (np.array(rates) - self._floors)
+        value = self._objective_price * objective + multipliers @ (np.array(rates) - self._floors)
         self.sweeps.append(_Sweep(multipliers, levels, float(value), float(gap), float(unproved)))
         means = sums / self._group_weights[:, None]
         return means[:, 0], means[:, 1:]
@@ -140,12 +141,12 @@ class Search:
             units = np.where(self._floors > 0, self._floors, 1.0)
         master = Master(self._floors, units, self._common, group_weights=self._group_weights)
         is_priced = (self._floors > 0) | self._common
-        usual = max(scale, model.usual_power_cost * (not self._common)) / units.sum()
+        usual_multiplier = max(scale, self._objective_price * model.usual_power_cost) / units.sum()
         reach = _FIRST_REACH
         while True:
             master.add(objectives, rates)
             centre = self.centre
-            width = reach * (centre.multipliers + usual)
+            width = reach * (centre.multipliers + usual_multiplier)
             low = np.maximum(centre.multipliers - width, 0)
             high = np.where(is_priced, centre.multipliers + width, 0)
             mixture = master.solve(low, high, scale)
