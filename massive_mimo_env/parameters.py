@@ -16,6 +16,8 @@ from massive_mimo_env.radio.sites import Site
 from massive_mimo_env.units import Units
 
 _Part = TypeVar("_Part", Receiver, geometry.Hexagons)
+_FEW_SAMPLES = 30
+_FEW_SAMPLES_NOTE = "So few samples say little about the network, even where a result is exact on them: record more."
 
 
 class Unset(int):
@@ -176,6 +178,19 @@ class Parameters:
         return np.append(self.min_rates, 0 * self.max_delays)
 
     @property
+    def cost_scales(self) -> Floats:
+        """The size of each limit in the unit of its cost: a minimum rate, or the longest mean queue that is allowed."""
+        return np.append(self.min_rates, self.max_delays * self.arrival_rates[: len(self.max_delays)])
+
+    def limit_name(self, cost: int) -> str:
+        """What a sentence calls the limit behind an entry of `info["costs"]`.
+
+        Args:
+            cost: The index of the entry. Its user is this index modulo the number of users.
+        """
+        return "minimum rate" if cost < self.users else "delay limit"
+
+    @property
     def state_count(self) -> int:
         """The number of states in the finite-state model."""
         return self.link_states**self.links * (self.buffer_packets + 1) ** self.queues
@@ -261,6 +276,13 @@ class Parameters:
             return f"This is on all {len(rows):,} recorded samples, with none held out."
         which = "test part: the last" if self.recorded_part == "test" else "training part: the first"
         return f"This is on the {which} {len(rows):,} of {self.recorded_gains.samples:,} recorded samples."
+
+    @property
+    def samples_notes(self) -> list[str]:
+        """`samples_note`, and a warning where the samples are few. It is empty without a recording."""
+        if self.recorded_gains is None:
+            return []
+        return [self.samples_note, *([_FEW_SAMPLES_NOTE] if len(self.recorded_rows) < _FEW_SAMPLES else [])]
 
     @property
     def terrain(self) -> geometry.Hexagons | Site:

@@ -136,7 +136,7 @@ def unproved_note(proved_share: float, upper_bound: float | None) -> str:
 
 def task_notes(task: Task) -> list[str]:
     """What every estimate of this task's optimum says."""
-    return [note for note in (*delay_notes(task), task.scenario.samples_note) if note]
+    return [note for note in (*delay_notes(task), *task.scenario.samples_notes) if note]
 
 
 def delay_notes(task: Task) -> list[str]:

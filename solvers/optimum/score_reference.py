@@ -14,13 +14,34 @@ from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from massive_mimo_env import Task
+from massive_mimo_env import Scenario, Task
 from massive_mimo_env.inputs.arrays import Floats, Ints, Observations, digits
 from massive_mimo_env.simulation.metrics import Metrics
 from massive_mimo_env.state import joined, queues_of
 from solvers.optimum.solution import CERTIFIED_GAP, Solution
 from solvers.policies.base import Policy
 from solvers.utils.sampling import Sampled
+
+_ROUNDING = 1e-12  # a rate is the logarithm of 1 + SINR, so its rounding error does not shrink with the rate
+
+
+def miss_prices(scenario: Scenario, multipliers: Floats) -> Floats:
+    """The price of missing each limit in the strict score.
+
+    A limit that binds has its multiplier. Any other takes the mean positive multiplier of its kind, rates or delays,
+    or else zero.
+    """
+    kinds = np.split(multipliers, [scenario.users])
+    return np.concatenate([np.where(kind > 0, kind, kind.sum() / max(1, np.count_nonzero(kind))) for kind in kinds])
+
+
+def penalty_slopes(scenario: Scenario, multipliers: Floats, costs: Floats) -> Floats:
+    """What a unit of each cost takes from the strict score's numerator, beyond what it takes from the score's.
+
+    The strict score's penalty is these slopes times the costs. A slope is 2·price − ρ for a missed limit, and −ρ for a
+    limit with something to spare.
+    """
+    return np.where(costs > 0, 2 * miss_prices(scenario, multipliers), 0) - multipliers
 
 
 class Regrets(NamedTuple):
@@ -126,8 +147,13 @@ class ScoreReference(ABC):
         """The reason why there is no scale after all, if there is one."""
         if not self.certified:
             return "the optimum could not be certified"
-        if self.span <= CERTIFIED_GAP * abs(self.value):
+        if self.span <= max(CERTIFIED_GAP * abs(self.value), _ROUNDING):
             return "a constant power is already optimal here"
+        return None
+
+    @property
+    def why_no_strict_score(self) -> str | None:
+        """The reason why there are scores but no strict scores, if there is one."""
         return None
 
     def score(self, metrics: Metrics) -> float:

@@ -117,7 +117,7 @@ def _with_sampled_score(result: Evaluation, reference: ScoreReference, estimate:
 
 
 def _with_sampled_strict_score(result: Evaluation, reference: ScoreReference, estimate: PolicyMeans) -> Evaluation:
-    strict = sampled_strict_score(reference, estimate)
+    strict = None if reference.why_no_strict_score else sampled_strict_score(reference, estimate)
     if strict is None or result.score is None:
         return result
     interval = strict.interval if math.isfinite(strict.half_width) else None
@@ -125,7 +125,7 @@ def _with_sampled_strict_score(result: Evaluation, reference: ScoreReference, es
 
 
 def _with_notes(scenario: Scenario, scorer: Scorer, result: Evaluation, first_notes: Sequence[str]) -> Evaluation:
-    notes = [note for note in (scenario.samples_note, *first_notes) if note]
+    notes = [note for note in (*scenario.samples_notes, *first_notes) if note]
     if result.proved_share is not None and result.proved_share < 1:
         percent = 100 * (1 - result.proved_share)
         notes.append(
@@ -149,7 +149,8 @@ def _with_notes(scenario: Scenario, scorer: Scorer, result: Evaluation, first_no
             f"A score of 1 is that of the reference policy, which is strong but not optimal. {_ceiling_note(result)}"
         )
     if result.score is not None and result.strict_score is None:
-        notes.append(NO_PRICE_NOTE)
+        reason = scorer.reference and scorer.reference.why_no_strict_score
+        notes.append(f"No strict score: {reason}." if reason else NO_PRICE_NOTE)
     if scorer.why_no_score:
         notes.append(f"No score: {scorer.why_no_score}.")
     return dataclasses.replace(result, notes=tuple(notes))

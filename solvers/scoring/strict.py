@@ -17,12 +17,13 @@ from scipy.special import stdtrit
 from massive_mimo_env import Scenario
 from massive_mimo_env.inputs.arrays import Floats
 from massive_mimo_env.simulation.metrics import Metrics
-from solvers.optimum.score_reference import ScoreReference
+from solvers.optimum.score_reference import ScoreReference, miss_prices, penalty_slopes
 from solvers.optimum.solution import RATE_TOLERANCE
 from solvers.scoring.sums import PolicyMeans
 from solvers.utils.sampling import Sampled
 
 NO_PRICE_NOTE = "No strict score: a limit is missed, and none of its kind binds at the optimum, so a miss has no price."
+prices = miss_prices  # its name in release 1.3.0
 _BIAS_LEFT = 0.28  # the most by which a corrected |c_i| is off on average, in standard errors, under normal noise
 _FEWEST_FOR_REGRESSION = 19  # degrees of freedom
 
@@ -37,20 +38,14 @@ class _Costs(NamedTuple):
     """Half the 95% interval of each control's mean. More slots do not narrow it."""
 
 
-def prices(scenario: Scenario, multipliers: Floats) -> Floats:
-    """A limit that does not bind takes the mean positive multiplier of its kind, rates or delays, or else zero."""
-    kinds = np.split(multipliers, [scenario.users])
-    return np.concatenate([np.where(kind > 0, kind, kind.sum() / max(1, np.count_nonzero(kind))) for kind in kinds])
-
-
 def exact_strict_score(reference: ScoreReference, metrics: Metrics) -> float | None:
     """The strict score of exact metrics, or `None` if they miss a limit that has no price."""
     scenario = reference.task.scenario
     costs = metrics.costs(scenario)
-    price = prices(scenario, reference.multipliers)
+    price = miss_prices(scenario, reference.multipliers)
     if _misses_without_price(scenario, price, costs):
         return None
-    penalty = 2 * price @ np.maximum(costs, 0) - reference.multipliers @ costs
+    penalty = penalty_slopes(scenario, reference.multipliers, costs) @ costs
     return reference.score(metrics) - float(penalty) / reference.span
 
 
@@ -59,7 +54,7 @@ def sampled_strict_score(reference: ScoreReference, estimate: PolicyMeans) -> Sa
     scenario = reference.task.scenario
     errors = estimate.errors
     costs = _controlled_costs(reference, estimate)
-    price = prices(scenario, reference.multipliers)
+    price = miss_prices(scenario, reference.multipliers)
     half_widths = np.linalg.norm(costs.by_unit, axis=0)
     if _misses_without_price(scenario, price, costs.values - half_widths):
         return None
@@ -68,7 +63,7 @@ def sampled_strict_score(reference: ScoreReference, estimate: PolicyMeans) -> Sa
     distances = np.divide(costs.values, standard_errors, out=np.full_like(price, np.inf), where=standard_errors > 0)
     # By Stein's lemma, this has the mean of what noise adds to |c| through its own sign.
     lift = 2 * standard_errors * np.exp(-(distances**2) / 2) / math.sqrt(2 * math.pi)
-    slopes = np.where(costs.values > 0, 2 * price, 0) - reference.multipliers
+    slopes = penalty_slopes(scenario, reference.multipliers, costs.values)
     penalty = max(0.0, float(slopes @ costs.values - price @ lift))
     score = 1 - float(estimate.means.regret) / reference.span
     value = score - penalty / reference.span
@@ -83,9 +78,7 @@ def sampled_strict_score(reference: ScoreReference, estimate: PolicyMeans) -> Sa
 
 
 def _misses_without_price(scenario: Scenario, price: Floats, costs: Floats) -> bool:
-    most_queued = scenario.max_delays * scenario.arrival_rates[: len(scenario.max_delays)]
-    limits = np.concatenate([scenario.min_rates, most_queued])
-    return bool(((costs > RATE_TOLERANCE * limits) & (price == 0)).any())
+    return bool(((costs > RATE_TOLERANCE * scenario.cost_scales) & (price == 0)).any())
 
 
 def _controlled_costs(reference: ScoreReference, estimate: PolicyMeans) -> _Costs:

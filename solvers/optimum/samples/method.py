@@ -94,7 +94,7 @@ def _solution(task: Task, arrays: Mapping[str, np.ndarray]) -> SampleSolution:
     policy = SamplePolicy(task, arrays["multipliers"], int(arrays["max_boxes"]), choices)
     bound = float(arrays["bound"])
     proved_share = float(arrays["proved_share"])
-    notes = (task.scenario.samples_note, *([unproved_note(proved_share, bound)] if proved_share < 1 else []))
+    notes = (*task.scenario.samples_notes, *([unproved_note(proved_share, bound)] if proved_share < 1 else []))
     metrics = expectation.exact_metrics(task, policy, greedy=False)
     found = certified(policy, metrics, policy.multipliers.copy(), bound, int(arrays["sweeps"]), notes)  # type: ignore[arg-type]
     fields = {each.name: getattr(found, each.name) for each in dataclasses.fields(found)}

@@ -12,6 +12,7 @@ from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Bools, Floats, Ints
 from massive_mimo_env.simulation.metrics import Metrics
 from massive_mimo_env.tasks import origin_of_limits
+from solvers.optimum.score_reference import penalty_slopes
 from solvers.optimum.solution import CERTIFIED_GAP
 from solvers.optimum.traffic.bound import Relaxation
 from solvers.optimum.traffic.chains import QueueCounts, jackknife
@@ -32,6 +33,8 @@ _BOUND_WORK = 70_000  # slots × users, in a default bound
 _FEWEST_PATH_SLOTS = 8000  # shorter paths lose too much at their ends
 _CONSTANT_LINKS = 2**21  # in each group of the best constant's sample
 _CLEAR_SPAN = 5  # times its error
+_LARGEST_OWN_PENALTY = 0.03  # by which the reference's own strict score may be below 1, beyond its sampling error
+_LARGEST_OWN_MISS = 0.05  # as a share of a limit
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +54,8 @@ class Bracket:
     """No policy has a higher V."""
     settled: bool = True
     """Whether the reference's queues had forgotten their start. If not, its means are not those of the long run."""
+    cost_errors: Floats | None = None
+    """Half the 95% interval of each of the reference's mean costs. `None` where the bracket defines its task."""
 
     @property
     def span_error(self) -> float:
@@ -66,6 +71,31 @@ class Bracket:
         if span <= max(_CLEAR_SPAN * self.span_error, CERTIFIED_GAP * abs(self.reference.value)):
             return "a constant power is as good as the reference policy here"
         return None
+
+    def why_off_limits(self, scenario: Scenario) -> str | None:
+        """How the reference is clearly not on its limits, if it is not. Its multipliers then cannot price a miss.
+
+        Each cost is first moved towards zero by its sampling error.
+        """
+        if self.cost_errors is None:
+            return None
+        costs = self.metrics.costs(scenario)
+        clear_costs = np.sign(costs) * np.maximum(np.abs(costs) - self.cost_errors, 0)
+        span = self.reference.value - self.constant.value
+        penalties = penalty_slopes(scenario, self.fit.multipliers, clear_costs) * clear_costs / span
+        shares = np.divide(clear_costs, scenario.cost_scales, out=np.zeros_like(costs), where=scenario.cost_scales > 0)
+        if shares.max() > _LARGEST_OWN_MISS:
+            worst = int(shares.argmax())
+        elif penalties.sum() > _LARGEST_OWN_PENALTY:
+            worst = int(penalties.argmax())
+        else:
+            return None
+        side = "misses" if costs[worst] > 0 else "pays for more than"
+        return (
+            f"the reference policy could not be brought onto its limits. User {worst % scenario.users} {side} its "
+            f"{scenario.limit_name(worst)}, by {abs(costs[worst]) / scenario.cost_scales[worst]:.0%}, so the "
+            "multipliers are no fair price for a miss"
+        )
 
     @property
     def ceiling(self) -> float | None:
@@ -86,6 +116,7 @@ class Bracket:
             "constant": self.constant,
             "bound": self.bound,
             "settled": self.settled,
+            **({} if self.cost_errors is None else {"cost_errors": self.cost_errors}),
         }
 
     @classmethod
@@ -99,6 +130,7 @@ class Bracket:
             constant=Sampled(*arrays["constant"].tolist()),
             bound=Sampled(*arrays["bound"].tolist()),
             settled=bool(arrays.get("settled", True)),
+            cost_errors=arrays.get("cost_errors"),
         )
 
 
@@ -239,5 +271,6 @@ def find_bracket(
         ),
         bound=bound,
         settled=settled,
+        cost_errors=jackknife(lambda counts: counts.metrics(scenario).costs(scenario), groups).half_width,
     )
     return bracket, records

@@ -3,7 +3,7 @@
 Each round simulates the present policy. For each user and level it records the capacity, and what the others' slot
 values would lose, with their levels held. Those samples make a small Markov decision process for each user. One step of
 policy iteration on it gives new queue values, and the simulated rates and delays move the multipliers. At the end
-the samples are held, and longer runs finish the multipliers.
+the samples are held, and longer runs finish the multipliers. Among few users, `landing` then checks and corrects them.
 """
 
 import math
@@ -14,10 +14,12 @@ import numpy as np
 from massive_mimo_env import Scenario, Task
 from massive_mimo_env.inputs.arrays import Floats
 from massive_mimo_env.simulation.metrics import Metrics
-from solvers.optimum.traffic.chains import QueueCounts, backlog_values
+from solvers.optimum.traffic.chains import QueueCounts, backlog_values, jackknife
+from solvers.optimum.traffic.landing import landed_prices
 from solvers.optimum.traffic.policy import AscentPolicy
-from solvers.optimum.traffic.simulation import QueueSimulation
+from solvers.optimum.traffic.simulation import GroupRecord, QueueSimulation
 from solvers.optimum.traffic.tuning import (
+    FEW_USERS,
     HIGHEST_LOG_PRICE,
     PriceSearch,
     finishing_effort,
@@ -28,8 +30,10 @@ from solvers.optimum.traffic.tuning import (
 )
 from solvers.optimum.traffic.values import user_values
 from solvers.utils.progress import track
+from solvers.utils.sampling import Sampled
 
 _PLANNED_STEPS = 16
+_LANDING_STEPS_PER_PACKET = 40  # in each env and trial, for each packet that a buffer holds
 _HOPELESS_LOG_PRICE = 8.0  # the multipliers' terms then outweigh the objective a hundred times
 _FEWEST_HOPELESS_ROUNDS = 6
 
@@ -118,9 +122,17 @@ def fit_policy(
     def at(prices: Floats) -> Fit:
         return Fit(prices, plans.queue_values(scenario, prices))
 
-    search.finish(
-        lambda prices, steps: simulation.run(at(prices).policy(task, selfish), steps),
-        lambda counts: relative_misses(scenario, counts.metrics(scenario)),
-        effort * finishing_effort(scenario),
-    )
-    return at(search.prices)
+    def simulate(prices: Floats, steps: int) -> list[GroupRecord]:
+        return simulation.run(at(prices).policy(task, selfish), steps)
+
+    def misses_of(counts: QueueCounts) -> Floats:
+        return relative_misses(scenario, counts.metrics(scenario))
+
+    def misses_at(prices: Floats) -> Sampled[Floats]:
+        records = simulate(prices, math.ceil(effort * _LANDING_STEPS_PER_PACKET * (scenario.buffer_packets + 1)))
+        return jackknife(misses_of, [record.counts for record in records])
+
+    search.finish(simulate, misses_of, effort * finishing_effort(scenario))
+    if scenario.users > FEW_USERS:
+        return at(search.prices)
+    return at(landed_prices(search.prices, multiplier_units(scenario), misses_at))

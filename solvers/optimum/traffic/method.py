@@ -31,7 +31,7 @@ MAX_USERS = 512
 MAX_BUFFER = 63
 MAX_ENTRIES = 2**24  # users × levels × (buffer + 8)², the size of the bound's working space
 _MAX_SCORED_USERS = 128  # beyond so many, a first score would take many minutes
-_FORMAT = 4  # of the cache's entries
+_FORMAT = 5  # of the cache's entries
 _SCORED_SLOTS = 50_000
 STORED_BRACKETS = "brackets.json"
 
@@ -125,6 +125,11 @@ class TrafficScoreReference(ScoreReference):
     @override
     def why_no_score(self) -> str | None:
         return self.bracket.why_no_scale
+
+    @property
+    @override
+    def why_no_strict_score(self) -> str | None:
+        return None if self.defines_task else self.bracket.why_off_limits(self.task.scenario)
 
     @override
     def regrets(self, observations: Observations, gains: np.ndarray, levels: Ints) -> Regrets:

@@ -18,7 +18,7 @@ _FIRST_GAIN = 1.5
 _GAIN_RANGE = (0.05, 30.0)
 _LARGEST_STEP = 0.7
 _FULL_EFFORT_USERS = 64
-_FEW_USERS = 16
+FEW_USERS = 16
 _MANY_USERS = 128
 HIGHEST_LOG_PRICE = 11.0
 
@@ -57,7 +57,7 @@ def schedule(scenario: Scenario, effort: float = 1.0) -> list[Round]:
     """
     effort *= size_effort(scenario)
     near = [Round(math.ceil(16 * finishing_effort(scenario)), 0.6)] * 24
-    if scenario.users <= _FEW_USERS:
+    if scenario.users <= FEW_USERS:
         return near + [Round(math.ceil(64 * effort), 0.3)] * 14 + [Round(math.ceil(224 * effort), 0.1)] * 10
     return near + [Round(math.ceil(48 * effort), 0.3)] * 8 + [Round(math.ceil(48 * effort), 0.15)] * 8
 

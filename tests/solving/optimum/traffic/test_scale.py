@@ -1,15 +1,18 @@
 """Every sampled value that sets the scale of scores has settled, and has seen enough packets."""
 
+import itertools
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from support import TRAFFIC_ID
 
 import solvers
-from massive_mimo_env import Scenario, Task
+from massive_mimo_env import TASKS, Scenario, Task
+from solvers.optimum.score_reference import Scorer
 from solvers.optimum.traffic import method
+from solvers.scoring.evaluation import evaluate_with
 
 LONG_BUFFER = Task(
     Scenario(drop_seed=19, power_levels=10, load=9.5, packet_size=9.5, buffer_packets=63, max_delay_slots=8), "block"
@@ -36,28 +39,51 @@ def test_the_reference_scores_1_with_a_long_buffer():
     assert method.score_reference(LONG_BUFFER).value == pytest.approx(1.346, abs=0.006)
 
 
-def reference_scores_one(buffer_packets, load, packet_size):
+def reference_ends_on_its_limits(buffer_packets, load, packet_size):
+    """Returns whether there is a strict score."""
     fields = {"buffer_packets": buffer_packets, "load": load, "packet_size": packet_size, "power_levels": 6}
-    assert scores_one(
-        LONG_BUFFER.replace(**fields, max_delay_slots=max(2.5, buffer_packets / 6)), widest=0.5
-    )  # light loads leave little to gain
-
-
-QUEUES = given(st.sampled_from([5, 15, 40, 63]), st.sampled_from([2, 6, 8, 9.5]), st.sampled_from([3, 6, 9.5]))
+    task = LONG_BUFFER.replace(**fields, max_delay_slots=max(2.5, buffer_packets / 6))
+    result = solvers.evaluate(task, solvers.adp_policy(task))
+    if result.score is None:  # light loads leave little to gain
+        assert "a constant power is as good as the reference" in str(result)
+        return False
+    assert abs(result.score - 1) < np.ptp(result.score_interval) < 0.5
+    if result.strict_score is None:
+        assert "No strict score" in str(result)
+        return False
+    assert result.strict_score > 0.97 - np.ptp(result.strict_score_interval)
+    return True
 
 
 @pytest.mark.slow
-@settings(max_examples=3)
-@QUEUES
-def test_the_reference_scores_1_over_buffers_loads_and_packet_sizes(buffer_packets, load, packet_size):
-    reference_scores_one(buffer_packets, load, packet_size)
+@pytest.mark.parametrize("case", [(40, 2, 6), (15, 8, 3), (40, 9.5, 6)])
+def test_the_reference_ends_on_its_limits_under_light_and_heavy_loads(case):
+    assert reference_ends_on_its_limits(*case)
 
 
 @pytest.mark.largest
-@settings(max_examples=48)
-@QUEUES
-def test_the_reference_scores_1_on_all_of_those(buffer_packets, load, packet_size):
-    reference_scores_one(buffer_packets, load, packet_size)
+@pytest.mark.parametrize("case", list(itertools.product([5, 15, 40, 63], [2, 6, 8, 9.5], [3, 6, 9.5])))
+def test_the_reference_scores_1_on_all_of_those(case):
+    try:
+        reference_ends_on_its_limits(*case)
+    except solvers.InfeasibleError:
+        assert case[:2] == (5, 9.5)
+
+
+def test_a_reference_that_is_off_its_limits_gives_no_strict_score():
+    registered = method.score_reference(TASKS[TRAFFIC_ID])
+    metrics = registered.bracket.metrics
+    errors = np.zeros(len(registered.multipliers))
+
+    def result_with(queues):
+        bracket = replace(registered.bracket, metrics=replace(metrics, queues=queues), cost_errors=errors + 0.05)
+        scorer = Scorer.of(replace(registered, bracket=bracket, defines_task=False))
+        return evaluate_with(TRAFFIC_ID, registered.policy(), scorer, samples=2000)
+
+    assert result_with(metrics.queues).strict_score is not None
+    for factor, words in ((0.5, "User 22 pays for more than its delay limit"), (1.2, "User 22 misses its delay")):
+        result = result_with(metrics.queues * np.where(np.arange(28) == 22, factor, 1))
+        assert result.score is not None and result.strict_score is None and words in str(result)
 
 
 @pytest.mark.slow
