@@ -64,6 +64,10 @@ class StepContext:
     masks: np.ndarray | None = None
     """The env's action masks, for a policy that takes them."""
 
+    def of_rows(self, rows: slice | Ints) -> "StepContext":
+        """The context of some rows of the batch."""
+        return StepContext(self.greedy, self.rng, self.starts[rows], None if self.masks is None else self.masks[rows])
+
 
 def package_of(thing: object) -> str:
     """The top-level package that defines a class or a function."""
@@ -195,6 +199,23 @@ class Normalised(AdapterWrapper):
     @override
     def probabilities(self, observations: Batch) -> Floats | None:
         return self.inner.probabilities(self._normalise(observations))
+
+
+class OneAtATime(AdapterWrapper):
+    """Asks about each observation in a call of its own, for a policy whose answers depend on the rest of its batch."""
+
+    def __init__(self, inner: PolicyAdapter) -> None:
+        super().__init__(inner, inner.spaces)
+
+    @override
+    def act(self, observations: Batch, context: StepContext) -> Batch:
+        rows = (slice(row, row + 1) for row in range(len(observations)))
+        return np.concatenate([self.inner.act(observations[row], context.of_rows(row)) for row in rows])
+
+    @override
+    def probabilities(self, observations: Batch) -> Floats | None:
+        rows = [self.inner.probabilities(observation[None]) for observation in observations]
+        return None if rows[0] is None else np.concatenate(rows)  # type: ignore[arg-type]
 
 
 class Translated(AdapterWrapper):

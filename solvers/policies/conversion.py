@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Protocol, TypeAlias, cast
 
 import numpy as np
@@ -15,6 +16,7 @@ from solvers.policies.adapters import (
     OwnPolicyAdapter,
     PolicyAdapter,
     Spaces,
+    StepContext,
     package_of,
 )
 from solvers.policies.base import Policy, RulePolicy
@@ -43,6 +45,24 @@ PolicyLike: TypeAlias = Policy | Predictor | HasPolicy | Callable[[np.ndarray], 
 without parameters that builds one of those."""
 
 
+@dataclass(frozen=True)
+class PolicyInSpaces:
+    """A policy that names no spaces, with the spaces that it trained in."""
+
+    inner: PolicyLike
+    spaces: Spaces
+
+    def __call__(self, observations: np.ndarray) -> ArrayLike:
+        """The greedy actions for a batch of observations, both in `spaces`."""
+        context = StepContext(True, np.random.default_rng(), np.zeros(len(observations), dtype=bool))
+        return adapt_policy(self.inner, self.spaces).act(observations, context)
+
+
+def knows_its_spaces(policy: object) -> bool:
+    """Whether a policy is one of this package's, holds one, or is a model of Stable-Baselines3."""
+    return isinstance(policy, Policy) or isinstance(getattr(policy, "policy", None), Policy) or is_sb3(policy)
+
+
 def takes_arguments(function: object, count: int) -> bool:
     """Whether it can be called with so many arguments, as far as its signature tells."""
     try:
@@ -55,7 +75,9 @@ def takes_arguments(function: object, count: int) -> bool:
 
 
 def builds_a_policy(policy: object) -> bool:
-    """Whether it is a function without parameters."""
+    """Whether a policy is given as a function without parameters."""
+    if isinstance(policy, PolicyInSpaces):
+        return builds_a_policy(policy.inner)
     return takes_arguments(policy, 0) and not takes_arguments(policy, 1)
 
 
@@ -70,6 +92,8 @@ def adapt_policy(policy: PolicyLike, spaces: Spaces, *, own_normaliser: bool = T
     Raises:
         ValueError: It is of no known kind.
     """
+    if isinstance(policy, PolicyInSpaces):
+        return adapt_policy(policy.inner, policy.spaces, own_normaliser=own_normaliser)
     if builds_a_policy(policy):
         policy = cast(Callable[[], PolicyLike], policy)()
     held = getattr(policy, "policy", None)

@@ -25,7 +25,7 @@ _KNOWN = {
 _FRONTS = {("torchrl", "GymEnv"), ("torchrl", "GymWrapper"), ("skrl", "GymnasiumWrapper")}
 _OURS = ("massive_mimo_env", "solvers")
 _OUR_WRAPPERS = "MassiveMIMOEnv FlatAction FlatObservation BoxAction BoxObservation ScalarCost Scorecard"
-_SAFE_TO_OVERRIDE = {"reward", "rewards", "render", "close", "metadata"}
+_SAFE_TO_OVERRIDE = {"reward", "rewards", "render", "close", "metadata", "count_steps", "count_resets", "note_use"}
 _INNER = ("env", "venv", "batch", "aec_env", "par_env", "envs", "vec_envs")
 _TRANSFORMING = (
     gym.ActionWrapper,

@@ -12,6 +12,7 @@ from massive_mimo_env import MassiveMIMOVectorEnv, Task
 from massive_mimo_env.inputs import limits
 from massive_mimo_env.simulation.outcomes import full_buffer_metrics
 from massive_mimo_env.simulation.recording import Slots
+from solvers.optimum.method import Horizon
 from solvers.optimum.score_reference import Scorer
 from solvers.policies.adapters import Batch, PolicyAdapter, PolicyType, StepContext
 from solvers.policies.base import Policy
@@ -19,6 +20,7 @@ from solvers.policies.conversion import USE_A_SCORECARD
 from solvers.scoring.env_adapters import adapt_env
 from solvers.scoring.env_state import preserved_env_state, seeded_globals
 from solvers.scoring.layers import WrapperStack, wrapper_stack
+from solvers.scoring.policy_types import Call, Recording
 from solvers.scoring.restarts import Restarts
 from solvers.scoring.rollout_statistics import RolloutStatistics
 from solvers.scoring.sums import Errors, PolicyMeans, SlotSums
@@ -99,11 +101,15 @@ def sample_independent_slots(
     return estimate
 
 
+def episode_steps(horizon: Horizon, users_steps: int | None) -> int:
+    """The length of an episode in a bare env: that of the user's env, if it suits the task."""
+    return max(min(users_steps or horizon.steps, _LONGEST * horizon.steps), horizon.shortest, 2 * horizon.warm_up)
+
+
 def own_batch(statistics: RolloutStatistics, steps: int | None, samples: int | None) -> tuple[int, int]:
     """How many bare envs to run at once, and their episodes' length: `steps`, if that suits the task."""
     task = statistics.task
-    horizon = statistics.horizon
-    steps = max(min(steps or horizon.steps, _LONGEST * horizon.steps), horizon.shortest, 2 * horizon.warm_up)
+    steps = episode_steps(statistics.horizon, steps)
     room = limits.BATCH_ENTRIES // 32 // task.channel_type.entries_with_delay(task.scenario)
     usual = max(_FEWEST_EPISODES, _default_slots(statistics.scorer, _MOST_SLOTS) // steps)
     wanted = max(2, math.ceil(samples / steps)) if samples else usual
@@ -179,13 +185,20 @@ def _run_once(stack: WrapperStack, adapter: PolicyAdapter, greedy: bool, seed: i
     return [stretch.slots.levels.tobytes() for stretch in stretches if stretch.slots is not None]
 
 
+def recorded_calls(stack: WrapperStack, adapter: PolicyAdapter, greedy: bool) -> list[Call]:
+    """The questions that the start of a seeded episode puts to a policy, with its answers."""
+    recording = Recording(adapter)
+    _run_once(stack, recording, greedy, 0, _REPEATED_STEPS)
+    return recording.calls
+
+
 def outlasts_episodes(stack: WrapperStack, restarts: Restarts, greedy: bool) -> bool:
     """Whether a policy's state, just after the same start of an episode, depends on the episodes before it."""
     adapter = restarts.restarted(np.random.default_rng(0))
 
     def state_after(seed: int, steps: int) -> bytes:
         _run_once(stack, adapter, greedy, seed, steps)
-        return restarts.fingerprint(adapter)
+        return restarts.fingerprint()
 
     first = state_after(seed=0, steps=2)
     for history in range(1, _PROBES + 1):

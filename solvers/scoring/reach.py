@@ -52,6 +52,11 @@ def is_tensor(thing: object) -> bool:
     return is_a(thing, *_torch_class("Tensor"))
 
 
+def is_torch_module(thing: object) -> bool:
+    """Whether an object is a layer or a network of torch."""
+    return bool(sys.modules.get("torch")) and is_a(thing, sys.modules["torch"].nn.Module)
+
+
 def is_generator(thing: object) -> bool:
     """Whether it is a random generator of Python, NumPy or torch."""
     kinds = (np.random.Generator, np.random.RandomState, random.Random, *_torch_class("Generator"))

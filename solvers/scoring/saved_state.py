@@ -20,10 +20,11 @@ class SavedState:
     """The present state of all that lies within a `Reach`. As a context manager, it restores that on leaving."""
 
     def __init__(self, reach: Reach) -> None:
+        self._places: list[tuple[Place, Sequence[object]]] = []
         self._restorers: list[Callable[[], object]] = []
         thing: Any
         for thing, places in reach.things:
-            self._restorers += [partial(_put_back, place, place.read()) for place in places if place.write]
+            self._places += [(place, place.read()) for place in places if place.write]
             if is_generator(thing):
                 self._restorers.append(_generator_restorer(thing))
             elif is_own_array(thing):
@@ -31,8 +32,17 @@ class SavedState:
             elif _is_small_tensor(thing):
                 self._restorers.append(_tensor_restorer(thing))
 
-    def restore(self) -> None:
-        """Undo every change since. What has not changed is not written to."""
+    def restore(self, keep_additions: bool = False) -> None:
+        """Undo every change since. What has not changed is not written to.
+
+        Args:
+            keep_additions: Leave a container alone if it has only grown at its end, as a log does.
+        """
+        for place, saved in self._places:
+            present = place.read()
+            has_right_length = len(present) >= len(saved) if keep_additions else len(present) == len(saved)
+            if place.write and not (has_right_length and all(map(operator.is_, present, saved))):
+                place.write(saved)
         for restore in self._restorers:
             restore()
 
@@ -41,12 +51,6 @@ class SavedState:
 
     def __exit__(self, *_: object) -> None:
         self.restore()
-
-
-def _put_back(place: Place, saved: Sequence[object]) -> None:
-    present = place.read()
-    if place.write and (len(present) != len(saved) or not all(map(operator.is_, present, saved))):
-        place.write(saved)
 
 
 def _put_back_array(array: np.ndarray, saved: np.ndarray) -> None:

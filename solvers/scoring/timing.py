@@ -29,7 +29,7 @@ def seconds_per_decision(scenario: Target, policy: PolicyLike) -> float:
     rng = np.random.default_rng(0)
     observations = some_observations(as_task(scenario), _SLOTS + 1, stream(0, SCORING))[:, None]
     draws = None if timed.greedy_by_default else rng
-    with left_as_it_was(policy):
+    with left_as_it_was(policy, scenario):
         timed.act(observations[0], draws)
         began = time.process_time()
         for done, observation in enumerate(observations[1:], 1):

@@ -54,7 +54,7 @@ def check_wrappers(stack: WrapperStack, adapter: PolicyAdapter, own: Spaces, gre
 
 
 def _notice(text: str) -> str:
-    warnings.warn(text, NoteWarning, stacklevel=5)
+    warnings.warn(text, NoteWarning, stacklevel=9)
     return text
 
 

@@ -145,8 +145,8 @@ def test_a_network_that_learns_as_it_acts_is_put_back_even_after_an_error():
     def policy(observations):
         network(torch.as_tensor(observations).float()).abs().sum().backward()
         optimiser.step()
-        assert network[1].num_batches_tracked < 5, "my own mistake"
-        return flat(observations, 13)
+        assert network[1].num_batches_tracked < 150, "my own mistake"  # after its answers have differed
+        return flat(observations, 13 + int(network[1].num_batches_tracked) % 2)
 
     with pytest.raises(AssertionError, match="my own mistake"):
         solvers.evaluate(ID, policy)
