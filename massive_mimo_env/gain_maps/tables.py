@@ -13,6 +13,7 @@ from massive_mimo_env.gain_maps.cells import Table, require_size, rows_of_text, 
 from massive_mimo_env.gain_maps.xlsx import faulty_cells
 from massive_mimo_env.inputs import checks, files, limits
 from massive_mimo_env.inputs.array_files import ArrayFormat, damage, format_of
+from massive_mimo_env.inputs.variables import name_in
 
 
 def read_table(path: Path, name: str | None, missing_texts: Collection[str], notices: list[MapError]) -> Table:
@@ -111,10 +112,11 @@ def _npz(path: Path, name: str | None) -> Table:
 
 def _variable(path: Path, name: str | None, array_format: ArrayFormat) -> Table:
     found = array_format.shapes(path)
-    numeric = {key: shape for key, shape in found.items() if shape is not None}
+    numeric = {key: shape for key, shape in found.items() if isinstance(shape, tuple)}
     tables = [key for key, shape in numeric.items() if (len(shape) > 1 and min(shape) > 1) or len(numeric) == 1]
-    name = _only(name, found, tables, "matrix")
-    shape = found[name] or (1,)
+    outside_structs = [key for key in tables if "." not in key]
+    name = _only(name and name_in(found, name), found, outside_structs or tables, "matrix")
+    shape = numeric.get(name) or (1,)
     entries_per_row = np.prod(shape[1:], dtype=float)
     if len(shape) == 3:  # a grid, whose stations come first
         require_size(rows=entries_per_row, columns=shape[0])

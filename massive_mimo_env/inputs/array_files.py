@@ -1,4 +1,4 @@
-"""Files of named arrays: NumPy's .npz, MATLAB's .mat up to -v7.3, and plain HDF5. No pickle is run."""
+"""Files of named arrays: NumPy's .npz, the .mat files of MATLAB and Octave, and plain HDF5. No pickle is run."""
 
 import warnings
 import zipfile
@@ -9,19 +9,30 @@ from typing import NamedTuple
 
 import numpy as np
 
-Shapes = dict[str, tuple[int, ...] | None]
-"""The shape of each variable, by name. It is `None` for one that is no array of numbers."""
-_HDF5 = b"\x89HDF"
-_MATLAB_HDF5 = b"MATLAB 7.3"
+from massive_mimo_env.inputs import hdf5_files
+from massive_mimo_env.inputs.variables import CELLS, OTHER, SPARSE, STRUCT_ARRAY, Shapes, is_numeric
+
+_SAVE_AS_V7 = "in Octave, write it with save('-v7', ...)"
+_SAVE_AS_NPZ = "write it with np.savez(path, signal=..., interference=..., noise=...)"
+_UNREAD_FORMATS = {
+    b"Octave-1-": f"it is in Octave's -binary format: {_SAVE_AS_V7}",
+    b"# Created by Octave": f"it is in Octave's text format: {_SAVE_AS_V7}",
+    b"\x1f\x8b": f"it is compressed with gzip, as by Octave's -zip: unpack it or, {_SAVE_AS_V7}",
+    b"\x93NUMPY": f"it is an .npy file, which holds a single array: {_SAVE_AS_NPZ}",
+    b"\x80": f"it is a pickle, as from pickle.dump or torch.save, and no pickle is run here: {_SAVE_AS_NPZ}",
+}
+_PYTHON_OBJECT = "a pickled Python object, such as a dict. Save a dict of arrays with np.savez(path, **the_dict)"
 
 
 class ArrayFormat(NamedTuple):
     """How to read one kind of file."""
 
     kind: str
-    """As a message names it."""
+    """What a message calls such a file."""
     list_shapes: Callable[[Path], Shapes]
     read_array: Callable[[Path, str], np.ndarray]
+    may_reverse_axes: bool = False
+    """Whether the program that wrote the file may show each array's axes in the opposite order."""
 
     def shapes(self, path: Path) -> Shapes:
         """What the file holds. Where the format allows, no array is read for that."""
@@ -35,18 +46,38 @@ class ArrayFormat(NamedTuple):
 
 
 def format_of(path: Path) -> ArrayFormat | None:
-    """That of a file, told from its content. Any zip archive is taken for an .npz file."""
-    with path.open("rb") as file:
-        start = file.read(20)
+    """The format of a file, told from its content. Any zip archive is taken for an .npz file."""
+    start = _start_of(path)
     if start.startswith(b"PK"):
         return ArrayFormat("an .npz file of numbers", _npz_shapes, _npz_array)
-    if start.startswith(_HDF5):
-        return ArrayFormat("an HDF5 file", _hdf5_shapes, _hdf5_array)
-    if start.startswith(_MATLAB_HDF5):
-        return ArrayFormat("a .mat file", _hdf5_shapes, _hdf5_array)
+    if start.startswith(b"MATLAB 7") or hdf5_files.is_hdf5(path):
+        if start.startswith(b"MATLAB"):
+            return ArrayFormat("a .mat file", hdf5_files.matlab_shapes, hdf5_files.matlab_array)
+        with damage("an HDF5 file"):
+            if hdf5_files.is_octaves(path):
+                return ArrayFormat("an HDF5 file of Octave", hdf5_files.octave_shapes, hdf5_files.octave_array)
+        return ArrayFormat("an HDF5 file", hdf5_files.plain_shapes, hdf5_files.plain_array, may_reverse_axes=True)
     if start.startswith(b"MATLAB 5") or (path.suffix.lower() == ".mat" and b"\0" in start):
         return ArrayFormat("a .mat file", _matlab_shapes, _matlab_array)
     return None
+
+
+def why_not_read(path: Path) -> str | None:
+    """If a file is of a known kind that is not read here: what the file is, and how to save it instead."""
+    start = _start_of(path)
+    if start.startswith(b"PK"):
+        with damage("an .npz file of numbers"), zipfile.ZipFile(path) as archive:
+            members = archive.namelist()
+        if any(member.endswith("data.pkl") for member in members):
+            return f"it is from torch.save, and no pickle is run here: call .numpy() on each tensor, and {_SAVE_AS_NPZ}"
+        if {"format.npy", "shape.npy", "data.npy"} <= set(members):
+            return f"it is a sparse matrix of SciPy: call .toarray() on it, and {_SAVE_AS_NPZ}"
+    return next((text for signature, text in _UNREAD_FORMATS.items() if start.startswith(signature)), None)
+
+
+def _start_of(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(20)
 
 
 @contextmanager
@@ -60,10 +91,6 @@ def damage(kind: str) -> Iterator[None]:
         raise ValueError(f"it could not be read as {kind} ({error}): save it again.") from None
 
 
-def _is_numeric(kind: str) -> bool:
-    return kind in ("double", "single") or "int" in kind
-
-
 def _npz_shapes(path: Path) -> Shapes:
     shapes: Shapes = {}
     with zipfile.ZipFile(path) as archive:
@@ -72,7 +99,8 @@ def _npz_shapes(path: Path) -> Shapes:
                 is_first_version = np.lib.format.read_magic(member) == (1, 0)
                 read = np.lib.format.read_array_header_1_0 if is_first_version else np.lib.format.read_array_header_2_0
                 shape, _, dtype = read(member)
-            shapes[name.removesuffix(".npy")] = shape if dtype.kind in "iufc" else None
+            no_numbers = _PYTHON_OBJECT if dtype.hasobject else OTHER
+            shapes[name.removesuffix(".npy")] = shape if dtype.kind in "iufc" else no_numbers
     return shapes
 
 
@@ -82,56 +110,48 @@ def _npz_array(path: Path, name: str) -> np.ndarray:
 
 
 def _matlab_shapes(path: Path) -> Shapes:
-    from scipy.io import loadmat, whosmat
+    from scipy.io import whosmat
 
-    shapes: Shapes
+    shapes: Shapes = {}
     try:
-        shapes = {name: shape if _is_numeric(kind) else None for name, shape, kind in whosmat(path, appendmat=False)}
+        listed = whosmat(path, appendmat=False)
     except Exception:  # it cannot list objects such as a `string`, which `loadmat` passes over
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of several objects, which all lack a name
-            variables = loadmat(path, appendmat=False)
-        arrays = {name: value for name, value in variables.items() if type(value) is np.ndarray}
-        shapes = {name: array.shape for name, array in arrays.items() if array.dtype.kind in "iufc"}
-    shapes.pop("__function_workspace__", None)
-    return shapes
+        to_load = None
+    else:
+        to_load = [name for name, _, kind in listed if kind == "struct"]  # only loading a struct shows its fields
+        for name, shape, kind in listed:
+            if kind != "struct":
+                shapes[name] = shape if is_numeric(kind) else {"cell": CELLS, "sparse": SPARSE}.get(kind, OTHER)
+    if to_load != []:
+        for name, value in _load_matlab(path, to_load).items():
+            shapes |= dict(_loaded_shapes(name, value))
+    return {name: shape for name, shape in shapes.items() if not name.startswith("__")}
+
+
+def _load_matlab(path: Path, names: list[str] | None) -> dict[str, object]:
+    from scipy.io import loadmat
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of several objects, which all lack a name
+        return loadmat(path, appendmat=False, variable_names=names)
+
+
+def _loaded_shapes(name: str, value: object) -> Iterator[tuple[str, tuple[int, ...] | str]]:
+    """The entries of `Shapes` for one variable as SciPy loads it, with those of any struct's fields."""
+    if type(value) is not np.ndarray:
+        yield name, SPARSE if hasattr(value, "toarray") else OTHER
+    elif value.dtype.names and value.size == 1:
+        for field in value.dtype.names:
+            yield from _loaded_shapes(f"{name}.{field}", value[field].item())
+    elif value.dtype.names:
+        yield name, STRUCT_ARRAY
+    else:
+        yield name, value.shape if value.dtype.kind in "iufc" else CELLS if value.dtype.hasobject else OTHER
 
 
 def _matlab_array(path: Path, name: str) -> np.ndarray:
-    from scipy.io import loadmat
-
-    return np.asarray(loadmat(path, appendmat=False, variable_names=[name])[name])
-
-
-def _is_matlabs(path: Path) -> bool:
-    """MATLAB writes the axes of an array into HDF5 in reverse."""
-    with path.open("rb") as file:
-        return file.read(len(_MATLAB_HDF5)) == _MATLAB_HDF5
-
-
-def _hdf5_shapes(path: Path) -> Shapes:
-    import h5py
-
-    shapes: Shapes = {}
-    order = -1 if _is_matlabs(path) else 1
-
-    def add(name: str, entry: object) -> None:
-        if isinstance(entry, h5py.Dataset) and not name.startswith("#"):  # "#refs#" holds the contents of cells
-            matlab_class = np.asarray(entry.attrs.get("MATLAB_class", "double")).astype(str).item()
-            has_numbers = entry.dtype.kind in "iufc" or entry.dtype.names == ("real", "imag")
-            is_plain = entry.shape is not None and not entry.attrs.get("MATLAB_empty", 0)
-            shapes[name] = entry.shape[::order] if is_plain and has_numbers and _is_numeric(matlab_class) else None
-
-    with h5py.File(path, "r") as file:
-        file.visititems(add)
-    return shapes
-
-
-def _hdf5_array(path: Path, name: str) -> np.ndarray:
-    import h5py
-
-    with h5py.File(path, "r") as file:
-        array = np.asarray(file[name][()])
-    if array.dtype.names == ("real", "imag"):
-        array = array["real"] + 1j * array["imag"]
-    return array.T if _is_matlabs(path) else array
+    variable, *fields = name.split(".")
+    value = np.asarray(_load_matlab(path, [variable])[variable])
+    for field in fields:
+        value = value[field].item()
+    return value

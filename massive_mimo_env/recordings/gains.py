@@ -2,13 +2,14 @@
 
 import math
 import warnings
+from collections.abc import Iterator
 from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from massive_mimo_env.inputs import checks, limits
-from massive_mimo_env.inputs.arrays import Floats, Observations, pieces
+from massive_mimo_env.inputs.arrays import Bools, Floats, Observations, pieces
 from massive_mimo_env.inputs.checksummed import Checksummed
 
 PARTS = ("all", "train", "test")
@@ -17,6 +18,9 @@ _LARGEST_RATIO = 1e30  # of a gain to the noise
 _LOSSES_DB = (30.0, 300.0)
 _FEWEST_FOR_DB = 20  # values. Fewer may lie in that range by chance.
 _TYPICAL_SAMPLES = 1000
+_ROUNDING = 2e-3  # enough for float16
+_FAINTEST_THAT_COUNTS = 1e3  # the noise over a gain whose interference at full power still matters
+_MOST_RUNS_LISTED = 10
 
 
 class Names(NamedTuple):
@@ -122,13 +126,45 @@ def log_gains_of(signal: ArrayLike, interference: ArrayLike, noise: ArrayLike, n
     if noise.min() == 0:
         raise ValueError(f"{_entry(names.noise, noise, noise.argmin())} is not valid: give a noise above 0.")
     _refuse_losses_in_db(names, signal, interference)
-    if signal.any() and np.array_equal(interference.diagonal(axis1=1, axis2=2), signal):
-        warnings.warn(
-            f"The diagonal of {names.interference} equals {names.signal}, so no SINR can pass 1. If it holds each "
-            "user's wanted signal, and not its self-interference, set it to 0.",
-            stacklevel=3,
-        )
+    for doubt in _doubts(names, signal, interference, noise):
+        warnings.warn(doubt, stacklevel=3)
     return _log_ratios(names, signal, interference, np.broadcast_to(noise, signal.shape))
+
+
+def _doubts(names: Names, signal: np.ndarray, interference: np.ndarray, noise: np.ndarray) -> Iterator[str]:
+    """What is valid, but looks like a mistake."""
+    is_empty = signal.max(axis=1) == 0
+    if is_empty.any():
+        yield (
+            f"{names.signal} is 0 for every user in {_samples_text(is_empty)}. Such samples count as slots in which "
+            "no one is heard. If the array was never filled there, or its numbers have underflowed, leave them out."
+        )
+    smallest = np.finfo(np.float16).tiny
+    has_underflowed = np.zeros(len(signal), dtype=bool)
+    if signal.dtype == np.float16:
+        has_underflowed |= (signal < smallest).any(axis=1)
+    if interference.dtype == np.float16 and noise.min() < _FAINTEST_THAT_COUNTS * float(smallest):
+        between_users = ~np.eye(signal.shape[1], dtype=bool)
+        has_underflowed |= ((interference < smallest) & between_users).any(axis=(1, 2))
+    if has_underflowed.any():
+        yield (
+            f"{names.signal} or {names.interference} has underflowed in {_samples_text(has_underflowed)}, since "
+            f"float16 loses values below {smallest:.1g}: compute and save the arrays as float32."
+        )
+    if signal.any() and (interference.diagonal(axis1=1, axis2=2) >= (1 - _ROUNDING) * signal).all():
+        yield (
+            f"The diagonal of {names.interference} equals or exceeds {names.signal}, so no SINR can pass 1. If it "
+            "holds each user's wanted signal, and not only its self-interference, take the signal off it."
+        )
+
+
+def _samples_text(is_chosen: Bools) -> str:
+    """Such as "samples 3, 34 to 39 (7 of 40, counted from 0)"."""
+    numbers = np.flatnonzero(is_chosen)
+    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
+    texts = [f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs[:_MOST_RUNS_LISTED]]
+    more = " and more" if len(runs) > _MOST_RUNS_LISTED else ""
+    return f"samples {', '.join(texts)}{more} ({len(numbers):,} of {len(is_chosen):,}, counted from 0)"
 
 
 def _real_array(name: str, values: ArrayLike) -> np.ndarray:

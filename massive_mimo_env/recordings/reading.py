@@ -1,5 +1,6 @@
 """Reading a recording from a file of NumPy or MATLAB. Its user names each array, and states its axes."""
 
+import math
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -8,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from massive_mimo_env.inputs import checks, files, limits
-from massive_mimo_env.inputs.array_files import ArrayFormat, Shapes, damage, format_of
+from massive_mimo_env.inputs.array_files import ArrayFormat, damage, format_of, why_not_read
+from massive_mimo_env.inputs.variables import Shapes, name_in
 from massive_mimo_env.recordings.gains import Names, RecordedGains, log_gains_of, require_size
 
 _AXES = {
@@ -18,6 +20,7 @@ _AXES = {
 }
 """Of each array, in the order that `RecordedGains` takes."""
 _MOST_ARRAYS_LISTED = 20
+_NUMBER = re.compile(r"\s*[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?\s*")
 
 
 class _Source(NamedTuple):
@@ -29,6 +32,11 @@ class _Source(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.name}[{', '.join(f'{axis}: {size:,}' for axis, size in self.sizes.items())}]"
+
+    @property
+    def with_axes_reversed(self) -> str:
+        """The text that states its axes in the opposite order."""
+        return f'"{self.name}[{", ".join(reversed(self.sizes))}]"'
 
     def arranged(self, array: np.ndarray, axes: tuple[str, ...]) -> np.ndarray:
         """A view with these axes. One that it lacks has the length 1."""
@@ -67,6 +75,8 @@ def read_recorded_gains(
 def read_recording(path: Path, given: dict[str, Any], spelled: Callable[[str], str]) -> RecordedGains:
     """As `read_recorded_gains`. `spelled` gives the way in which its user writes each of the three options."""
     try:
+        if reason := why_not_read(path):
+            raise ValueError(f"{reason}.")
         array_format = format_of(path)
         if array_format is None:
             raise ValueError("it is not .npz, .mat or HDF5: write it with np.savez, or with save(..., '-v7').")
@@ -77,6 +87,8 @@ def read_recording(path: Path, given: dict[str, Any], spelled: Callable[[str], s
 
 def _read(path: Path, array_format: ArrayFormat, given: dict[str, Any], spelled: Callable[[str], str]) -> RecordedGains:
     shapes = array_format.shapes(path)
+    if isinstance(given["noise"], str) and _NUMBER.fullmatch(given["noise"]) and given["noise"] not in shapes:
+        given = given | {"noise": float(given["noise"])}
     is_noise_named = not isinstance(given["noise"], int | float | np.number)
     roles = [role for role in _AXES if role != "noise" or is_noise_named]
     sources = {role: _source(spelled(role), given[role], _AXES[role], role == "noise", shapes) for role in roles}
@@ -84,9 +96,14 @@ def _read(path: Path, array_format: ArrayFormat, given: dict[str, Any], spelled:
     sizes = sizes | dict.fromkeys(("receiver", "transmitter"), sizes["user"])
     for source in sources.values():
         if any(size != sizes[axis] for axis, size in source.sizes.items()):
-            raise ValueError(
-                f"{source} and {sources['signal']} disagree: state their axes in the order of their shapes."
-            )
+            advice = "state their axes in the order of their shapes."
+            if array_format.may_reverse_axes:
+                texts = ", ".join(spelled(role) + each.with_axes_reversed for role, each in sources.items())
+                advice += (
+                    " MATLAB's h5write, like Fortran, Julia and R, stores ALL axes in reverse, receiver and "
+                    f"transmitter too. For such a file, give {texts}."
+                )
+            raise ValueError(f"{source} and {sources['signal']} disagree: {advice}")
     if not sizes["sample"] or not sizes["user"]:
         raise ValueError(f"{sources['signal']} is empty: save at least one sample.")
     require_size(sizes["sample"], sizes["user"])
@@ -97,11 +114,24 @@ def _read(path: Path, array_format: ArrayFormat, given: dict[str, Any], spelled:
     return RecordedGains.holding(log_gains_of(arrays["signal"], arrays["interference"], noise, names))
 
 
+def _contents(shapes: Shapes) -> str:
+    """Sentences that list a file's arrays. Of very many, the largest are listed."""
+    arrays = {name: shape for name, shape in shapes.items() if isinstance(shape, tuple)}
+    if not arrays:
+        others = [f" {name!r} is {kind}." for name, kind in shapes.items()]
+        return "The file has no array of numbers." + "".join(others[:_MOST_ARRAYS_LISTED])
+    names = list(arrays)
+    rest = ""
+    if len(names) > _MOST_ARRAYS_LISTED:
+        names = sorted(names, key=lambda name: -math.prod(arrays[name]))[:_MOST_ARRAYS_LISTED]
+        rest = f", and {len(arrays) - len(names):,} more that are no larger, of {len(arrays):,} arrays in all"
+    return f"The file has {', '.join(f'{name} {arrays[name]}' for name in names)}{rest}."
+
+
 def _source(option: str, text: object, axes: tuple[str, ...], may_lack_axes: bool, shapes: Shapes) -> _Source:
     example = f'{option}"NAME[{", ".join(axes)}]"'
     how = f"write {example}, with the axes in the order of the array's shape{', or one number' * may_lack_axes}"
-    listed = [f"{name} {shape}" for name, shape in shapes.items() if shape is not None][:_MOST_ARRAYS_LISTED]
-    contents = f"The file has {', '.join(listed) or 'no array of numbers'}."
+    contents = _contents(shapes)
     if text is None:
         raise ValueError(f"{option.strip('= ')} is not given: {how}. {contents}")
     parts = re.fullmatch(r"\s*([^\[\]()]+?)\s*(?:[\[(](.*)[\])])?\s*", text) if isinstance(text, str) else None
@@ -109,11 +139,10 @@ def _source(option: str, text: object, axes: tuple[str, ...], may_lack_axes: boo
     are_known = len(set(stated)) == len(stated) and set(stated) <= set(axes)
     if parts is None or not are_known or (len(stated) < len(axes) and not may_lack_axes):
         raise ValueError(f"{option}{checks.show(text)} is not valid: {how}. {contents}")
-    name = parts[1]
-    shape = shapes.get(name)
-    if shape is None:
-        fault = "is no plain array of numbers" if name in shapes else "is not in the file"
-        raise ValueError(f"{name!r}, of {option}{checks.show(text)}, {fault}. {contents}")
+    name = name_in(shapes, parts[1])
+    shape = shapes.get(name, "not in the file")
+    if isinstance(shape, str):
+        raise ValueError(f"{name!r}, of {option}{checks.show(text)}, is {shape}. {contents}")
     # MATLAB gives every array two axes at least, and drops any further ones of length 1 at its end.
     if len(shape) > len(stated):
         shape = tuple(size for size in shape if size != 1)
