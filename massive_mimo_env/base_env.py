@@ -1,6 +1,7 @@
 """What the single, vector and multi-agent envs share: their keywords, reward, info and rendering."""
 
 import dataclasses
+import math
 import warnings
 from collections.abc import Callable
 from operator import attrgetter
@@ -80,6 +81,9 @@ class BaseEnv:
     Attributes:
         recorders: Each of them is given every slot that the env steps through.
         count_steps: If it is set, each step calls it with the number of envs that took one.
+        count_resets: If it is set, each reset calls it with the number of envs that got a new state.
+        note_use: If it is set, it is told of new multipliers, as ("multipliers", values), and of a wrapper of this
+            package that shows a space as a `Box`, as ("action", "box") or ("observation", "box").
     """
 
     metadata: dict[str, Any] = {"render_modes": list(RENDER_MODES), "render_fps": RENDER_FPS}  # noqa: RUF012
@@ -87,6 +91,8 @@ class BaseEnv:
     channel: str = _read_only("channel", "_task.channel")
 
     count_steps: Callable[[int], None] | None = None
+    count_resets: Callable[[int], None] | None = None
+    note_use: Callable[[str, object], None] | None = None
     _np_random: Any = None  # Gymnasium's base classes set it in `reset`
     _np_random_seed: int | None = None
     _EPISODE_STATE: ClassVar[tuple[str, ...]] = (
@@ -166,12 +172,17 @@ class BaseEnv:
         """Change the reward's Lagrange multipliers from the next step on.
 
         Args:
-            values: One number for all costs, or one for each entry of `info["costs"]`.
+            values: One number for all costs, or one for each entry of `info["costs"]`. On a registered task,
+                "optimal" stands for the multipliers of its score.
 
         Raises:
             ValueError: One is negative, or their number is wrong.
         """
-        self._multipliers = checks.multipliers(values, len(self.scenario.cost_offsets))
+        wants_optimal = isinstance(values, str) and values == "optimal"
+        numbers = _stored_optimal_multipliers(self._task) if wants_optimal else values
+        self._multipliers = checks.multipliers(numbers, len(self.scenario.cost_offsets))
+        if self.note_use is not None:
+            self.note_use("multipliers", "optimal" if wants_optimal else self._multipliers.tolist())
         self._reward_weights = self._columns.reward_weights(self._multipliers)
         self._specs.update(multipliers=self._multipliers.tolist())
 
@@ -188,6 +199,8 @@ class BaseEnv:
 
     def _restart(self, rng: np.random.Generator, mask: Bools | None = None) -> None:
         self._simulator.reset(rng, mask)
+        if self.count_resets is not None:
+            self.count_resets(math.prod(self._batch) if mask is None else int(np.count_nonzero(mask)))
         self._started = True
         self._last_slots = None
 
@@ -311,13 +324,23 @@ for _name in _Flags._fields:
     setattr(BaseEnv, _name, _read_only(_name, f"_flags.{_name}"))
 
 
+def _stored_optimal_multipliers(task: Task) -> ArrayLike:
+    stored = scoring_multipliers(task)
+    if stored is None and task.scenario.constrained:
+        raise ValueError(
+            "multipliers='optimal' needs a registered task, whose multipliers are stored. For this scenario, "
+            "pass multipliers=solvers.solve(scenario).multipliers, or those of solvers.estimate_optimum."
+        )
+    return stored or 0.0
+
+
 def _default_multipliers(task: Task) -> ArrayLike:
     stored = stored_multipliers(task)
     if stored != scoring_multipliers(task):
         warnings.warn(
             "This task's default multipliers are zero, so its reward is plain energy efficiency and ignores "
             "min_rate, while its score does not. To train for the score, pass "
-            "multipliers=massive_mimo_env.scoring_multipliers(task), for its entry in TASKS. "
+            "multipliers='optimal', which are those of massive_mimo_env.scoring_multipliers(task). "
             "Pass multipliers=0 if plain energy efficiency is what you want.",
             stacklevel=4,
         )

@@ -14,10 +14,17 @@ from typing_extensions import override
 from massive_mimo_env.base_env import Info
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Bools, Floats, Ints, Observations
-from massive_mimo_env.spaces import Encoding, FlatIndex, boxed
+from massive_mimo_env.spaces import Encoding, FlatIndex, UnitBox, boxed
 from massive_mimo_env.tasks import scoring_multipliers
 
 _VectorStep: TypeAlias = tuple[Observations, Floats, Bools, Bools, Info]
+
+
+def _note_box(env: gym.Env | VectorEnv, name: str, encoding: Encoding) -> None:
+    """A policy that trains behind a `Box` wrapper looks like one that does not, so a study has to be told."""
+    note_use = getattr(env.unwrapped, "note_use", None)
+    if note_use is not None and isinstance(encoding, UnitBox):
+        note_use(name, "box")
 
 
 class _EncodedAction(gym.ActionWrapper, RecordConstructorArgs):
@@ -28,6 +35,7 @@ class _EncodedAction(gym.ActionWrapper, RecordConstructorArgs):
         gym.ActionWrapper.__init__(self, env)
         self._encoding = self._kind(env.action_space, "action")
         self.action_space = self._encoding.space
+        _note_box(env, "action", self._encoding)
 
     def action(self, action: ArrayLike) -> Ints:
         return self._encoding.decode(action)
@@ -41,6 +49,7 @@ class _EncodedObservation(gym.ObservationWrapper, RecordConstructorArgs):
         gym.ObservationWrapper.__init__(self, env)
         self._encoding = self._kind(env.observation_space, "observation")
         self.observation_space = self._encoding.space
+        _note_box(env, "observation", self._encoding)
 
     def observation(self, observation: Ints) -> np.ndarray:
         return self._encoding.encode(observation)
@@ -127,6 +136,7 @@ class VectorBoxAction(VectorWrapper):
         self._box = boxed(env.single_action_space, "action")
         self.single_action_space = self._box.space
         self.action_space = batch_space(self._box.space, env.num_envs)
+        _note_box(env, "action", self._box)
 
     @override
     def step(self, actions: ArrayLike) -> _VectorStep:
@@ -141,6 +151,7 @@ class VectorBoxObservation(VectorWrapper):
         self._box = boxed(env.single_observation_space, "observation")
         self.single_observation_space = self._box.space
         self.observation_space = batch_space(self._box.space, env.num_envs)
+        _note_box(env, "observation", self._box)
 
     @override
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Observations, Info]:

@@ -161,6 +161,11 @@ def new_model(
     settings: dict[str, Any] = {"device": "cpu"} | copy.deepcopy(
         dict(training.settings)
     )  # the algorithms add to `policy_kwargs`
+    if policy and "policy" in settings:
+        raise ValueError(
+            f"policy={checks.show(settings['policy'])} has no effect, since this learner brings its own network: "
+            "leave it out of the settings."
+        )
     named_policy = settings.pop("policy", setup.policy)
     if policy_keywords:
         settings["policy_kwargs"] = settings.get("policy_kwargs", {}) | policy_keywords

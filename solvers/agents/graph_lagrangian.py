@@ -2,7 +2,9 @@
 
     massive-mimo benchmark --agents my_copy.py:learn --suite small
 
-It is told which link joins which users. All else comes from the observations and from `info`.
+It is told which link joins which users. Its numbers come from the observations and from `info`, and its form assumes
+four things: the levels are ordered by power, interference adds up, a queue follows the buffer's recursion, and the
+costs are those of a minimum rate and of a mean delay.
 
 1. A *critic* learns what one user gets in one slot: its rate, and its term of the objective.
 2. An *actor* gives each user a continuous level. It climbs the gradient of the critic's Lagrangian, summed over the
@@ -30,6 +32,7 @@ Batch = dict[str, Tensor]
 INFO_KEYS = ("rates", "objective_terms", "costs", "queues", "dropped")
 WARM_UP_SLOTS = 20  # at random levels, to find the scales of things
 WIDE_SEARCH = 0.03  # the share of the learning in which the levels are nearly random, and the multipliers wait
+LEAST_SPREAD = 0.5  # 5 dB, or half a bin. A hardened signal hardly varies, but the interference beside it does.
 
 
 @dataclass(frozen=True)
@@ -122,7 +125,7 @@ class GraphReader(nn.Module):
         seen = sample[:, self.entries]
         strongest = (seen[..., 1:] - 100 * (1 - self.heard)).amax(dim=-1).clamp(min=-20)
         self.centre = torch.cat([seen[..., 0].mean().view(1), strongest.mean().expand(users)])
-        self.spread = spread_of(seen[..., 0])
+        self.spread = max(spread_of(seen[..., 0]), LEAST_SPREAD)
         self.log_slope = nn.Parameter(torch.tensor(0.5))
 
         # A bin's number does not say how strong its link is, so each bin of each link learns a correction.
@@ -222,8 +225,17 @@ class GraphPolicy(nn.Module):
         return ((levels + 1) * self.top_level / 2).round().clamp(0, self.top_level).long()
 
     def forward(self, observations: Tensor | np.ndarray) -> Tensor:
-        """Power levels, (B, U)."""
-        graph = self.reader(torch.as_tensor(observations))
+        """Power levels, (B, U). One observation gives one action."""
+        observations = torch.as_tensor(observations)
+        if observations.dim() == 1:
+            return self(observations[None])[0]
+        entries = self.reader.links + self.reader.users * (self.actor.embedding.num_embeddings > self.reader.users)
+        if observations.shape[1:] != (entries,):
+            raise ValueError(
+                f"The observations have the shape {tuple(observations.shape)}, and this policy was trained on "
+                f"{self.reader.users} users, with {entries} entries in each: train it again for another network."
+            )
+        graph = self.reader(observations)
         return self.rounded(self.actor(graph, self.log_multipliers.expand(observations.shape[0], -1, -1)))
 
     @property

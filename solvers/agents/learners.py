@@ -2,8 +2,8 @@
 
 import importlib
 import json
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 
@@ -17,6 +17,25 @@ from solvers.utils.suitability import KNOWN_FORMULA, KNOWN_MODEL
 
 _MAX_NETWORK_INPUTS = 2**16
 _MAX_SHARED_BUFFER = 63
+_STOCK_UPDATE = ("target_kl", "normalize_advantage", "clip_range_vf")  # what only PPO's own update reads
+_NO_NETWORK_OF_SB3 = ("final_entropy", "episode_steps", "rule")
+GRAPH_SETTINGS = {
+    "width": 32,
+    "channels": 4,
+    "rounds": 3,
+    "learning_rate": 5e-3,
+    "learning_share": 0.35,
+    "first_noise": 0.15,
+    "last_noise": 0.03,
+    "multiplier_spread": 0.25,
+    "dual_step": 0.01,
+}
+"""The defaults of `graph_lagrangian.Settings`, whose module needs torch. A test holds the two together."""
+_GRAPH_ASSUMES = (
+    "It assumes that the levels are ordered by power, that interference adds up, that a queue follows the buffer's "
+    "recursion, and that the costs are those of a minimum rate and of a mean delay."
+)
+_FROZEN_MULTIPLIERS = "Its multipliers are frozen when training ends, whereas those of its paper keep moving."
 
 
 class Learner(NamedTuple):
@@ -27,6 +46,16 @@ class Learner(NamedTuple):
     """Each gives a reason why it does not suit a task, or `None`."""
     rule: str = "ascent"
     """Its usual rule for the multipliers: a key of `deep.RULES`."""
+    algorithm: str | None = None
+    """The only algorithm that it trains, if it has its own update."""
+    unused: tuple[str, ...] = ()
+    """The fields of a recipe, and the keywords of its algorithm, that would have no effect. They are refused."""
+    takes_multipliers: bool = True
+    """Whether it can be given the multipliers. Otherwise it always finds its own way to the limits."""
+    defaults: Mapping[str, Any] = {}
+    """Settings that a recipe need not state. They are stored with each run."""
+    assumes: str = ""
+    """What its rows say of the knowledge that is built into it, or of how it departs from its paper."""
 
 
 def _network(policy: str | None = None, critic: str | None = None) -> Callable[[Training], Trained]:
@@ -98,17 +127,44 @@ def _unknown_model(task: Task) -> str | None:
 
 
 LEARNERS = {
-    "table": Learner(train_table, (why_no_table,)),
+    "table": Learner(
+        train_table, (why_no_table,), algorithm="Q-learning", unused=_NO_NETWORK_OF_SB3, takes_multipliers=False
+    ),
     "plain": Learner(_network(), (_too_many_inputs,)),
     "ordered": Learner(_network("ordered"), (_too_many_inputs,)),
     "afterstates": Learner(_network(critic="afterstates"), (_has_no_queues, _too_many_inputs), "queues"),
     "ordered-afterstates": Learner(_network("ordered", "afterstates"), (_has_no_queues, _too_many_inputs), "queues"),
     "shared": Learner(_network("shared"), (_has_queues, _unknown_model, _too_many_inputs)),
     "per-user": Learner(
-        _network("shared", "per-user"), (_buffer_too_long, _has_no_queues, _unknown_model, _too_many_inputs), "per-user"
+        _network("shared", "per-user"),
+        (_buffer_too_long, _has_no_queues, _unknown_model, _too_many_inputs),
+        rule="per-user",
+        algorithm="PPO",
+        unused=(*_STOCK_UPDATE, "max_grad_norm", "gamma", "gae_lambda"),
     ),
-    "p3o": Learner(_train_in("p3o"), (_queues_without_bins, _too_many_inputs)),
-    "state-augmented": Learner(_train_in("state_augmented"), (_queues_without_bins, _too_many_inputs)),
-    "graph": Learner(_train_graph, (_is_no_sum, _starts_in_one_state, _buffer_too_long, _too_many_inputs)),
+    "p3o": Learner(
+        _train_in("p3o"),
+        (_queues_without_bins, _too_many_inputs),
+        algorithm="PPO",
+        unused=(*_STOCK_UPDATE, "rule"),
+        takes_multipliers=False,
+    ),
+    "state-augmented": Learner(
+        _train_in("state_augmented"),
+        (_queues_without_bins, _too_many_inputs),
+        algorithm="PPO",
+        unused=("rule",),
+        takes_multipliers=False,
+        assumes=_FROZEN_MULTIPLIERS,
+    ),
+    "graph": Learner(
+        _train_graph,
+        (_is_no_sum, _starts_in_one_state, _buffer_too_long, _too_many_inputs),
+        algorithm="Graph-Lagrangian",
+        unused=(*_NO_NETWORK_OF_SB3, "dual"),
+        takes_multipliers=False,
+        defaults=GRAPH_SETTINGS,
+        assumes=_GRAPH_ASSUMES,
+    ),
 }
 """`networks` describes the ordered ones, `afterstates` and `per_user_ppo` those critics, and `shared` its network."""

@@ -19,7 +19,7 @@ from massive_mimo_env import Scenario, Task
 from massive_mimo_env.inputs import checks, limits
 from massive_mimo_env.targets import Target, as_task
 from solvers.agents.algorithms import ALGORITHMS, setup_of
-from solvers.agents.learners import LEARNERS
+from solvers.agents.learners import GRAPH_SETTINGS, LEARNERS
 from solvers.utils.errors import MissingExtraError, require_extra
 from solvers.utils.suitability import ON_OR_OFF
 
@@ -28,6 +28,11 @@ _STEPS_PER_DROP = 500  # of a roaming task with queues
 _MAX_DQN_ACTIONS = 2**14
 TRACKS = ("model-free", "model-based")
 """A model-free method uses the observations, which link joins which users, the reward and `info`."""
+TOLD_THE_LOAD = "It is told the load and the packet size, which info shows only with noise."
+_PID_DEPARTURES = (
+    "Unlike its paper, it applies each multiplier one batch late, has no cost critic, and does not smooth the "
+    "PID terms."
+)
 _OWN_ALGORITHMS = {"Q-learning": "table", "Graph-Lagrangian": "graph"}  # with their learners
 _FLAGS = ("ordered", "afterstates", "shared")
 _FLAGS_OF = {
@@ -83,7 +88,9 @@ class Recipe:
         checks.integer("num_envs", self.num_envs, 1, limits.ENVS)
         if self.track is not None:
             checks.choice("track", self.track, TRACKS)
+        new_flags = {flag for flag in _FLAGS if getattr(self, flag)} - _FLAGS_OF.get(self._implied_parts[0], set())
         self._settle_parts()
+        self._refuse_what_has_no_effect(new_flags)
         setup = setup_of(self.algorithm)
         if self.dual is not None and setup and not setup.shows_steps:
             raise ValueError(
@@ -94,6 +101,23 @@ class Recipe:
             raise ValueError(
                 f"final_entropy={self.final_entropy} needs a value to fall from: add ent_coef to settings."
             )
+
+    def _refuse_what_has_no_effect(self, new_flags: set[str]) -> None:
+        learner = LEARNERS[self.learner]
+        if learner.algorithm and self.algorithm_name != learner.algorithm:
+            raise ValueError(
+                f"algorithm={self.algorithm_name!r} has no effect with learner={self.learner!r}, which has its own "
+                f"update: use algorithm={learner.algorithm!r}."
+            )
+        stated = {**self.settings, **dict.fromkeys(new_flags, True)}
+        stated |= {"final_entropy": self.final_entropy, "episode_steps": self.episode_steps, "dual": self.dual or None}
+        stated["rule"] = None if self.rule == self._implied_rule else self.rule
+        for name in (*learner.unused, *sorted(new_flags - _FLAGS_OF.get(self.learner, set()))):
+            if stated.get(name) is not None and stated[name] is not False:
+                raise ValueError(
+                    f"{name}={checks.show(stated[name])} has no effect with learner={self.learner!r}: leave it out, "
+                    "or use another learner."
+                )
 
     def _settle_parts(self) -> None:
         """Make the learner, the flags and the rule agree. In a copy, those that were changed decide the others."""
@@ -155,6 +179,7 @@ class Recipe:
             return getattr(value, "__name__", type(value).__name__)
 
         stated = {name: value for name, value in vars(self).items() if name not in ("_implied_parts", "track")}
+        stated["settings"] = {**LEARNERS[self.learner].defaults, **self.settings}
         for name, implied in zip(("learner", "rule"), self._implied_parts, strict=True):
             if stated[name] == implied:  # so a recipe of an earlier release keeps its stored form
                 del stated[name]
@@ -164,6 +189,24 @@ class Recipe:
     def tabular(self) -> bool:
         """Whether it is Q-learning, which needs no network."""
         return self.algorithm == "Q-learning"
+
+    @property
+    def is_given_multipliers(self) -> bool:
+        """Whether the agent trains at fixed multipliers, which by default are the optimal ones."""
+        return self.dual is None and LEARNERS[self.learner].takes_multipliers
+
+    def assumptions(self, task: Task) -> list[str]:
+        """What a reader of the agent's row should know of the knowledge that it is given, and of its departures.
+
+        Args:
+            task: What the agent is trained on.
+        """
+        sentences = [LEARNERS[self.learner].assumes]
+        if self.dual and np.any(self.dual.get("derivative_gain", 0)):
+            sentences.append(_PID_DEPARTURES)
+        if self.is_told_the_load(task) and not self.shared:  # a shared network is model-based anyway
+            sentences.append(TOLD_THE_LOAD)
+        return list(filter(None, sentences))
 
     def is_told_the_load(self, task: Task) -> bool:
         """Whether it reads the mean arrivals and the packet size from a task.
@@ -313,7 +356,7 @@ AGENTS = {
     ),
     "graph-lagrangian": Agent(
         "A model-free graph network that follows its critic's gradient. For all sizes.",
-        Recipe("Graph-Lagrangian", num_envs=128, dual={}),
+        Recipe("Graph-Lagrangian", num_envs=128, settings=GRAPH_SETTINGS, dual={}),
     ),
     "ppo-pid": Agent("PPO with a PID controller for each multiplier.", _PID, {"binned queues": _QUEUE_PID}),
     "p3o": Agent("PPO on an exact penalty.", _P3O, {"binned queues": _QUEUE_P3O}),

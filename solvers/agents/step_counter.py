@@ -17,14 +17,16 @@ class StepCounter:
 
     Args:
         folder: For those files. Without one, or once it has gone, a copy counts for itself alone.
+        name: What is counted. Counters with different names can share a folder.
     """
 
-    def __init__(self, folder: Path | None) -> None:
+    def __init__(self, folder: Path | None, name: str = "steps") -> None:
         self._folder = folder
+        self._name = name
         self._counts: dict[tuple[int, int], memoryview] = {}
 
-    def __reduce__(self) -> tuple[type, tuple[Path | None]]:
-        return StepCounter, (self._folder,)
+    def __reduce__(self) -> tuple[type, tuple[Path | None, str]]:
+        return StepCounter, (self._folder, self._name)
 
     def __deepcopy__(self, _: object) -> "StepCounter":
         return self  # a planner may copy an env very many times
@@ -39,7 +41,7 @@ class StepCounter:
     def _new_count(self) -> memoryview:
         if self._folder is None or not self._folder.is_dir():
             return memoryview(bytearray(_BYTES)).cast("q")
-        with tempfile.NamedTemporaryFile(dir=self._folder, prefix="steps-", delete=False) as file:
+        with tempfile.NamedTemporaryFile(dir=self._folder, prefix=f"{self._name}-", delete=False) as file:
             file.truncate(_BYTES)
             return memoryview(mmap.mmap(file.fileno(), _BYTES)).cast("q")
 
@@ -48,4 +50,4 @@ class StepCounter:
         """The steps so far."""
         if self._folder is None or not self._folder.is_dir():
             return sum(count[0] for count in self._counts.values())
-        return sum(sum(memoryview(path.read_bytes()).cast("q")) for path in self._folder.glob("steps-*"))
+        return sum(sum(memoryview(path.read_bytes()).cast("q")) for path in self._folder.glob(f"{self._name}-*"))

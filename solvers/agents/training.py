@@ -74,10 +74,10 @@ def train(
         others = suitable_agents(task)
         advice = f"These agents do: {', '.join(others)}." if others else "No agent in RECIPES does."
         raise TooLargeError(f"{name} does not fit this scenario: {reason}. {advice}")
-    if recipe.dual is not None and multipliers is not None:
+    if not recipe.is_given_multipliers and multipliers is not None:
         raise ValueError(f"multipliers={checks.show(multipliers)}: {name} learns its own, so leave them out.")
     if multipliers is None:
-        needed = recipe.dual is None and task.scenario.constrained
+        needed = recipe.is_given_multipliers and task.scenario.constrained
         multipliers = required_score_reference(task).multipliers if needed else 0.0
 
     with track(f"Training {name}", steps) as bar:

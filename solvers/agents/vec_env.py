@@ -10,11 +10,22 @@ from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 from typing_extensions import override
 
-from massive_mimo_env import MassiveMIMOVectorEnv
+from massive_mimo_env import MassiveMIMOVectorEnv, Task
 from massive_mimo_env.base_env import Info
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Ints
 from massive_mimo_env.spaces import FlatIndex
+from solvers.agents.env_factory import EnvFactory
+
+
+def _native_env(source: str | Task | EnvFactory, num_envs: int, keywords: dict[str, Any]) -> MassiveMIMOVectorEnv:
+    if isinstance(source, Task):
+        source = EnvFactory.of_task(source) or source
+    if isinstance(source, EnvFactory):
+        return source(num_envs, **keywords)
+    if isinstance(source, Task):
+        return MassiveMIMOVectorEnv(num_envs, **{"scenario": source.scenario, "channel": source.channel, **keywords})
+    return MassiveMIMOVectorEnv(num_envs, env_id=source, **keywords)
 
 
 class SB3VecEnv(VecEnv):
@@ -24,14 +35,17 @@ class SB3VecEnv(VecEnv):
     for episode returns.
 
     Args:
-        id: A registered env id.
+        id: A registered env id, or a `Task`. In a training function, give `make_env` or `make_env.task`, so that the
+            steps are counted. The multipliers are then zero by default, as for `make_env`.
         num_envs: How many envs are stepped in one batch.
         flat_actions: Give the `Discrete` action that DQN needs.
         **kwargs: Those of `gym.make`.
     """
 
-    def __init__(self, id: str, num_envs: int, *, flat_actions: bool = False, **kwargs: Any) -> None:
-        self.batch = MassiveMIMOVectorEnv(num_envs, env_id=id, autoreset_mode=AutoresetMode.DISABLED, **kwargs)
+    def __init__(
+        self, id: str | Task | EnvFactory, num_envs: int, *, flat_actions: bool = False, **kwargs: Any
+    ) -> None:
+        self.batch = _native_env(id, num_envs, {"autoreset_mode": AutoresetMode.DISABLED, **kwargs})
         self._flat = FlatIndex(self.batch.single_action_space, "action") if flat_actions else None
         actions = self.batch.single_action_space if self._flat is None else self._flat.space
         super().__init__(self.batch.num_envs, self.batch.single_observation_space, actions)

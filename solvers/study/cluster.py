@@ -122,6 +122,8 @@ def serve(job: bytes) -> bytes:
             finished = run_in_process(here, lambda _: None, cancelled)
         except RunError as error:
             return pickle.dumps(error)
+        if isinstance(finished, RunError):
+            return pickle.dumps(finished)
         for path in filter(Path.is_file, Path(folder).rglob("*")):
             finished.files[path.relative_to(folder).as_posix()] = path.read_bytes()
     return pickle.dumps(finished)

@@ -15,7 +15,7 @@ import itertools
 import json
 import re
 import zipfile
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
@@ -53,6 +53,8 @@ MAP_PICTURE = "gain_map.png"
 """A report shows it if `massive-mimo site` has put it there."""
 OPENING = "savings.md"
 """What a site's report begins with."""
+NORMALISER_FILE = "normalizer.pkl"
+"""It lies beside a model that was trained behind `VecNormalize`."""
 
 _PACKED_ROWS = "runs.jsonl"
 _MODELS = ("model.zip", "model.npz")
@@ -88,8 +90,13 @@ class Folder:
             for key in set(planned(wanted)) - set(planned(stored)):
                 if key.policy not in outdated:
                     self._require_same_recipe(key, recipe_of(wanted, key.policy, key.task))
+        self.require_room_for(("runs", *REPORT_FILES))
+
+    def require_room_for(self, names: Iterable[str]) -> None:
+        """Refuse a folder that is no study's, and that has a file of one of these names."""
+        if self.started:
             return
-        for name in ("runs", *REPORT_FILES):
+        for name in names:
             if (self.path / name).exists():
                 raise ValueError(
                     f"{self.path} is not a study's folder, and its {name} would be overwritten: choose another --out."
@@ -231,11 +238,15 @@ class Folder:
         """Store a run, with any `attachments` by file name."""
         place = self.place(Key(run.task, run.policy, run.seed))
         (place / "run.json").unlink(missing_ok=True)  # an earlier row must not pass for the new model's
-        for name, content in (attachments or {}).items():
-            with atomic_write(place / name) as file:
-                file.write(content)
+        self.write_files(Key(run.task, run.policy, run.seed), attachments or {})
         _write(place / "run.json", dataclasses.asdict(run))
         (place / "error.log").unlink(missing_ok=True)
+
+    def write_files(self, key: Key, files: Mapping[str, bytes]) -> None:
+        """Store a run's model files, by name."""
+        for name, content in files.items():
+            with atomic_write(self.place(key) / name) as file:
+                file.write(content)
 
 
 def read_runs(path: PathLike) -> list[Run]:
@@ -275,6 +286,12 @@ def task_of_saved_policy(path: Path) -> Task | None:
             if folder.place(key) == place:
                 return tasks_in(settings, [key.task])[key.task]
     return None
+
+
+def normaliser_of_saved_model(path: Path) -> Path | None:
+    """The file of the normaliser that a study has stored with a model, if it has."""
+    normaliser = path.with_name(NORMALISER_FILE)
+    return normaliser if normaliser.is_file() and task_of_saved_policy(path) else None
 
 
 def _inside(parent: Path, name: str) -> Path:

@@ -28,6 +28,13 @@ _NO_FILE = "none"
 _UNKNOWN = "unknown"
 _WORKING_FOLDER = "./"
 _SYSTEM_FOLDERS = ("/dev", "/etc", "/lib", "/proc", "/run", "/sys", "/usr", "/Library", "/System", "C:\\Windows")
+# What a scheduler or a terminal sets anew for each job or window. An array job's index is not among these, since
+# methods choose their settings by it.
+_SESSION_VARIABLE = re.compile(
+    r"(SLURMD?|PBS|LSB|SGE|OAR|FLUX|COBALT)_(?!\w*(TASK_ID|ARRAY_?ID|INDEX|PROCID|LOCALID))\w+"
+    r"|JOB_ID|HOSTNAME|TMPDIR|CUDA_VISIBLE_DEVICES"
+    r"|(TERM|TMUX|SSH|XDG_SESSION|WT|ITERM|VSCODE)(_\w+)?|COLORTERM|COLUMNS|LINES|DISPLAY|STY|WINDOWID|SHLVL|OLDPWD|_"
+)
 
 
 def checksum_of(content: str | bytes) -> str:
@@ -53,7 +60,9 @@ def code_inputs(modules: UserModules, constants: Iterable[str] = ()) -> dict[str
     named = set(constants)
     for source in modules.sources.values():
         named.update(re.findall(r"""(?:["']|env:)([A-Za-z]\w*)(?=["',}])""", source.text))
-    for name in named & os.environ.keys() - {"_"}:
+    for name in named & os.environ.keys():
+        if _SESSION_VARIABLE.fullmatch(name):
+            continue
         inputs[f"the variable {name}"] = checksum_of(os.environ[name])
     return inputs
 

@@ -2,9 +2,11 @@
 
 import dataclasses
 import io
+import pickle
 import time
+import traceback
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -27,12 +29,13 @@ from solvers.agents.variants import changed_recipe
 from solvers.optimum.score_reference import Scorer
 from solvers.policies import table
 from solvers.policies.conversion import PolicyLike
-from solvers.policies.models import is_sb3
+from solvers.policies.models import is_sb3, normaliser_of
 from solvers.scoring.env_state import seed_process
 from solvers.scoring.evaluation import evaluate_with
 from solvers.scoring.timing import seconds_per_decision
 from solvers.study import inputs
 from solvers.study.events import log_point
+from solvers.study.folder import NORMALISER_FILE
 from solvers.study.own import Portable, call_with_users_code, load, scratch_folder, stated_track
 from solvers.study.plan import Key
 from solvers.study.processes import call_in_process
@@ -40,12 +43,12 @@ from solvers.study.records import Point, Run
 from solvers.study.references import REFERENCES, remarks
 from solvers.utils.errors import NoteWarning, SlowMixingError
 from solvers.utils.size import summed_states
+from solvers.utils.user_code import RunError, user_traceback
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
 _CURVE_POINTS = 20
 _COSTLY_CURVE_POINTS = 4  # where each one covers more than `_COSTLY_STATES`
 _COSTLY_STATES = 2**20
-_TOLD_THE_LOAD = "It is told the load and the packet size, which info shows only with noise."
 CURVE_SAMPLES = 2000
 """The slots behind each point of a learning curve, where the metrics are sampled."""
 
@@ -99,6 +102,12 @@ class Finished(NamedTuple):
     """Any model's file, by name."""
 
 
+class UnscoredRunError(RunError):
+    """A policy was trained, and then could not be scored. `files` has the policy's own files, which are kept."""
+
+    files: Mapping[str, bytes] = {}
+
+
 Collect = Callable[[Job, Finished | BaseException], None]
 """Takes each job's outcome as soon as there is one. Any thread may call it."""
 
@@ -114,6 +123,7 @@ class _Curve:
         self._on_point = on_point
         self.points: list[Point] = []
         self.multipliers_of: Callable[[PolicyLike], Floats | None] = multipliers_of
+        self.as_scored: Callable[[PolicyLike], PolicyLike] = lambda policy: policy
 
     def watch(self, steps: int, policy: PolicyLike) -> None:
         job = self._job
@@ -127,7 +137,7 @@ class _Curve:
 
     def _measured(self, steps: int, policy: PolicyLike) -> Point | None:
         try:
-            result = evaluate_with(self._job.task, policy, self._job.scorer, samples=CURVE_SAMPLES)
+            result = evaluate_with(self._job.task, self.as_scored(policy), self._job.scorer, samples=CURVE_SAMPLES)
         except SlowMixingError:  # this point is left out
             return None
         return self._with_multipliers(Point.of(result, steps), policy)
@@ -152,7 +162,7 @@ class _Learned(NamedTuple):
     steps: int
 
 
-def run_in_process(job: Job, on_point: Callable[[Point], None], stopped: Callable[[], bool]) -> Finished:
+def run_in_process(job: Job, on_point: Callable[[Point], None], stopped: Callable[[], bool]) -> Finished | RunError:
     """Run a job to its end, unless `stopped` turns true first. It gets a process of its own, with one thread.
 
     So a seed gives the same result wherever it runs, although Stable-Baselines3 seeds global generators, and a crash
@@ -162,7 +172,7 @@ def run_in_process(job: Job, on_point: Callable[[Point], None], stopped: Callabl
     return call(partial(run_agent, job), f"{job.agent}, seed {job.seed},", _ONE_THREAD, on_point, stopped)
 
 
-def run_agent(job: Job, on_point: Callable[[Point], None]) -> Finished:
+def run_agent(job: Job, on_point: Callable[[Point], None]) -> Finished | RunError:
     """Train an agent, and evaluate it."""
     if job.model_version != MODEL_VERSION:
         raise ValueError(
@@ -179,17 +189,22 @@ def run_agent(job: Job, on_point: Callable[[Point], None]) -> Finished:
     if isinstance(agent, Recipe) and (reason := agent.why_unfit(job.task)):
         return Finished(skipped_as_unfit(job.key, reason, job.own_checksum), {})
     learned = _train_recipe(job, agent, curve) if isinstance(agent, Recipe) else _call_function(job, agent, curve)
-    run = curve.completed(
-        _finished(learned.run, job.task, learned.policy, job.scorer, learned.steps, began), learned.policy
-    )
+    try:
+        policy = curve.as_scored(learned.policy)
+        run = _finished(learned.run, job.task, policy, job.scorer, learned.steps, began)
+    except Exception as error:  # a user's policy may raise anything
+        trace = user_traceback(error)
+        failure = UnscoredRunError(trace or traceback.format_exc().rstrip(), trace)
+        failure.files = _model_files(job, learned.policy)
+        return failure
+    run = curve.completed(run, learned.policy)
     run = dataclasses.replace(run, track=job.track, budget=job.budget)
     if job.events and run.skipped is None:
         log_point(Path(job.events), run.result)
     if job.own:
         read = inputs.files_read(job.own.modules, scratch_folder())
         run = dataclasses.replace(run, checksum=job.own_checksum, inputs=read)
-        job.own.modules.pickle_by_value()
-    return Finished(run, _model_file(learned.policy))
+    return Finished(run, _model_files(job, policy))
 
 
 def skipped_as_unfit(key: Key, reason: str, checksum: str | None = None) -> Run:
@@ -204,8 +219,8 @@ def _train_recipe(job: Job, recipe: Recipe, curve: _Curve) -> _Learned:
         from solvers.agents.deep import skip_distribution_checks
 
         skip_distribution_checks()
-    given = job.multipliers if recipe.dual is None else None
-    plain = recipe.dual is None and given is None
+    given = job.multipliers if recipe.is_given_multipliers else None
+    plain = recipe.is_given_multipliers and given is None
     trained = train(
         job.task.training_task,
         recipe,
@@ -214,9 +229,9 @@ def _train_recipe(job: Job, recipe: Recipe, curve: _Curve) -> _Learned:
         watch=curve.watch,
         tensorboard_log=job.events if setup_of(recipe.algorithm) else None,
     )
-    if recipe.tabular and recipe.dual is not None:  # its finished table does not hold them
+    if recipe.tabular:  # its finished table does not hold them
         curve.multipliers_of = lambda _: trained.multipliers
-    notes = [_TOLD_THE_LOAD] if job.track == "model-free" and recipe.is_told_the_load(job.task) else []
+    notes = []
     if plain and job.task.scenario.constrained:
         notes.append(f"Trained on plain {job.task.objective.short_name}, since the optimal multipliers are not known.")
     run = Run(
@@ -224,6 +239,7 @@ def _train_recipe(job: Job, recipe: Recipe, curve: _Curve) -> _Learned:
         given_multipliers=given is not None,
         multipliers=trained.multipliers.tolist(),
         notes=notes,
+        assumptions=recipe.assumptions(job.task),
         settings=recipe.to_dict(),
         env_seconds=trained.env_seconds,
         counted_steps=trained.steps,
@@ -239,6 +255,7 @@ def _call_function(job: Job, learn: Callable[[EnvFactory, int, int], PolicyLike]
         return make_env.multipliers if shown is None and not make_env.gave_multipliers else shown
 
     curve.multipliers_of = own_multipliers
+    curve.as_scored = make_env.in_trained_spaces
     seed_process(job.seed)
     policy = learn(make_env, job.seed, job.steps)
     if policy is None:
@@ -249,12 +266,23 @@ def _call_function(job: Job, learn: Callable[[EnvFactory, int, int], PolicyLike]
         given_multipliers=make_env.gave_multipliers,
         settings={"steps": job.steps},
         counted_steps=steps or None,
-        notes=[f"It took more than its budget of {job.steps:,} steps."] if steps > job.steps else [],
+        reset_states=make_env.usage.resets.total,
+        changed_fields=make_env.usage.changed_fields,
+        start_multipliers=make_env.usage.start_multipliers,
     )
-    return _Learned(run, policy, steps or job.steps)
+    return _Learned(dataclasses.replace(run, notes=list(_usage_notes(run, job.steps))), policy, steps or job.steps)
 
 
-def _model_file(policy: Any) -> dict[str, bytes]:
+def _usage_notes(run: Run, budget: int) -> Iterator[str]:
+    if (run.counted_steps or 0) > budget:
+        yield f"It took more than its budget of {budget:,} steps."
+    if run.changed_fields:
+        yield f"It trained on an env with another {' and '.join(run.changed_fields)}."
+    if run.start_multipliers:
+        yield f"Its multipliers started at {checks.show(np.round(run.start_multipliers, 4))}, and not at zero."
+
+
+def _model_files(job: Job, policy: Any) -> dict[str, bytes]:
     """In memory, since a worker's disk may be full. A user's policy that cannot be pickled is not kept."""
     saved = io.BytesIO()
     if isinstance(policy, table.TablePolicy):
@@ -262,7 +290,10 @@ def _model_file(policy: Any) -> dict[str, bytes]:
         return {"model.npz": saved.getvalue()}
     if is_sb3(policy) and hasattr(policy, "learn"):
         policy.save(saved)
-        return {"model.zip": saved.getvalue()}
+        normaliser = normaliser_of(policy)
+        return {"model.zip": saved.getvalue()} | ({NORMALISER_FILE: pickle.dumps(normaliser)} if normaliser else {})
+    if job.own:
+        job.own.modules.pickle_by_value()
     try:
         return {"policy.pickle": cloudpickle.dumps(policy)}
     except Exception:  # a user's class may raise anything

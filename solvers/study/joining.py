@@ -49,6 +49,7 @@ def join_studies(paths: Sequence[PathLike], out: PathLike) -> Report:
             )
         settings = joined(settings, added, outdated=())
     runs = _runs_of(folders)
+    _require_same_inputs(folders)
 
     target.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=target.parent, prefix=".joining-") as scratch:
@@ -75,6 +76,20 @@ def _difference(first: Settings, second: Settings) -> str | None:
         if any(first["own"][name].get(field) != second["own"][name].get(field) for field in ("checksum", "inputs")):
             return f"{name} was made from other code or data"
     return conflict(*on_shared_tasks(first, second))
+
+
+def _require_same_inputs(folders: Sequence[Folder]) -> None:
+    """Refuse runs of one method that read different contents from a file of one name."""
+    first_read: dict[tuple[str, str], tuple[str, Folder]] = {}
+    for folder in folders:
+        for run in read_runs(folder.path):
+            for name, checksum in run.inputs.items():
+                first_checksum, first_folder = first_read.setdefault((run.policy, name), (checksum, folder))
+                if checksum != first_checksum and folder is not first_folder:
+                    raise ValueError(
+                        f"{folder.path} cannot join {first_folder.path}, since {run.policy} read other contents from "
+                        f"{name}: their rows would mix. Run it again with the same file, or under another name."
+                    )
 
 
 def _runs_of(folders: Sequence[Folder]) -> dict[Key, _Found]:

@@ -34,6 +34,7 @@ _SPECIAL = {
     "…": r"\dots{}",
     "†": r"$^\dagger$",
     "‡": r"$^\ddagger$",
+    "§": r"$^\S$",
     "≈": r"$\approx$",
     "ß": r"\ss{}",
     "ø": r"\o{}",

@@ -95,13 +95,11 @@ def _keywords_of(learn: Any) -> tuple[str, ...] | None:
 
 
 def stated_track(thing: object) -> str | None:
-    """The `track` attribute of a user's method. One that does not begin with "model" is about something else."""
+    """The `track` attribute of a user's method. One that is no text, such as a flag, is about something else."""
     if isinstance(thing, partial) and not hasattr(thing, "track"):
         return stated_track(thing.func)
     track = getattr(thing, "track", None)
-    return (
-        checks.choice("track", track, TRACKS) if isinstance(track, str) and track.lower().startswith("model") else None
-    )
+    return checks.choice("track", track, TRACKS) if isinstance(track, str) else None
 
 
 def why_no_policy(thing: object) -> str | None:

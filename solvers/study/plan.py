@@ -11,6 +11,19 @@ from massive_mimo_env.simulation.model import MODEL_VERSION
 from solvers.agents.recipes import Recipe
 from solvers.study.settings import Study
 
+_GRAPH_SETTINGS_OF_1_3 = {
+    "width": 32,
+    "channels": 4,
+    "rounds": 3,
+    "learning_rate": 5e-3,
+    "learning_share": 0.35,
+    "first_noise": 0.15,
+    "last_noise": 0.03,
+    "multiplier_spread": 0.25,
+    "dual_step": 0.01,
+}
+"""What release 1.3.0 used for `graph-lagrangian`, and did not store."""
+
 
 class Key(NamedTuple):
     """What names a run within a study."""
@@ -156,7 +169,10 @@ def _without(settings: Settings, methods: Collection[str]) -> Settings:
 def _completed(kind: type[Scenario | Recipe], fields: Settings) -> Settings:
     """With the defaults of any fields that were added after these were stored."""
     defaults = {field.name: field.default for field in dataclasses.fields(kind)}
-    return {name: value for name, value in defaults.items() if value is not dataclasses.MISSING} | fields
+    completed = {name: value for name, value in defaults.items() if value is not dataclasses.MISSING} | fields
+    if completed.get("algorithm") == "Graph-Lagrangian":
+        completed["settings"] = _GRAPH_SETTINGS_OF_1_3 | completed["settings"]
+    return completed
 
 
 def _differences(name: str, stored: object, wanted: object) -> Iterator[str]:

@@ -34,11 +34,16 @@ _LEVELS = {
 }  # references drawn across the curves
 
 
+def _our_names(summary: Summary) -> list[str]:
+    """The names of our agents or, for a policy that is not trained, of our references."""
+    return list(RECIPES if summary.trained else REFERENCES)
+
+
 def _style(summary: Summary, summaries: Sequence[Summary]) -> tuple[str, str]:
     """A colour and a marker that a policy keeps from picture to picture. The user's own get colours of their own."""
-    names = list(RECIPES if summary.trained else REFERENCES)
+    names = _our_names(summary)
     if summary.policy not in names:
-        own = sorted(each.policy for each in summaries if each.policy not in (*RECIPES, *REFERENCES))
+        own = sorted(each.policy for each in summaries if each.policy not in _our_names(each))
         index = own.index(summary.policy)
         return _OWN_COLOURS[index % len(_OWN_COLOURS)], _OWN_MARKERS[index % len(_OWN_MARKERS)]
     index = names.index(summary.policy)

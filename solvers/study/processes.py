@@ -139,9 +139,9 @@ class _Child:
     def finish(self) -> None:
         """Unless it has done its work and exited, end it and all that it has started."""
         try:
-            if self._process.poll() is None and self.outcome is None and sys.platform != "win32":
+            if self._process.poll() is None and self.outcome is None:
                 with suppress(OSError):
-                    os.killpg(self._process.pid, signal.SIGINT)
+                    _interrupt_group(self._process.pid)
                 self.wait(lambda: False, _INTERRUPT_SECONDS)
         finally:
             if self._process.poll() != 0:
@@ -159,6 +159,13 @@ class _Child:
             return RunError(f"{log}\n{trace}".lstrip(), trace if self.outcome.in_users_code else None)
         code = self._process.returncode
         return RunError(log if code == 1 and log else f"{log}\nIts process ended with code {code}.".lstrip())
+
+
+def _interrupt_group(leader: int) -> None:
+    if sys.platform == "win32":  # a group of its own ignores Ctrl-C there, and takes only Ctrl-Break
+        os.kill(leader, signal.CTRL_BREAK_EVENT)
+    else:
+        os.killpg(leader, signal.SIGINT)
 
 
 def _kill_tree(leader: int, mark: str) -> None:
@@ -184,6 +191,8 @@ def _serve() -> None:
     mark = os.environ[_MARK_VARIABLE]
     os.dup2(2, 1)  # whatever a library prints goes to the log
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background jobs would ignore it
+    if sys.platform == "win32":
+        signal.signal(signal.SIGBREAK, signal.default_int_handler)
 
     def send(message: _Progress | _Done | _Failed | None) -> None:
         if os.getpid() != own_pid:  # a forked copy would garble the answers

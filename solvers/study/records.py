@@ -14,6 +14,7 @@ from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats
 from massive_mimo_env.objectives import OBJECTIVES
 from massive_mimo_env.units import Units
+from solvers.agents.recipes import TOLD_THE_LOAD
 from solvers.scoring.estimates import LATE_NOTE
 from solvers.scoring.result import Evaluation
 from solvers.scoring.verdict import MET, MISSED, UNDECIDED, UNDECIDED_NOTE, VERDICTS
@@ -48,7 +49,10 @@ _KINDS: dict[str, Any] = {
     "skipped": (str, _NONE),
     "verdict": (str, _NONE),
     "track": (str, _NONE),
-    **dict.fromkeys(("counted_steps", "budget"), (int, _NONE)),
+    **dict.fromkeys(("counted_steps", "budget", "reset_states"), (int, _NONE)),
+    "changed_fields": [str],
+    "assumptions": [str],
+    "start_multipliers": ([_NUMBER], _NONE),
     "curve": [dict],
     "notes": [str],
     "settings": dict,
@@ -233,6 +237,14 @@ class Run:
     """That of its task. Its stored figures keep the model's units, whatever this and `slot_ms` are."""
     slot_ms: float | None = None
     """That of its task."""
+    reset_states: int | None = None
+    """The states that resets showed a training function. `None` for a recipe, and in releases up to 1.3.0."""
+    changed_fields: Sequence[str] = ()
+    """The scenario fields, or "channel", in which an env of its training differed from the task."""
+    start_multipliers: Sequence[float] | None = None
+    """The multipliers that a training function chose for an env's start, if they were not zero."""
+    assumptions: Sequence[str] = ()
+    """What one of our agents is told or takes for granted, and where it departs from its paper."""
 
     @property
     def units(self) -> Units:
@@ -318,6 +330,9 @@ class Run:
             if not _fits(value, _KINDS[name]):
                 raise ValueError(f"{name}={checks.show(value)} is not valid")
         known.setdefault("cannot_reach_one", any(note.startswith(LATE_NOTE) for note in known["notes"]))  # up to 1.2.0
+        if TOLD_THE_LOAD in known["notes"]:  # release 1.3.0 kept this assumption among the notes
+            known["notes"] = [note for note in known["notes"] if note != TOLD_THE_LOAD]
+            known["assumptions"] = [TOLD_THE_LOAD]
         run = cls(**{**known, "curve": [Point(**point) for point in known["curve"]]})
         if run.skipped is None and not (run.curve and run.rates):
             raise ValueError("it holds no result")

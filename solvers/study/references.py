@@ -116,9 +116,11 @@ REFERENCES: Mapping[str, Baseline] = {
         given_multipliers=True,
         shown_with=(SCORE_REFERENCE,),
     ),
-    "open-loop": Baseline("What networks use: a share of the path loss is made up for.", baselines.open_loop_policy),
+    "open-loop": Baseline(
+        "What networks use: a P0 for each cell, and a share of the path loss.", baselines.open_loop_policy
+    ),
     "closed-loop": Baseline(
-        "The open loop, with an offset at which each user just meets its limits.",
+        "The open loop, with a tuned offset at which each user just meets its limits.",
         baselines.closed_loop_policy,
         shown_with=(_LIMITS,),
     ),
@@ -145,13 +147,15 @@ def remarks(made: Policy | Solution) -> list[str]:
 
 
 def _parameter_texts(parameters: Mapping[str, float]) -> list[str]:
-    """Many that end in a user's number are given as a range."""
+    """Many that end in the number of a user or of a cell are given as a range."""
     if len(parameters) <= _MOST_PARAMETERS_SHOWN:
         return [f"{name}={value:.3g}" for name, value in parameters.items()]
     kinds: dict[str, list[float]] = {}
     for name, value in parameters.items():
         kinds.setdefault(re.sub(r"_\d+$", "", name), []).append(value)
-    return [
-        f"a {name} per user, from {min(values):.3g} to {max(values):.3g}" if values[1:] else f"{name}={values[0]:.3g}"
-        for name, values in kinds.items()
-    ]
+    return [_range_text(name, values) if values[1:] else f"{name}={values[0]:.3g}" for name, values in kinds.items()]
+
+
+def _range_text(name: str, values: list[float]) -> str:
+    owner = "cell" if name.endswith("_cell") else "user"
+    return f"a {name.removesuffix('_cell')} per {owner}, from {min(values):.3g} to {max(values):.3g}"

@@ -122,6 +122,14 @@ class Report:
             for summary in self.summaries[task]
         ]
 
+    def is_own(self, policy: str) -> bool:
+        """Whether a method is the user's own.
+
+        Args:
+            policy: Its name in the tables.
+        """
+        return policy in self._own
+
     def track(self, run: Run) -> str:
         """What a run's method is told. Rows of releases up to 1.2.0 have a track only if the method is ours.
 
@@ -140,7 +148,7 @@ class Report:
         runs = [run for run in self.runs if run.task == task]
         said: dict[str, dict[str, None]] = defaultdict(dict)
         for run in runs:
-            for note in run.notes if run.skipped is None else [f"Skipped. {run.skipped}"]:
+            for note in [*run.assumptions, *run.notes] if run.skipped is None else [f"Skipped. {run.skipped}"]:
                 said[note][run.policy] = None
         unfinished = Counter(policy for name, policy, _ in self._planned if name == task)
         unfinished -= Counter(run.policy for run in runs)

@@ -14,7 +14,7 @@ from massive_mimo_env.inputs.files import explain, write_text
 from solvers.optimum import cache
 from solvers.study import inputs
 from solvers.study.folder import Folder
-from solvers.study.jobs import Finished
+from solvers.study.jobs import Finished, UnscoredRunError
 from solvers.study.plan import Key, recipe_of, settings_of
 from solvers.study.records import Run, versions
 from solvers.study.settings import Study
@@ -126,6 +126,9 @@ class RunStore:
         with suppress(OSError):
             write_text(log, text + "\n")
             self.failures[-1] = f"{self.failures[-1].removesuffix('.')}. See {log}."
+            if isinstance(error, UnscoredRunError) and error.files:
+                self._folder.write_files(key, error.files)
+                self.failures[-1] += " The trained policy is kept beside it."
         if policy in self._own and trace and trace not in "".join(self.failures):
             self.failures[-1] += f"\n{trace}"
 

@@ -26,7 +26,7 @@ from solvers.utils.user_code import is_users_file
 from solvers.utils.user_modules import UserModules, find_source, name_main_script
 
 _CACHED_FUNCTION = type(functools.cache(id))
-_COMMAND_LINE_NAMES = {"argv", "parse_args", "parse_known_args"}
+_COMMAND_LINE_NAMES = {"argv", "parse_args", "parse_known_args", "tyro"}
 
 
 class _Pickler(cloudpickle.Pickler):
@@ -197,10 +197,11 @@ class SentObject(NamedTuple):
             of_module = [each for each in variables.items() if each[0].module == name]
             inputs[f"a value in the module {name}"] = checksum_of(repr(of_module))
         all_text = " ".join([*texts, *(source.text for source in modules.sources.values())])
+        arguments = list(sys.argv) if script else sys.argv[:1]  # a notebook's arguments are its kernel's
         if any(name in all_text for name in _COMMAND_LINE_NAMES):
-            inputs["the command line"] = checksum_of(repr(sys.argv[1:]))
+            inputs["the command line"] = checksum_of(repr(arguments[1:]))
         lines = {path: linecache.getlines(path) for path in trial.code_files}
-        return cls(pickled.getvalue(), variables, modules, script, lines, list(sys.argv), inputs)
+        return cls(pickled.getvalue(), variables, modules, script, lines, arguments, inputs)
 
     def load(self, copies: Path) -> object:
         """Rebuild the object, in a process of its own. `copies` is as in `UserModules.put_on_path`."""

@@ -65,6 +65,8 @@ def _flat(table: Mapping[str, Any]) -> dict[str, Any]:
 def _values(name: str, values: object) -> list[Any]:
     if not checks.is_list(values) or not len(values):
         raise ValueError(f"{name}={checks.show(values)} is not valid: list its values, such as [1, 2].")
+    if len(values) > MAX_VARIANTS:
+        raise ValueError(f"{name} has {len(values):,} values, and the limit is {MAX_VARIANTS:,}: list fewer.")
     plain = checks.plain(values)
     try:
         json.dumps(plain)

@@ -42,8 +42,16 @@ def _watch(event: str, arguments: tuple) -> None:
         elif event == "os.rename":
             _log(arguments[1], written=True)
         else:
-            for argument in filter(os.path.isfile, arguments[1]):
+            for argument in filter(os.path.isfile, _words_of(arguments[1])):
                 _log(argument, written=False)
+
+
+def _words_of(command: "str | list[str]") -> "list[str]":
+    """On Windows, a command has been joined into one text by the time that it is seen here."""
+    if not isinstance(command, str):
+        return command
+    unquoted_and_quoted = enumerate(command.split('"'))
+    return [word for place, part in unquoted_and_quoted for word in ([part] if place % 2 else part.split())]
 
 
 def _run_the_usual_sitecustomize() -> None:

@@ -10,7 +10,7 @@ import pytest
 from support import DEFAULT, ID, QUEUE_ID, SMALL_TRAFFIC, URBAN_ID
 
 import solvers
-from massive_mimo_env import TASKS, Scenario, Task, link_gains, link_transmitters
+from massive_mimo_env import TASKS, RecordedGains, Scenario, Task, link_gains, link_transmitters
 from solvers.agents import train
 from solvers.utils.errors import TooLargeError
 
@@ -96,6 +96,15 @@ def test_its_network_exports_at_any_batch_size(task, tmp_path):
 @pytest.mark.parametrize(("env_id", "strict_score"), [(ID, 0.9), (QUEUE_ID, 0.85)])
 def test_it_ends_near_the_optimum_and_on_its_limits(env_id, strict_score):
     assert solvers.evaluate(env_id, train(env_id, AGENT, seed=100).model).strict_score > strict_score
+
+
+@pytest.mark.slow
+def test_it_learns_where_the_signal_hardly_varies():
+    rng = np.random.default_rng(0)
+    signal = 1 + 0.01 * rng.normal(size=(300, 3))
+    interference = 10 ** rng.uniform(-2.5, 0.5, (300, 3, 3)) * (1 - np.eye(3))
+    scenario = Scenario(recorded_gains=RecordedGains(signal, interference, 1), objective="sum-rate")
+    assert solvers.evaluate(scenario, train(scenario, AGENT, seed=100, steps=400_000).model).score > 0.75
 
 
 class AnotherRadio(gym.vector.VectorWrapper):
