@@ -1,6 +1,7 @@
 """Saving a computed policy as plain arrays, so that loading it runs no code."""
 
 import json
+import pickle
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,7 +13,7 @@ from massive_mimo_env import Task
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats
 from massive_mimo_env.inputs.files import PathLike, atomic_write
-from solvers.baselines.loops import LoopPolicy
+from solvers.baselines.loop_policy import LoopPolicy
 from solvers.optimum.objective_fields import PolicyResult
 from solvers.optimum.per_slot.optimum import SlotPolicy, lagrangian_policy
 from solvers.optimum.samples.policy import Choices, SamplePolicy
@@ -143,6 +144,12 @@ def load_policy(path: PathLike) -> Policy:
         ValueError: The file is damaged, holds something else, or is of a newer release.
     """
     with Path(path).open("rb") as file:
+        if file.read(1) == pickle.PROTO:
+            raise ValueError(
+                f"{path} is a pickle, which load_policy never runs. If you trust the file, load it with "
+                "pickle.loads(path.read_bytes()), or score it with massive-mimo evaluate."
+            )
+        file.seek(0)
         try:
             arrays = read_arrays(file)
             is_computed = "kind" in arrays and int(arrays["format_version"]) <= table.FORMAT_VERSION

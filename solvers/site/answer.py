@@ -5,8 +5,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
-from solvers.scoring.verdict import MISSED
-from solvers.site.savings import BASELINES, BEST, Savings, Share
+from solvers.site.savings import BASELINES, BEST, NO_LIMIT_BINDS, Saving, Savings, Share
 from solvers.study.report import markdown_table, plain_markdown
 
 if TYPE_CHECKING:
@@ -23,7 +22,15 @@ CSV_COLUMNS = (
     "cases",
     "cases_where_baseline_misses",
     "failed_drops",
+    "no_saving_because",
 )
+_LABELS = {BEST: BEST, "open-loop": "least-power open loop", "closed-loop": "least-power closed loop"}
+_ABOUT_THE_LOOPS = (
+    "These two loops are tuned for the least power, with a P0 for each cell, over the whole band. The rows open-loop "
+    "and closed-loop of the baselines are tuned for the task's objective. Our closed loop is a fixed offset for each "
+    "user, without feedback, whereas a network's steps towards a target SINR."
+)
+_NO_SAVING = Saving(Share(math.nan, None), Share(math.nan, None), math.nan)  # a gap in a line
 _AS_TUNED = "The brackets are 95% intervals for these policies as they were tuned, which was on a sample too."
 
 
@@ -54,28 +61,42 @@ def _at_most(share: float) -> str:
     return f"{math.ceil(100 * share)}%"
 
 
-def _misses(savings: Savings, policy: str) -> int:
-    return sum(case.results[policy].verdict == MISSED for case in savings.cases)
-
-
 def _verdicts(savings: Savings, policy: str) -> str:
     counts = Counter(case.results[policy].verdict or "none" for case in savings.cases)
     return next(iter(counts)) if len(counts) == 1 else ", ".join(f"{count} {name}" for name, count in counts.items())
 
 
-def answer(savings: Savings) -> list[Part]:
-    """One sentence for each baseline, the policies' figures, and how to read them."""
-    units = savings.task.scenario.units
-    sentences = []
-    for baseline in BASELINES:
-        saving = savings.against(baseline)
-        sentences.append(
-            Part(
-                f"Against the {baseline.replace('-', ' ')}, the best policy saves {_percent(saving.power)} of the "
-                f"transmit power, and changes the {units.efficiency.name} by {_percent(saving.efficiency, '+')}. "
-                f"No policy saves more than {_at_most(saving.most_power)} of that power."
-            )
+def _headlines(savings: Savings, new_folder: str) -> Iterator[str]:
+    scenario = savings.task.scenario
+    if savings.why_no_saving(BASELINES[0]) == NO_LIMIT_BINDS:
+        yield (
+            "There is no saving to report, since no limit binds: every user meets its limits at the lowest power, "
+            f"{scenario.min_power_mw:g} mW. If the file holds received powers and not gains, give --offset-db: "
+            f"minus the transmit power in dBm. Otherwise raise the limits. Either needs --out {new_folder}."
         )
+        return
+    for baseline in BASELINES:
+        loop = baseline.replace("-", " ")
+        if savings.why_no_saving(baseline):
+            where = f" on {savings.misses(baseline)} of {len(savings.cases)} drops" if len(savings.cases) > 1 else ""
+            yield f"The {loop} misses a limit{where}, so there is no saving at equal service to report against it."
+            continue
+        saving = savings.against(baseline)
+        yield (
+            f"Against the {loop}, the best policy saves {_percent(saving.power)} of the transmit power, and changes "
+            f"the {scenario.units.efficiency.name} by {_percent(saving.efficiency, '+')}. "
+            f"No policy saves more than {_at_most(saving.most_power)} of that power."
+        )
+
+
+def answer(savings: Savings, new_folder: str = "NEW_FOLDER") -> list[Part]:
+    """One sentence for each baseline, the policies' figures, and how to read them.
+
+    Args:
+        savings: What was found.
+        new_folder: The folder that any advice names for another run, since a changed task cannot join this one.
+    """
+    units = savings.task.scenario.units
     figures = {
         "Transmit power (mW)": ("mean_power_mw", 1.0),
         units.efficiency.heading("Network efficiency"): ("network_efficiency", units.efficiency.factor),
@@ -86,21 +107,23 @@ def answer(savings: Savings) -> list[Part]:
         figures["Share lost"] = ("losses", 1.0)
     rows = [
         (
-            policy,
+            _LABELS[policy],
             *(f"{factor * savings.mean(policy, field):.4g}" for field, factor in figures.values()),
             _verdicts(savings, policy),
         )
         for policy in (BEST, *BASELINES)
     ]
     return [
-        *sentences,
+        *map(Part, _headlines(savings, new_folder)),
         Part("Means over the users:", ("Policy", *figures, "Limits"), rows),
-        *map(Part, _notes(savings)),
+        *map(Part, _notes(savings, new_folder)),
     ]
 
 
-def _notes(savings: Savings) -> Iterator[str]:
+def _notes(savings: Savings, new_folder: str) -> Iterator[str]:
     scenario = savings.task.scenario
+    yield f"This assumes antennas={scenario.antennas} and noise_dbm={scenario.noise_dbm:g}, which --set changes."
+    yield _ABOUT_THE_LOOPS
     drops = len(savings.cases) + savings.failed_drops
     if drops > 1:
         why = "With a load, a policy is planned for one set of positions. So this" if scenario.queues else "This"
@@ -116,27 +139,29 @@ def _notes(savings: Savings) -> Iterator[str]:
             "With queues the best policy is the best that was found. The most that can be saved ignores the delay "
             "limits, and is for policies that carry as much."
         )
-    for policy in (BEST, *BASELINES):
-        if _misses(savings, policy):
-            yield f"{policy.capitalize()} misses a limit, so it is not compared on equal terms."
-    if any(saving.efficiency.value < 0 < saving.power.value for saving in map(savings.against, BASELINES)):
+    if savings.misses(BEST):
+        yield "The best policy misses a limit by the error of its own sample, so the terms are not quite equal."
+    reported = [savings.against(baseline) for baseline in BASELINES if not savings.why_no_saving(baseline)]
+    if any(saving.efficiency.value < 0 < saving.power.value for saving in reported):
         yield "Less power can mean fewer bits per joule: a loop gives spare rate for the same circuit power."
     if scenario.bandwidth_mhz is None:
-        yield "For Mbit/J and Mbit/s, set bandwidth_mhz."
+        yield f"For Mbit/J and Mbit/s, run it again with --set bandwidth_mhz=MHZ --out {new_folder}."
 
 
 def csv_rows(savings: Savings) -> Iterator[tuple[object, ...]]:
-    """The cells under `CSV_COLUMNS`, for each baseline."""
+    """The cells under `CSV_COLUMNS`, for each baseline. Those of a saving that is none are empty."""
     for baseline in BASELINES:
         saving = savings.against(baseline)
+        reason = savings.why_no_saving(baseline)
         shares: list[float | None] = []
         for share in (saving.power, saving.efficiency):
             shares += [share.value, *(share.interval or (None, None))]
         means = [
             savings.mean(each, field) for field in ("mean_power_mw", "network_efficiency") for each in (BEST, baseline)
         ]
-        counts = (len(savings.cases), _misses(savings, baseline), savings.failed_drops)
-        yield baseline, *shares, saving.most_power, *means, *counts
+        counts = (len(savings.cases), savings.misses(baseline), savings.failed_drops)
+        shares.append(saving.most_power)
+        yield baseline, *([None] * len(shares) if reason else shares), *means, *counts, reason
 
 
 def sweep_table(field: str, sweep: Mapping[float, Savings | None]) -> Part:
@@ -145,10 +170,10 @@ def sweep_table(field: str, sweep: Mapping[float, Savings | None]) -> Part:
     for value, savings in sweep.items():
         cells = ["limits not met"] * len(BASELINES)
         if savings is not None:
-            cells = [_percent(savings.against(name).power) + " †" * bool(_misses(savings, name)) for name in BASELINES]
+            cells = [savings.why_no_saving(name) or _percent(savings.against(name).power) for name in BASELINES]
         rows.append((f"{value:g}", *cells, str(savings.failed_drops) if savings else "all"))
     columns = (field, *(f"Against {name}" for name in BASELINES), "Drops left out")
-    return Part(f"Transmit power saved at each {field}. At †, that loop misses a limit:", columns, rows)
+    return Part(f"Transmit power saved at each {field}:", columns, rows)
 
 
 def plot_sweep(field: str, sweep: Mapping[float, Savings]) -> "Figure":
@@ -163,7 +188,9 @@ def plot_sweep(field: str, sweep: Mapping[float, Savings]) -> "Figure":
     figure = new_figure(10, 4.2)
     power, efficiency = figure.subplots(1, 2)
     for baseline, colour in zip(BASELINES, COLOURS, strict=False):
-        savings = [sweep[value].against(baseline) for value in values]
+        savings = [
+            _NO_SAVING if sweep[value].why_no_saving(baseline) else sweep[value].against(baseline) for value in values
+        ]
         for axes, shares in (
             (power, [each.power for each in savings]),
             (efficiency, [each.efficiency for each in savings]),

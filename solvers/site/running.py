@@ -1,5 +1,7 @@
 """What `massive-mimo site` writes: a study of the baselines, and before that the answer."""
 
+import itertools
+import shlex
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -38,22 +40,21 @@ def baselines_study(name: str, task: Task, drops: int | None, out: Path) -> Stud
     left_out = {"random"} if task.objective is SUM_RATE else {"random", "wmmse"}
     study = Study(tasks, [], references=[each for each in Study(tasks, []).references if each not in left_out])
     Folder(out).require_free_for(study)
-    for file in () if Folder(out).started else (*_FILES, "scenario.toml"):
-        if (out / file).exists():
-            raise ValueError(
-                f"{out} is not a study's folder, and its {file} would be overwritten: choose another --out."
-            )
+    Folder(out).require_room_for((*_FILES, "scenario.toml"))
     return study
 
 
 def write_answer(task: Task, drops: int | None, sweep: Sweep | None, out: Path) -> list[Part]:
     """Find the savings, and write their files. Where there are none, the parts say why."""
-    found = _savings_or_reason(task, drops)
-    parts = [Part(f"There is no saving to report. {found}")] if isinstance(found, str) else answer.answer(found)
+    new_folder = _free_folder_beside(out)
+    found = _savings_or_reason(task, drops, new_folder)
+    parts = (
+        [Part(f"There is no saving to report. {found}")] if isinstance(found, str) else answer.answer(found, new_folder)
+    )
     by_value: dict[float, Savings | None] = {}
     if sweep is not None:
         for value, varied in sweep.tasks(task).items():
-            each = found if varied == task else _savings_or_reason(varied, drops)
+            each = found if varied == task else _savings_or_reason(varied, drops, new_folder)
             by_value[value] = None if isinstance(each, str) else each
         parts.append(answer.sweep_table(sweep.field, by_value))
 
@@ -79,9 +80,18 @@ def write_answer(task: Task, drops: int | None, sweep: Sweep | None, out: Path) 
     return parts
 
 
-def _savings_or_reason(task: Task, drops: int | None) -> Savings | str:
+def _free_folder_beside(out: Path) -> str:
+    base = out if out.name else out / "site"
+    names = (base.with_name(f"{base.name}-{number}") for number in itertools.count(2))
+    return shlex.quote(next(name for name in names if not name.exists()).as_posix())
+
+
+def _savings_or_reason(task: Task, drops: int | None, new_folder: str) -> Savings | str:
     if not task.scenario.constrained:
-        return "It needs limits to hold equal: add --set min_rate=RATE or, with a load, --set max_delay_slots=SLOTS."
+        return (
+            f"A saving needs limits to hold equal: run it again with --set min_rate=RATE --out {new_folder}. With a "
+            "load, max_delay_slots=SLOTS is a limit too."
+        )
     try:
         return energy_savings(task, drops)
     except ValueError as error:  # limits out of reach, or a task that no method suits

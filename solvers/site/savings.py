@@ -13,7 +13,7 @@ from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats
 from massive_mimo_env.scenario import QUEUE_FIELDS
 from massive_mimo_env.targets import Target, as_task
-from solvers.baselines import closed_loop_policy, open_loop_policy
+from solvers.baselines import closed_loop_policy, constant_policy, open_loop_policy
 from solvers.optimum.dispatch import estimate_optimum, solve
 from solvers.optimum.score_reference import Scorer
 from solvers.optimum.traffic.bracket import reference_fit
@@ -21,6 +21,7 @@ from solvers.optimum.traffic.method import REFERENCE_POLICY
 from solvers.policies.base import Policy
 from solvers.scoring.evaluation import evaluate_with
 from solvers.scoring.result import Evaluation
+from solvers.scoring.verdict import MET, MISSED
 from solvers.utils.errors import InfeasibleError, SlowMixingError
 from solvers.utils.progress import track
 from solvers.utils.sampling import TUNING, stream
@@ -28,6 +29,8 @@ from solvers.utils.suitability import EXACT_SUMS, LISTED_STATES
 
 BEST = "best policy"
 BASELINES = ("open-loop", "closed-loop")
+NO_LIMIT_BINDS = "no limit binds"
+LOOP_MISSES = "the loop misses a limit"
 DROPS = 5
 """How many fixed drops stand for roaming users who have a load."""
 _MOST_DROPS = 1000
@@ -65,6 +68,8 @@ class Case(NamedTuple):
     """By `BEST` and the names in `BASELINES`."""
     least_power_mw: float
     """The low end of the interval of a bound on a user's mean transmit power."""
+    limits_bind: bool = True
+    """False if every limit is met even with all users at the lowest level."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,8 +97,26 @@ class Savings:
         """
         return float(np.mean([getattr(case.results[policy], field) for case in self.cases]))
 
+    def misses(self, policy: str) -> int:
+        """In how many of the cases a policy misses a limit.
+
+        Args:
+            policy: "best policy", "open-loop" or "closed-loop".
+        """
+        return sum(case.results[policy].verdict == MISSED for case in self.cases)
+
+    def why_no_saving(self, baseline: str) -> str | None:
+        """The reason why `against` is no saving at equal service, if there is one: `NO_LIMIT_BINDS` or `LOOP_MISSES`.
+
+        Args:
+            baseline: "open-loop" or "closed-loop".
+        """
+        if not any(case.limits_bind for case in self.cases):
+            return NO_LIMIT_BINDS
+        return LOOP_MISSES if self.misses(checks.choice("baseline", baseline, BASELINES)) else None
+
     def against(self, baseline: str) -> Saving:
-        """What the best policy saves.
+        """What the best policy saves. Quote it only where `why_no_saving` gives `None`.
 
         Args:
             baseline: "open-loop" or "closed-loop".
@@ -140,7 +163,8 @@ def energy_savings(scenario: Target, drops: int | None = None) -> Savings:
     """What better power control saves against the open and the closed loop, under a task's limits.
 
     Without queues the best policy is the optimum of "min-power". With queues it is the exact optimum, or else the
-    reference policy, of the energy efficiency. The loops are tuned for the least power. The task's own objective
+    reference policy, of the energy efficiency. The loops are tuned for the least power, with a P0 for each
+    cell. The task's own objective
     plays no part.
 
     Args:
@@ -198,7 +222,8 @@ def _case(task: Task) -> Case:
     if task.traffic.has_queues:  # no policy sends more than the channel carries, so its delays can only add to this
         without_queues = {name: getattr(Scenario, name) for name in ("load", *QUEUE_FIELDS)}
         _, least_mw = _least_power(least_power.replace(**without_queues, min_rate=results[BEST].rates), _FLOOR_SLOTS)
-    return Case(policy, results, least_mw)
+    at_lowest_level = _measured(constant_policy(task, [0] * task.scenario.users), seed=0)
+    return Case(policy, results, least_mw, limits_bind=at_lowest_level.verdict != MET)
 
 
 def _least_power(task: Task, slots: int | None = None) -> tuple[Policy, float]:

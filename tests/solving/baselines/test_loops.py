@@ -53,10 +53,7 @@ def test_an_empty_queue_takes_the_lowest_level_and_no_other_is_switched_off(powe
 @pytest.mark.parametrize("changes", [{}, {"objective": "min-power"}, {"min_rate": 0}, {"min_rate": [9, 7]}])
 def test_the_tuned_open_loop_is_the_best_of_all_that_meet_the_limits(changes):
     scenario = DEFAULT.replace(**changes)
-    settings = itertools.product(np.arange(-130, 25, 0.1), [0, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1])
-    losses_db = -np.diagonal(scenario.large_scale_gains_db[..., 0])
-    powers_dbm = np.array([p0 + alpha * losses_db for p0, alpha in settings])
-    actions = np.unique(np.abs(powers_dbm[..., None] - 10 * np.log10(scenario.powers_mw)).argmin(axis=-1), axis=0)
+    actions = itertools.product(range(20), repeat=2)  # with one user a cell, each cell's P0 can give any level
     results = [solvers.evaluate(scenario, solvers.constant_policy(scenario, levels)) for levels in actions]
     tuned = solvers.evaluate(scenario, solvers.open_loop_policy(scenario))
     assert tuned.feasible
@@ -76,7 +73,7 @@ def test_in_the_closed_loop_each_user_just_meets_its_limit_with_less_power(task)
 def test_a_user_without_a_limit_keeps_the_open_loops_power():
     scenario = DEFAULT.replace(min_rate=[9, 0])
     closed, opened = solvers.closed_loop_policy(scenario), solvers.open_loop_policy(scenario)
-    assert closed.parameters["p0_dbm_1"] == opened.parameters["p0_dbm"]
+    assert closed.parameters["p0_dbm_1"] == opened.parameters.get("p0_dbm_cell_1", opened.parameters["p0_dbm"])
     assert solvers.evaluate(scenario, closed).rates[0] == pytest.approx(9, rel=1e-3)
 
 
@@ -110,6 +107,23 @@ def test_a_loop_is_tuned_on_arrivals_that_no_solver_knows(monkeypatch):
     task = Task(Scenario(cells=1, load=4, max_delay_slots=1.2, arrivals="steady", power_levels=8))
     result = solvers.evaluate(task, solvers.closed_loop_policy(task), samples=100_000)
     assert result.delays_slots == pytest.approx(1.2, rel=0.05) and result.score is None
+
+
+def test_each_cell_gets_its_own_p0():
+    task = Task(Scenario(gains_db=GAINS_DB, antennas=8, min_rate=[3, 2], objective="min-power", **WHOLE_DBM))
+    assert solvers.open_loop_policy(task, [0, 7], 0).act(np.zeros((1, 4), int)).tolist() == [[10, 17]]
+    tuned = solvers.open_loop_policy(task, alpha=1)
+    assert tuned.parameters["p0_dbm_cell_0"] != tuned.parameters["p0_dbm_cell_1"]
+    least = solvers.evaluate(task, solvers.best_constant_policy(task, feasible=True)).mean_power_mw
+    assert solvers.evaluate(task, tuned).mean_power_mw == pytest.approx(least)
+
+
+@pytest.mark.parametrize("make", [solvers.open_loop_policy, solvers.closed_loop_policy])
+def test_a_loop_that_cannot_meet_a_limit_does_not_run_away(make):
+    task = Task(Scenario(gains_db=[[[-60.0], [-65.0]], [[-65.0], [-60.0]]], min_rate=12, objective="min-power"))
+    result, loudest = (solvers.evaluate(task, policy) for policy in (make(task), solvers.full_power_policy(task)))
+    assert result.verdict == "missed" and result.mean_power_mw < 1
+    assert result.rates.min() > 0.98 * loudest.rates.min()
 
 
 def test_bad_parameters_are_refused():

@@ -1,5 +1,6 @@
 """What better power control saves: against exact values, and as `site` writes it."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -55,6 +56,28 @@ def test_drops_are_pooled_and_those_out_of_reach_are_counted(monkeypatch):
     assert saving.interval[0] < saving.value < saving.interval[1] < 1
     text = markdown(answer(found))
     assert "mean over 3 fixed drops" in text and "1 of 4 drops are left out" in text and "misses a limit" in text
+
+
+def test_there_is_no_headline_against_a_loop_that_misses(tmp_path):
+    scenario = SMALL.replace(min_rate=0.995 * solvers.highest_common_rate(SMALL))
+    text = markdown(write_answer(Task(scenario), None, None, tmp_path))
+    assert "The open loop misses a limit" in text and "Against the open loop" not in text
+    row = read_csv(tmp_path / "savings.csv")[0]
+    assert (row["power_saving"], row["no_saving_because"]) == ("", "the loop misses a limit")
+
+
+def test_there_is_no_headline_where_no_limit_binds(tmp_path):
+    text = markdown(write_answer(Task(SMALL.replace(min_rate=0.1)), None, None, tmp_path))
+    assert "best policy saves" not in text and "least-power open loop" in text
+    assert all(words in text for words in ("no limit binds", "--offset-db", "antennas=128", "noise_dbm=-101"))
+
+
+@pytest.mark.slow
+def test_the_advice_to_set_a_limit_can_be_followed(cli):
+    write_example_site("survey.csv", 100)
+    command = ("site", "survey.csv", "--columns", "harbour,market", "--set", "power_levels=4")
+    advice = re.search(r"run it again with (--set min_rate=RATE --out \S+)\.", cli(*command)[1])[1]
+    assert cli(*command, *advice.replace("RATE", "3").split())[0] == 0
 
 
 def test_roaming_users_with_a_load_get_fixed_drops():
