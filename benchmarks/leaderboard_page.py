@@ -21,7 +21,7 @@ from pathlib import Path
 
 from massive_mimo_env.inputs.files import write_text
 from solvers.benchmark import SUITES, Ranking, protocol
-from solvers.benchmark.ranking import Entry, entries_of
+from solvers.benchmark.ranking import Entry, entries_of, miss_text
 from solvers.study import Report, join_studies
 from solvers.study.folder import pack
 from solvers.study.report import NO_TRACK, estimate_text, markdown_table
@@ -50,7 +50,9 @@ def _best_first(entries: Sequence[Entry]) -> list[Entry]:
 
 def _one_number(policy: str, suite: str) -> str:
     entry = _entries(suite).get(policy)
-    return estimate_text(entry.strict_score, ".3f") if entry and entry.covers_suite else "-"
+    if entry is None or not entry.covers_suite:
+        return "-"
+    return f"{estimate_text(entry.strict_score, '.3f')}, mean {entry.mean_score:.3f}"
 
 
 def track_table(track: str) -> str:
@@ -62,17 +64,23 @@ def track_table(track: str) -> str:
         and (entry.trained or entry.scores.pooled().any())
     ]
     rows = [
-        (entry.policy, _one_number(entry.policy, "small"), _one_number(entry.policy, "large"), *entry.cells(_TASKS))
+        (
+            entry.policy,
+            _one_number(entry.policy, "small"),
+            _one_number(entry.policy, "large"),
+            *entry.cells(_TASKS),
+            miss_text(entry.worst_miss),
+        )
         for entry in _best_first(entries)
     ]
-    return markdown_table(("Method", "Suite small", "Suite large", *_TASK_COLUMNS), rows)
+    return markdown_table(("Method", "Suite small", "Suite large", *_TASK_COLUMNS, "Worst miss"), rows)
 
 
 def agents_table() -> str:
     """Each agent's strict score on each task."""
     agents = _best_first([entry for entry in _entries("all").values() if entry.trained])
-    rows = [(entry.policy, entry.track, *entry.cells(_TASKS)) for entry in agents]
-    return markdown_table(("Agent", "Track", *_TASK_COLUMNS), rows)
+    rows = [(entry.policy, entry.track, *entry.cells(_TASKS), miss_text(entry.worst_miss)) for entry in agents]
+    return markdown_table(("Agent", "Track", *_TASK_COLUMNS, "Worst miss"), rows)
 
 
 def study_table(arguments: str, heading_line: str) -> str:
@@ -106,7 +114,7 @@ def store(folders: Sequence[Path], target: Path = protocol.STORED_ROWS) -> None:
         joined = join_studies(folders, Path(scratch, "joined"))
         Ranking("all", joined.folder.path)  # it refuses other tasks under the suites' names
         for entry in entries_of(joined, _TASKS, stored=True):
-            faults = entry.departures + ["it states no track"] * (entry.track == NO_TRACK)
+            faults = protocol.departures(entry.runs) + ["it states no track"] * (entry.track == NO_TRACK)
             if faults:
                 raise ValueError(f"{entry.policy} cannot be stored: {'; '.join(faults)}.")
         pack(joined.folder.path, target)

@@ -20,6 +20,7 @@ import numpy as np
 import peers
 import queue_speed
 import recorded_speed
+import release_speed
 import traffic_speed
 from comparing import Row, agree, certified, command_seconds, step_seconds, stepper, versus
 from measuring import alone, duration, race
@@ -167,6 +168,7 @@ PARTS: dict[str, tuple[Callable[[], Iterator[Row]], Row]] = {
     "networks": (network_speed.beside_peers, _RATIOS),
     "traffic": (traffic_speed.beside_peers, _RATIOS),
     "max-min": (recorded_speed.beside_peers, _RATIOS),
+    "release": (release_speed.beside_release, _RATIOS),
     "recordings": (recorded_speed.large_files, ("100,000 samples of 40 users", "Reading", "Peak MB, with 256 envs")),
     "scores": (network_speed.scores, _SCORES),
     "traffic-score": (traffic_speed.scores, _SCORES),

@@ -11,7 +11,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from comparing import Row, agree, command_seconds, stepper, versus
+from comparing import Row, agree, command_seconds, stepper, unpacked_release, versus
 from measuring import alone, duration, race
 from released_bracket import timed_bracket
 from traffic_figures import with_load
@@ -165,13 +165,11 @@ def _released_cost(task: Task, folder: Path) -> dict[str, float]:
 
 
 def growth() -> Iterator[Row]:
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", _RELEASE_1_2_0], cwd=_HERE.parent)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    with unpacked_release(_RELEASE_1_2_0) as folder:
         for cells, slots in _CHECKED_SLOTS.items():
             task = _growing_task(cells)
             (seconds, decision, found), peak = alone(_bracket_cost, cells)
-            released = _released_cost(task, Path(folder))
+            released = _released_cost(task, folder)
             assert isinstance(found.policy, AscentPolicy)
             plain, by_chains = _longest_delays(task, found.policy, slots)
             yield (

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from massive_mimo_env.inputs.files import write_text
 from solvers.benchmark import protocol, series
-from solvers.benchmark.ranking import LEGEND, PARTIAL, Entry, Ranking
+from solvers.benchmark.ranking import LEGEND, PARTIAL, Entry, Ranking, miss_text
 from solvers.study import latex
 from solvers.study.report import estimate_text, write_csv
 from solvers.study.statistics import Estimate
@@ -73,7 +73,6 @@ def _with_ends(estimate: Estimate) -> tuple[float | None, ...]:
 
 def _ranking_row(ranking: Ranking, entry: Entry) -> dict[str, object]:
     value, low, high = _with_ends(entry.strict_score)
-    steps = [run.steps for run in entry.all_runs]
     return {
         "policy": entry.policy,
         "place": ranking.place(entry),
@@ -82,13 +81,16 @@ def _ranking_row(ranking: Ranking, entry: Entry) -> dict[str, object]:
         "strict_score_high": high,
         **{task: entry.on_task(task) for task in ranking.tasks},
         "tasks": len(entry.runs),
-        "steps": None if None in steps else max(each or 0 for each in steps),
+        "steps": entry.steps,
         "track": entry.track,
         "given_multipliers": entry.given_multipliers,
         "stored": entry.stored,
         "suite": ranking.suite,
         "protocol": protocol.VERSION,
         "outside_protocol": "; ".join(entry.departures),
+        "mean_strict_score": entry.mean_score,
+        "worst_miss": entry.worst_miss,
+        "start_multipliers": " ".join(map(str, entry.start_multipliers or ())),
     }
 
 
@@ -104,14 +106,19 @@ def _latex(ranking: Ranking) -> str:
     entries = [entry for entry in ranking.entries if entry in shown or entry.scores.pooled().any()]
     rows = [
         (
-            entry.policy + "†" * entry.given_multipliers + "‡" * bool(entry.departures),
+            entry.policy
+            + "†" * entry.given_multipliers
+            + "‡" * bool(entry.departures)
+            + "§" * bool(entry.start_multipliers),
             entry.track.removeprefix("model-"),
             "-" if entry.group == PARTIAL else estimate_text(entry.strict_score, ".3f").replace(" ", "\n", 1),
+            "-" if entry.group == PARTIAL else f"{entry.mean_score:.3f}",
+            miss_text(entry.worst_miss),
             *entry.cells(ranking.tasks),
         )
         for entry in entries
     ]
-    columns = ("Method", "Model", "Strict score", *map(protocol.short_name, ranking.tasks))
+    columns = ("Method", "Model", "Strict score", "Mean", "Worst\nmiss", *map(protocol.short_name, ranking.tasks))
     notes = [note for note in ranking.notes() if not note.startswith("†")]
     notes += ["† is given the multipliers."] * any(entry.given_multipliers for entry in entries)
     return latex.document([latex.TaskTable(ranking.title, columns, rows, notes)], LEGEND)

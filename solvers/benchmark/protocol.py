@@ -3,13 +3,19 @@
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+import numpy as np
+
+from massive_mimo_env import TASKS
 from massive_mimo_env.inputs import checks
+from solvers.optimum.solution import RATE_TOLERANCE
 from solvers.study.records import Run
 
 VERSION = "v1"
 """The protocol's version, to be given with a published result."""
 BUDGET = 1_000_000
 """The most env steps of one run."""
+RESET_BUDGET = 1_100_000
+"""The most states that resets may show in one run. It allows a new episode after every step."""
 SEEDS = (0, 1, 2, 3, 4)
 """Each agent is trained once with each. Tuning uses others."""
 _SMALL = ("MassiveMIMO-v0", "MassiveMIMO-ThreeCell-v0", "MassiveMIMO-Queue-v0")
@@ -35,6 +41,16 @@ def counted_score(run: Run) -> float:
     return max(run.result.strict_score or 0.0, 0.0)
 
 
+def worst_miss(run: Run) -> float:
+    """The most by which a run's policy misses any limit, as a share of that limit. It is 0 if all are met."""
+    scenario = TASKS[run.task].scenario
+    limited = scenario.min_rates > 0
+    shortfalls = 1 - np.array(run.rates)[limited] / scenario.min_rates[limited]
+    excess_delays = np.array(run.delays_slots or ())[: len(scenario.max_delays)] / scenario.max_delays - 1
+    worst = float(np.concatenate([shortfalls, excess_delays]).max(initial=0))
+    return worst if worst > RATE_TOLERANCE else 0.0
+
+
 def departures(runs: Mapping[str, Sequence[Run]]) -> list[str]:
     """How a method's finished runs, by task, are outside the protocol. It is empty if they are inside."""
     trained = [run for each in runs.values() for run in each if run.seed is not None]
@@ -47,6 +63,10 @@ def departures(runs: Mapping[str, Sequence[Run]]) -> list[str]:
         found.append(f"its budget was not {BUDGET:,} steps")
     if passed := [run.steps for run in trained if run.steps and run.steps > (run.budget or BUDGET)]:
         found.append(f"it passed its budget, with {max(passed):,} steps")
+    if passed := [run.reset_states for run in trained if run.reset_states and run.reset_states > RESET_BUDGET]:
+        found.append(f"its resets showed {max(passed):,} states, and the budget for those is {RESET_BUDGET:,}")
+    if fields := dict.fromkeys(name for run in trained for name in run.changed_fields):
+        found.append(f"it trained on an env with another {' and '.join(fields)}")
     if any(run.steps is None for run in trained):
         found.append("its steps were not counted, since it stepped no env from make_env")
     if any(run.given_multipliers for run in trained):

@@ -9,12 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from massive_mimo_env import TASKS
+from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.files import PathLike
 from solvers.benchmark import protocol, statistics
 from solvers.benchmark.statistics import Scores
 from solvers.study.plan import tasks_in
 from solvers.study.records import Run
-from solvers.study.report import Report, estimate_text, markdown_table, plain_markdown, steps_text
+from solvers.study.references import OPTIMA
+from solvers.study.report import Report, estimate_text, markdown_table, plain_markdown
 from solvers.study.statistics import Estimate, interquartile_mean
 
 RANKED = "Ranked"
@@ -22,8 +24,11 @@ GIVEN = "Given the multipliers"
 PARTIAL = "On only some of the tasks"
 LEGEND = (
     "The strict score is the interquartile mean over tasks and seeds [stratified bootstrap 95% interval, from five "
-    "seeds up], where a run below 0 counts as 0. A task's column is the interquartile mean over its seeds, as it is."
+    "seeds up], where a run below 0 counts as 0. The mean is over the same runs, and also shows a task on which a "
+    "method fails. The worst miss is that of any limit in any run, as a share of the limit. A task's column is the "
+    "interquartile mean over its seeds, as it is. The optimum is the yardstick, and has no place."
 )
+_UNCOUNTED_TRAINING = "it is a policy of your own, so any training behind it was not counted"
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +42,8 @@ class Entry:
     stored: bool
     """Whether its rows came with the package."""
     covers_suite: bool
+    is_users_policy: bool = False
+    """Whether it is a user's own policy, which was given with the references and may have been trained."""
 
     @property
     def all_runs(self) -> list[Run]:
@@ -63,7 +70,38 @@ class Entry:
     @cached_property
     def departures(self) -> list[str]:
         """How it is outside the protocol."""
-        return protocol.departures(self.runs)
+        return [_UNCOUNTED_TRAINING] if self.is_users_policy else protocol.departures(self.runs)
+
+    @property
+    def is_yardstick(self) -> bool:
+        """Whether it is the optimum, which defines the score and does not compete."""
+        return not self.trained and not self.is_users_policy and self.all_runs[0].policy in OPTIMA
+
+    @property
+    def steps(self) -> int | None:
+        """The most env steps that any of its runs took, or `None` if they were not counted."""
+        steps = [run.steps for run in self.all_runs]
+        return None if self.is_users_policy or None in steps else max(each or 0 for each in steps)
+
+    @property
+    def start_multipliers(self) -> Sequence[float] | None:
+        """The first start of the multipliers that any of its runs chose, other than zero."""
+        return next((run.start_multipliers for run in self.all_runs if run.start_multipliers), None)
+
+    @property
+    def worst_miss(self) -> float:
+        """The most by which any of its runs misses a limit, as a share of that limit."""
+        return max(map(protocol.worst_miss, self.all_runs))
+
+    @property
+    def mean_score(self) -> float:
+        """The plain mean of the scores whose interquartile mean is `strict_score`."""
+        return float(self.scores.pooled().mean())
+
+    def has_budget_of(self, other: "Entry") -> bool:
+        """Whether it is fair to compare the two. A policy that needs no training suits any budget."""
+        budgets = {run.budget for entry in (self, other) if entry.trained for run in entry.all_runs}
+        return len(budgets) <= 1
 
     @cached_property
     def scores(self) -> Scores:
@@ -109,10 +147,32 @@ def entries_of(report: Report, tasks: Sequence[str], stored: bool) -> list[Entry
     for task in tasks:
         for summary in report.summaries.get(task, ()):
             runs[summary.policy][task] = list(summary.runs)
-    return [
-        Entry(policy, by_task, report.track(next(iter(by_task.values()))[0]), stored, len(by_task) == len(tasks))
-        for policy, by_task in runs.items()
-    ]
+    entries = []
+    for policy, by_task in runs.items():
+        first_run = next(iter(by_task.values()))[0]
+        is_users_policy = first_run.seed is None and report.is_own(policy)
+        entries.append(
+            Entry(policy, by_task, report.track(first_run), stored, len(by_task) == len(tasks), is_users_policy)
+        )
+    return entries
+
+
+def miss_text(share: float) -> str:
+    """A miss as a percentage. One that is above 0 never shows as 0."""
+    if 0 < share < 0.001:
+        return "<0.1%"
+    return f"{share:.1%}" if 0 < share < 1 else f"{share:.0%}"
+
+
+def _notes_of(entry: Entry) -> Iterator[str]:
+    """What a method's runs assume or lack. A note that holds on only some of its tasks names those."""
+    tasks_by_note: dict[str, dict[str, None]] = defaultdict(dict)
+    for run in entry.all_runs:
+        lacks = ["A run without a strict score counts as 0."] if run.result.strict_score is None else []
+        for note in [*run.assumptions, *lacks]:
+            tasks_by_note[note][protocol.short_name(run.task)] = None
+    for note, tasks in tasks_by_note.items():
+        yield note if len(tasks) == len(entry.runs) > 1 else f"On {' and '.join(tasks)}: {note}"
 
 
 class Ranking:
@@ -163,26 +223,41 @@ class Ranking:
         return [entry for entry in self.entries if not entry.stored]
 
     def place(self, entry: Entry) -> int | None:
-        """One more than the number of ranked methods that are better, or `None` for a method that stands apart.
+        """One more than the number of better methods inside the protocol, or `None` for a method that stands apart.
 
         Args:
             entry: One of `entries`.
         """
-        if entry.group != RANKED:
+        if entry.group != RANKED or entry.is_yardstick:
             return None
         own = entry.strict_score.value
-        return 1 + sum(other.group == RANKED and other.strict_score.value > own + 1e-9 for other in self.entries)
+        return 1 + sum(other.strict_score.value > own + 1e-9 for other in self._rivals_of(entry))
+
+    def _rivals_of(self, entry: Entry) -> list[Entry]:
+        """A method outside the protocol is shown at the place that it would have, and moves no other."""
+        placed = [other for other in self.entries if other.group == RANKED and not other.is_yardstick]
+        return [other for other in placed if other is not entry and not other.departures]
 
     @cached_property
     def improvements(self) -> list[Improvement]:
-        """For each method of the study, against each other method that shares a task with it."""
+        """For each method of the study, against each other method that shares a task and a budget with it."""
         pairs = [(entry, other) for entry in self.run_here for other in self.entries if other is not entry]
+        pairs = [(entry, other) for entry, other in pairs if entry.has_budget_of(other)]
         found = ((entry, other, statistics.improvement(entry.scores, other.scores)) for entry, other in pairs)
         return [Improvement(entry, other, probability) for entry, other, probability in found if probability]
 
     def tables(self) -> Iterator[Table]:
         """One for each group of methods, and then the probabilities of improvement."""
-        columns = ("Method", "Place", "Strict score", *map(protocol.short_name, self.tasks), "Steps", "Track")
+        columns = (
+            "Method",
+            "Place",
+            "Strict score",
+            "Mean",
+            "Worst miss",
+            *map(protocol.short_name, self.tasks),
+            "Steps",
+            "Track",
+        )
         for group in (RANKED, GIVEN, PARTIAL):
             rows = [self._row(entry) for entry in self.entries if entry.group == group]
             if group == RANKED:
@@ -199,10 +274,12 @@ class Ranking:
     def _row(self, entry: Entry) -> tuple[str, ...]:
         return (
             self.marked(entry),
-            str(self.place(entry)),
+            str(self.place(entry) or "-"),
             estimate_text(entry.strict_score, ".3f"),
+            f"{entry.mean_score:.3f}",
+            miss_text(entry.worst_miss),
             *entry.cells(self.tasks),
-            steps_text(entry.all_runs),
+            "not counted" if entry.steps is None else f"{entry.steps:,}",
             entry.track,
         )
 
@@ -212,7 +289,12 @@ class Ranking:
         Args:
             entry: One of `entries`.
         """
-        return entry.policy + " ‡" * bool(entry.departures) + " †" * (entry.given_multipliers and entry.group != GIVEN)
+        marks = {
+            "‡": bool(entry.departures),
+            "†": entry.given_multipliers and entry.group != GIVEN,
+            "§": entry.start_multipliers is not None,
+        }
+        return " ".join([entry.policy, *(mark for mark, applies in marks.items() if applies)])
 
     def notes(self) -> list[str]:
         """What is outside the protocol, or missing."""
@@ -223,27 +305,26 @@ class Ranking:
         ]
         if any(entry.given_multipliers and entry.group == PARTIAL for entry in self.entries):
             notes.append("† is given the multipliers.")
-        told: dict[str, dict[str, None]] = defaultdict(dict)
         for entry in self.entries:
-            for run in entry.all_runs:
-                for note in (note for note in run.notes if note.startswith("It is told")):
-                    told[f"On {protocol.short_name(run.task)}: {note}"][entry.policy] = None
-                if run.result.strict_score is None:
-                    told[f"On {protocol.short_name(run.task)}: A run without a strict score counts as 0."][
-                        entry.policy
-                    ] = None
+            if entry.start_multipliers:
+                start = checks.show(np.round(entry.start_multipliers, 4))
+                notes.append(f"§ {entry.policy} started its multipliers at {start}, and not at zero.")
+        policies_by_note: dict[str, dict[str, None]] = defaultdict(dict)
+        for entry in self.entries:
+            for note in _notes_of(entry):
+                policies_by_note[note][entry.policy] = None
         for run in self.report.runs if self.report else ():
             if run.skipped:
-                told[f"On {protocol.short_name(run.task)}: Skipped. {run.skipped}"][run.policy] = None
-        return notes + [f"{', '.join(policies)}. {note}" for note, policies in told.items()]
+                policies_by_note[f"On {protocol.short_name(run.task)}: Skipped. {run.skipped}"][run.policy] = None
+        return notes + [f"{', '.join(policies)}. {note}" for note, policies in policies_by_note.items()]
 
     def verdicts(self) -> list[str]:
         """A sentence for each method of the study."""
-        ranked = sum(entry.group == RANKED for entry in self.entries)
         sentences = []
         for entry in self.run_here:
             place = self.place(entry)
-            standing = f"place {place} of {ranked}" if place else f"no place ({entry.group.lower()})"
+            apart = "the yardstick" if entry.is_yardstick else entry.group.lower()
+            standing = f"place {place} of {1 + len(self._rivals_of(entry))}" if place else f"no place ({apart})"
             outside = ", outside the protocol" * bool(entry.departures)
             sentences.append(f"{entry.policy}: {estimate_text(entry.strict_score, '.3f')}, {standing}{outside}.")
         return sentences

@@ -8,7 +8,8 @@ from solvers.benchmark import protocol
 from solvers.benchmark.files import FILES, write_files
 from solvers.benchmark.ranking import Ranking
 from solvers.study import RunsFailedError, Study, run_study
-from solvers.study.folder import Folder
+from solvers.study.folder import REPORT_FILES, Folder
+from solvers.study.plan import settings_of
 from solvers.study.settings import Methods
 
 
@@ -26,7 +27,7 @@ def run_benchmark(
     """Run some methods under the protocol, and set them beside the stored rows. It resumes, as a study does.
 
     Args:
-        agents: As for `Study`.
+        agents: As for `Study`. With no agents and no references, the files hold the ranking as it stands.
         out: The folder for the study, and for the ranking's tables and pictures.
         suite: A key of `SUITES`.
         references: Policies that need no training, as for `Study`.
@@ -44,13 +45,11 @@ def run_benchmark(
     """
     if steps == protocol.BUDGET:
         steps = None
-    study = Study(protocol.tasks_of(suite), agents, seeds, steps, references, max_steps=steps or protocol.BUDGET)
     folder = Path(out)
-    for name in () if Folder(folder).started else FILES:
-        if (folder / name).exists():
-            raise ValueError(
-                f"{folder} is not a study's folder, and its {name} would be overwritten: choose another --out."
-            )
+    Folder(folder).require_room_for(FILES)
+    if not agents and not references:
+        return _write_stored_ranking(suite, folder)
+    study = Study(protocol.tasks_of(suite), agents, seeds, steps, references, max_steps=steps or protocol.BUDGET)
     try:
         run_study(study, folder, scheduler=scheduler, workers=workers)
     except RunsFailedError:
@@ -58,4 +57,17 @@ def run_benchmark(
         raise
     ranking = Ranking(suite, folder)
     write_files(ranking, folder)
+    return ranking
+
+
+def _write_stored_ranking(suite: str, path: Path) -> Ranking:
+    """A new folder becomes a study without methods, so that a later command can add some."""
+    folder = Folder(path)
+    if not folder.started:
+        tasks_alone = settings_of(Study(protocol.tasks_of(suite), [], references="random"))
+        tasks_alone["references"] = []
+        folder.require_room_for(("runs", *REPORT_FILES))
+        folder.write_settings(tasks_alone)
+    ranking = Ranking(suite, path)
+    write_files(ranking, path)
     return ranking

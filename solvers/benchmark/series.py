@@ -51,8 +51,15 @@ def profiles(ranking: Ranking) -> Iterator[tuple[Entry, statistics.Profile]]:
 
 
 def curves(ranking: Ranking) -> Iterator[Curve]:
-    """Each ends with the run's result. Seeds are read at the steps of the first."""
-    for entry in (entry for entry in drawn(ranking) if entry.trained):
+    """Each ends with the run's result. Seeds are read at the steps of the first.
+
+    The stored agents are left out where every agent of the study had another budget.
+    """
+    agents = [entry for entry in drawn(ranking) if entry.trained]
+    own_agents = [entry for entry in agents if not entry.stored]
+    for entry in agents:
+        if own_agents and not any(map(entry.has_budget_of, own_agents)):
+            continue
         for task, runs in entry.runs.items():
             points = [_one_per_step(run.curve) for run in runs]
             steps = np.array([point.steps for point in points[0]])

@@ -31,7 +31,7 @@ from solvers.scoring.evaluation import as_policy
 from solvers.site.running import POLICY_FILE, baselines_study, write_answer
 from solvers.site.savings import DROPS
 from solvers.study import RunsFailedError, Study, join_studies, run_study, write_report
-from solvers.study.folder import MAP_PICTURE, task_of_saved_policy
+from solvers.study.folder import MAP_PICTURE, normaliser_of_saved_model, task_of_saved_policy
 from solvers.study.own import why_no_policy
 from solvers.study.references import REFERENCES, remarks
 from solvers.study.settings import read_study_file
@@ -166,6 +166,8 @@ def evaluate(
         name, task = options.one_task(env, scenario, changes, made_for)
         if normalizer is not None and (named or not is_sb3(loaded)):
             raise ValueError(f"--normalizer {normalizer} is for saved models, and {policy} is none: leave it out.")
+        if normalizer is None and is_sb3(loaded) and not own:
+            normalizer = normaliser_of_saved_model(Path(policy))
         if named:
             loaded = REFERENCES[policy].made_for(task)
         target = task if normalizer is None else behind_normaliser(task, loaded, normalizer)
@@ -301,7 +303,10 @@ def _resumable(out: Path) -> Iterator[None]:
 def benchmark(
     agents: options.Agents = None,
     suite: Annotated[str, typer.Option(metavar="NAME", help=f"One of {', '.join(SUITES)}.")] = "small",
-    out: Annotated[Path, typer.Option(metavar="DIR", help="For the runs, tables and pictures.")] = Path("benchmark"),
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="The folder for the runs, tables and pictures. With a method, benchmark."),
+    ] = None,
     references: options.References = None,
     seeds: Annotated[
         int,
@@ -316,10 +321,11 @@ def benchmark(
     """Run methods under the protocol, and rank them among the stored ones. Without any, show the stored ranking."""
     chosen_agents = options.split_names(agents, RECIPES) or []
     chosen_references = options.split_names(references, REFERENCES) or []
-    if not chosen_agents and not chosen_references:
+    if not chosen_agents and not chosen_references and out is None:
         output.print_ranking(Ranking(suite))
         output.say("To rank your own method: massive-mimo benchmark --agents FILE.py:NAME")
         return
+    out = out or Path("benchmark")
     with _resumable(out), track("Benchmarking", waited=_IMPORT_SECONDS):
         ranking = run_benchmark(
             chosen_agents,

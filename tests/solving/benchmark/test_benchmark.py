@@ -92,6 +92,39 @@ def test_without_a_method_it_shows_the_stored_ranking_and_writes_nothing(cli):
     assert code == 1 and "suite='smal'" in errors and not list(Path().iterdir())
 
 
+def test_without_a_method_a_folder_gets_the_stored_ranking_and_takes_a_policy_later(cli):
+    assert cli("benchmark", "--out", "out")[0] == 0
+    rows = {row["policy"]: row for row in read_csv(Path("out/ranking.csv"))}
+    assert (rows["exact"]["place"], rows["graph-lagrangian"]["place"]) == ("", "1")
+
+    def checkpoint(observations):
+        return np.full((len(observations), {4: 2, 9: 3, 6: 2}[observations.shape[1]]), 14)
+
+    ranking = run_benchmark([], "out", references=checkpoint)
+    (entry,) = ranking.run_here
+    assert ranking.marked(entry) == "checkpoint ‡" and entry.steps is None and "not counted" in entry.departures[0]
+
+
+def test_the_worst_miss_and_the_mean_show_what_the_aggregate_score_hides(stored):
+    runs = [run for run in stored if run.seed is not None and run.task in SUITES["small"]]
+    assert (len(runs), sum(protocol.worst_miss(run) > 0 for run in runs)) == (75, 64)
+    late = replace(next(run for run in runs if run.task == QUEUE_ID), rates=[7.96, 7.0], delays_slots=[3.0, 2.0])
+    assert protocol.worst_miss(late) == pytest.approx(0.2)
+
+    leader = Ranking("all").entries[0]
+    zeros = [replace(run, curve=[replace(run.result, strict_score=0)]) for run in leader.runs[QUEUE_ID]]
+    failing = replace(leader, runs={**leader.runs, QUEUE_ID: zeros})
+    assert failing.strict_score.value == leader.strict_score.value and failing.mean_score < leader.mean_score - 0.15
+
+
+def test_a_start_of_the_multipliers_is_shown():
+    ranking = Ranking("small")
+    entry = ranking.entries[1]
+    started = replace(entry, runs={ID: [replace(run, start_multipliers=[0.1657, 0.1944]) for run in entry.runs[ID]]})
+    ranking.entries[1] = started
+    assert ranking.marked(started).endswith("§") and "[0.1657, 0.1944]" in " ".join(ranking.notes())
+
+
 def test_a_folder_with_another_ranking_is_left_alone(tmp_path):
     (tmp_path / "ranking.csv").write_text("mine")
     with pytest.raises(ValueError, match=r"ranking\.csv would be overwritten"):
@@ -113,6 +146,8 @@ def test_another_task_under_an_ids_name_is_not_ranked(tmp_path):
         ({"counted_steps": BUDGET + 1}, "1,000,001"),
         ({"counted_steps": None}, "not counted"),
         ({"given_multipliers": True}, "given the multipliers"),
+        ({"reset_states": 10_000_000}, "10,000,000 states"),
+        ({"changed_fields": ["doppler"]}, "another doppler"),
     ],
 )
 def test_one_run_puts_a_method_outside_the_protocol(changes, reason, stored):
@@ -152,7 +187,8 @@ def test_own_methods_get_their_place_their_steps_and_every_file(cli):
     chances = {
         (row["policy"], row["against"]): float(row["probability"]) for row in read_csv(Path("out/improvement.csv"))
     }
-    assert (chances["exact", "p3o"], chances["careful", "p3o"], chances["careful", "random"]) == (1, 0, 0.5)
+    assert (chances["exact", "p3o"], chances["careful", "random"]) == (1, 0.5) and ("careful", "p3o") not in chances
+    assert {row["policy"] for row in read_csv(Path("out/curves.csv"))} == {"careful", "greedy_for_steps"}
     trace = [
         row
         for row in read_csv(Path("out/multipliers.csv"))
