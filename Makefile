@@ -29,6 +29,7 @@ test-oldest:
 lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/python .ci/check-prose massive_mimo_env solvers benchmarks examples
 	$(BIN)/mypy
 
 check-wheel: .venv/.dev

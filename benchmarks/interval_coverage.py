@@ -106,7 +106,7 @@ def drift_plus_penalty(seed: int) -> Trial:
 
 
 def plain_traffic_score() -> float:
-    """That of the myopic policy, from the plain mean of the env's reward."""
+    """The score of the myopic policy, from the plain mean of the env's reward."""
     reference = required_score_reference(TRAFFIC_ID)
     envs = gym.make_vec(TRAFFIC_ID, 500, max_episode_steps=None)
     policy = solvers.myopic_policy(TRAFFIC_ID)
@@ -216,7 +216,7 @@ def ratio_on_drops(seed: int) -> Trial:
 CASES = {
     "saving, slots": Case(saving_on_slots, lambda: saving_on_slots(10**6, 400_000).value),
     "saving, drops": Case(ratio_on_drops, lambda: 0.6),
-    "benchmark, one number": Case(
+    "benchmark, aggregate score": Case(
         one_number, lambda: stats.trim_mean(made_up_scores(np.random.default_rng(0), 10**6).pooled(), 0.25)
     ),
     "benchmark, improvement": Case(improvement, lambda: stats.f(8, 8).cdf(RIVALS_LOSS)),  # a ratio of two gammas

@@ -152,7 +152,7 @@ def _bracket_cost(cells: int) -> tuple[float, float, solvers.BracketedOptimum]:
 
 
 def _released_cost(task: Task, folder: Path) -> dict[str, float]:
-    """That of the release whose source is in `folder`."""
+    """The time and the ceiling of the release whose source is in `folder`."""
     fields = task.scenario.to_dict()  # the release lacks later fields, which all have their defaults
     changed = {name: value for name, value in fields.items() if value != getattr(Scenario, name)}
     (folder / "task.json").write_text(json.dumps(changed))

@@ -74,7 +74,7 @@ class BaseEnv:
     Args:
         batch: () for one env, or (envs,).
         env_id: The registered task to start from.
-        multipliers: Those of the reward, or `None` for the task's default.
+        multipliers: The multipliers of the reward, or `None` for the task's default.
         render_mode: One of `RENDER_MODES`, or `None`.
         keywords: All other keywords of `gym.make`.
 

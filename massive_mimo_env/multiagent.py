@@ -119,7 +119,7 @@ class MassiveMIMOParallelEnv(BaseEnv, ParallelEnv):
 
         Args:
             seed: For this episode and all that follow.
-            options: They have no effect. PettingZoo requires that any be accepted.
+            options: Options have no effect here. PettingZoo requires that any be accepted.
 
         Returns:
             Each agent's observation and info.

@@ -30,7 +30,7 @@ class Objective:
     multiplier_unit: str
     """The unit of a minimum rate's Lagrange multiplier."""
     info_key: str
-    """Its key in the env's `info`."""
+    """The objective's key in the env's `info`."""
     weights: Callable[[Parameters], Floats] | None = None
     """Gives the value of 1 bit/s/Hz for each user at each of its power levels, shape (users, levels)."""
     counts_power: bool | None = None
@@ -56,7 +56,7 @@ class Objective:
 
     @property
     def label(self) -> str:
-        """Its name and unit, for an axis."""
+        """The objective's name and unit, for an axis."""
         return f"{self.name} ({self.unit})"
 
     @property

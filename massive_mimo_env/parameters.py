@@ -113,7 +113,7 @@ class Parameters:
 
     @property
     def units(self) -> Units:
-        """Those in which its results are shown."""
+        """The units in which the scenario's results are shown."""
         return Units(self.bandwidth_mhz, self.slot_ms)
 
     @property
@@ -320,7 +320,7 @@ class Parameters:
 
     @property
     def beyond_bins(self) -> list[str]:
-        """Those settings, with their values."""
+        """The settings that need a channel without bins, each with its value."""
         return [f"{name}={getattr(self, name)!r}" for name in self.fields_beyond_bins]
 
     @property

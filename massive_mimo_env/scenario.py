@@ -27,19 +27,19 @@ from massive_mimo_env.recordings.reading import recording_of, recording_of_file
 DIRECT_LAWS = ("exponential", "gamma")
 FIELDS = tuple(field.name for field in dataclasses.fields(Parameters))
 MODEL_FIELDS = tuple(field.name for field in dataclasses.fields(Parameters) if field.compare)
-"""Those that a task's numbers depend on. The others give only the units in which results are shown."""
+"""The fields that a task's numbers depend on. The others give only the units in which results are shown."""
 QUEUE_FIELDS = ("packet_size", "buffer_packets", "max_delay_slots", "arrivals")
-"""Those that have no effect without a `load`."""
+"""The fields that have no effect without a `load`."""
 HEXAGON_FIELDS = tuple(
     field.name for field in dataclasses.fields(geometry.Hexagons) if field.name not in ("cells", "users_per_cell")
 )
-"""Those whose place any given gains take."""
+"""The fields of the hexagonal drop, which have no effect where gains are given."""
 RADIO_FIELDS = (
     *HEXAGON_FIELDS,
     *("antennas", "noise_dbm", "receiver", "pilot_power_mw", "gains_db", "gain_map", "roaming"),
     *("doppler", "csi_delay_slots", "direct_law", "initial_state"),
 )
-"""Those whose place `recorded_gains` takes."""
+"""The fields of the radio, which have no effect beside `recorded_gains`."""
 
 _WHOLE_RANGES = {
     "cells": (1, limits.CELLS),
@@ -154,7 +154,7 @@ class Scenario(Parameters):
 
     @property
     def checksummed(self) -> list[Checksummed]:
-        """Its gain map or its recording, if it has one. Files hold those beside the fields."""
+        """The scenario's gain map or recording, if it has one. Files hold those beside the fields."""
         return [each for each in (self.gain_map, self.recorded_gains) if each is not None]
 
     def replace(self, /, **fields: Any) -> Self:
@@ -189,7 +189,7 @@ class Scenario(Parameters):
             path: The file.
 
         Returns:
-            Its scenario.
+            The scenario that the file describes.
 
         Raises:
             ValueError: The file is not valid TOML, or not a valid scenario.

@@ -31,7 +31,7 @@ class MapError(ValueError):
     """A fault of a gain map, or a doubt about it. Its arguments are the parts of its text: strings and options."""
 
     def spelled(self, spelling: Spelling) -> str:
-        """Its text, for one kind of user."""
+        """The advice as text, for one kind of user."""
         return "".join(spelling(part) if isinstance(part, Option) else part for part in self.args)
 
     def __str__(self) -> str:

@@ -35,7 +35,7 @@ class Text:
     """What is known of a column that holds text."""
 
     example: str
-    """Its first text, and where that stands."""
+    """The column's first text, and where that text stands."""
     only_words: bool = True
     """Whether nothing in it could be meant as a number, as "-95 dBm" or "#REF!" could."""
     codes: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.int64))

@@ -95,7 +95,7 @@ def doubts(
                 fix = f"Its axes may be in another order: try np.transpose(gains_db, {best})."
             yield (
                 f"In gains_db, {strays} of {users} users are stronger at another station than at their own. "
-                f"It is read as {_AXES}. {fix}"
+                f"The array is read as {_AXES}. {fix}"
             )
     elif gain_map is None:
         name = None

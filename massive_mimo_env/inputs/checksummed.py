@@ -31,10 +31,10 @@ class Checksummed(str):
 
     @classmethod
     def holding(cls, array: np.ndarray) -> Self:
-        """That of an array which has been checked already.
+        """An instance that holds an array which has been checked already.
 
         Args:
-            array: It must be contiguous. It is kept, and made read-only.
+            array: A contiguous array. The instance keeps it, and makes it read-only.
         """
         digest = hashlib.sha256(repr(array.shape).encode())
         digest.update(array.data)
@@ -100,7 +100,7 @@ class Checksummed(str):
         """Write a copy. Returns the keys with which a scenario file reads it.
 
         Args:
-            folder: That of the scenario file.
+            folder: The folder of the scenario file.
         """
         with files.atomic_write(folder / self.file_name) as file:
             np.save(file, self.array)

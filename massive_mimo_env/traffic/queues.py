@@ -40,7 +40,7 @@ class Queues(Buffers):
     Args:
         scenario: One with a load.
         batch: The shape of the batch.
-        arrivals: Their distribution, or else a `QueuedTraffic.next_arrivals`.
+        arrivals: The distribution of the arrivals, or else a `QueuedTraffic.next_arrivals`.
     """
 
     def __init__(

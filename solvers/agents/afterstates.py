@@ -41,7 +41,7 @@ def targets_of(model: OnPolicyAlgorithm, rewards: Floats, lost: Floats, values: 
     """Generalised advantage estimates through afterstates.
 
     Args:
-        model: It gives `gamma` and `gae_lambda`.
+        model: The model whose `gamma` and `gae_lambda` are used.
         rewards: What each slot earns before its arrivals.
         lost: The charge for the packets that are then dropped.
         values: The value of each state, and last that of the state after the rollout.
@@ -184,7 +184,7 @@ class QueueDual(LagrangianCallback):
     Costs count relative to their limits, and are capped, so that an untrained policy does not wind up the integral.
 
     Args:
-        scenario: That of the training env.
+        scenario: The scenario of the training env.
         **pairs: Keywords of `LagrangianCallback`. Each is a pair: for the rates, and for the delays.
     """
 

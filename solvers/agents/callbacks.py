@@ -45,7 +45,7 @@ class LagrangianCallback(BaseCallback):
             with `reset_num_timesteps=False` keeps its own.
 
     Attributes:
-        multipliers: Their present values.
+        multipliers: The present multipliers.
         history: Every update so far.
     """
 

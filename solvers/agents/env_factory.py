@@ -33,7 +33,7 @@ class EnvFactory:
 
     Args:
         task: The task.
-        optimal_multipliers: Those of the score, or `None` if they are not known.
+        optimal_multipliers: The multipliers of the score, or `None` if they are not known.
         scratch: A folder of this run's own, through which copies in other processes report. `None` if it has none.
         on_record: What `record` calls, with the steps and the policy.
         tensorboard_log: A folder for event files, if the study writes them.
@@ -93,7 +93,7 @@ class EnvFactory:
 
         Args:
             num_envs: The size of a vector env.
-            **keywords: Those of `gym.make`. The `multipliers` are zero unless they are given, or `"optimal"`.
+            **keywords: The keywords of `gym.make`. The `multipliers` are zero unless they are given, or `"optimal"`.
         """
         multipliers = keywords.pop("multipliers", None)
         is_given = isinstance(multipliers, str)
@@ -203,7 +203,7 @@ class EnvFactory:
         Args:
             steps: The training steps taken so far.
             policy: The policy as it is now.
-            multipliers: Its multipliers, for their trace. By default the policy's `multipliers`, or the first env's.
+            multipliers: The multipliers for the trace. By default the policy's `multipliers`, or the first env's.
         """
         if multipliers is not None:
             count = len(self.task.scenario.cost_offsets)

@@ -32,7 +32,7 @@ class EvalCallbackHook:
     """Takes the place of the function that an `EvalCallback` calls at each step of an evaluation.
 
     Args:
-        callback: That callback.
+        callback: The `EvalCallback` to hook into.
         learned: Multipliers that were learned. Its env follows the learning only if it has some of these, or zeros.
     """
 

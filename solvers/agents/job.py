@@ -23,7 +23,7 @@ class Training(NamedTuple):
     seed: int
     steps: int
     multipliers: ArrayLike
-    """Those of the reward at the start."""
+    """The multipliers of the reward at the start."""
     report: Callable[[int, PolicyLike], None]
     """To be called with the steps taken so far and the model: before training, then between updates."""
     algorithm: str | type
@@ -44,7 +44,7 @@ class Trained:
     steps: int
     """The budget, rounded up to whole rollouts."""
     multipliers: Floats
-    """Those of its reward at the end: given, or learned."""
+    """The multipliers of the reward at the end: given, or learned."""
     env_seconds: float | None = None
     """The time spent in the env's steps, if it was measured."""
 

@@ -45,7 +45,7 @@ class Learner(NamedTuple):
     objections: tuple[Callable[[Task], str | None], ...] = ()
     """Each gives a reason why it does not suit a task, or `None`."""
     rule: str = "ascent"
-    """Its usual rule for the multipliers: a key of `deep.RULES`."""
+    """The learner's usual rule for the multipliers: a key of `deep.RULES`."""
     algorithm: str | None = None
     """The only algorithm that it trains, if it has its own update."""
     unused: tuple[str, ...] = ()

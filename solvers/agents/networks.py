@@ -53,8 +53,8 @@ class OrderedPolicy(ActorCriticPolicy):
         observation_space: The env's own.
         action_space: The env's own.
         lr_schedule: As for any policy of Stable-Baselines3.
-        *arguments: Those of `ActorCriticPolicy`.
-        **keywords: Those of `ActorCriticPolicy`.
+        *arguments: The arguments of `ActorCriticPolicy`.
+        **keywords: The keywords of `ActorCriticPolicy`.
     """
 
     def __init__(

@@ -96,7 +96,7 @@ class PerUserDual(LagrangianCallback):
     the arrivals' noise. The gain falls to zero as the training ends.
 
     Args:
-        scenario: That of the training env.
+        scenario: The scenario of the training env.
         integral_gain: The first gain, on the logarithm of the factor by which a limit is missed.
         min_samples: The fewest steps, over all envs, that one update rests on.
     """

@@ -60,7 +60,7 @@ class Recipe:
     dual: Mapping[str, Any] | None = None
     """Keywords of the dual ascent. Without them, the agent is given the optimal multipliers."""
     ordered: bool = False
-    """It and the next two are the earlier way to name a `learner`, and always agree with that."""
+    """This flag and the next two are the earlier way to name a `learner`, and always agree with that field."""
     afterstates: bool = False
     """See `ordered`."""
     shared: bool = False
@@ -150,7 +150,7 @@ class Recipe:
         """A copy with some of the algorithm's keywords changed.
 
         Args:
-            **settings: Those keywords.
+            **settings: The keywords to change, with their new values.
         """
         return replace(self, settings={**self.settings, **settings})
 
@@ -212,7 +212,7 @@ class Recipe:
         """Whether it reads the mean arrivals and the packet size from a task.
 
         Args:
-            task: That task.
+            task: The task that the agent is trained on.
         """
         reads_them = self.afterstates or self.learner in ("p3o", "state-augmented")
         return reads_them and task.traffic.has_queues

@@ -69,7 +69,7 @@ def _class_of(data: dict[str, Any]) -> "type[BaseAlgorithm]":
         name = next((name for key, name in _BY_ATTRIBUTE.items() if key in data), "A2C")
     package = "stable_baselines3" if name in ("PPO", "A2C", "DQN", "SAC", "TD3") else "sb3_contrib"
     if importlib.util.find_spec(package) is None:
-        raise MissingExtraError(f"It is a {name} model: run pip install sb3-contrib")
+        raise MissingExtraError(f"The file holds a {name} model: run pip install sb3-contrib")
     return getattr(importlib.import_module(package), name)
 
 

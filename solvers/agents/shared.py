@@ -101,7 +101,7 @@ class SharedPolicy(ActorCriticPolicy):
         prices: The multipliers of the reward.
         rounds: Of message passing.
         width: Of the hidden layers.
-        **keywords: Those of `ActorCriticPolicy`.
+        **keywords: The keywords of `ActorCriticPolicy`.
     """
 
     _NEED = FULL_BUFFERS
@@ -138,7 +138,7 @@ class SharedPolicy(ActorCriticPolicy):
 
         Args:
             env: An env, or anything else that names a task.
-            multipliers: Those of the reward. By default the env's own, or else zero.
+            multipliers: The multipliers of the reward. By default the env's own, or else zero.
 
         Returns:
             Plain values, so that a saved model can hold them.

@@ -29,7 +29,7 @@ class _Round(NamedTuple):
     net_gain: torch.Tensor
     """What switching on earns it, less what that costs the others, in nats."""
     rates: torch.Tensor
-    """Its mean rate, in bit/s/Hz."""
+    """Each user's mean rate, in bit/s/Hz."""
     features: torch.Tensor
 
 

@@ -51,7 +51,7 @@ class PrimalDualQLearning:
 
     Attributes:
         tables: Shape (states, actions, 1 + costs): Q of the objective, then of what each multiplier multiplies.
-        multipliers: Their present values.
+        multipliers: The present multipliers.
         num_timesteps: The steps taken so far, over all envs.
 
     Raises:
@@ -104,7 +104,7 @@ class PrimalDualQLearning:
 
         Args:
             steps: The least number of further steps, over all envs.
-            callback: It gets the running count after each batch.
+            callback: A function that gets the running count of steps after each batch.
 
         Returns:
             The learner itself.

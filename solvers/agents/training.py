@@ -52,7 +52,7 @@ def train(
 
     Raises:
         TooLargeError: The agent does not suit the task. The message names those that do.
-        ImportError: It needs Stable-Baselines3, which is not installed.
+        ImportError: The agent needs Stable-Baselines3, which is not installed.
     """
     task = as_task(scenario)
     recipe = agent if isinstance(agent, Recipe) else recipe_for(checks.choice("agent", agent, RECIPES), task)

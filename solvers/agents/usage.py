@@ -10,7 +10,7 @@ from solvers.agents.step_counter import StepCounter
 
 
 class Usage:
-    """It can be copied, pickled and forked, and all its copies add to one record.
+    """A record that can be copied, pickled and forked. All its copies add to the same record.
 
     Args:
         folder: A folder of the run's own, through which the copies report. Without one, each copy has its own record.

@@ -39,7 +39,7 @@ class SB3VecEnv(VecEnv):
             steps are counted. The multipliers are then zero by default, as for `make_env`.
         num_envs: How many envs are stepped in one batch.
         flat_actions: Give the `Discrete` action that DQN needs.
-        **kwargs: Those of `gym.make`.
+        **kwargs: The keywords of `gym.make`.
     """
 
     def __init__(
@@ -52,8 +52,8 @@ class SB3VecEnv(VecEnv):
         self._actions: Any = None
         self.latest_info: Info = {}  # of the last step, for the whole batch
 
-    scenario = property(attrgetter("batch.scenario"), doc="That of all its envs.")
-    channel = property(attrgetter("batch.channel"), doc="That of all its envs.")
+    scenario = property(attrgetter("batch.scenario"), doc="The scenario of all its envs.")
+    channel = property(attrgetter("batch.channel"), doc="The channel of all its envs.")
 
     @override
     def reset(self) -> Ints:

@@ -28,7 +28,7 @@ class IterativePolicy(Policy):
 
     Args:
         task: What the policy is for.
-        settings: Those of the method.
+        settings: The settings of the iterative method.
     """
 
     def __init__(self, task: Task, settings: iterative_kernels.WMMSE | iterative_kernels.FractionalProgramming) -> None:

@@ -20,7 +20,7 @@ class WMMSE(NamedTuple):
     max_power_mw: float
     rounds: int
     tolerance: float
-    """It stops once the users' relative changes of power add up to less."""
+    """The iteration stops once the users' relative changes of power add up to less than this."""
 
 
 class FractionalProgramming(NamedTuple):
@@ -32,7 +32,7 @@ class FractionalProgramming(NamedTuple):
     levels_mw: Floats
     rounds: int
     tolerance: float
-    """It stops at a smaller relative gain in one round."""
+    """The iteration stops once a round's relative gain is smaller than this."""
     counts_power: bool = True
     """See `Objective.counts_power`. Without it, each rate has the weight 1 and needs no transform."""
 

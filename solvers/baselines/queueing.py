@@ -63,7 +63,7 @@ def myopic_policy(scenario: Target, multipliers: ArrayLike | None = None) -> Pol
 
     Args:
         scenario: A `Scenario`, a `Task`, a registered id or an env. It needs queues.
-        multipliers: Those of the reward: one number, or one per cost. By default, those of the score.
+        multipliers: The multipliers of the reward: one number, or one per cost. By default, the optimal ones.
 
     Returns:
         The policy. It is a `TablePolicy` where the states can be listed.

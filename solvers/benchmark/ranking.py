@@ -37,7 +37,7 @@ class Entry:
 
     policy: str
     runs: Mapping[str, Sequence[Run]]
-    """Its finished runs, for each task that has any."""
+    """The method's finished runs, for each task that has any."""
     track: str
     stored: bool
     """Whether its rows came with the package."""
@@ -214,7 +214,7 @@ class Ranking:
 
     @property
     def title(self) -> str:
-        """It names the suite and the protocol's version."""
+        """A heading that names the suite and the protocol's version."""
         return f"Suite {self.suite}, protocol {protocol.VERSION}"
 
     @property

@@ -21,7 +21,7 @@ class ConstantSearch:
         self._values: dict[bytes, float] = {}
 
     def value(self, levels: Ints) -> float:
-        """That of some levels."""
+        """The value of holding these power levels constant."""
         if levels.tobytes() not in self._values:
             self._values[levels.tobytes()] = self._value_of(levels)
         return self._values[levels.tobytes()]

@@ -130,7 +130,7 @@ def highest_common_rate(scenario: Target) -> float:
         scenario: A `Scenario`, a `Task`, a registered id or an env. Its own `min_rate` is ignored.
 
     Returns:
-        That rate, in bit/s/Hz.
+        The highest common rate, in bit/s/Hz.
 
     Raises:
         InfeasibleError: The delay limits cannot be met at any rate.

@@ -80,7 +80,7 @@ class Master:
 
     Args:
         floors: The least value of each constrained quantity, such as a user's rate.
-        units: Their typical sizes.
+        units: The typical size of each constraint.
         common: Maximise the lowest of those quantities, in place of the objective.
         exact: Solve in exact arithmetic, which is slow.
         group_weights: The probabilities of some groups of states. Each then mixes the policies in its own way, so that

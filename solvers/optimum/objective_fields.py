@@ -58,7 +58,7 @@ class InUsersUnits:
         return None if self.units.slot_ms is None else self.units.delay.of(self.delays_slots)
 
     def _converted_fields(self) -> dict[str, object]:
-        """Those that it has, ready for JSON."""
+        """The figures in the user's units that this result has, ready for JSON."""
         fields = {name: getattr(self, name) for name in ("megabits_per_joule", "rates_mbps", "delays_ms")}
         return checks.plain({name: value for name, value in fields.items() if value is not None})
 
@@ -70,7 +70,7 @@ class PolicyResult(ObjectiveFields, InUsersUnits):
 
     @property
     def units(self) -> Units:
-        """Those of its scenario."""
+        """The units of the result's scenario."""
         return self.policy.scenario.units
 
     def predict(

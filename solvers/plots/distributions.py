@@ -29,7 +29,7 @@ class _Samples(NamedTuple):
     levels: Ints
     rates: Floats
     queues: Ints
-    """It is empty without queues."""
+    """The queue lengths. Without queues the array is empty."""
 
 
 def _simulate(task: Task, policy: Policy) -> _Samples:

@@ -91,7 +91,7 @@ def plot_power_by_queue(scenario: Target, policy: PolicyLike, users: list[int] |
     Args:
         scenario: A `Scenario`, a `Task`, a registered id or an env. It needs links in bins, and queues.
         policy: Anything that `evaluate` takes.
-        users: Those to show. By default, the first four.
+        users: The users to show. By default, the first four.
 
     Returns:
         The figure.

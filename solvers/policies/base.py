@@ -23,7 +23,7 @@ class Policy(ABC):
         scenario: What the policy is for: a `Scenario`, or a `Task` if the channel is not its default one.
 
     Attributes:
-        scenario: That of its task.
+        scenario: The scenario of the policy's task.
         parameters: Whatever was tuned to make it, by name.
     """
 
@@ -83,7 +83,7 @@ class Policy(ABC):
         """Make the draws of `predict` repeatable.
 
         Args:
-            seed: That of NumPy's generator.
+            seed: The seed of the policy's NumPy generator.
         """
         self._rng = np.random.default_rng(seed)
 

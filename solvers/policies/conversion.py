@@ -29,7 +29,7 @@ USE_A_SCORECARD = (
 
 
 _OTHER_LIBRARIES = {"tianshou", "torchrl", "tensordict", "skrl", "fsrl", "omnisafe"}
-"""Their policies can be called, but not with a plain batch of observations."""
+"""Libraries whose policies can be called, but not with a plain batch of observations."""
 
 
 class HasPolicy(Protocol):
@@ -86,11 +86,11 @@ def adapt_policy(policy: PolicyLike, spaces: Spaces, *, own_normaliser: bool = T
 
     Args:
         policy: Anything that `evaluate` takes.
-        spaces: Those of a policy that names none.
+        spaces: The spaces to assume for a policy that names none.
         own_normaliser: Let a model see through the `VecNormalize` that it is trained behind.
 
     Raises:
-        ValueError: It is of no known kind.
+        ValueError: The policy is of no known kind.
     """
     if isinstance(policy, PolicyInSpaces):
         return adapt_policy(policy.inner, policy.spaces, own_normaliser=own_normaliser)

@@ -51,7 +51,7 @@ def evaluate(
 
     Raises:
         ValueError: The policy cannot be run from here. A `Scorecard` can score it.
-        SlowMixingError: Its queues settle too slowly for an exact result with a bound on its error.
+        SlowMixingError: The queues settle too slowly for an exact result with a bound on its error.
 
     Example:
         >>> import numpy as np

@@ -114,7 +114,8 @@ class Evaluation(ObjectiveFields, InUsersUnits):
     optimum_knows_more: bool = False
     """Whether a score of 1 needs the present gains, while the policy saw old ones."""
     strict_score: float | None = None
-    """The score that counts the limits: nothing spare earns anything, and a miss costs twice what it saves."""
+    """The score that counts the limits. Spare rate earns nothing. If a user's rate is too low, the score loses twice
+    the objective that this shortfall gained."""
     strict_score_interval: tuple[float, float] | None = None
     """The 95% interval of a sampled `strict_score`."""
     mean_power_mw: float | None = None
@@ -134,15 +135,15 @@ class Evaluation(ObjectiveFields, InUsersUnits):
     reference_network_efficiency: float | None = None
     """The reference policy's, where the optimum is not known."""
     bandwidth_mhz: float | None = None
-    """That of the scenario."""
+    """The scenario's bandwidth, for results in Mbit/s and Mbit/J."""
     slot_ms: float | None = None
-    """That of the scenario."""
+    """The scenario's slot length, for delays in ms."""
     recorded_part: str | None = None
     """With a recording, the samples that it is on: "all", "train" or "test"."""
 
     @property
     def units(self) -> Units:
-        """Those in which its table is shown."""
+        """The units in which the result's table is shown."""
         return Units(self.bandwidth_mhz, self.slot_ms)
 
     @property

@@ -49,7 +49,7 @@ class RolloutStatistics:
 
     Args:
         task: The task.
-        scorer: Its `Scorer`.
+        scorer: The task's `Scorer`.
         mixed_starts: Whether the episodes start as `Simulator` starts them under that name, and not as the env does.
 
     Attributes:

@@ -77,7 +77,7 @@ class _Card:
             The evaluation of all that they recorded.
 
         Raises:
-            ValueError: They are of different tasks, or have recorded nothing.
+            ValueError: The cards are of different tasks, or have recorded nothing.
         """
         all_statistics = [card._flush() for card in cards]
         if len({statistics.task for statistics in all_statistics}) != 1:

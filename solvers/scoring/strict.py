@@ -1,11 +1,12 @@
-"""The strict score, in which a spare rate earns nothing and a miss costs twice what it saves.
+"""The strict score: spare rate earns nothing, and a missed limit loses twice the objective that the miss gained.
 
     strict score = (objective − Σ_i 2·price_i·max(0, c_i) − V(best constant)) / span = score − penalty / span
     penalty = Σ_i [2·price_i·max(0, c_i) − ρ_i·c_i]
 
 Here c_i is a mean cost, and ρ_i its optimal multiplier. The price is ρ_i too, unless that is zero. The penalty has a
 kink at each c_i = 0, which is just where good policies lie, so any noise in a sampled c_i would raise it. Controls with
-known means take out most of that noise, and Stein's lemma most of the bias that is left.
+known means take out most of that noise. The noise that is left still lowers the strict score a little. We estimate
+that bias with Stein's lemma, and add it back.
 """
 
 import math
@@ -61,7 +62,7 @@ def sampled_strict_score(reference: ScoreReference, estimate: PolicyMeans) -> Sa
 
     standard_errors = half_widths / stdtrit(errors.degrees_of_freedom, 0.975) if errors else half_widths
     distances = np.divide(costs.values, standard_errors, out=np.full_like(price, np.inf), where=standard_errors > 0)
-    # By Stein's lemma, this has the mean of what noise adds to |c| through its own sign.
+    # Noise raises |c| on average. By Stein's lemma, `lift` estimates most of that rise.
     lift = 2 * standard_errors * np.exp(-(distances**2) / 2) / math.sqrt(2 * math.pi)
     slopes = penalty_slopes(scenario, reference.multipliers, costs.values)
     penalty = max(0.0, float(slopes @ costs.values - price @ lift))

@@ -28,7 +28,7 @@ class PerUser(NamedTuple):
     limits: Floats | None
     higher_is_better: bool
     factor: float = 1.0
-    """It converts the values to `unit`."""
+    """The factor that converts the values to `unit`."""
 
     def _text(self, value: float, interval: Sequence[float] | None = None) -> str:
         return number_text(value, interval, self.factor)

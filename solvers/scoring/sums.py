@@ -60,7 +60,7 @@ class Errors(NamedTuple):
 
         Args:
             units: The sums of each independent unit, as rows of `SlotSums.to_array`.
-            scenario: That of the slots.
+            scenario: The scenario of the slots.
         """
         weights = SlotSums.from_array(units, scenario).weight
         # Units of unequal weight count as fewer, and each one's residual is shrunk by its own share.

@@ -22,8 +22,8 @@ def sampled_verdict(slacks: Floats, half_widths: Floats, degrees_of_freedom: flo
 
     Args:
         slacks: By how much each sampled mean is on the right side of its limit.
-        half_widths: Those of each mean's own 95% interval. They are infinite where there is none.
-        degrees_of_freedom: Those of the intervals, if they are known.
+        half_widths: Half the width of each mean's own 95% interval, or infinity where there is no interval.
+        degrees_of_freedom: The degrees of freedom of the intervals, if they are known.
     """
     if not len(slacks):
         return MET

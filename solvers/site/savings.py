@@ -44,7 +44,7 @@ class Share(NamedTuple):
 
     value: float
     interval: tuple[float, float] | None
-    """Its 95% interval. It is `None` where there is nothing to take one over."""
+    """The 95% interval of the change, or `None` where there is nothing to take one over."""
 
 
 class Saving(NamedTuple):
@@ -240,7 +240,7 @@ def _least_power(task: Task, slots: int | None = None) -> tuple[Policy, float]:
 
 
 def _measured(policy: Policy, seed: int) -> Evaluation:
-    """It needs no score. If queues do not settle in the usual sample, `evaluate` chooses a larger one."""
+    """A policy's metrics, without a score. If queues do not settle in the usual sample, a larger one is taken."""
     task = policy.task
     unscored = Scorer.without_optimum("none is needed here")
     slots = _SLOTS if task.traffic.has_queues else min(_SLOTS, max(2000, _MOST_LINKS // task.scenario.links))

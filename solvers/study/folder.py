@@ -54,7 +54,7 @@ MAP_PICTURE = "gain_map.png"
 OPENING = "savings.md"
 """What a site's report begins with."""
 NORMALISER_FILE = "normalizer.pkl"
-"""It lies beside a model that was trained behind `VecNormalize`."""
+"""The file that lies beside a model which was trained behind `VecNormalize`."""
 
 _PACKED_ROWS = "runs.jsonl"
 _MODELS = ("model.zip", "model.npz")
@@ -74,7 +74,7 @@ class Folder:
 
         Args:
             study: The new study.
-            outdated: Those of its own methods whose stored runs will be set aside.
+            outdated: The study's own methods whose stored runs will be set aside.
         """
         if self.path.exists() and not self.path.is_dir():
             raise ValueError(f"{self.path} is a file, and a study needs a folder: choose another --out.")

@@ -71,7 +71,7 @@ def files_read(modules: UserModules, scratch: Path) -> dict[str, str]:
     """The user's files that this process and its children have read so far, other than the sources in `modules`.
 
     Args:
-        modules: Those of the method. Files within its folder are named from there, so that the folder can be moved.
+        modules: The method's modules. Files within its folder are named from there, so that the folder can be moved.
         scratch: This process's own folder.
     """
     log = Path(os.environ[LOG_VARIABLE])

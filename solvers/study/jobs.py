@@ -275,11 +275,11 @@ def _call_function(job: Job, learn: Callable[[EnvFactory, int, int], PolicyLike]
 
 def _usage_notes(run: Run, budget: int) -> Iterator[str]:
     if (run.counted_steps or 0) > budget:
-        yield f"It took more than its budget of {budget:,} steps."
+        yield f"The method took more than its budget of {budget:,} steps."
     if run.changed_fields:
-        yield f"It trained on an env with another {' and '.join(run.changed_fields)}."
+        yield f"The method trained on an env with another {' and '.join(run.changed_fields)}."
     if run.start_multipliers:
-        yield f"Its multipliers started at {checks.show(np.round(run.start_multipliers, 4))}, and not at zero."
+        yield f"The multipliers started at {checks.show(np.round(run.start_multipliers, 4))}, and not at zero."
 
 
 def _model_files(job: Job, policy: Any) -> dict[str, bytes]:

@@ -24,7 +24,7 @@ def join_studies(paths: Sequence[PathLike], out: PathLike) -> Report:
     """Copy the runs of several studies into a new study, and write its report. The studies are left as they are.
 
     Args:
-        paths: Their folders. They may have different tasks, methods and seeds.
+        paths: The studies' folders. The studies may have different tasks, methods and seeds.
         out: A folder that is new or empty.
 
     Returns:

@@ -76,7 +76,7 @@ class Traits(NamedTuple):
     """As `Recipe.to_dict` gives it, if it is one."""
     track: str | None = None
     keywords: tuple[str, ...] | None = None
-    """Those that a training function takes after its three arguments, or `None` if it takes any."""
+    """The keywords that a training function takes after its three arguments, or `None` if it takes any."""
 
     @classmethod
     def of(cls, thing: object) -> "Traits":
@@ -123,7 +123,7 @@ class OwnMethod:
     """Where it came from, for a reader."""
     traits: Traits
     found: NamedObject | None = field(default=None, repr=False)
-    """Its sources, if the user named it."""
+    """The method's sources, if the user named it."""
     _given: object = field(default=None, repr=False)
     """Otherwise, the object."""
     _named_from: Path = Path()
@@ -188,7 +188,7 @@ class OwnMethod:
 
     @cached_property
     def portable(self) -> Portable:
-        """It raises `ValueError` if the object holds something that cannot be pickled."""
+        """The method in a form that can be sent. Raises `ValueError` if it holds what cannot be pickled."""
         try:
             return self.found or SentObject.of(self._given)
         except Exception as error:  # a user's class may raise anything

@@ -45,7 +45,7 @@ def settings_of(study: Study) -> Settings:
 
 
 def tasks_in(settings: Settings, names: Collection[str]) -> dict[str, Task]:
-    """Those of a study's tasks that have one of these names."""
+    """The tasks of a study that have one of these names."""
     tasks = {}
     for name in settings["tasks"].keys() & set(names):
         fields = dict(settings["tasks"][name])

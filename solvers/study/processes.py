@@ -63,10 +63,10 @@ def call_in_process(
     """Call a function in a new process, and return its result.
 
     Args:
-        work: It must be picklable. It is given a function that passes a value on to `on_report`.
+        work: A picklable function. Its one argument is a function that passes a value on to `on_report`.
         title: What a notice calls the work.
         variables: Environment variables to add.
-        on_report: It is called from another thread.
+        on_report: A function that takes those values. Another thread calls it.
         stopped: Once this turns true, the process is ended.
 
     Raises:

@@ -119,7 +119,7 @@ class Point:
     worst_loss: float | None = None
     """The largest share of a user's packets that is dropped."""
     fifth_percentile_rate: float | None = None
-    """It and the next stand only in the last point, on tasks whose optimum is sampled."""
+    """The 5th percentile of rates. Like `decision_ms`, only the last point has it, where the optimum is sampled."""
     decision_ms: float | None = None
     """The processor time for one observation."""
     objective_value: float = None  # type: ignore[assignment]
@@ -127,7 +127,7 @@ class Point:
     strict_score: float | None = None
     """`None` where the policy has none, and in rows of releases up to 1.2.0."""
     multipliers: Sequence[float] | None = None
-    """Those that an agent has learned so far, to four digits, if it shows them."""
+    """The multipliers that an agent has learned so far, to four digits, if it shows them."""
     mean_power_mw: float | None = None
     """The mean transmit power of a user. It and the next are `None` in rows of releases up to 1.2.0."""
     network_efficiency: float | None = None
@@ -234,9 +234,9 @@ class Run:
     budget: int | None = None
     """The most steps that its study allowed, if that had `max_steps`."""
     bandwidth_mhz: float | None = None
-    """That of its task. Its stored figures keep the model's units, whatever this and `slot_ms` are."""
+    """The task's bandwidth. Stored figures keep the model's units, whatever this and `slot_ms` are."""
     slot_ms: float | None = None
-    """That of its task."""
+    """The task's slot length."""
     reset_states: int | None = None
     """The states that resets showed a training function. `None` for a recipe, and in releases up to 1.3.0."""
     changed_fields: Sequence[str] = ()
@@ -248,7 +248,7 @@ class Run:
 
     @property
     def units(self) -> Units:
-        """Those in which it is shown."""
+        """The units in which the run is shown."""
         return Units(self.bandwidth_mhz, self.slot_ms)
 
     @property
@@ -283,7 +283,7 @@ class Run:
         """This run, with its last evaluation.
 
         Args:
-            result: That evaluation.
+            result: The evaluation of the final policy.
             steps: The training steps before it.
             decision_seconds: The policy's time for one observation, if it was measured.
             **fields: Other fields to set.

@@ -24,7 +24,7 @@ class Baseline:
 
     summary: str
     make: Callable[[Task], Policy | Solution]
-    """It raises `ValueError` on a task that has no such policy."""
+    """Makes the policy, or raises `ValueError` on a task that has no such policy."""
     given_multipliers: bool = False
     """Whether it is told the optimal ones."""
     shown_with: tuple[Need, ...] = ()
@@ -33,7 +33,7 @@ class Baseline:
     """One of `recipes.TRACKS`."""
 
     def made_for(self, task: Task) -> Policy | Solution:
-        """Its policy. Only the optimum, and what is told the score's multipliers, sees a recording's test samples."""
+        """The policy. Only the optimum, and what is told the score's multipliers, sees a recording's test samples."""
         return self.make(task if self.given_multipliers or self.make is solve else task.training_task)
 
     def is_default_for(self, task: Task) -> bool:

@@ -126,7 +126,7 @@ class Report:
         """Whether a method is the user's own.
 
         Args:
-            policy: Its name in the tables.
+            policy: The method's name in the tables.
         """
         return policy in self._own
 
@@ -185,13 +185,15 @@ class Report:
                 "otherwise. The score charges for missed rate, so read it with the shortfall."
             ]
         if any(run.delays_slots is not None for run in self.runs):
-            sentences.append("It charges for delay in the same way.")
+            sentences.append("The score charges for delay in the same way.")
         if any(map(self._has_strict, self.summaries)):
             sentences.append(
                 "The strict score gives no credit for what is spare and charges twice for a miss, so in it "
                 "that constant power can get less than 0."
             )
-        sentences.append("A policy that is given the multipliers has those of the score.")
+        sentences.append(
+            "'Given the multipliers' means that the policy was trained or computed with the optimal prices."
+        )
         sentences.append("The verdict says whether the limits are met.")
         if any(run.score_interval for run in self.runs):
             sentences.append("± is the 95% interval from sampling the slots.")

@@ -145,12 +145,12 @@ class RunStore:
     def _rescue(self, key: Key, outcome: Finished) -> str:
         with suppress(OSError):
             self._fallback_folder(key).write(*outcome)
-            return f"It is kept in {self._fallback_folder(key).path}, from where the same command takes it."
+            return f"The run is kept in {self._fallback_folder(key).path}, from where the same command takes it."
         with suppress(OSError):
             spare = Folder(Path(tempfile.mkdtemp(prefix="massive-mimo-")))
             spare.write(*outcome)
-            return f"It is kept in {spare.place(key)}: copy that to {self._folder.place(key)}."
-        return f"No other folder had room for it. It ended with {outcome.run.curve[-1:]}."
+            return f"The run is kept in {spare.place(key)}: copy that to {self._folder.place(key)}."
+        return f"No other folder had room for the run, which ended with {outcome.run.curve[-1:]}."
 
     def _recover(self, key: Key) -> Run | None:
         fallback = self._fallback_folder(key)

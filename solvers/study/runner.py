@@ -28,7 +28,7 @@ class RunsFailedError(RuntimeError):
 
     Args:
         failures: A line for each.
-        report: That of the finished runs. It is kept as an attribute.
+        report: The report of the finished runs, which is kept as an attribute.
     """
 
     def __init__(self, failures: list[str], report: Report) -> None:

@@ -59,7 +59,7 @@ class Study:
         references: The untrained policies shown beside the agents. By default, all that suit any of the tasks.
             Your own policies are given like your own agents. The name "default" stands for those that suit.
         overrides: Scenario fields, and `channel`, to change in every task.
-        own: Those of another study, whose names `agents` and `references` may then use.
+        own: The own methods of another study, whose names `agents` and `references` may then use.
         max_steps: No recipe takes more steps than this, even after rounding up to whole rollouts.
         variants: As `varied` makes them. `agents` may use their labels.
         varied_fields: As `varied` makes them.
@@ -142,7 +142,7 @@ class Study:
             path: The file.
 
         Returns:
-            Its study.
+            The study that the file describes.
 
         Raises:
             ValueError: The file is not valid.
@@ -193,7 +193,7 @@ class Study:
         """How an agent is trained in this study.
 
         Args:
-            agent: Its name.
+            agent: The agent's name.
             task: A key of `tasks`. By default, the recipe is the agent's usual one.
 
         Returns:
@@ -212,7 +212,7 @@ class Study:
         """What an agent is told: "model-free", "model-based", or `None` if it does not say.
 
         Args:
-            agent: Its name.
+            agent: The agent's name.
         """
         if agent in self.own:
             return self.own[agent].traits.track
@@ -223,7 +223,7 @@ class Study:
         """Whether an agent is a user's training function, and so has no `recipe`.
 
         Args:
-            agent: Its name.
+            agent: The agent's name.
         """
         return agent in self.own and self.own[agent].traits.recipe is None
 
@@ -231,7 +231,7 @@ class Study:
         """The fields of `recipe`, ready for JSON. A training function has its budget alone.
 
         Args:
-            agent: Its name.
+            agent: The agent's name.
             task: A key of `tasks`.
         """
         if agent not in self.own:

@@ -32,7 +32,7 @@ class Estimate:
     value: float
     """The interquartile mean."""
     interval: tuple[float, float] | None
-    """Its interval or range."""
+    """The interval of that mean, or the range of the values."""
     is_range: bool = False
     """Whether `interval` is the range."""
 
@@ -137,7 +137,7 @@ class Summary:
 
     @property
     def policy(self) -> str:
-        """Its name."""
+        """The policy's name."""
         return self.runs[0].policy
 
     @property

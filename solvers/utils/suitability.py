@@ -123,7 +123,7 @@ def only_where(condition: Need, *needs: Need) -> tuple[Need, ...]:
 KNOWN_MODEL = Need(_why_no_known_model)
 """The traffic and the objective promise what the solvers assume. `suits` asks for it unless told not to."""
 SOLVABLE = Need(_why_no_solver)
-"""It has a `KNOWN_MODEL`, or an objective with a solver of its own."""
+"""The task has a `KNOWN_MODEL`, or an objective with a solver of its own."""
 KNOWN_FORMULA = Need(_why_no_formula)
 RATE_SUM = Need(_why_no_rate_sum)
 FULL_BUFFERS = Need(_why_not_full_buffers)
@@ -202,7 +202,7 @@ def suitable_methods(scenario: Target) -> list[str]:
         scenario: A `Scenario`, a `Task`, a registered id or an env.
 
     Returns:
-        Their names, those that find the optimum first.
+        The names of the methods, with those that find the optimum first.
 
     Example:
         >>> suitable_methods("MassiveMIMO-Roaming-v0")[0]

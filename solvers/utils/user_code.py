@@ -69,7 +69,7 @@ class RunError(RuntimeError):
 
     Args:
         log: What the process printed. Its last line is the cause.
-        user_traceback: That of the error, if it passed through a user's code.
+        user_traceback: The error's traceback, if the error passed through a user's code.
     """
 
     def __init__(self, log: str, user_traceback: str | None = None) -> None:

@@ -31,7 +31,7 @@ class Source(NamedTuple):
 
     path: str
     place: str
-    """Its path within the folder that it is imported from, with forward slashes."""
+    """The file's path within the folder that it is imported from, with forward slashes."""
     content: bytes
 
     @classmethod
@@ -50,7 +50,7 @@ class Source(NamedTuple):
 
     @property
     def text(self) -> str:
-        """Its content, with plain line ends."""
+        """The file's content, with plain line ends."""
         return importlib.util.decode_source(self.content)
 
     @property

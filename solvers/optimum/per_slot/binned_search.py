@@ -264,7 +264,7 @@ def solve_slots(
 
     Args:
         bins: Shape (slots, users, links per user).
-        tables: Those of the `LinkModel`.
+        tables: The rate tables of the `LinkModel`.
         node_weights: Of the first nodes. The last includes the weight of all later ones.
         weights: Shape (users, levels): the value of a unit of rate.
         savings: Of each level: what it adds to the reward, beside the rate. None is negative.

@@ -119,7 +119,7 @@ def narrow(slot: Slot, box: Ints, corners: Corners, outwards: bool, slack: float
     Args:
         slot: The problem.
         box: Shape (2, users).
-        corners: It is filled in for the box that remains.
+        corners: Working space, which is filled in for the box that remains.
         outwards: Also try steps that leave the box.
         slack: The least gain that counts.
 

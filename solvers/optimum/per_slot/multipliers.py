@@ -57,7 +57,7 @@ class _Dual:
         self.points: list[_Point] = []
 
     def _best_actions(self, multipliers: Floats, objective_price: float = 1.0) -> tuple[float, Floats]:
-        """Their mean objective, and each class's total rate."""
+        """The mean objective of the best actions, and each class's total rate."""
         solver = self._solver
         per_user = multipliers[self.classes]
         self._levels = solver.best(self._observations, per_user, self._max_boxes, self._levels, objective_price).levels
@@ -114,7 +114,7 @@ def sample_multipliers(solver: SlotSolver, observations: Observations, max_boxes
     """The optimal multiplier of each user on a sample of slots.
 
     Args:
-        solver: That of the task.
+        solver: The slot solver of the task.
         observations: Shape (slots, links).
         max_boxes: Of each slot's search.
 

@@ -41,7 +41,7 @@ class SlotPolicy(Policy):
 
     Args:
         task: What it is for.
-        multipliers: Those of the reward, one per user.
+        multipliers: The multipliers of the reward, one per user.
         max_boxes: The most that the search of one slot may take.
 
     Attributes:
@@ -153,7 +153,7 @@ def found_multipliers(solver: SlotSolver, samples: int | None = None, seed: int 
 
 
 def tuning_effort(solver: SlotSolver, samples: int | None = None) -> Effort:
-    """That of the search for the multipliers."""
+    """The sample and the boxes that the search for the multipliers gets."""
     count = min(max(samples or slots_for(solver, 6), 200), max(1000, _TUNING_ENTRIES // solver.scenario.links))
     boxes = _TRIAL_BOXES
     if solver.scenario.users > _FEW_USERS:

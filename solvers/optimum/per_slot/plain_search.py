@@ -112,7 +112,7 @@ def go_on(slot: Slot, stack: PlainStack, top: int, best: Ints, noise: Floats, mo
 
     Args:
         slot: The problem.
-        stack: It is changed.
+        stack: The boxes that are still to search. The call changes it.
         top: The place of its next box.
         best: The best levels known.
         noise: Working space.

@@ -53,7 +53,7 @@ class SlotScoreReference(ScoreReference):
     """A slot's regret takes a search for its best action."""
 
     memory: SlotMemory = field(kw_only=True, repr=False)
-    """It starts with the reference's own sample, which every policy meets by default."""
+    """The solved slots. At first it holds the reference's own sample, which every policy meets by default."""
     rate_errors: Floats = field(kw_only=True, repr=False)
     """Half the 95% interval of each rate that the multipliers give, since they come from a sample too."""
 

@@ -150,7 +150,7 @@ class _GainSolver(SlotSolver):
 
 
 class _MaxMinSolver(_GainSolver):
-    """It needs no boxes, and proves every slot."""
+    """The solver for max-min, which needs no boxes and proves every slot."""
 
     @property
     def cost(self) -> int:

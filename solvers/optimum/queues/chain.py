@@ -101,7 +101,7 @@ class Chain:
     Args:
         drain: From each state, the distribution of the state once the queues are drained.
         motion: What follows that.
-        shape: That of a vector over states: (link states, queue states).
+        shape: The shape of a vector over states: (link states, queue states).
     """
 
     def __init__(self, drain: sparse.csr_array, motion: Motion, shape: tuple[int, int]) -> None:
@@ -119,7 +119,7 @@ class Chain:
         """The long-run means of non-negative quantities, to the relative `ACCURACY`.
 
         Args:
-            quantities: Their values in each state, shape (quantities, states).
+            quantities: The value of each quantity in each state, shape (quantities, states).
             eliminate: Go straight to elimination, if the chain is small enough.
 
         Raises:
@@ -172,7 +172,7 @@ class Chain:
         """The stationary distribution. Nothing bounds its error, unless it comes from elimination.
 
         Args:
-            guess: That of a similar policy.
+            guess: The stationary distribution of a similar policy.
             eliminate: Go straight to elimination, if the chain is small enough.
         """
         can_eliminate = self._size <= MAX_ELIMINATED_STATES

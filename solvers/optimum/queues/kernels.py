@@ -63,7 +63,7 @@ def improve(
         power_price: What one mW costs.
         pressure: Per user. It adds so many times queue length × capacity, as max-weight does.
         allowed: Shape (link states, joint actions): the actions to try.
-        link_states: Those to work on.
+        link_states: The link states to work on.
         values: Shape (link states, queue states): gets the best value.
         actions: The same shape: gets the best action.
     """

@@ -61,7 +61,7 @@ class QueueModel:
     """The tables of a scenario with queues. Get one from `queue_model`.
 
     Attributes:
-        shape: That of a vector over states: (link states, queue states).
+        shape: The shape of a vector over states: (link states, queue states).
         network: The scenario's constants.
         tables: What the kernels read.
         motion: The part of a step that no action changes.

@@ -49,7 +49,7 @@ class PolicyIteration:
     Attributes:
         drained_values: The value of each state once its queues are drained.
         best: The value of the best action in each state.
-        actions: That action.
+        actions: The best action in each state.
         policy: The chain of those actions.
         spread: For any policy, the mean regret against `best` is within this of what the policy loses.
     """

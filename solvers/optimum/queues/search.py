@@ -48,10 +48,10 @@ class QueueSearch:
 
     Attributes:
         policies: The action in each state of every policy found.
-        metrics: Those of each.
+        metrics: The metrics of each policy found.
         best: After `run`, the best feasible mixture of them, or `None`.
         bound: The lowest upper bound found.
-        multipliers: Those that give `bound`.
+        multipliers: The multipliers that give `bound`.
     """
 
     def __init__(self, model: QueueModel, bar: Bar, careful: bool = False) -> None:

@@ -39,7 +39,7 @@ class SamplePolicy(SlotPolicy):
         task: What it is for.
         multipliers: The optimal ones.
         max_boxes: The most that the search of another slot may take.
-        choices: Its table.
+        choices: The table of levels for the recorded samples.
     """
 
     def __init__(self, task: Task, multipliers: Floats, max_boxes: int, choices: Choices) -> None:

@@ -40,7 +40,7 @@ class _Sweep(NamedTuple):
     levels: Ints
     """Shape (distinct slots, users)."""
     value: float
-    """Their mean Lagrangian."""
+    """The mean Lagrangian of those levels."""
     gap: float
     """The most that better actions could add to it."""
     unproved: float
@@ -89,7 +89,7 @@ class Search:
         return np.zeros(users)
 
     def _affordable_boxes(self) -> int:
-        """Those of a sampled optimum, or more where the samples are few."""
+        """The boxes that a slot may take: as many as in a sampled optimum, or more where the samples are few."""
         sweeps = _USUAL_SWEEPS if self._floors.any() or self._common else 1
         boxes = min(int(_WORK / (self._solver.cost * len(self._keys) * sweeps)), optimum.MAX_BOXES)
         return max(boxes, optimum.effort_for(self._solver, self._start).boxes)

@@ -39,7 +39,7 @@ class TabularScoreReference(ScoreReference):
     @cached_property
     @override
     def paired_costs(self) -> Sampled[Floats]:
-        """Those of the optimum without its randomising, as `regrets` runs it."""
+        """The mean costs of the optimum without its randomising, as `regrets` runs it."""
         scenario = self.task.scenario
         costs = TabularMethod().evaluate(scenario, self.policy(), True).metrics.costs(scenario)
         return Sampled(costs, np.zeros_like(costs))

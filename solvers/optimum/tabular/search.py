@@ -58,9 +58,9 @@ class Search:
 
     Attributes:
         best: After `run`, the best feasible mixture, or `None` if there is none.
-        value: Its objective.
+        value: The objective of that mixture.
         bound: The lowest upper bound found.
-        multipliers: Those that give `bound`.
+        multipliers: The multipliers that give `bound`.
         sweeps: How many sweeps were made.
         capped: Whether the search ended at `MAX_SWEEPS`.
     """

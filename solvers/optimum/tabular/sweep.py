@@ -128,7 +128,7 @@ class NearTies:
         return self._swept.metrics + Metrics.without_queues(objective, rates)
 
     def actions(self, prices: Prices) -> Ints:
-        """That policy's action in each state."""
+        """The action in each state of the policy that is best at these prices."""
         self.metrics(prices)
         rows = self._chosen[self._chosen >= 0]
         actions = self._swept.actions.copy()

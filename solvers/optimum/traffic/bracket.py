@@ -247,7 +247,7 @@ def find_bracket(
         fit: The reference policy.
         rng: For all samples.
         bound_slots: The size of the bound's sample.
-        effort: It scales the other samples.
+        effort: A factor on the sizes of the other samples.
 
     Returns:
         The bracket, and the records of the reference's run.

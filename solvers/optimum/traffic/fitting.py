@@ -80,7 +80,7 @@ def fit_policy(
         task: One with queues.
         rng: For the simulation.
         multipliers: Hold them at these.
-        effort: It scales the length of the last rounds.
+        effort: A factor on the length of the last rounds.
         selfish: Let each user ignore the interference that it causes.
 
     Raises:

@@ -46,7 +46,7 @@ def size_effort(scenario: Scenario) -> float:
 
 
 def finishing_effort(scenario: Scenario) -> float:
-    """It falls more slowly than `size_effort`, since each user's delay needs the same slots at any size."""
+    """The share of the usual finishing. It falls more slowly than `size_effort`: a delay needs the same slots."""
     return min(1.0, math.sqrt(_MANY_USERS / scenario.users))
 
 
@@ -132,7 +132,7 @@ class PriceSearch:
         Args:
             simulate: Runs the policy at some prices, for so many steps. It must depend on nothing else that changes.
             misses_of: The miss of each price's limit.
-            effort: It scales the rounds' length.
+            effort: A factor on the length of the rounds.
         """
         steps = math.ceil(effort * _FINISHING_STEPS)
         rounds: list[list[GroupRecord]] = []

@@ -34,7 +34,7 @@ class PacketPrices(NamedTuple):
 
     sent: Floats
     waiting: Floats
-    """It is charged for each slot in the queue."""
+    """The charge for each slot that a packet spends in the queue."""
 
 
 def packet_prices(scenario: Scenario, multipliers: Floats) -> PacketPrices:
