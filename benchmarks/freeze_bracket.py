@@ -3,7 +3,7 @@
     python benchmarks/freeze_bracket.py MassiveMIMO-Traffic-v0 bracket.json
 
 It prints the multipliers for `massive_mimo_env/tasks.py`, and writes the entry for
-`solvers/optimum/traffic/brackets.json`. A released id keeps its values: new ones need a new id version.
+`solvers/optimum/large_queues/brackets.json`. A released id keeps its values: new ones need a new id version.
 """
 
 import argparse
@@ -14,8 +14,8 @@ import numpy as np
 from massive_mimo_env import Task
 from massive_mimo_env.inputs.files import write_text
 from massive_mimo_env.tasks import task_of
-from solvers.optimum.traffic.bracket import Bracket, find_bracket, reference_fit
-from solvers.optimum.traffic.fitting import Fit
+from solvers.optimum.large_queues.bracket import Bracket, find_bracket, reference_fit
+from solvers.optimum.large_queues.fitting import Fit
 from solvers.utils.sampling import TUNING, stream
 
 _EFFORT = 6.0  # times the default length of the fit

@@ -22,7 +22,7 @@ from massive_mimo_env.spaces import action_space
 from massive_mimo_env.tasks import DEFAULT_ID, REGISTERED, stored_multipliers
 from solvers import estimate_optimum
 from solvers.optimum.dispatch import required_score_reference
-from solvers.optimum.traffic.method import stored_bracket
+from solvers.optimum.large_queues.method import stored_bracket
 
 DOCS = Path(__file__).parent.parent / "docs"
 FOLDER = DOCS / "tasks"

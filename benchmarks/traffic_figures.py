@@ -10,9 +10,9 @@ import solvers
 from massive_mimo_env import Scenario, Task
 from massive_mimo_env.simulation.outcomes import full_buffer_metrics
 from massive_mimo_env.tasks import TASKS
-from solvers.optimum.traffic.method import score_reference
+from solvers.baselines.references import REFERENCES
+from solvers.optimum.large_queues.method import score_reference
 from solvers.plots import COLOURS, EFFICIENCY, new_figure
-from solvers.study.references import REFERENCES
 from solvers.utils.sampling import TUNING, sample_links, stream
 
 TRAFFIC = TASKS["MassiveMIMO-Traffic-v0"]

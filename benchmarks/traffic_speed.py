@@ -24,10 +24,10 @@ from massive_mimo_env.simulation.metrics import Metrics
 from massive_mimo_env.simulation.outcomes import full_buffer_metrics
 from massive_mimo_env.simulation.simulator import Simulator
 from massive_mimo_env.tasks import TASKS
-from solvers.optimum.traffic.chains import QueueCounts
-from solvers.optimum.traffic.policy import AscentPolicy
-from solvers.optimum.traffic.simulation import ENVS_PER_GROUP, GROUPS, QueueSimulation
-from solvers.optimum.traffic.values import UserValues, slot_value, slot_values
+from solvers.optimum.large_queues.chains import QueueCounts
+from solvers.optimum.large_queues.policy import AscentPolicy
+from solvers.optimum.large_queues.simulation import ENVS_PER_GROUP, GROUPS, QueueSimulation
+from solvers.optimum.large_queues.values import UserValues, slot_value, slot_values
 from solvers.utils.sampling import SCORING, TUNING, stream
 
 TRAFFIC_ID = "MassiveMIMO-Traffic-v0"

@@ -69,7 +69,7 @@ def studies_in_process(request, monkeypatch):
     if request.node.get_closest_marker("processes"):
         return
     from solvers.study import jobs
-    from solvers.utils.user_code import RunError
+    from solvers.user_code.errors import RunError
 
     one_at_a_time = threading.Lock()
 
@@ -95,7 +95,8 @@ def pytest_collection_modifyitems(items):
             "scoring",
             "site",
             "study",
-            "traffic",
+            "large_queues",
+            "live",
         ):
             item.fixturenames.insert(0, "shared_optima")
 

@@ -31,11 +31,13 @@ LAYERS = {
         policies
         optimum
         optimum.tabular optimum.queues optimum.per_slot
-        optimum.traffic optimum.samples
+        optimum.large_queues optimum.recorded
         optimum.dispatch
-        baselines
+        baselines user_code reports.metrics reports.table
         scoring
-        agents plots __init__
+        agents plots
+        live
+        reports __init__
         study
         benchmark site
         cli

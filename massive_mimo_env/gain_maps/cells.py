@@ -43,7 +43,7 @@ class Text:
 
 
 @dataclass
-class Table:
+class MapTable:
     """`values` is NaN where a cell is empty or holds text. `texts` describes the columns with text."""
 
     values: Floats
@@ -220,7 +220,7 @@ def _holds_units(cells: list[str]) -> bool:
     return any(map(_UNIT_OF_GAINS.fullmatch, cells)) and not any(re.search(r"\d|^#", cell) for cell in cells)
 
 
-def table_of(rows: Iterable[Sequence[object]], missing_texts: Collection[str] = ()) -> Table:
+def table_of(rows: Iterable[Sequence[object]], missing_texts: Collection[str] = ()) -> MapTable:
     """Skips titles, comments and blank rows, and finds any header. A cell in `missing_texts` counts as empty."""
     if missing_texts:
         rows = (["nan" if str(cell).strip() in missing_texts else cell for cell in row] for row in rows)
@@ -239,7 +239,7 @@ def table_of(rows: Iterable[Sequence[object]], missing_texts: Collection[str] = 
                 column.add(cells, lines)
     # Where many rows have such a word, it names what was measured.
     summaries = [column.summaries[0] for column in columns if 0 < len(column.summaries) <= count / 2]
-    return Table(
+    return MapTable(
         values=np.column_stack([np.concatenate(column.values) for column in columns]),
         names=names,
         texts={index: column.text() for index, column in enumerate(columns) if column.example},
@@ -309,3 +309,6 @@ def _plain_numbers(cells: Sequence[Any]) -> Floats:
     elif bool in set(map(type, cells)):
         raise TypeError("TRUE is no number")
     return np.array([np.nan if cell == "" else float(cell) for cell in spelt]).reshape(len(cells))
+
+
+Table = MapTable  # its name up to release 1.3.0

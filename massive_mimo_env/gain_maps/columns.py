@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from massive_mimo_env.gain_maps.advice import MapError, Option
-from massive_mimo_env.gain_maps.cells import Table
+from massive_mimo_env.gain_maps.cells import MapTable
 from massive_mimo_env.inputs import checks, limits
 from massive_mimo_env.inputs.arrays import Floats
 
@@ -25,7 +25,7 @@ MOST_MARKERS = 3
 """How many different values a file may use for "not heard"."""
 
 
-def without_margins(table: Table) -> Table:
+def without_margins(table: MapTable) -> MapTable:
     """Without empty columns at either side, and without the unnamed index that pandas and R write."""
     names = table.names or [""] * table.values.shape[1]
     used = [c for c, name in enumerate(names) if name or c in table.texts or not np.isnan(table.values[:, c]).all()]
@@ -37,7 +37,7 @@ def without_margins(table: Table) -> Table:
     return replace(table, values=table.values[:, first:last], names=table.names and names[first:last], texts=texts)
 
 
-def named_columns(table: Table, columns: Sequence[str | int] | str | int) -> list[int]:
+def named_columns(table: MapTable, columns: Sequence[str | int] | str | int) -> list[int]:
     """The positions of the columns that a user has named."""
     names = table.names or []
     chosen = []
@@ -56,12 +56,12 @@ def named_columns(table: Table, columns: Sequence[str | int] | str | int) -> lis
     return chosen
 
 
-def _words_of_name(table: Table, column: int) -> set[str]:
+def _words_of_name(table: MapTable, column: int) -> set[str]:
     name = re.sub("(?<=[a-z])(?=[A-Z])", " ", table.names[column] if table.names else "")
     return set(re.findall(r"[^\W_]+", name.lower()))
 
 
-def doubtful_columns(table: Table, gains_db: Floats) -> dict[int, str]:
+def doubtful_columns(table: MapTable, gains_db: Floats) -> dict[int, str]:
     """What each column looks like, if that is not a station. `gains_db` holds all columns, read as gains."""
     heard = [column[np.isfinite(column)] for column in gains_db.T]
     losing = [bool((gains < -10).all()) for gains in heard]
@@ -90,12 +90,12 @@ def doubtful_columns(table: Table, gains_db: Floats) -> dict[int, str]:
     return kinds
 
 
-def describe(table: Table, kinds: dict[int, str]) -> str:
+def describe(table: MapTable, kinds: dict[int, str]) -> str:
     """What `doubtful_columns` found, in words."""
     return "; ".join(f"column {table.label(column)!r} looks like {kind}" for column, kind in kinds.items())
 
 
-def refuse_one_grid(table: Table, gains_db: Floats) -> None:
+def refuse_one_grid(table: MapTable, gains_db: Floats) -> None:
     """Refuse one station's coverage picture. Its columns change smoothly, or many are the strongest in no row."""
     rows, width = gains_db.shape
     named = any(not name.isdecimal() for name in table.names or ())
@@ -115,7 +115,7 @@ def refuse_one_grid(table: Table, gains_db: Floats) -> None:
         )
 
 
-def require_row_per_position(table: Table, stations: list[int]) -> None:
+def require_row_per_position(table: MapTable, stations: list[int]) -> None:
     """Refuse a table with a row per position and station, as drive tests write it, and one that is transposed."""
     rows, width = table.values.shape
     others = [column for column in range(width) if column not in stations]
@@ -145,11 +145,11 @@ def require_row_per_position(table: Table, stations: list[int]) -> None:
         raise MapError(problem, Option("columns"), ".")
 
 
-def _may_name_a_place(table: Table, column: int) -> bool:
+def _may_name_a_place(table: MapTable, column: int) -> bool:
     marks = " ".join(_NO_STATIONS[kind] for kind in ("time", "coordinates", "row numbers")).split()
     return bool(_words_of_name(table, column) & {*marks, "location", "loc", "rx", "ue", "user"})
 
 
-def _distinct_rows(table: Table, columns: list[int]) -> int:
+def _distinct_rows(table: MapTable, columns: list[int]) -> int:
     parts = [table.texts[c].codes if c in table.texts else np.nan_to_num(table.values[:, c]) for c in columns]
     return len(np.unique(np.column_stack(parts), axis=0))

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from massive_mimo_env.gain_maps import columns as map_columns
 from massive_mimo_env.gain_maps.advice import MapError, Option, Spelling, as_keyword
-from massive_mimo_env.gain_maps.cells import Table, number_of
+from massive_mimo_env.gain_maps.cells import MapTable, number_of
 from massive_mimo_env.gain_maps.tables import read_table, table_of_array
 from massive_mimo_env.gain_maps.values import find_markers, find_summary_row
 from massive_mimo_env.inputs import checks, limits
@@ -108,7 +108,7 @@ def gains_of_array(source: ArrayLike) -> Floats:
     return gains
 
 
-def _refuse_numbered_stations(table: Table, stations: list[int]) -> None:
+def _refuse_numbered_stations(table: MapTable, stations: list[int]) -> None:
     values = table.values[:, stations]
     first = values[0]
     if table.names or len(first) < 2:
@@ -134,7 +134,7 @@ class _Reader:
         self.missing_texts = {marker.strip() for marker in self._missing if number_of(marker) is None}
         self.notices: list[MapError] = []
 
-    def read(self, table: Table, columns: Sequence[str | int] | None) -> Survey:
+    def read(self, table: MapTable, columns: Sequence[str | int] | None) -> Survey:
         for number in map(number_of, self._missing):
             if number is not None:
                 table.values[np.isclose(table.values, number, rtol=1e-6, atol=0)] = np.nan  # as float32 rounds it
@@ -179,7 +179,7 @@ class _Reader:
                 ".",
             )
 
-    def _leave_out(self, table: Table, kinds: dict[int, str], stations: list[int]) -> None:
+    def _leave_out(self, table: MapTable, kinds: dict[int, str], stations: list[int]) -> None:
         """A column of words cannot be a station. Any other doubt is the user's to settle."""
         words = [column for column in kinds if column in table.texts and table.texts[column].only_words]
         if len(words) < len(kinds) or not stations:
@@ -199,7 +199,7 @@ class _Reader:
         for column in words:
             self.notices.append(MapError(f"column {table.label(column)!r} holds only text, and is left out."))
 
-    def _refuse_summary_rows(self, table: Table, stations: list[int]) -> None:
+    def _refuse_summary_rows(self, table: MapTable, stations: list[int]) -> None:
         if table.summary_row:
             raise ValueError(f"{table.summary_row} is a summary, and no position: remove all such rows.")
         if found := find_summary_row(table.values[:, stations]):
@@ -209,7 +209,7 @@ class _Reader:
                 "remove all such rows."
             )
 
-    def _refuse_markers(self, table: Table, stations: list[int]) -> None:
+    def _refuse_markers(self, table: MapTable, stations: list[int]) -> None:
         if self._trusts_numbers:
             return
         values = table.values[:, stations]
@@ -221,7 +221,7 @@ class _Reader:
         if markers.floor is not None:
             self.notices.append(self._about_markers(table, stations, [markers.floor], "and it is read as a gain"))
 
-    def _about_markers(self, table: Table, stations: list[int], markers: list[float], remark: str) -> MapError:
+    def _about_markers(self, table: MapTable, stations: list[int], markers: list[float], remark: str) -> MapError:
         cells = np.argwhere(table.values[:, stations] == markers[0])
         row, column = cells[0]
         more = f" and in {len(cells) - 1:,} more cells" if len(cells) > 1 else ""
@@ -235,7 +235,7 @@ class _Reader:
             ".",
         )
 
-    def checked_gains(self, table: Table, stations: list[int]) -> Floats:
+    def checked_gains(self, table: MapTable, stations: list[int]) -> Floats:
         """The stations' gains in dB, unless the unit or a single value is wrong."""
         for column in sorted(set(stations) & set(table.texts)):
             problem = f"column {table.label(column)!r} holds {table.texts[column].example}: give a number, or nothing."

@@ -9,14 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from massive_mimo_env.gain_maps.advice import MapError, Option
-from massive_mimo_env.gain_maps.cells import Table, require_size, rows_of_text, table_of
+from massive_mimo_env.gain_maps.cells import MapTable, require_size, rows_of_text, table_of
 from massive_mimo_env.gain_maps.xlsx import faulty_cells
 from massive_mimo_env.inputs import checks, files, limits
 from massive_mimo_env.inputs.array_files import ArrayFormat, damage, format_of
 from massive_mimo_env.inputs.variables import name_in
 
 
-def read_table(path: Path, name: str | None, missing_texts: Collection[str], notices: list[MapError]) -> Table:
+def read_table(path: Path, name: str | None, missing_texts: Collection[str], notices: list[MapError]) -> MapTable:
     """Read a file, whose kind is told from its content.
 
     Args:
@@ -54,7 +54,7 @@ def read_table(path: Path, name: str | None, missing_texts: Collection[str], not
         raise ValueError(f"it is not valid CSV ({error}): close every quote.") from None
 
 
-def table_of_array(source: ArrayLike) -> Table:
+def table_of_array(source: ArrayLike) -> MapTable:
     """From an array, with or without named fields, or from a data frame."""
     try:
         array = np.ma.filled(source, np.nan) if np.ma.isMaskedArray(source) else np.asarray(source)
@@ -71,10 +71,10 @@ def table_of_array(source: ArrayLike) -> Table:
             "(positions, stations), or (stations, y, x)."
         )
     require_size(*array.shape)
-    return Table(np.array(array, dtype=float), list(map(str, getattr(source, "columns", ()))) or None)
+    return MapTable(np.array(array, dtype=float), list(map(str, getattr(source, "columns", ()))) or None)
 
 
-def _table_of_grid(array: np.ndarray) -> Table:
+def _table_of_grid(array: np.ndarray) -> MapTable:
     """From a radio map of shape (stations, y, x), as ray tracers give it."""
     stations = len(array)
     if stations > min(array.shape[1:]):
@@ -83,7 +83,7 @@ def _table_of_grid(array: np.ndarray) -> Table:
             "rows or columns: put the stations first, as np.moveaxis does, or give (positions, stations)."
         )
     require_size(array[0].size, stations)
-    return Table(np.array(array.reshape(stations, -1).T, dtype=float, order="C"), None)
+    return MapTable(np.array(array.reshape(stations, -1).T, dtype=float, order="C"), None)
 
 
 def _require_bytes(size: int) -> None:
@@ -102,7 +102,7 @@ def _only(name: str | None, names: Collection[str], tables: Collection[str], kin
     return next(iter(tables))
 
 
-def _npz(path: Path, name: str | None) -> Table:
+def _npz(path: Path, name: str | None) -> MapTable:
     with damage("an .npz file of numbers"), np.load(path) as archive:
         arrays = {key: archive[key] for key in archive.files if name is None or key.casefold() == name.casefold()}
         names = archive.files
@@ -110,7 +110,7 @@ def _npz(path: Path, name: str | None) -> Table:
     return table_of_array(arrays[_only(name, names, tables, "array")])
 
 
-def _variable(path: Path, name: str | None, array_format: ArrayFormat) -> Table:
+def _variable(path: Path, name: str | None, array_format: ArrayFormat) -> MapTable:
     found = array_format.shapes(path)
     numeric = {key: shape for key, shape in found.items() if isinstance(shape, tuple)}
     tables = [key for key, shape in numeric.items() if (len(shape) > 1 and min(shape) > 1) or len(numeric) == 1]
@@ -125,7 +125,7 @@ def _variable(path: Path, name: str | None, array_format: ArrayFormat) -> Table:
     return table_of_array(array_format.read(path, name))
 
 
-def _workbook(path: Path, name: str | None, missing_texts: Collection[str], notices: list[MapError]) -> Table:
+def _workbook(path: Path, name: str | None, missing_texts: Collection[str], notices: list[MapError]) -> MapTable:
     from python_calamine import CalamineWorkbook
 
     with damage("a workbook"), path.open("rb") as file:

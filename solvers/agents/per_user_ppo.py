@@ -20,10 +20,10 @@ from massive_mimo_env.state import links_of
 from solvers.agents.callbacks import LagrangianCallback
 from solvers.agents.shared_queues import ActorInputs, Assessment, SharedQueuePolicy
 from solvers.agents.vec_env import SB3VecEnv
-from solvers.optimum.traffic import ascent
-from solvers.optimum.traffic.chains import QueueCounts
-from solvers.optimum.traffic.tuning import multiplier_units, relative_misses
-from solvers.optimum.traffic.values import level_values, user_values
+from solvers.optimum.large_queues import ascent
+from solvers.optimum.large_queues.chains import QueueCounts
+from solvers.optimum.large_queues.tuning import multiplier_units, relative_misses
+from solvers.optimum.large_queues.values import level_values, user_values
 
 _CRITIC_LOSS_BEND = 1.0  # of the Huber loss, in units of a packet's reward
 _LARGEST_MISS = 0.3  # so that an untrained policy does not wind up the multipliers

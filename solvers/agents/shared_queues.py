@@ -16,9 +16,9 @@ import torch
 from massive_mimo_env import Task
 from massive_mimo_env.state import links_of, queues_of
 from solvers.agents.shared import LevelDistribution, SharedPolicy, small_network
+from solvers.optimum.large_queues.policy import typical_power_mw
+from solvers.optimum.large_queues.values import objective_per_packet, packet_prices
 from solvers.optimum.queues.model import arrival_matrices
-from solvers.optimum.traffic.policy import typical_power_mw
-from solvers.optimum.traffic.values import objective_per_packet, packet_prices
 from solvers.utils.suitability import QUEUES
 
 _DESCRIPTORS = 7

@@ -7,12 +7,12 @@ from massive_mimo_env import Task
 from massive_mimo_env.inputs.arrays import Floats, Observations
 from massive_mimo_env.simulation.network import network_of
 from massive_mimo_env.targets import Target, as_task
-from solvers.optimum.traffic import method as traffic
-from solvers.optimum.traffic.fitting import fit_policy
-from solvers.optimum.traffic.method import REFERENCE_POLICY
-from solvers.optimum.traffic.policy import AscentPolicy
-from solvers.optimum.traffic.simulation import QueueSimulation
-from solvers.optimum.traffic.values import UserValues
+from solvers.optimum.large_queues import method as traffic
+from solvers.optimum.large_queues.fitting import fit_policy
+from solvers.optimum.large_queues.method import REFERENCE_POLICY
+from solvers.optimum.large_queues.policy import AscentPolicy
+from solvers.optimum.large_queues.simulation import QueueSimulation
+from solvers.optimum.large_queues.values import UserValues
 from solvers.utils.sampling import TUNING, stream
 from solvers.utils.suitability import suits
 

@@ -14,15 +14,15 @@ from massive_mimo_env.inputs.arrays import Floats, Ints
 from massive_mimo_env.simulation.network import network_of
 from massive_mimo_env.targets import Target, as_task
 from solvers.optimum.dispatch import OPTIMAL_MULTIPLIERS, required_score_reference
+from solvers.optimum.large_queues.chains import QueueCounts
+from solvers.optimum.large_queues.method import FEW_QUEUE_VALUES
+from solvers.optimum.large_queues.policy import AscentPolicy
+from solvers.optimum.large_queues.simulation import QueueSimulation
+from solvers.optimum.large_queues.tuning import PriceSearch, finishing_effort, schedule, worst_misses
+from solvers.optimum.large_queues.values import user_values
 from solvers.optimum.queues.model import QueueModel, queue_model
 from solvers.optimum.queues.planning import PolicyIteration, QueuePrices
-from solvers.optimum.solution import Standing
-from solvers.optimum.traffic.chains import QueueCounts
-from solvers.optimum.traffic.method import FEW_QUEUE_VALUES
-from solvers.optimum.traffic.policy import AscentPolicy
-from solvers.optimum.traffic.simulation import QueueSimulation
-from solvers.optimum.traffic.tuning import PriceSearch, finishing_effort, schedule, worst_misses
-from solvers.optimum.traffic.values import user_values
+from solvers.optimum.solution import Performance
 from solvers.policies.base import Policy
 from solvers.policies.table import TablePolicy
 from solvers.utils.errors import TooLargeError
@@ -163,7 +163,7 @@ def _tuned(model: QueueModel) -> Floats:
         key = tuple(np.full(users, decades).tolist())
         if key not in tried:
             policy = model.chain_of_actions(_actions(model, unit * 10 ** np.array(key)))
-            found = Standing.of(
+            found = Performance.of(
                 scenario, model.metrics_under(policy, policy.chain.distribution())
             )  # only to rank the weights
             late = np.asarray(found.delays_slots)[: len(limits)] / limits - 1

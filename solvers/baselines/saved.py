@@ -14,11 +14,11 @@ from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats
 from massive_mimo_env.inputs.files import PathLike, atomic_write
 from solvers.baselines.loop_policy import LoopPolicy
+from solvers.optimum.large_queues.policy import AscentPolicy
+from solvers.optimum.large_queues.values import UserValues, user_values
 from solvers.optimum.objective_fields import PolicyResult
 from solvers.optimum.per_slot.optimum import SlotPolicy, lagrangian_policy
-from solvers.optimum.samples.policy import Choices, SamplePolicy
-from solvers.optimum.traffic.policy import AscentPolicy
-from solvers.optimum.traffic.values import UserValues, user_values
+from solvers.optimum.recorded.policy import Choices, SamplePolicy
 from solvers.policies import table
 from solvers.policies.base import ConstantPolicy, Policy
 from solvers.policies.table import TablePolicy

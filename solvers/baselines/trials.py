@@ -13,11 +13,11 @@ from massive_mimo_env.simulation.metrics import Metrics
 from massive_mimo_env.simulation.outcomes import OutcomeColumns, full_buffer_metrics
 from massive_mimo_env.simulation.simulator import Simulator
 from solvers.optimum.dispatch import exact_method_for, why_not_exact
+from solvers.optimum.large_queues.chains import QueueCounts
+from solvers.optimum.large_queues.method import FEW_QUEUE_VALUES
+from solvers.optimum.large_queues.tuning import size_effort, worst_misses
 from solvers.optimum.per_slot.symmetry import class_means, classes_of
-from solvers.optimum.samples.expectation import can_sum, exact_metrics
-from solvers.optimum.traffic.chains import QueueCounts
-from solvers.optimum.traffic.method import FEW_QUEUE_VALUES
-from solvers.optimum.traffic.tuning import size_effort, worst_misses
+from solvers.optimum.recorded.expectation import can_sum, exact_metrics
 from solvers.policies.base import Policy
 from solvers.utils.errors import SlowMixingError
 from solvers.utils.sampling import TUNING, sample_slots, stream

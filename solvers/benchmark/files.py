@@ -6,9 +6,9 @@ from pathlib import Path
 from massive_mimo_env.inputs.files import write_text
 from solvers.benchmark import protocol, series
 from solvers.benchmark.ranking import LEGEND, PARTIAL, Entry, Ranking, miss_text
-from solvers.study import latex
+from solvers.reports import latex
+from solvers.reports.statistics import Estimate
 from solvers.study.report import estimate_text, write_csv
-from solvers.study.statistics import Estimate
 
 FILES = (
     *(f"{name}.{kind}" for name in ("profiles", "curves", "multipliers") for kind in ("csv", "pdf")),

@@ -8,7 +8,7 @@ import numpy as np
 from massive_mimo_env import TASKS
 from massive_mimo_env.inputs import checks
 from solvers.optimum.solution import RATE_TOLERANCE
-from solvers.study.records import Run
+from solvers.reports.records import Run
 
 VERSION = "v1"
 """The protocol's version, to be given with a published result."""

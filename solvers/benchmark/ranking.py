@@ -11,13 +11,13 @@ import numpy as np
 from massive_mimo_env import TASKS
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.files import PathLike
+from solvers.baselines.references import OPTIMA
 from solvers.benchmark import protocol, statistics
 from solvers.benchmark.statistics import Scores
+from solvers.reports.records import Run
+from solvers.reports.statistics import Estimate, interquartile_mean
 from solvers.study.plan import tasks_in
-from solvers.study.records import Run
-from solvers.study.references import OPTIMA
 from solvers.study.report import Report, estimate_text, markdown_table, plain_markdown
-from solvers.study.statistics import Estimate, interquartile_mean
 
 RANKED = "Ranked"
 GIVEN = "Given the multipliers"

@@ -9,8 +9,8 @@ from massive_mimo_env import TASKS, scoring_multipliers
 from massive_mimo_env.inputs.arrays import Floats
 from solvers.benchmark import statistics
 from solvers.benchmark.ranking import PARTIAL, Entry, Ranking
-from solvers.study.records import Point, Run
-from solvers.study.statistics import interquartile_mean
+from solvers.reports.records import Point, Run
+from solvers.reports.statistics import interquartile_mean
 
 THRESHOLDS = np.linspace(0, 1, 201)
 """The strict scores at which a performance profile is taken."""

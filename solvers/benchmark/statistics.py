@@ -13,7 +13,7 @@ import numpy as np
 
 from massive_mimo_env.inputs.arrays import Floats
 from solvers.benchmark.protocol import SEEDS
-from solvers.study.statistics import FEWEST_FOR_INTERVAL, Estimate, interquartile_mean
+from solvers.reports.statistics import FEWEST_FOR_INTERVAL, Estimate, interquartile_mean
 
 _RESAMPLES = 10_000
 _ENDS = (0.025, 0.975)

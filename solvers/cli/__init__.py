@@ -6,7 +6,7 @@ from massive_mimo_env.inputs.files import explain
 from solvers.cli.commands import app
 from solvers.cli.output import complain
 from solvers.study import RunsFailedError
-from solvers.utils.user_code import RunError, user_traceback
+from solvers.user_code.errors import RunError, user_traceback
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -21,6 +21,7 @@ from massive_mimo_env.recordings.reading import read_recording
 from massive_mimo_env.targets import Target
 from solvers.agents import RECIPES
 from solvers.agents.saved import behind_normaliser, is_pickle, is_saved_model, load_model, load_pickled_policy
+from solvers.baselines.references import REFERENCES, remarks
 from solvers.benchmark import BUDGET, SEEDS, SUITES, Ranking, run_benchmark
 from solvers.cli import options, output
 from solvers.cli.listing import print_catalogue
@@ -33,13 +34,12 @@ from solvers.site.savings import DROPS
 from solvers.study import RunsFailedError, Study, join_studies, run_study, write_report
 from solvers.study.folder import MAP_PICTURE, normaliser_of_saved_model, task_of_saved_policy
 from solvers.study.own import why_no_policy
-from solvers.study.references import REFERENCES, remarks
 from solvers.study.settings import read_study_file
 from solvers.study.variants import still_varied
+from solvers.user_code.errors import user_traceback
+from solvers.user_code.modules import NamedObject, names_an_object
 from solvers.utils.errors import NoteWarning
 from solvers.utils.progress import track
-from solvers.utils.user_code import user_traceback
-from solvers.utils.user_modules import NamedObject, names_an_object
 
 app = typer.Typer(
     add_completion=False,

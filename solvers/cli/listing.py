@@ -2,8 +2,8 @@
 
 from massive_mimo_env import TASKS, Task, tasks
 from solvers.agents import recipes
+from solvers.baselines.references import REFERENCES
 from solvers.cli.output import print_list, say
-from solvers.study.references import REFERENCES
 
 
 def print_catalogue(name: str, task: Task | None) -> None:

@@ -16,7 +16,7 @@ from massive_mimo_env.tasks import DEFAULT_ID
 from solvers.agents import RECIPES
 from solvers.site.running import Sweep
 from solvers.study.settings import changed_task, named_task
-from solvers.utils.user_modules import names_an_object
+from solvers.user_code.modules import names_an_object
 
 _ENV_HELP = "A registered task, such as MassiveMIMO-Urban-v0. See: massive-mimo list."
 

@@ -18,8 +18,8 @@ from massive_mimo_env.gain_maps.reading import Survey
 from massive_mimo_env.inputs.arrays import Floats
 from massive_mimo_env.objectives import ENERGY_EFFICIENCY
 from solvers.benchmark.ranking import LEGEND, Ranking
+from solvers.optimum.recorded.expectation import constant_metrics
 from solvers.optimum.sampled import BracketedOptimum, SampledOptimum
-from solvers.optimum.samples.expectation import constant_metrics
 from solvers.optimum.solution import Solution
 from solvers.scoring.summary import MOST_USERS_LISTED, number_text, plus_minus
 from solvers.site.answer import Part

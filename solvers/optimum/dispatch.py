@@ -5,18 +5,18 @@ from numpy.typing import ArrayLike
 from massive_mimo_env import Task
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.targets import Target, as_task
+from solvers.optimum.large_queues import method as traffic
+from solvers.optimum.large_queues.method import REFERENCE_POLICY, TrafficMethod
 from solvers.optimum.method import ExactMethod, Method
 from solvers.optimum.per_slot import optimum as per_slot
 from solvers.optimum.per_slot.method import PerSlotMethod
 from solvers.optimum.per_slot.solver import SLOT_SEARCH
 from solvers.optimum.queues.method import QueueMethod
+from solvers.optimum.recorded.method import SampleMethod
 from solvers.optimum.sampled import SampledOptimum
-from solvers.optimum.samples.method import SampleMethod
 from solvers.optimum.score_reference import Scorer, ScoreReference
 from solvers.optimum.solution import Solution
 from solvers.optimum.tabular.method import TabularMethod
-from solvers.optimum.traffic import method as traffic
-from solvers.optimum.traffic.method import REFERENCE_POLICY, TrafficMethod
 from solvers.utils.errors import InfeasibleError, SlowMixingError, TooLargeError
 from solvers.utils.suitability import (
     BINS,

@@ -37,7 +37,7 @@ def meets_limits(scenario: Scenario, metrics: Metrics) -> Bools:
 
 
 @dataclass(frozen=True, eq=False)
-class Standing:
+class Performance:
     """A policy's metrics against a scenario's limits. The fields are those of `Evaluation`."""
 
     objective_value: float
@@ -52,8 +52,8 @@ class Standing:
     network_efficiency: float | None = None
 
     @classmethod
-    def of(cls, scenario: Scenario, metrics: Metrics) -> "Standing":
-        """The standing of a policy with these long-run metrics."""
+    def of(cls, scenario: Scenario, metrics: Metrics) -> "Performance":
+        """The performance of a policy with these long-run metrics."""
         standing = cls(
             objective_value=float(metrics.objective),
             energy_efficiency=float(metrics.energy_efficiency),
@@ -136,9 +136,9 @@ class Solution(PolicyResult):
         return np.hstack([self.energy_efficiency, self.rates, self.backlog])
 
     @property
-    def standing(self) -> Standing:
+    def standing(self) -> Performance:
         """The metrics against the scenario's limits."""
-        return Standing.of(self.policy.scenario, self.metrics)
+        return Performance.of(self.policy.scenario, self.metrics)
 
     @property
     def feasible(self) -> bool:
@@ -247,3 +247,6 @@ def why_not_certified(solution: Solution) -> str:
     return (
         f"The optimum is certified only to a relative {solution.gap:.1e} after {solution.iterations} sweeps. {advice}"
     )
+
+
+Standing = Performance  # its name up to release 1.3.0

@@ -9,7 +9,7 @@ import numpy as np
 from massive_mimo_env import Scenario
 from massive_mimo_env.simulation.metrics import Metrics
 from solvers.optimum.score_reference import Scorer, ScoreReference
-from solvers.optimum.solution import ExactMetrics, Standing
+from solvers.optimum.solution import ExactMetrics, Performance
 from solvers.scoring.result import COMPARED_FIELDS, Evaluation
 from solvers.scoring.strict import NO_PRICE_NOTE, exact_strict_score, sampled_strict_score
 from solvers.scoring.sums import Errors, PolicyMeans
@@ -55,7 +55,7 @@ def sampled_evaluation(scenario: Scenario, scorer: Scorer, estimate: PolicyMeans
 
 def _beside_optimum(scenario: Scenario, scorer: Scorer, metrics: Metrics, optimum: Metrics | None = None) -> Evaluation:
     result = Evaluation(
-        **vars(Standing.of(scenario, metrics)),
+        **vars(Performance.of(scenario, metrics)),
         objective=scenario.objective,
         bandwidth_mhz=scenario.bandwidth_mhz,
         slot_ms=scenario.slot_ms,
@@ -67,7 +67,7 @@ def _beside_optimum(scenario: Scenario, scorer: Scorer, metrics: Metrics, optimu
         return result
     reference = scorer.reference
     is_paired = reference.slots is not None and reference.is_optimum and not scorer.why_no_score
-    best = Standing.of(scenario, optimum if optimum is not None and is_paired else reference.metrics)
+    best = Performance.of(scenario, optimum if optimum is not None and is_paired else reference.metrics)
     prefix = "optimal" if reference.is_optimum else "reference"
     result = dataclasses.replace(
         result,

@@ -18,12 +18,13 @@ from solvers.policies.adapters import Batch, PolicyAdapter, PolicyType, StepCont
 from solvers.policies.base import Policy
 from solvers.policies.conversion import USE_A_SCORECARD
 from solvers.scoring.env_adapters import adapt_env
-from solvers.scoring.env_state import preserved_env_state, seeded_globals
+from solvers.scoring.env_loan import preserved_env_state
 from solvers.scoring.layers import WrapperStack, wrapper_stack
 from solvers.scoring.policy_types import Call, Recording
 from solvers.scoring.restarts import Restarts
 from solvers.scoring.rollout_statistics import RolloutStatistics
 from solvers.scoring.sums import Errors, PolicyMeans, SlotSums
+from solvers.user_code.seeding import seeded_globals
 from solvers.utils import settling
 from solvers.utils.progress import track
 from solvers.utils.sampling import SCORING, RateHistogram, RunningMean, sample_slots, stream

@@ -18,8 +18,8 @@ from typing_extensions import override
 from massive_mimo_env import Task
 from massive_mimo_env.inputs.arrays import Ints
 from solvers.policies.adapters import AdapterWrapper, Batch, PolicyAdapter, PolicyType, StepContext
-from solvers.scoring.env_state import seeded_globals
 from solvers.scoring.restarts import Restarts
+from solvers.user_code.seeding import seeded_globals
 from solvers.utils.sampling import some_observations
 
 _ACTIONS = 8192  # the fewest that a test of memory compares

@@ -13,8 +13,8 @@ import numpy as np
 
 from solvers.policies.adapters import OneAtATime, PolicyAdapter
 from solvers.policies.conversion import PolicyLike, builds_a_policy
-from solvers.scoring.reach import Reach, is_iterator, is_torch_module
-from solvers.scoring.saved_state import SavedState, fingerprint, reseed
+from solvers.user_code.reach import Reach, is_iterator, is_torch_module
+from solvers.user_code.saved_state import SavedState, fingerprint, reseed
 
 
 class Restarts:

@@ -14,7 +14,6 @@ from solvers.optimum.score_reference import Scorer
 from solvers.policies.adapters import PolicyAdapter, PolicyType
 from solvers.policies.conversion import PolicyLike
 from solvers.scoring import monte_carlo, policy_types
-from solvers.scoring.env_state import seeded_globals
 from solvers.scoring.estimates import exact_evaluation, sampled_evaluation
 from solvers.scoring.layers import WrapperStack, wrapper_stack
 from solvers.scoring.placement import Placement
@@ -22,6 +21,7 @@ from solvers.scoring.policy_types import Findings
 from solvers.scoring.restarts import Restarts
 from solvers.scoring.result import Evaluation
 from solvers.scoring.rollout_statistics import RolloutStatistics
+from solvers.user_code.seeding import seeded_globals
 from solvers.utils.size import summed_states
 
 _PROBED_ENVS = 8

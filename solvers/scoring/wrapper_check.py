@@ -14,7 +14,7 @@ from solvers.policies.conversion import adapt_policy
 from solvers.policies.models import normaliser_of
 from solvers.scoring.layers import WrapperStack, wrapper_stack
 from solvers.scoring.monte_carlo import run_rounds
-from solvers.scoring.reach import Reach
+from solvers.user_code.reach import Reach
 from solvers.utils.errors import NoteWarning
 
 if TYPE_CHECKING:

@@ -15,9 +15,9 @@ from massive_mimo_env.scenario import QUEUE_FIELDS
 from massive_mimo_env.targets import Target, as_task
 from solvers.baselines import closed_loop_policy, constant_policy, open_loop_policy
 from solvers.optimum.dispatch import estimate_optimum, solve
+from solvers.optimum.large_queues.bracket import reference_fit
+from solvers.optimum.large_queues.method import REFERENCE_POLICY
 from solvers.optimum.score_reference import Scorer
-from solvers.optimum.traffic.bracket import reference_fit
-from solvers.optimum.traffic.method import REFERENCE_POLICY
 from solvers.policies.base import Policy
 from solvers.scoring.evaluation import evaluate_with
 from solvers.scoring.result import Evaluation

@@ -14,8 +14,8 @@ from typing import TYPE_CHECKING
 
 from solvers.study import events
 from solvers.study.jobs import Collect, Job, run_in_process
+from solvers.user_code.errors import RunError
 from solvers.utils.progress import track
-from solvers.utils.user_code import RunError
 
 if TYPE_CHECKING:
     from distributed import Client, Future

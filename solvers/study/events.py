@@ -4,7 +4,7 @@ import dataclasses
 import time
 from pathlib import Path
 
-from solvers.study.records import Point
+from solvers.reports.records import Point
 
 FOLDER = "tensorboard"
 """Within a run's folder."""

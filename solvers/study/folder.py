@@ -23,7 +23,7 @@ from typing import Any, TypeVar
 from massive_mimo_env import TASKS, Task
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.files import PathLike, atomic_write, to_json, write_text
-from solvers.study import inputs
+from solvers.reports.records import Run
 from solvers.study.lock import FolderLock
 from solvers.study.plan import (
     Key,
@@ -36,8 +36,8 @@ from solvers.study.plan import (
     settings_of,
     tasks_in,
 )
-from solvers.study.records import Run
 from solvers.study.settings import FORMAT_VERSION, Study, require_readable
+from solvers.user_code import inputs
 from solvers.utils.streams import mention
 
 REPORT_FILES = (

@@ -26,31 +26,30 @@ from solvers.agents.job import multipliers_of
 from solvers.agents.recipes import Recipe
 from solvers.agents.training import train
 from solvers.agents.variants import changed_recipe
+from solvers.baselines.references import REFERENCES, remarks
 from solvers.optimum.score_reference import Scorer
 from solvers.policies import table
 from solvers.policies.conversion import PolicyLike
 from solvers.policies.models import is_sb3, normaliser_of
-from solvers.scoring.env_state import seed_process
+from solvers.reports.records import CURVE_SAMPLES, Point, Run
 from solvers.scoring.evaluation import evaluate_with
 from solvers.scoring.timing import seconds_per_decision
-from solvers.study import inputs
 from solvers.study.events import log_point
 from solvers.study.folder import NORMALISER_FILE
-from solvers.study.own import Portable, call_with_users_code, load, scratch_folder, stated_track
+from solvers.study.own import stated_track
 from solvers.study.plan import Key
-from solvers.study.processes import call_in_process
-from solvers.study.records import Point, Run
-from solvers.study.references import REFERENCES, remarks
+from solvers.user_code import inputs
+from solvers.user_code.errors import RunError, user_traceback
+from solvers.user_code.processes import call_in_process
+from solvers.user_code.running import Portable, call_with_users_code, load, scratch_folder
+from solvers.user_code.seeding import seed_process
 from solvers.utils.errors import NoteWarning, SlowMixingError
 from solvers.utils.size import summed_states
-from solvers.utils.user_code import RunError, user_traceback
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
 _CURVE_POINTS = 20
 _COSTLY_CURVE_POINTS = 4  # where each one covers more than `_COSTLY_STATES`
 _COSTLY_STATES = 2**20
-CURVE_SAMPLES = 2000
-"""The slots behind each point of a learning curve, where the metrics are sampled."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from massive_mimo_env.inputs.files import PathLike
+from solvers.reports.records import Run
 from solvers.study.folder import Folder, read_runs
 from solvers.study.plan import Key, Settings, conflict, joined, on_shared_tasks
-from solvers.study.records import Run
 from solvers.study.report import Report, write_report
 
 

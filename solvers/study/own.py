@@ -7,63 +7,27 @@ import dataclasses
 import importlib.util
 import inspect
 import json
-import os
 import sys
 import tempfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 from massive_mimo_env.inputs import checks
 from solvers.agents.recipes import TRACKS, Recipe
 from solvers.agents.variants import study_recipe
 from solvers.policies.conversion import builds_a_policy, takes_arguments
-from solvers.study import inputs, startup
-from solvers.study.checksum import checksum_of_release_1_2
-from solvers.study.inputs import Inputs
-from solvers.study.processes import Report, call_in_process
-from solvers.study.sent_object import SentObject
-from solvers.utils.user_code import user_traceback
-from solvers.utils.user_modules import NamedObject
-
-Portable = NamedObject | SentObject
-"""A user's object, in a form that another process can load."""
-
-_Result = TypeVar("_Result")
-
-
-def call_with_users_code(
-    work: Callable[[Report], _Result],
-    title: str,
-    variables: Mapping[str, str] | None = None,
-    on_report: Report = lambda _: None,
-    stopped: Callable[[], bool] = lambda: False,
-) -> _Result:
-    """As `call_in_process`, in a process that has a `scratch_folder` and logs the files that it opens."""
-    with tempfile.TemporaryDirectory(prefix="massive-mimo-", ignore_cleanup_errors=True) as scratch:
-        log = Path(scratch).resolve() / "files.log"
-        log.touch()
-        python_path = [str(Path(startup.__file__).parent), *filter(None, [os.environ.get("PYTHONPATH")])]
-        watching = {
-            inputs.LOG_VARIABLE: str(log),
-            "PYTHONPATH": os.pathsep.join(python_path),
-            "PYTHONHASHSEED": os.environ.get("PYTHONHASHSEED", "0"),  # the order of a set repeats too
-        }
-        return call_in_process(work, title, {**watching, **(variables or {})}, on_report, stopped)
-
-
-def scratch_folder() -> Path:
-    """The temporary folder of a process of `call_with_users_code`. It lasts as long as the process."""
-    return Path(os.environ[inputs.LOG_VARIABLE]).parent
-
-
-def load(portable: Portable, arguments: list[str] | None = None) -> Any:
-    """Load a user's object in a process of `call_with_users_code`. `arguments` replace its own `sys.argv`."""
-    sys.argv = arguments or portable.arguments
-    return portable.load(scratch_folder() / "code")
+from solvers.user_code import inputs
+from solvers.user_code.errors import user_traceback
+from solvers.user_code.inputs import Inputs
+from solvers.user_code.modules import NamedObject
+from solvers.user_code.old_checksum import checksum_of_release_1_2
+from solvers.user_code.processes import Report
+from solvers.user_code.running import Portable, call_with_users_code, load, scratch_folder
+from solvers.user_code.sent_object import SentObject
 
 
 class Traits(NamedTuple):

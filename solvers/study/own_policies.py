@@ -10,14 +10,15 @@ from functools import partial
 from massive_mimo_env import Task
 from solvers.optimum.score_reference import Scorer
 from solvers.policies.conversion import PolicyLike
-from solvers.scoring.env_state import seed_process
+from solvers.reports.records import Run
 from solvers.scoring.evaluation import try_policy
 from solvers.study.jobs import run_own_policy
-from solvers.study.own import OwnMethod, call_with_users_code, load
-from solvers.study.processes import Report
-from solvers.study.records import Run
-from solvers.utils.user_code import RunError, user_traceback
-from solvers.utils.user_modules import NamedObject
+from solvers.study.own import OwnMethod
+from solvers.user_code.errors import RunError, user_traceback
+from solvers.user_code.modules import NamedObject
+from solvers.user_code.processes import Report
+from solvers.user_code.running import call_with_users_code, load
+from solvers.user_code.seeding import seed_process
 
 
 def failures(method: OwnMethod, tasks: Mapping[str, Task]) -> dict[str, RunError]:

@@ -12,14 +12,14 @@ from massive_mimo_env.inputs.files import PathLike, write_text
 from massive_mimo_env.objectives import ENERGY_EFFICIENCY
 from massive_mimo_env.units import Units
 from solvers.agents.recipes import AGENTS
+from solvers.baselines.references import OPTIMA, REFERENCES
+from solvers.reports import latex
+from solvers.reports.latex import TaskTable
+from solvers.reports.records import OPTIONAL_METRICS, Point, Run, Shown
+from solvers.reports.statistics import Estimate, Summary
 from solvers.scoring.verdict import MET, MISSED, UNDECIDED
-from solvers.study import latex
 from solvers.study.folder import MAP_PICTURE, OPENING, REPORT_FILES, Folder, read_runs
-from solvers.study.latex import TaskTable
 from solvers.study.plan import planned
-from solvers.study.records import OPTIONAL_METRICS, Point, Run, Shown
-from solvers.study.references import OPTIMA, REFERENCES
-from solvers.study.statistics import Estimate, Summary
 
 COLUMNS = (
     "Policy",
@@ -258,7 +258,7 @@ def write_report(path: PathLike) -> Report:
         The report.
     """
     from solvers.plots import save_figure
-    from solvers.study import plots
+    from solvers.reports import plots
 
     report = Report(path)
     results, summary, page, curves, scatter, times, tex = (report.folder.path / name for name in REPORT_FILES)

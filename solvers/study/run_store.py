@@ -12,14 +12,14 @@ import numpy as np
 
 from massive_mimo_env.inputs.files import explain, write_text
 from solvers.optimum import cache
-from solvers.study import inputs
+from solvers.reports.records import Run, versions
 from solvers.study.folder import Folder
 from solvers.study.jobs import Finished, UnscoredRunError
 from solvers.study.plan import Key, recipe_of, settings_of
-from solvers.study.records import Run, versions
 from solvers.study.settings import Study
+from solvers.user_code import inputs
+from solvers.user_code.errors import RunError, user_traceback
 from solvers.utils.streams import mention
-from solvers.utils.user_code import RunError, user_traceback
 
 
 def _name(key: Key) -> str:

@@ -17,10 +17,10 @@ from solvers.study.plan import Key, planned
 from solvers.study.report import Report, write_report
 from solvers.study.run_store import RunStore
 from solvers.study.settings import Study
+from solvers.user_code.errors import RunError
 from solvers.utils.errors import require_extra
 from solvers.utils.progress import track
 from solvers.utils.streams import mention
-from solvers.utils.user_code import RunError
 
 
 class RunsFailedError(RuntimeError):

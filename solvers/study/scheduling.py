@@ -6,13 +6,13 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import partial
 
+from solvers.reports.records import Point
 from solvers.study import cluster
 from solvers.study.jobs import Collect, Job, run_in_process
-from solvers.study.records import Point
+from solvers.user_code.errors import RunError
 from solvers.utils.errors import require_extra
 from solvers.utils.progress import track
 from solvers.utils.threads import local_cores
-from solvers.utils.user_code import RunError
 
 __all__ = ["Schedule", "local_cores", "scheduler"]
 

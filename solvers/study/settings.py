@@ -16,12 +16,12 @@ from massive_mimo_env.tasks import DEFAULT_ID, registered_id, task_of
 from solvers.agents.recipes import AGENTS, DEFAULT_STEPS, RECIPES, Recipe, recipe_for
 from solvers.agents.training import MAX_SEED, MAX_STEPS
 from solvers.agents.variants import study_recipe
+from solvers.baselines.references import REFERENCES
 from solvers.policies.conversion import PolicyLike
 from solvers.study.own import OwnMethod
-from solvers.study.references import REFERENCES
 from solvers.study.variants import TASK_KEY, Variant, combinations_of, label_of, varied_task
-from solvers.utils.user_code import user_traceback
-from solvers.utils.user_modules import names_an_object
+from solvers.user_code.errors import user_traceback
+from solvers.user_code.modules import names_an_object
 
 FORMAT_VERSION = 1
 """Of study files, and of the folder that a study writes."""

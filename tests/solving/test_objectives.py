@@ -11,8 +11,8 @@ from support import DEFAULT, ID, INTERFERENCE_ID, OBJECTIVE_CASES, figures, read
 import solvers
 from massive_mimo_env import TASKS, ScalarCost, Scenario, Task
 from massive_mimo_env.multiagent import parallel_env
+from solvers.baselines.references import REFERENCES
 from solvers.study import Study, run_study
-from solvers.study.references import REFERENCES
 
 STRONG = Scenario(**OBJECTIVE_CASES["objectives"][1]["scenario"])
 QUEUED = STRONG.replace(

@@ -13,8 +13,8 @@ import solvers
 from massive_mimo_env import TASKS, Scenario, Task, scoring_multipliers
 from solvers.optimum import cache
 from solvers.optimum.dispatch import required_score_reference
+from solvers.reports.plots import efficiency_against_shortfall
 from solvers.study import Study, run_study
-from solvers.study.plots import efficiency_against_shortfall
 
 UNITS = {"bandwidth_mhz": 10, "slot_ms": 0.5}
 SMALL_QUEUES = TASKS[QUEUE_ID].replace(link_states=2, buffer_packets=7, power_levels=8, min_rate=7.6)

@@ -15,7 +15,7 @@ from solvers.optimum import cache, master
 from solvers.optimum.solution import Solution, certified
 from solvers.optimum.tabular.expectation import table_metrics
 from solvers.optimum.tabular.factored import FactoredModel, factored_model
-from solvers.optimum.tabular.search import Search
+from solvers.optimum.tabular.search import TabularSearch
 from solvers.policies.table import TablePolicy
 from solvers.utils.errors import InfeasibleError
 from solvers.utils.progress import track
@@ -34,13 +34,13 @@ def highest_common_rate(scenario: Scenario) -> float:
     model = factored_model(scenario)
     with track("Finding the highest common rate") as bar:
         for exact in (False, True):
-            search = Search(model, common=True, exact=exact).run(bar)
+            search = TabularSearch(model, common=True, exact=exact).run(bar)
             if search.bound - search.value <= _COMMON_RATE_GAP * search.value:
                 return search.value
     raise _unsettled(search)
 
 
-def _unsettled(search: Search) -> ArithmeticError:
+def _unsettled(search: TabularSearch) -> ArithmeticError:
     return ArithmeticError(
         f"{search.sweeps} sweeps did not settle which rates can be met: reduce the users or lower min_rate."
     )
@@ -51,7 +51,7 @@ def _solve(scenario: Scenario) -> Solution:
     model = factored_model(scenario)
     for exact in (False, True):
         with track("Solving") as bar:
-            search = Search(model, exact=exact).run(bar)
+            search = TabularSearch(model, exact=exact).run(bar)
             solution = None
             if search.best is not None:
                 solution = _solution(model, search, _one_table(model, search, search.best, exact))
@@ -68,11 +68,11 @@ def _solve(scenario: Scenario) -> Solution:
     raise _unsettled(search)
 
 
-def _solution(model: FactoredModel, search: Search, policy: TablePolicy) -> Solution:
+def _solution(model: FactoredModel, search: TabularSearch, policy: TablePolicy) -> Solution:
     return certified(policy, table_metrics(model, policy), search.multipliers, search.bound, search.sweeps)
 
 
-def _one_table(model: FactoredModel, search: Search, mixture: master.Mixture, exact: bool) -> TablePolicy:
+def _one_table(model: FactoredModel, search: TabularSearch, mixture: master.Mixture, exact: bool) -> TablePolicy:
     """A policy as good as the mixture that randomises in at most U states.
 
     The states in which the mixed policies differ are cut into groups, and each group chooses its

@@ -47,7 +47,7 @@ class _Swept(NamedTuple):
     ties: NearTies | None
 
 
-class Search:
+class TabularSearch:
     """Maximises the objective subject to `min_rate`.
 
     Args:
@@ -108,7 +108,7 @@ class Search:
         """Whether the bound lies below the objective of every policy."""
         return self.bound < self._lowest
 
-    def run(self, bar: Bar) -> "Search":
+    def run(self, bar: Bar) -> "TabularSearch":
         """Search until the bound is met, and report to `bar`. Returns itself."""
         if self._hopeless:
             self.bound = -np.inf
@@ -149,7 +149,7 @@ class Search:
     def _start_from_sample(self, bar: Bar) -> None:
         count = min(_SAMPLE_BLOCKS, len(self._states.blocks) // 16)
         if count >= _FEWEST_SAMPLE_BLOCKS:
-            rough = Search(self._model, self._common, sample=self._states.sample(count)).run(bar)
+            rough = TabularSearch(self._model, self._common, sample=self._states.sample(count)).run(bar)
             if rough.best is not None:
                 self.multipliers = rough.multipliers
                 self._radius = 0.02
@@ -230,3 +230,6 @@ class Search:
         settings = self._policies[index]
         swept, ties = self._swept(settings)
         return swept.actions if ties is None or settings.repriced is None else ties.actions(settings.repriced)
+
+
+Search = TabularSearch  # its name up to release 1.3.0

@@ -16,9 +16,9 @@ from massive_mimo_env.traffic.poisson import PoissonArrivals
 from massive_mimo_env.traffic.queued import QueuedTraffic
 from solvers.agents import RECIPES, train
 from solvers.agents.recipes import suitable_agents
+from solvers.baselines.references import REFERENCES
 from solvers.optimum import cache
 from solvers.study import Study, run_study
-from solvers.study.references import REFERENCES
 from solvers.utils.suitability import STATEMENTS
 
 RIGHT_FOR_ANY_MODEL = {"constant_policy", "full_power_policy", "random_policy"}

@@ -25,8 +25,8 @@ def test_it_learns_its_values_and_multipliers_without_any_solver_and_is_saved(mo
         recipe_for("ppo-shared-lagrangian", SMALL_TRAFFIC), dual={"integral_gain": 0.6, "min_samples": 1024}
     )
     with monkeypatch.context() as without_solver:
-        without_solver.setattr("solvers.optimum.traffic.method.score_reference", None)
-        without_solver.setattr("solvers.optimum.traffic.method.stored_bracket", None)
+        without_solver.setattr("solvers.optimum.large_queues.method.score_reference", None)
+        without_solver.setattr("solvers.optimum.large_queues.method.stored_bracket", None)
         trained = train(SMALL_TRAFFIC, recipe, steps=80_000)
     result = solvers.evaluate(SMALL_TRAFFIC, trained.model, samples=40_000)
     assert result.score > 0.9 and result.delays_slots == pytest.approx([3] * 4, rel=0.08)

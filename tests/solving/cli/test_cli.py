@@ -9,8 +9,8 @@ from support import DATA, ID, read_csv, reference, wait_until
 from massive_mimo_env import TASKS
 from massive_mimo_env.simulation.outcomes import column_starts
 from solvers.agents import RECIPES
+from solvers.baselines.references import REFERENCES
 from solvers.cli.options import parse_changes
-from solvers.study.references import REFERENCES
 from solvers.utils import progress
 
 

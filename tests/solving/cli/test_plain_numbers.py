@@ -16,7 +16,8 @@ import solvers
 from massive_mimo_env import Scenario, Task, link_gains, write_example_site
 from massive_mimo_env.tasks import ModelNotice
 from solvers.cli import output
-from solvers.study import Report, Study, plots, run_study
+from solvers.reports import plots
+from solvers.study import Report, Study, run_study
 
 pytestmark = pytest.mark.usefixtures("shared_optima")
 THREE_CELLS = Scenario(cells=3, roaming=True, min_rate=8.0)

@@ -9,7 +9,7 @@ from support import DATA, DEFAULT, QUEUE_ID, SMALL_TRAFFIC, read_csv
 
 import solvers
 from massive_mimo_env import TASKS, Scenario, Task, write_example_site
-from solvers.optimum.traffic.policy import AscentPolicy
+from solvers.optimum.large_queues.policy import AscentPolicy
 from solvers.site import energy_savings, savings
 from solvers.site.answer import answer, markdown
 from solvers.site.running import Sweep, write_answer

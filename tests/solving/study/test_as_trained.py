@@ -15,10 +15,11 @@ import solvers
 from massive_mimo_env import TASKS, BoxObservation, scoring_multipliers
 from solvers.agents import RECIPES, EnvFactory, Recipe, train
 from solvers.agents.learners import GRAPH_SETTINGS
-from solvers.study import RunsFailedError, Study, inputs, join_studies, read_runs, run_study, write_report
-from solvers.study.sent_object import SentObject
-from solvers.study.startup.sitecustomize import _words_of
-from solvers.utils.user_modules import UserModules
+from solvers.study import RunsFailedError, Study, join_studies, read_runs, run_study, write_report
+from solvers.user_code import inputs
+from solvers.user_code.modules import UserModules
+from solvers.user_code.sent_object import SentObject
+from solvers.user_code.startup.sitecustomize import _words_of
 
 METHODS = """
 import numpy as np

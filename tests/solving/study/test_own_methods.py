@@ -15,7 +15,8 @@ from support import DEFAULT, ID, python, read_csv, score_of
 import solvers
 from solvers.agents import Recipe, train
 from solvers.cli.options import split_names
-from solvers.study import RunsFailedError, Study, latex, run_study
+from solvers.reports import latex
+from solvers.study import RunsFailedError, Study, run_study
 
 pytestmark = pytest.mark.usefixtures("shared_optima")
 MINE = """

@@ -13,10 +13,11 @@ import psutil
 import pytest
 from support import COMMAND, ID, read_csv, score_of, wait_until
 
-from solvers.study import RunsFailedError, Study, processes, run_study, runner, scheduling
+from solvers.study import RunsFailedError, Study, run_study, runner, scheduling
 from solvers.study.plan import Key
+from solvers.user_code import processes
+from solvers.user_code.errors import RunError
 from solvers.utils import threads
-from solvers.utils.user_code import RunError
 
 pytestmark = pytest.mark.slow
 posix = pytest.mark.skipif(sys.platform == "win32", reason="it sends signals to a process group")

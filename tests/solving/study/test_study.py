@@ -16,8 +16,9 @@ from support import COMMAND, DATA, DEFAULT, ID, ROOT, read_csv, wait_until
 import solvers
 from massive_mimo_env import TASKS
 from solvers.agents import RECIPES, Recipe
-from solvers.study import Report, RunsFailedError, Study, plots, read_runs, run_study, write_report
-from solvers.study.statistics import Estimate, interquartile_mean
+from solvers.reports import plots
+from solvers.reports.statistics import Estimate, interquartile_mean
+from solvers.study import Report, RunsFailedError, Study, read_runs, run_study, write_report
 
 SMALL = {"agents": "q-learning", "seeds": 2, "steps": 20_000, "references": ["exact", "random"]}
 

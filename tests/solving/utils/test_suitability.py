@@ -10,7 +10,7 @@ import solvers
 from massive_mimo_env import Scenario, Task
 from solvers.agents import train
 from solvers.agents.recipes import RECIPES, suitable_agents
-from solvers.optimum.traffic.tuning import Round
+from solvers.optimum.large_queues.tuning import Round
 from solvers.study import Study
 from solvers.utils.suitability import STATEMENTS
 
@@ -46,7 +46,7 @@ def test_every_public_solver_and_baseline_has_a_statement():
 @pytest.mark.parametrize("task", TASKS.values(), ids=TASKS)
 def test_a_method_works_exactly_where_it_says_and_recommends_no_other(task, monkeypatch):
     monkeypatch.setattr("solvers.baselines.queueing.schedule", lambda scenario: [Round(steps=4, share=1)])
-    monkeypatch.setattr("solvers.optimum.traffic.tuning._FINISHING_STEPS", 1)  # both to be quick
+    monkeypatch.setattr("solvers.optimum.large_queues.tuning._FINISHING_STEPS", 1)  # both to be quick
     suitable = solvers.suitable_methods(task)
     for name, statement in STATEMENTS.items():
         if name in suitable:

@@ -1,0 +1,354 @@
+"""`Run`: the stored row of one policy on one task with one seed."""
+
+import dataclasses
+import math
+import platform
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from importlib import metadata
+from typing import Any, NamedTuple
+
+import massive_mimo_env
+from massive_mimo_env.inputs import checks
+from massive_mimo_env.inputs.arrays import Floats
+from massive_mimo_env.objectives import OBJECTIVES
+from massive_mimo_env.units import Units
+from solvers.agents.recipes import TOLD_THE_LOAD
+from solvers.scoring.estimates import LATE_NOTE
+from solvers.scoring.result import Evaluation
+from solvers.scoring.verdict import MET, MISSED, UNDECIDED, UNDECIDED_NOTE, VERDICTS
+
+_LIBRARIES = ("gymnasium", "numpy", "scipy", "numba", "stable-baselines3", "torch")
+_HUGE = 1e300
+CURVE_SAMPLES = 2000
+"""The slots behind each point of a learning curve, where the metrics are sampled."""
+QUEUE_METRICS = {
+    "worst_delay": "Worst delay (slots)",
+    "worst_excess_delay": "Worst excess delay (slots)",
+    "worst_loss": "Worst share of packets lost",
+}
+OPTIONAL_METRICS = {
+    **QUEUE_METRICS,
+    "fifth_percentile_rate": "5th percentile rate (bit/s/Hz)",
+    "decision_ms": "Time per decision (ms)",
+    "mean_power_mw": "Transmit power (mW)",
+    "network_efficiency": "Network efficiency (bit/s/Hz per mW)",
+    "megabits_per_joule": "Network efficiency (Mbit/J)",
+}
+"""The fields of a `Point` that only some rows have, and their headings."""
+_HEADINGS = {"worst_shortfall": "Worst shortfall (bit/s/Hz)", **OPTIONAL_METRICS}
+# What each stored field may hold: a type, a [list of], a {dict of}, or one of a (tuple of) those.
+_NUMBER = (int, float)
+_NONE = type(None)
+_KINDS: dict[str, Any] = {
+    **dict.fromkeys(("task", "policy", "objective"), str),
+    **dict.fromkeys(("given_multipliers", "feasible", "cannot_reach_one"), bool),
+    **dict.fromkeys(("rates", "multipliers"), [_NUMBER]),  # noqa: RUF024
+    **dict.fromkeys(("confidence_interval", "score_interval", "strict_score_interval"), ([_NUMBER], _NONE)),
+    **dict.fromkeys(("delays_slots", "losses"), ([_NUMBER], _NONE)),
+    "seed": (int, _NONE),
+    "skipped": (str, _NONE),
+    "verdict": (str, _NONE),
+    "track": (str, _NONE),
+    **dict.fromkeys(("counted_steps", "budget", "reset_states"), (int, _NONE)),
+    "changed_fields": [str],
+    "assumptions": [str],
+    "start_multipliers": ([_NUMBER], _NONE),
+    "curve": [dict],
+    "notes": [str],
+    "settings": dict,
+    "versions": {str},
+    "checksum": (str, _NONE),
+    "inputs": {str},
+    "seconds": _NUMBER,
+    "env_seconds": (_NUMBER, _NONE),
+    **dict.fromkeys(("score_ceiling", "bandwidth_mhz", "slot_ms"), (_NUMBER, _NONE)),
+}
+
+
+def _fits(value: object, kind: Any) -> bool:
+    if isinstance(kind, tuple):
+        return any(_fits(value, each) for each in kind)
+    if isinstance(kind, list):
+        return isinstance(value, list | tuple) and all(_fits(entry, *kind) for entry in value)
+    if isinstance(kind, set):
+        return isinstance(value, dict) and _fits(list(value.values()), list(kind))
+    return isinstance(value, kind)
+
+
+class Shown(NamedTuple):
+    """How a table or a picture shows a field of a `Point`."""
+
+    heading: str
+    factor: float
+    """The stored value, times this, has the heading's unit."""
+
+    @classmethod
+    def of(cls, name: str, units: Units) -> "Shown":
+        """For the field with this name."""
+        of_rates = dict.fromkeys(("worst_shortfall", "fifth_percentile_rate"), units.rate)
+        unit = (of_rates | dict.fromkeys(("worst_delay", "worst_excess_delay"), units.delay)).get(name)
+        heading = _HEADINGS.get(name, name)
+        return cls(heading, 1.0) if unit is None else cls(unit.heading(heading.partition(" (")[0]), unit.factor)
+
+
+def versions() -> dict[str, str]:
+    """Of everything that a result may depend on."""
+    found = {"python": platform.python_version(), "massive-mimo-env": massive_mimo_env.__version__}
+    for library in _LIBRARIES:
+        with suppress(metadata.PackageNotFoundError):
+            found[library] = metadata.version(library)
+    return found
+
+
+@dataclass(frozen=True)
+class Point:
+    """A policy's metrics after some training steps; 0 for a reference. Units are those of `Evaluation`."""
+
+    steps: int
+    """Over all envs."""
+    energy_efficiency: float
+    """In bit/s/Hz per mW."""
+    worst_shortfall: float
+    """In bit/s/Hz."""
+    score: float | None
+    """`None` where the task has none."""
+    worst_delay: float | None = None
+    """The longest of the users' mean delays. Without queues, it and the next two are `None`."""
+    worst_excess_delay: float | None = None
+    """In slots."""
+    worst_loss: float | None = None
+    """The largest share of a user's packets that is dropped."""
+    fifth_percentile_rate: float | None = None
+    """The 5th percentile of rates. Like `decision_ms`, only the last point has it, where the optimum is sampled."""
+    decision_ms: float | None = None
+    """The processor time for one observation."""
+    objective_value: float = None  # type: ignore[assignment]
+    """The mean of the task's objective. Left out, it is the EE."""
+    strict_score: float | None = None
+    """`None` where the policy has none, and in rows of releases up to 1.2.0."""
+    multipliers: Sequence[float] | None = None
+    """The multipliers that an agent has learned so far, to four digits, if it shows them."""
+    mean_power_mw: float | None = None
+    """The mean transmit power of a user. It and the next are `None` in rows of releases up to 1.2.0."""
+    network_efficiency: float | None = None
+    """All rates over all consumed power, in bit/s/Hz per mW."""
+    megabits_per_joule: float | None = None
+    """The same, where the task has a bandwidth."""
+
+    def __post_init__(self) -> None:
+        checks.integer("steps", self.steps, 0, 2**62)
+        checks.real("energy_efficiency", self.energy_efficiency, 0, _HUGE)
+        if self.objective_value is None:
+            object.__setattr__(self, "objective_value", self.energy_efficiency)
+        checks.real("objective_value", self.objective_value, -_HUGE, _HUGE)
+        checks.real("worst_shortfall", self.worst_shortfall, 0, _HUGE)
+        for name in ("score", "strict_score", *OPTIONAL_METRICS):
+            if getattr(self, name) not in (None, math.inf if "delay" in name else None):
+                checks.real(name, getattr(self, name), -_HUGE, _HUGE)
+        if not _fits(self.multipliers, ([_NUMBER], _NONE)):
+            raise ValueError(f"multipliers={checks.show(self.multipliers)} is not valid")
+
+    def with_multipliers(self, multipliers: Floats | None) -> "Point":
+        """A copy with these, rounded."""
+        rounded = None if multipliers is None else [float(f"{value:.4g}") for value in multipliers]
+        return dataclasses.replace(self, multipliers=rounded)
+
+    @classmethod
+    def of(cls, result: Evaluation, steps: int = 0) -> "Point":
+        """The point of an evaluation after so many steps."""
+        delay, loss = (None if each is None else float(each.max()) for each in (result.delays_slots, result.losses))
+        return cls(
+            steps,
+            result.energy_efficiency,
+            result.worst_shortfall,
+            result.score,
+            delay,
+            result.worst_excess_delay,
+            loss,
+            objective_value=result.objective_value,
+            strict_score=result.strict_score,
+            mean_power_mw=result.mean_power_mw,
+            network_efficiency=result.network_efficiency,
+            megabits_per_joule=result.megabits_per_joule,
+        )
+
+
+@dataclass(frozen=True)
+class Run:
+    """A finished run, or one that was skipped. Its result is the last point of `curve`."""
+
+    task: str
+    """The task's name in the study."""
+    policy: str
+    """The name of the agent or the reference."""
+    seed: int | None
+    """`None` for a reference policy."""
+    skipped: str | None = None
+    """The reason, if there is no result."""
+    given_multipliers: bool = False
+    """Whether it was told the optimal ones."""
+    curve: Sequence[Point] = ()
+    """The learning curve, and then the result. A reference has only that. See `comparable_curve`."""
+    rates: Sequence[float] = ()
+    """Each user's final mean rate, in bit/s/Hz."""
+    feasible: bool = False
+    """Whether the final means meet every limit."""
+    confidence_interval: Sequence[float] | None = None
+    """The 95% interval of the final EE, if it was sampled."""
+    multipliers: Sequence[float] = ()
+    """The multipliers of an agent's reward at the end."""
+    notes: Sequence[str] = ()
+    """What a reader of its row should know."""
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    """The fields of an agent's `Recipe`."""
+    versions: Mapping[str, str] = field(default_factory=versions)
+    """Of Python and the libraries that ran it."""
+    seconds: float = 0.0
+    """The wall time of training and evaluation."""
+    env_seconds: float | None = None
+    """The part of that spent in the training env."""
+    score_interval: Sequence[float] | None = None
+    """The 95% interval of the final score, if it was sampled."""
+    delays_slots: Sequence[float] | None = None
+    """Each user's final mean delay, with queues."""
+    losses: Sequence[float] | None = None
+    """The share of each user's packets that is dropped, with queues."""
+    verdict: str | None = None
+    """The final verdict. It is `None` too where an older release stored too little to tell."""
+    score_ceiling: float | None = None
+    """The highest possible score. Above 1, a score of 1 is the best that was found, and not the optimum's."""
+    objective: str = "energy-efficiency"
+    """The name of the task's objective."""
+    checksum: str | None = None
+    """For a user's own agent: that of its code, and of all else that was known before it was trained."""
+    inputs: Mapping[str, str] = field(default_factory=dict)
+    """For a user's own agent: a checksum of each further file that its training read."""
+    cannot_reach_one: bool = False
+    """Whether it saw old gains, and its score is against a policy that sees the present ones."""
+    strict_score_interval: Sequence[float] | None = None
+    """The 95% interval of the final strict score, if it was sampled."""
+    track: str | None = None
+    """Either "model-free" or "model-based", if the method states it."""
+    counted_steps: int | None = None
+    """The env steps of its training. `None` if it used no env from `make_env`, and in releases up to 1.2.0."""
+    budget: int | None = None
+    """The most steps that its study allowed, if that had `max_steps`."""
+    bandwidth_mhz: float | None = None
+    """The task's bandwidth. Stored figures keep the model's units, whatever this and `slot_ms` are."""
+    slot_ms: float | None = None
+    """The task's slot length."""
+    reset_states: int | None = None
+    """The states that resets showed a training function. `None` for a recipe, and in releases up to 1.3.0."""
+    changed_fields: Sequence[str] = ()
+    """The scenario fields, or "channel", in which an env of its training differed from the task."""
+    start_multipliers: Sequence[float] | None = None
+    """The multipliers that a training function chose for an env's start, if they were not zero."""
+    assumptions: Sequence[str] = ()
+    """What one of our agents is told or takes for granted, and where it departs from its paper."""
+
+    @property
+    def units(self) -> Units:
+        """The units in which the run is shown."""
+        return Units(self.bandwidth_mhz, self.slot_ms)
+
+    @property
+    def result(self) -> Point:
+        """The last point of `curve`."""
+        return self.curve[-1]
+
+    @property
+    def steps(self) -> int | None:
+        """The env steps of its training, or `None` if a training function's were not counted."""
+        is_function = self.seed is not None and set(self.settings) == {"steps"}
+        return self.counted_steps if is_function else self.result.steps
+
+    @property
+    def comparable_curve(self) -> Sequence[Point]:
+        """The points of `curve` whose samples have one size. A worst case over users looks worse in a small sample."""
+        return self.curve[:-1] if self.sampled and len(self.curve) > 1 else self.curve
+
+    @property
+    def can_pass_one(self) -> bool:
+        """Whether its score is against the best that was found, which another policy may beat."""
+        return (self.score_ceiling or 1) > 1
+
+    @property
+    def sampled(self) -> bool:
+        """Whether its metrics were sampled. Those of queues that had not settled have no interval, and no verdict."""
+        return self.confidence_interval is not None or self.verdict not in (MET, MISSED)
+
+    def finished(
+        self, result: Evaluation, steps: int = 0, decision_seconds: float | None = None, **fields: Any
+    ) -> "Run":
+        """This run, with its last evaluation.
+
+        Args:
+            result: The evaluation of the final policy.
+            steps: The training steps before it.
+            decision_seconds: The policy's time for one observation, if it was measured.
+            **fields: Other fields to set.
+        """
+        last = Point.of(result, steps)
+        if decision_seconds is not None:
+            # A queue is often empty, and then sends nothing.
+            low_rate = result.fifth_percentile_rate if result.delays_slots is None else None
+            last = dataclasses.replace(last, fifth_percentile_rate=low_rate, decision_ms=1e3 * decision_seconds)
+        return dataclasses.replace(
+            self,
+            curve=[*self.curve, last],
+            rates=result.rates.tolist(),
+            feasible=result.feasible,
+            verdict=result.verdict,
+            bandwidth_mhz=result.bandwidth_mhz,
+            slot_ms=result.slot_ms,
+            objective=result.objective,
+            cannot_reach_one=result.optimum_knows_more,
+            score_ceiling=result.score_ceiling,
+            delays_slots=checks.plain(result.delays_slots),
+            losses=checks.plain(result.losses),
+            confidence_interval=result.confidence_interval and list(result.confidence_interval),
+            score_interval=result.score_interval and list(result.score_interval),
+            strict_score_interval=result.strict_score_interval and list(result.strict_score_interval),
+            notes=[*self.notes, *result.notes],
+            **fields,
+        )
+
+    @classmethod
+    def from_dict(cls, fields: Mapping[str, Any]) -> "Run":
+        """The inverse of `dataclasses.asdict`.
+
+        Args:
+            fields: Only those that release 1.0.0 lacked may be missing.
+
+        Raises:
+            ValueError: One is not valid.
+        """
+        names = [entry.name for entry in dataclasses.fields(cls)]
+        of_first_release = names[: names.index("score_interval")]
+        known = {name: fields[name] for name in names if name in fields or name in of_first_release}
+        for name, value in known.items():
+            if not _fits(value, _KINDS[name]):
+                raise ValueError(f"{name}={checks.show(value)} is not valid")
+        known.setdefault("cannot_reach_one", any(note.startswith(LATE_NOTE) for note in known["notes"]))  # up to 1.2.0
+        if TOLD_THE_LOAD in known["notes"]:  # release 1.3.0 kept this assumption among the notes
+            known["notes"] = [note for note in known["notes"] if note != TOLD_THE_LOAD]
+            known["assumptions"] = [TOLD_THE_LOAD]
+        run = cls(**{**known, "curve": [Point(**point) for point in known["curve"]]})
+        if run.skipped is None and not (run.curve and run.rates):
+            raise ValueError("it holds no result")
+        checks.choice("objective", run.objective, OBJECTIVES)
+        if run.verdict not in (None, *VERDICTS):
+            raise ValueError(f"verdict={checks.show(run.verdict)} is not valid")
+        if run.skipped is None and "verdict" not in fields:
+            return dataclasses.replace(run, verdict=run._verdict_of_older_release())
+        return run
+
+    def _verdict_of_older_release(self) -> str | None:
+        """Up to 1.1.0, a row kept no intervals of rates or delays. A note said if a shortfall was within them."""
+        if self.confidence_interval is None:
+            return MET if self.feasible else MISSED
+        if not self.result.worst_shortfall or self.result.worst_excess_delay:
+            return None
+        return UNDECIDED if UNDECIDED_NOTE in self.notes else MISSED
