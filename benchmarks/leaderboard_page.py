@@ -9,6 +9,7 @@ A table follows a comment that names its rows:
 
 - `<!-- track: NAME -->`: the methods of one track, or with "given" those that are given the multipliers;
 - `<!-- agents -->`: the protocol's agents;
+- `<!-- suite: NAME -->`: a suite's ranking, with the columns that the page's table has;
 - `<!-- study: FOLDER TASK [POLICY ...] -->`: a study's table, with the columns that the page's table has.
 """
 
@@ -20,17 +21,22 @@ from functools import cache
 from pathlib import Path
 
 from massive_mimo_env.inputs.files import write_text
-from solvers.benchmark import SUITES, Ranking, protocol
-from solvers.benchmark.ranking import Entry, entries_of, miss_text
+from solvers.benchmark import Ranking
+from solvers.benchmark.entry import Entry, entries_of
+from solvers.benchmark.protocol import V1, short_name
+from solvers.benchmark.ranking import miss_text
+from solvers.benchmark.suites import PROTOCOL_OF_SUITE
+from solvers.reports.statistics import estimate_text
+from solvers.reports.table import markdown_table
 from solvers.study import Report, join_studies
 from solvers.study.folder import pack
-from solvers.study.report import NO_TRACK, estimate_text, markdown_table
+from solvers.study.report import NO_TRACK
 
 ROOT = Path(__file__).parent.parent
 PAGES = (ROOT / "README.md", ROOT / "docs" / "leaderboard.md")
-_MARKED_TABLE = re.compile(r"^<!-- (track|agents|study):? ?(.*?) -->\n\n(\|.*\|)\n(?:\|.*\|\n)*", re.M)
-_TASKS = SUITES["all"]
-_TASK_COLUMNS = [protocol.short_name(task) for task in _TASKS]
+_MARKED_TABLE = re.compile(r"^<!-- (track|agents|study|suite):? ?(.*?) -->\n\n(\|.*\|)\n(?:\|.*\|\n)*", re.M)
+_TASKS = V1.suites["all"]
+_TASK_COLUMNS = [short_name(task) for task in _TASKS]
 
 
 @cache
@@ -39,20 +45,20 @@ def _entries(suite: str) -> Mapping[str, Entry]:
 
 
 def _best_first(entries: Sequence[Entry]) -> list[Entry]:
-    """By the one number on the small suite, and then on the large one."""
+    """By the aggregate score on the small suite, and then on the large one."""
 
     def order(entry: Entry) -> list[float]:
         on_suites = [_entries(suite).get(entry.policy) for suite in ("small", "large")]
-        return [-each.strict_score.value if each and each.covers_suite else 0.0 for each in on_suites]
+        return [-each.aggregate.value if each and each.covers_suite else 0.0 for each in on_suites]
 
     return sorted(entries, key=order)
 
 
-def _one_number(policy: str, suite: str) -> str:
+def _aggregate(policy: str, suite: str) -> str:
     entry = _entries(suite).get(policy)
     if entry is None or not entry.covers_suite:
         return "-"
-    return f"{estimate_text(entry.strict_score, '.3f')}, mean {entry.mean_score:.3f}"
+    return f"{estimate_text(entry.aggregate, '.3f')}, mean {entry.mean_score:.3f}"
 
 
 def track_table(track: str) -> str:
@@ -66,8 +72,8 @@ def track_table(track: str) -> str:
     rows = [
         (
             entry.policy,
-            _one_number(entry.policy, "small"),
-            _one_number(entry.policy, "large"),
+            _aggregate(entry.policy, "small"),
+            _aggregate(entry.policy, "large"),
             *entry.cells(_TASKS),
             miss_text(entry.worst_miss),
         )
@@ -83,10 +89,17 @@ def agents_table() -> str:
     return markdown_table(("Agent", "Track", *_TASK_COLUMNS, "Worst miss"), rows)
 
 
+def ranking_table(suite: str, heading_line: str) -> str:
+    """A suite's stored ranking, with the columns that the page's table has."""
+    table = next(Ranking(suite).tables())
+    columns = heading_line.strip("| ").split(" | ")
+    return markdown_table(columns, [[row[table.columns.index(column)] for column in columns] for row in table.rows])
+
+
 def study_table(arguments: str, heading_line: str) -> str:
     """FOLDER is "protocol", or one in `benchmarks/leaderboard`. TASK is an id, with which the task's name starts."""
     folder, task_id, *policies = arguments.split()
-    report = Report(protocol.STORED_ROWS if folder == "protocol" else ROOT / "benchmarks" / "leaderboard" / folder)
+    report = Report(V1.stored_rows if folder == "protocol" else ROOT / "benchmarks" / "leaderboard" / folder)
     (task,) = (name for name in report.summaries if name.startswith(task_id))
     columns = heading_line.strip("| ").split(" | ")
     places = [report.columns(task).index(column) for column in columns]
@@ -98,6 +111,8 @@ def _refilled(found: re.Match[str]) -> str:
     kind, arguments, heading_line = found.groups()
     if kind == "study":
         table = study_table(arguments, heading_line)
+    elif kind == "suite":
+        table = ranking_table(arguments, heading_line)
     else:
         table = track_table(arguments) if kind == "track" else agents_table()
     return f"{found[0].splitlines()[0]}\n\n{table}\n"
@@ -108,25 +123,28 @@ def pages() -> dict[Path, str]:
     return {page: _MARKED_TABLE.sub(_refilled, page.read_text(encoding="utf-8")) for page in PAGES}
 
 
-def store(folders: Sequence[Path], target: Path = protocol.STORED_ROWS) -> None:
+def store(folders: Sequence[Path], target: Path | None = None, suite: str = "all") -> None:
     """Make the runs in these folders the stored rows. It raises `ValueError` if a method is outside the protocol."""
+    protocol = PROTOCOL_OF_SUITE[suite]
     with tempfile.TemporaryDirectory() as scratch:
         joined = join_studies(folders, Path(scratch, "joined"))
-        Ranking("all", joined.folder.path)  # it refuses other tasks under the suites' names
-        for entry in entries_of(joined, _TASKS, stored=True):
+        Ranking(suite, joined.folder.path)  # it refuses other tasks under the suites' names
+        for entry in entries_of(joined, protocol.suites[suite], True, protocol):
             faults = protocol.departures(entry.runs) + ["it states no track"] * (entry.track == NO_TRACK)
             if faults:
                 raise ValueError(f"{entry.policy} cannot be stored: {'; '.join(faults)}.")
-        pack(joined.folder.path, target)
+        pack(joined.folder.path, target or protocol.stored_rows)
 
 
 def main() -> None:
     """The command."""
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--store", nargs="+", type=Path, metavar="DIR", help="Folders of massive-mimo benchmark.")
-    if folders := parser.parse_args().store:
+    parser.add_argument("--suite", default="all", choices=PROTOCOL_OF_SUITE, help="The suite of those folders.")
+    arguments = parser.parse_args()
+    if arguments.store:
         try:
-            store(folders)
+            store(arguments.store, suite=arguments.suite)
         except ValueError as error:
             parser.exit(1, f"{error}\n")
     for page, text in pages().items():

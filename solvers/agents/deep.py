@@ -17,7 +17,6 @@ from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvStepRetu
 
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats
-from massive_mimo_env.tasks import DEFAULT_ID
 from solvers.agents.afterstates import AfterstateCritic, QueueDual
 from solvers.agents.algorithms import class_of, setup_of
 from solvers.agents.callbacks import LagrangianCallback
@@ -137,15 +136,13 @@ def training_env(training: Training, endless: bool) -> _TimedEnv:
     if training.episode_steps:
         kind = _RestartingEnv
     env = kind(
-        DEFAULT_ID,
+        training.make_env,
         training.num_envs,
         flat_actions=setup.flat_actions,
         box_action=setup.boxes,
         box_observation=setup.boxes or setup.box_observation,
-        scenario=training.task.scenario,
-        channel=training.task.channel,
         multipliers=training.multipliers,
-        max_episode_steps=... if kind is _TimedEnv else None,
+        max_episode_steps=training.task.traffic.episode_steps if kind is _TimedEnv else None,
     )
     if isinstance(env, _RestartingEnv):
         env.period = training.episode_steps or 1

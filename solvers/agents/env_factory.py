@@ -59,14 +59,14 @@ class EnvFactory:
         self.usage = Usage(scratch)
         self.tensorboard_log = tensorboard_log
         self._optimal_multipliers = optimal_multipliers
-        self._on_record = on_record
+        self.on_record = on_record
         self._recorded_multipliers: Floats | None = None
         self._first_env: BaseEnv | None = None
         self._seeds = np.random.SeedSequence(seed, spawn_key=(_ENV_STREAMS,))
         self._process = os.getpid()
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_on_record": None, "_first_env": None, "_seeds": self._seeds.spawn(1)[0]}
+        return vars(self) | {"on_record": None, "_first_env": None, "_seeds": self._seeds.spawn(1)[0]}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, _process=os.getpid())
@@ -208,5 +208,5 @@ class EnvFactory:
         if multipliers is not None:
             count = len(self.task.scenario.cost_offsets)
             self._recorded_multipliers = checks.multipliers(checks.without_tensor(multipliers), count)
-        if self._on_record is not None:
-            self._on_record(steps, policy)
+        if self.on_record is not None:
+            self.on_record(steps, policy)

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from massive_mimo_env import Task
 from massive_mimo_env.inputs.arrays import Floats
+from solvers.agents.env_factory import EnvFactory
 from solvers.policies.conversion import PolicyLike
 
 DUAL_ATTRIBUTE = "massive_mimo_dual"
@@ -19,7 +20,8 @@ DUAL_ATTRIBUTE = "massive_mimo_dual"
 class Training(NamedTuple):
     """One run of a recipe. The fields from `algorithm` on are those of `Recipe`."""
 
-    task: Task
+    make_env: EnvFactory
+    """Gives the run's envs, and counts their steps."""
     seed: int
     steps: int
     multipliers: ArrayLike
@@ -33,6 +35,11 @@ class Training(NamedTuple):
     dual: Mapping[str, Any] | None
     rule: str
     episode_steps: int | None
+
+    @property
+    def task(self) -> Task:
+        """The task of the run's envs."""
+        return self.make_env.task
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,6 @@ import gymnasium as gym
 
 from massive_mimo_env import Task
 from massive_mimo_env.spaces import observation_space
-from solvers.agents.env_factory import EnvFactory
 from solvers.agents.job import Trained, Training
 from solvers.agents.tabular import train_table, why_no_table
 from solvers.policies.models import CHANNEL_ATTRIBUTE, SCENARIO_ATTRIBUTE
@@ -77,7 +76,8 @@ def _train_in(module: str) -> Callable[[Training], Trained]:
 def _train_graph(training: Training) -> Trained:
     from solvers.agents.graph_lagrangian import learn
 
-    make_env = EnvFactory(training.task, None, None, training.report, seed=training.seed)
+    make_env = training.make_env
+    make_env.on_record = training.report
     policy = learn(make_env, training.seed, training.steps, num_envs=training.num_envs, **training.settings)
     setattr(policy, SCENARIO_ATTRIBUTE, json.dumps(training.task.scenario.to_dict()))
     setattr(policy, CHANNEL_ATTRIBUTE, training.task.channel)

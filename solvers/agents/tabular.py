@@ -12,6 +12,7 @@ from massive_mimo_env.inputs.arrays import Floats, Ints, digits, places
 from massive_mimo_env.objectives import objective_of
 from massive_mimo_env.targets import Target, as_task
 from solvers.agents.dual import DualAscent
+from solvers.agents.env_factory import EnvFactory
 from solvers.agents.job import Trained, Training
 from solvers.policies.table import TablePolicy
 from solvers.utils.errors import TooLargeError
@@ -60,7 +61,7 @@ class PrimalDualQLearning:
 
     def __init__(
         self,
-        scenario: Target,
+        scenario: Target | EnvFactory,
         *,
         seed: int | None = None,
         num_envs: int = 1024,
@@ -69,7 +70,8 @@ class PrimalDualQLearning:
         integral_gain: float = 0.003,
         margin: float = 0.0,
     ) -> None:
-        task = as_task(scenario)
+        make_env = scenario if isinstance(scenario, EnvFactory) else EnvFactory(as_task(scenario), None, None)
+        task = make_env.task
         self.scenario = task.scenario
         reason = why_no_table(task)
         if reason is not None:
@@ -77,9 +79,7 @@ class PrimalDualQLearning:
         self._gamma = checks.real("gamma", gamma, 0, 1, below=True)
         self._exploration = checks.real("exploration", exploration, 0, 1, below=True)
         self._ascent = DualAscent(integral_gain, margin=margin)
-        self.env = MassiveMIMOVectorEnv(
-            num_envs, scenario=task.scenario, channel=task.channel, multipliers=0, autoreset_mode="SameStep"
-        )
+        self.env: MassiveMIMOVectorEnv = make_env(num_envs, autoreset_mode="SameStep")
         self._rng = np.random.default_rng(seed)
         self._strides = places(self.scenario.state_sizes)
         self._offsets = self.scenario.cost_offsets
@@ -159,7 +159,7 @@ class PrimalDualQLearning:
 def train_table(training: Training) -> Trained:
     """Q-learning, as a learner of a `Recipe`."""
     keywords = {**training.settings, **(training.dual or {})}
-    learner = PrimalDualQLearning(training.task, seed=training.seed, num_envs=training.num_envs, **keywords)
+    learner = PrimalDualQLearning(training.make_env, seed=training.seed, num_envs=training.num_envs, **keywords)
     training.report(0, learner)
     learner.learn(training.steps, lambda done: training.report(done, learner))
     return Trained(learner.policy, learner.num_timesteps, learner.multipliers)

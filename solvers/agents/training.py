@@ -9,6 +9,7 @@ from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.files import PathLike
 from massive_mimo_env.targets import Target, as_task
 from solvers.agents.algorithms import setup_of
+from solvers.agents.env_factory import EnvFactory
 from solvers.agents.job import Trained, Training
 from solvers.agents.learners import LEARNERS
 from solvers.agents.recipes import RECIPES, Recipe, recipe_for, suitable_agents
@@ -54,10 +55,25 @@ def train(
         TooLargeError: The agent does not suit the task. The message names those that do.
         ImportError: The agent needs Stable-Baselines3, which is not installed.
     """
-    task = as_task(scenario)
+    seed = checks.integer("seed", seed, 0, MAX_SEED)
+    events = None if tensorboard_log is None else str(tensorboard_log)
+    make_env = EnvFactory(as_task(scenario), None, None, tensorboard_log=events, seed=seed)
+    return train_with(make_env, agent, seed, steps, multipliers, watch)
+
+
+def train_with(
+    make_env: EnvFactory,
+    agent: str | Recipe,
+    seed: int,
+    steps: int | None = None,
+    multipliers: ArrayLike | None = None,
+    watch: Watcher | None = None,
+) -> Trained:
+    """As `train`, on the envs of a factory. A user's training function gets its envs in the same way."""
+    task = make_env.task
+    tensorboard_log = make_env.tensorboard_log
     recipe = agent if isinstance(agent, Recipe) else recipe_for(checks.choice("agent", agent, RECIPES), task)
     name = agent if isinstance(agent, str) else recipe.algorithm_name
-    seed = checks.integer("seed", seed, 0, MAX_SEED)
     steps = checks.integer("steps", recipe.steps if steps is None else steps, 1, MAX_STEPS)
     recipe.require_libraries(name)
     if tensorboard_log is not None or recipe.settings.get("tensorboard_log"):
@@ -68,7 +84,7 @@ def train(
                 f"tensorboard_log={tensorboard_log!r} has no effect on {name}, which is not of Stable-Baselines3: "
                 "leave it out."
             )
-        recipe = replace(recipe, settings={**recipe.settings, "tensorboard_log": str(tensorboard_log)})
+        recipe = replace(recipe, settings={**recipe.settings, "tensorboard_log": tensorboard_log})
     reason = recipe.why_unfit(task)
     if reason is not None:
         others = suitable_agents(task)
@@ -88,4 +104,4 @@ def train(
                 watch(done, model)
 
         of_recipe = {name: getattr(recipe, name) for name in Training._fields[Training._fields.index("algorithm") :]}
-        return LEARNERS[recipe.learner].train(Training(task, seed, steps, multipliers, report, **of_recipe))
+        return LEARNERS[recipe.learner].train(Training(make_env, seed, steps, multipliers, report, **of_recipe))

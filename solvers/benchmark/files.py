@@ -4,25 +4,28 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from massive_mimo_env.inputs.files import write_text
-from solvers.benchmark import protocol, series
-from solvers.benchmark.ranking import LEGEND, PARTIAL, Entry, Ranking, miss_text
+from solvers.benchmark import series
+from solvers.benchmark.entry import PARTIAL, Entry
+from solvers.benchmark.protocol import V1, Protocol, short_name
+from solvers.benchmark.ranking import GIVEN_NOTE, Ranking, miss_text
+from solvers.plots import save_figure
 from solvers.reports import latex
-from solvers.reports.statistics import Estimate
-from solvers.study.report import estimate_text, write_csv
+from solvers.reports.statistics import Estimate, estimate_text
+from solvers.reports.table import Table, write_csv
 
-FILES = (
-    *(f"{name}.{kind}" for name in ("profiles", "curves", "multipliers") for kind in ("csv", "pdf")),
-    "ranking.csv",
-    "ranking.tex",
-    "intervals.pdf",
-    "improvement.csv",
-)
+
+def files_of(protocol: Protocol) -> tuple[str, ...]:
+    """The names of the files that a ranking under a protocol can have."""
+    pictures = (f"{name}.{kind}" for name in protocol.pictures for kind in ("csv", "pdf"))
+    return (*pictures, "ranking.csv", "ranking.tex", "intervals.pdf", "improvement.csv")
+
+
+FILES = files_of(V1)
 
 
 def write_files(ranking: Ranking, folder: Path) -> None:
-    """Write all `FILES`. Those of the multipliers are left out if no run of the study showed any."""
+    """Write the ranking's tables, and its protocol's pictures."""
     from solvers.benchmark import plots
-    from solvers.plots import save_figure
 
     rows = [_ranking_row(ranking, entry) for entry in ranking.entries]
     write_csv(folder / "ranking.csv", list(rows[0]), [list(row.values()) for row in rows])
@@ -33,6 +36,13 @@ def write_files(ranking: Ranking, folder: Path) -> None:
         ("policy", "against", "probability", "probability_low", "probability_high"),
         ((each.entry.policy, each.other.policy, *_with_ends(each.probability)) for each in ranking.improvements),
     )
+
+    for name in ranking.protocol.pictures:
+        PICTURES[name](ranking, folder)
+
+
+def _write_profiles(ranking: Ranking, folder: Path) -> None:
+    from solvers.benchmark import plots
 
     profiles = list(series.profiles(ranking))
     save_figure(plots.profiles(ranking, profiles), folder / "profiles.pdf")
@@ -46,17 +56,26 @@ def write_files(ranking: Ranking, folder: Path) -> None:
         ),
     )
 
+
+def _write_curves(ranking: Ranking, folder: Path) -> None:
+    from solvers.benchmark import plots
+
     curves = list(series.curves(ranking))
     save_figure(plots.curves(ranking, curves), folder / "curves.pdf")
     write_csv(
         folder / "curves.csv",
-        ("policy", "task", "steps", "strict_score", "lowest", "highest"),
+        ("policy", "task", "steps", ranking.protocol.metric.name, "lowest", "highest"),
         (
             (curve.entry.policy, curve.task, *point)
             for curve in curves
             for point in zip(curve.steps, curve.middle, curve.low, curve.high, strict=True)
         ),
     )
+
+
+def _write_multipliers(ranking: Ranking, folder: Path) -> None:
+    """The files are left out if no run of the study showed any multipliers."""
+    from solvers.benchmark import plots
 
     if traces := list(series.traces(ranking)):
         save_figure(plots.multipliers(traces), folder / "multipliers.pdf")
@@ -67,18 +86,23 @@ def write_files(ranking: Ranking, folder: Path) -> None:
         (folder / "multipliers.csv").unlink(missing_ok=True)
 
 
+PICTURES = {"profiles": _write_profiles, "curves": _write_curves, "multipliers": _write_multipliers}
+"""What writes each picture that a protocol can name, as a PDF file and a CSV file."""
+
+
 def _with_ends(estimate: Estimate) -> tuple[float | None, ...]:
     return estimate.value, *(estimate.interval or (None, None))
 
 
 def _ranking_row(ranking: Ranking, entry: Entry) -> dict[str, object]:
-    value, low, high = _with_ends(entry.strict_score)
+    metric = ranking.protocol.metric.name
+    value, low, high = _with_ends(entry.aggregate)
     return {
         "policy": entry.policy,
         "place": ranking.place(entry),
-        "strict_score": value,
-        "strict_score_low": low,
-        "strict_score_high": high,
+        metric: value,
+        f"{metric}_low": low,
+        f"{metric}_high": high,
         **{task: entry.on_task(task) for task in ranking.tasks},
         "tasks": len(entry.runs),
         "steps": entry.steps,
@@ -86,9 +110,9 @@ def _ranking_row(ranking: Ranking, entry: Entry) -> dict[str, object]:
         "given_multipliers": entry.given_multipliers,
         "stored": entry.stored,
         "suite": ranking.suite,
-        "protocol": protocol.VERSION,
+        "protocol": ranking.protocol.version,
         "outside_protocol": "; ".join(entry.departures),
-        "mean_strict_score": entry.mean_score,
+        f"mean_{metric}": entry.mean_score,
         "worst_miss": entry.worst_miss,
         "start_multipliers": " ".join(map(str, entry.start_multipliers or ())),
     }
@@ -101,7 +125,7 @@ def _trace_rows(trace: series.Trace) -> Iterator[tuple[object, ...]]:
 
 
 def _latex(ranking: Ranking) -> str:
-    """Stored baselines that count as 0 everywhere are left out. A method without every task has no one number."""
+    """Stored baselines that count as 0 everywhere are left out. A method without every task has no aggregate."""
     shown = series.drawn(ranking)
     entries = [entry for entry in ranking.entries if entry in shown or entry.scores.pooled().any()]
     rows = [
@@ -111,14 +135,14 @@ def _latex(ranking: Ranking) -> str:
             + "‡" * bool(entry.departures)
             + "§" * bool(entry.start_multipliers),
             entry.track.removeprefix("model-"),
-            "-" if entry.group == PARTIAL else estimate_text(entry.strict_score, ".3f").replace(" ", "\n", 1),
+            "-" if entry.group == PARTIAL else estimate_text(entry.aggregate, ".3f").replace(" ", "\n", 1),
             "-" if entry.group == PARTIAL else f"{entry.mean_score:.3f}",
             miss_text(entry.worst_miss),
             *entry.cells(ranking.tasks),
         )
         for entry in entries
     ]
-    columns = ("Method", "Model", "Strict score", "Mean", "Worst\nmiss", *map(protocol.short_name, ranking.tasks))
-    notes = [note for note in ranking.notes() if not note.startswith("†")]
-    notes += ["† is given the multipliers."] * any(entry.given_multipliers for entry in entries)
-    return latex.document([latex.TaskTable(ranking.title, columns, rows, notes)], LEGEND)
+    columns = ("Method", "Model", ranking.protocol.metric.label, "Mean", "Worst\nmiss", *map(short_name, ranking.tasks))
+    notes = [note for note in ranking.notes() if note != GIVEN_NOTE]
+    notes += [GIVEN_NOTE] * any(entry.given_multipliers for entry in entries)
+    return latex.document([Table(ranking.title, columns, rows, notes)], ranking.protocol.legend)

@@ -8,10 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
-from massive_mimo_env import TASKS
 from solvers.benchmark import series, statistics
+from solvers.benchmark.entry import PARTIAL, Entry
 from solvers.benchmark.protocol import short_name
-from solvers.benchmark.ranking import PARTIAL, Entry, Ranking
+from solvers.benchmark.ranking import Ranking
 from solvers.plots import COLOURS, literal, new_figure
 
 _OWN_COLOURS = ("black", "#882255", "#332288", "#999933", "#44AA99", "#AA4499")
@@ -36,6 +36,10 @@ def _label(ranking: Ranking, entry: Entry) -> str:
     return f" {label}" if label.startswith("_") else label  # a legend would leave it out
 
 
+def _metric(ranking: Ranking) -> str:
+    return ranking.protocol.metric.label.lower()
+
+
 def _steps_axis(axes: Axes) -> None:
     axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     axes.set_xlabel("env steps")
@@ -44,22 +48,22 @@ def _steps_axis(axes: Axes) -> None:
 
 
 def intervals(ranking: Ranking) -> Figure:
-    """The one number of each method that has every task. Stored baselines at 0 are left out."""
+    """The aggregate score of each method that has every task. Stored baselines at 0 are left out."""
     shown = series.drawn(ranking)
     entries = [
-        entry for entry in ranking.entries if entry.group != PARTIAL and (entry in shown or entry.strict_score.value)
+        entry for entry in ranking.entries if entry.group != PARTIAL and (entry in shown or entry.aggregate.value)
     ]
     figure = new_figure(7, 1.2 + 0.32 * len(entries))
     axes = figure.subplots()
     for row, entry in enumerate(entries):
         colour = _style(ranking, entry)["color"]
-        axes.plot(entry.strict_score.value, row, "o", color=colour, markersize=5, clip_on=False)
-        if entry.strict_score.interval:
+        axes.plot(entry.aggregate.value, row, "o", color=colour, markersize=5, clip_on=False)
+        if entry.aggregate.interval:
             axes.plot(
-                entry.strict_score.interval, (row, row), color=colour, linewidth=7, alpha=0.35, solid_capstyle="butt"
+                entry.aggregate.interval, (row, row), color=colour, linewidth=7, alpha=0.35, solid_capstyle="butt"
             )
     axes.set_yticks(range(len(entries)), [_label(ranking, entry) for entry in entries])
-    axes.set(xlabel="strict score: interquartile mean and 95% interval", ylim=(len(entries) - 0.5, -0.5))
+    axes.set(xlabel=f"{_metric(ranking)}: interquartile mean and 95% interval", ylim=(len(entries) - 0.5, -0.5))
     axes.set_title(ranking.title)
     axes.grid(alpha=0.25)
     return figure
@@ -75,7 +79,7 @@ def profiles(ranking: Ranking, found: Sequence[tuple[Entry, statistics.Profile]]
         if profile.low is not None and profile.high is not None:
             shade = {"color": style["color"], "alpha": 0.12, "linewidth": 0}
             axes.fill_between(series.THRESHOLDS, profile.low, profile.high, step="post", **shade)
-    axes.set(xlabel="strict score τ", ylabel="share of runs above τ", xlim=(0, 1), ylim=(-0.02, 1.02))
+    axes.set(xlabel=f"{_metric(ranking)} τ", ylabel="share of runs above τ", xlim=(0, 1), ylim=(-0.02, 1.02))
     axes.set_title(ranking.title)
     axes.grid(alpha=0.25)
     axes.legend(loc="center left", bbox_to_anchor=(1.02, 0.5), frameon=False)
@@ -84,10 +88,10 @@ def profiles(ranking: Ranking, found: Sequence[tuple[Entry, statistics.Profile]]
 
 def curves(ranking: Ranking, found: Sequence[series.Curve]) -> Figure:
     """A panel of learning curves for each task."""
-    rows = len(ranking.tasks) // _TASKS_PER_ROW
+    rows = -(-len(ranking.tasks) // _TASKS_PER_ROW)
     figure = new_figure(11, 0.9 + 3 * rows)
     grid = figure.subplots(rows, _TASKS_PER_ROW, sharey=True, squeeze=False)
-    panels = dict(zip(ranking.tasks, grid.flat, strict=True))
+    panels = dict(zip(ranking.tasks, grid.flat, strict=False))
     lines = {}
     for curve in found:
         axes = panels[curve.task]
@@ -99,7 +103,7 @@ def curves(ranking: Ranking, found: Sequence[series.Curve]) -> Figure:
         axes.set(title=short_name(task), ylim=(-0.03, 1.05))
         _steps_axis(axes)
     for axes in grid[:, 0]:
-        axes.set_ylabel("strict score, or 0 if it is less")
+        axes.set_ylabel(f"{_metric(ranking)}, or 0 if it is less")
     figure.suptitle(f"{ranking.title}: interquartile mean and range over seeds")
     figure.legend(list(lines.values()), list(lines), loc="outside lower center", ncols=4, frameon=False)
     return figure
@@ -115,7 +119,7 @@ def multipliers(found: Sequence[series.Trace]) -> Figure:
     for trace in found:
         axes = panels[trace.entry.policy, trace.run.task]
         for cost in np.flatnonzero(trace.optimal):
-            is_delay = int(cost >= TASKS[trace.run.task].scenario.users)
+            is_delay = int(cost >= trace.entry.protocol.task_named(trace.run.task).scenario.users)
             style: dict[str, Any] = {"color": COLOURS[is_delay], "marker": "o", "markersize": 2, "markevery": [-1]}
             ratios = trace.learned[:, cost] / trace.optimal[cost]
             label = ("of a minimum rate", "of a delay limit")[is_delay]

@@ -5,19 +5,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from massive_mimo_env import TASKS, scoring_multipliers
+from massive_mimo_env import scoring_multipliers
 from massive_mimo_env.inputs.arrays import Floats
 from solvers.benchmark import statistics
-from solvers.benchmark.ranking import PARTIAL, Entry, Ranking
+from solvers.benchmark.entry import PARTIAL, Entry
+from solvers.benchmark.ranking import Ranking
 from solvers.reports.records import Point, Run
 from solvers.reports.statistics import interquartile_mean
 
 THRESHOLDS = np.linspace(0, 1, 201)
-"""The strict scores at which a performance profile is taken."""
+"""The scores at which a performance profile is taken."""
 
 
 class Curve(NamedTuple):
-    """A method's counted strict score on one task against its steps: the interquartile mean, and the range of seeds."""
+    """A method's counted score on one task against its steps: the interquartile mean, and the range of seeds."""
 
     entry: Entry
     task: str
@@ -64,7 +65,7 @@ def curves(ranking: Ranking) -> Iterator[Curve]:
             points = [_one_per_step(run.curve) for run in runs]
             steps = np.array([point.steps for point in points[0]])
             scores = [
-                np.interp(steps, [point.steps for point in each], [max(point.strict_score or 0, 0) for point in each])
+                np.interp(steps, [point.steps for point in each], list(map(ranking.protocol.counted_at, each)))
                 for each in points
             ]
             by_step = np.transpose(scores)
@@ -77,7 +78,7 @@ def traces(ranking: Ranking) -> Iterator[Trace]:
         for run in entry.all_runs:
             if points := _one_per_step([point for point in run.curve if point.multipliers is not None]):
                 learned = np.array([point.multipliers for point in points])
-                optimal = np.array(scoring_multipliers(TASKS[run.task]))
+                optimal = np.array(scoring_multipliers(ranking.protocol.task_named(run.task)))
                 yield Trace(entry, run, [point.steps for point in points], learned, optimal)
 
 

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 
 from massive_mimo_env.inputs.arrays import Floats
-from solvers.benchmark.protocol import SEEDS
 from solvers.reports.statistics import FEWEST_FOR_INTERVAL, Estimate, interquartile_mean
 
 _RESAMPLES = 10_000
@@ -39,7 +38,7 @@ class Scores(NamedTuple):
 
     def pooled(self) -> Floats:
         """All scores along the last axis. Tasks with fewer runs repeat theirs, so that all tasks weigh the same."""
-        runs = math.lcm(*(each.shape[-1] for each in self.by_task.values())) if self.trained else len(SEEDS)
+        runs = math.lcm(*(each.shape[-1] for each in self.by_task.values())) if self.trained else FEWEST_FOR_INTERVAL
         return np.concatenate([each.repeat(runs // each.shape[-1], axis=-1) for each in self.by_task.values()], axis=-1)
 
 

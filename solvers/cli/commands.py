@@ -22,7 +22,8 @@ from massive_mimo_env.targets import Target
 from solvers.agents import RECIPES
 from solvers.agents.saved import behind_normaliser, is_pickle, is_saved_model, load_model, load_pickled_policy
 from solvers.baselines.references import REFERENCES, remarks
-from solvers.benchmark import BUDGET, SEEDS, SUITES, Ranking, run_benchmark
+from solvers.benchmark import Ranking, run_benchmark
+from solvers.benchmark.suites import PROTOCOL_OF_SUITE
 from solvers.cli import options, output
 from solvers.cli.listing import print_catalogue
 from solvers.optimum.dispatch import method_for, required_score_reference
@@ -302,19 +303,20 @@ def _resumable(out: Path) -> Iterator[None]:
 @app.command(short_help="Run your method under the protocol, and rank it among ours.")
 def benchmark(
     agents: options.Agents = None,
-    suite: Annotated[str, typer.Option(metavar="NAME", help=f"One of {', '.join(SUITES)}.")] = "small",
+    suite: Annotated[str, typer.Option(metavar="NAME", help=f"One of {', '.join(PROTOCOL_OF_SUITE)}.")] = "small",
     out: Annotated[
         Path | None,
         typer.Option(metavar="DIR", help="The folder for the runs, tables and pictures. With a method, benchmark."),
     ] = None,
     references: options.References = None,
     seeds: Annotated[
-        int,
-        typer.Option(metavar="N", help="Runs per agent, with seeds from 0. Another number is outside the protocol."),
-    ] = len(SEEDS),
+        int | None,
+        typer.Option(metavar="N", help="Runs per agent and task. Any other number than 5 is outside the protocol."),
+    ] = None,
     steps: Annotated[
-        int, typer.Option(metavar="N", help="The budget of a run. Another is outside the protocol.")
-    ] = BUDGET,
+        int | None,
+        typer.Option(metavar="N", help="The budget of a run. The protocol's is 1,000,000, or 10,000 for live."),
+    ] = None,
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
 ) -> None:

@@ -1,31 +1,25 @@
 """What the commands print. Results go to standard output, and all else to standard error."""
 
-import os
 import shutil
-import sys
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
-from rich import box
-from rich.cells import cell_len
-from rich.console import Console
-from rich.table import Table
-from rich.text import Text
 
 from massive_mimo_env import Scenario, Task, link_gains
 from massive_mimo_env.gain_maps.reading import Survey
 from massive_mimo_env.inputs.arrays import Floats
 from massive_mimo_env.objectives import ENERGY_EFFICIENCY
-from solvers.benchmark.ranking import LEGEND, Ranking
+from solvers.benchmark.ranking import Ranking
 from solvers.optimum.recorded.expectation import constant_metrics
 from solvers.optimum.sampled import BracketedOptimum, SampledOptimum
 from solvers.optimum.solution import Solution
+from solvers.reports import console
+from solvers.reports.table import Table
 from solvers.scoring.summary import MOST_USERS_LISTED, number_text, plus_minus
-from solvers.site.answer import Part
 from solvers.study.report import Report
 from solvers.utils.size import summed_states
-from solvers.utils.streams import complain, is_terminal, printable, say, write_output
+from solvers.utils.streams import complain, say
 
 __all__ = [
     "complain",
@@ -42,48 +36,13 @@ __all__ = [
 ]
 
 _HEADING_WIDTH = 11
-_COLUMN_GAP = 2
 _TYPICAL_SAMPLES = 500
 _UNHEARD_DB = -150.0
-_ANY_WIDTH = 10_000
 
 
 def print_table(title: str, columns: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    """Print a title and a table. One that is wider than the terminal comes in parts, so that no number is cut."""
-    cells = [[printable(cell) for cell in row] for row in rows]
-    say(f"{title}\n")
-    for shown in _parts(columns, cells, Console().width if is_terminal(sys.stdout) else _wanted_width()):
-        table = Table(box=box.SIMPLE_HEAD, padding=(0, 0, 0, 1), pad_edge=False, show_edge=False)
-        for index in shown:
-            table.add_column(Text(columns[index]), justify="right" if index else "left", no_wrap=True)
-        for row in cells:
-            table.add_row(*(Text(row[index]) for index in shown))
-        console = Console(width=_ANY_WIDTH)
-        with console.capture() as drawn:
-            console.print(table)
-        write_output(drawn.get())
-        say("")
-
-
-def _wanted_width() -> int:
-    """The width of output to a file or a pipe."""
-    columns = os.environ.get("COLUMNS", "")
-    return int(columns) if columns.isdecimal() else _ANY_WIDTH
-
-
-def _parts(columns: Sequence[str], rows: Sequence[Sequence[str]], width: int) -> list[list[int]]:
-    """The columns of each part of a table. Every part begins with the first column."""
-    widths = [
-        max(map(cell_len, [*heading.splitlines(), *(row[index] for row in rows), ""]))
-        for index, heading in enumerate(columns)
-    ]
-    parts = [[0]]
-    for index in range(1, len(columns)):
-        needed = sum(widths[shown] + _COLUMN_GAP for shown in parts[-1]) + widths[index]
-        if needed > width and len(parts[-1]) > 1:
-            parts.append([0])
-        parts[-1].append(index)
-    return parts
+    """Print a title and a table."""
+    console.show(Table(title, columns, list(rows)))
 
 
 def print_list(title: str, entries: Mapping[str, str]) -> None:
@@ -281,10 +240,7 @@ def print_recording(name: str, task: Task, all_users: bool) -> None:
 def print_report(report: Report) -> None:
     """Print a study's tables and notes."""
     for task in report.summaries:
-        columns = [textwrap.fill(column, _HEADING_WIDTH) for column in report.columns(task)]
-        print_table(task, columns, report.rows(task))
-        for note in report.notes(task):
-            say(f"- {note}")
+        console.show(report.table_of(task), _HEADING_WIDTH)
         say("")
     say(report.legend)
     say(f"\nThe tables, plots and runs are in {report.folder.path}: start with report.md.")
@@ -293,20 +249,18 @@ def print_report(report: Report) -> None:
 def print_ranking(ranking: Ranking) -> None:
     """Print a suite's tables and notes, and last the place of each method that was run."""
     for table in ranking.tables():
-        print_table(table.title, [printable(column) for column in table.columns], table.rows)
+        console.show(table)
     for note in ranking.notes():
         say(f"- {note}")
-    say(f"\n{LEGEND}\n")
+    say(f"\n{ranking.protocol.legend}\n")
     for sentence in ranking.verdicts():
         say(sentence)
 
 
-def print_answer(parts: Sequence[Part]) -> None:
+def print_answer(parts: Sequence[Table]) -> None:
     """Print what better power control saves."""
     for part in parts:
         if part.columns:
             say("")
-            print_table(part.text, [textwrap.fill(column, _HEADING_WIDTH) for column in part.columns], part.rows)
-        else:
-            say(part.text)
+        console.show(part, _HEADING_WIDTH)
     say("")

@@ -1,9 +1,10 @@
-"""A study's tables in LaTeX: a whole document that pdfLaTeX compiles, with one booktabs table for each task."""
+"""Each `Table` in LaTeX's booktabs, within a whole document that pdfLaTeX compiles."""
 
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Iterable
+
+from solvers.reports.table import Table
 
 _PREAMBLE = r"""\documentclass{article}
 \usepackage[margin=25mm]{geometry}
@@ -68,16 +69,6 @@ _GREEK = {
 }
 
 
-class TaskTable(NamedTuple):
-    """What is shown of one task, as plain text."""
-
-    title: str
-    columns: Sequence[str]
-    rows: Sequence[Sequence[str]]
-    """A line break in a cell or in a heading is kept."""
-    notes: Sequence[str]
-
-
 def escaped(text: str) -> str:
     """Text that LaTeX shows as it is. A character that its basic fonts lack stands as its code point."""
     plain = "".join(map(_character, unicodedata.normalize("NFC", " ".join(text.split()))))
@@ -108,7 +99,7 @@ def _cell(text: str, alignment: str, anchor: str = "t") -> str:
     return rf"\begin{{tabular}}[{anchor}]{{@{{}}{alignment}@{{}}}}{stacked}\end{{tabular}}"
 
 
-def _table(table: TaskTable, legend: str) -> str:
+def _table(table: Table, legend: str) -> str:
     alignments = "l" + "r" * (len(table.columns) - 1)
     headings = [_cell(column, alignment, "b") for column, alignment in zip(table.columns, alignments, strict=True)]
     rows = [" & ".join(map(_cell, row, alignments)) + r" \\" for row in table.rows]
@@ -134,6 +125,9 @@ def _table(table: TaskTable, legend: str) -> str:
     )
 
 
-def document(tables: Iterable[TaskTable], legend: str) -> str:
-    """The text of `report.tex`. The `legend` goes into each caption."""
+def document(tables: Iterable[Table], legend: str) -> str:
+    """The text of a .tex file. The `legend` goes into each caption."""
     return _PREAMBLE + "".join(f"\n{_table(table, legend)}\n" for table in tables) + "\n\\end{document}\n"
+
+
+TaskTable = Table  # its name up to release 1.3.0

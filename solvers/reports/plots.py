@@ -12,7 +12,8 @@ from matplotlib.ticker import EngFormatter
 from solvers.agents.recipes import RECIPES
 from solvers.baselines.references import OPTIMA, REFERENCES
 from solvers.plots import COLOURS, literal, new_figure
-from solvers.reports.records import CURVE_SAMPLES, QUEUE_METRICS, Point, Run, Shown
+from solvers.reports.metrics import METRICS
+from solvers.reports.records import CURVE_SAMPLES, QUEUE_METRICS, Point, Run
 from solvers.reports.statistics import Summary, interquartile_mean
 
 Tasks = Mapping[str, Sequence[Summary]]
@@ -53,14 +54,14 @@ def _style(summary: Summary, summaries: Sequence[Summary]) -> tuple[str, str]:
 
 
 def _axis_label(field: str, summaries: Sequence[Summary]) -> str:
-    heading = Shown.of(field, summaries[0].runs[0].units).heading
+    heading = METRICS[field].heading(summaries[0].runs[0].units)
     return heading[0].lower() + heading[1:]
 
 
 def _value(point: Point, field: str, summary: Summary) -> float:
     """In the unit of its `_axis_label`."""
-    value = getattr(point, field)
-    return math.nan if value is None else value * Shown.of(field, summary.runs[0].units).factor
+    value = point.value(field)
+    return math.nan if value is None else value * METRICS[field].unit_in(summary.runs[0].units).factor
 
 
 def _of_queues(summaries: Sequence[Summary]) -> dict[str, str]:

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from importlib import metadata
-from typing import Any, NamedTuple
+from typing import Any
 
 import massive_mimo_env
 from massive_mimo_env.inputs import checks
@@ -15,6 +15,7 @@ from massive_mimo_env.inputs.arrays import Floats
 from massive_mimo_env.objectives import OBJECTIVES
 from massive_mimo_env.units import Units
 from solvers.agents.recipes import TOLD_THE_LOAD
+from solvers.reports.metrics import METRICS, optional_metrics
 from solvers.scoring.estimates import LATE_NOTE
 from solvers.scoring.result import Evaluation
 from solvers.scoring.verdict import MET, MISSED, UNDECIDED, UNDECIDED_NOTE, VERDICTS
@@ -23,21 +24,10 @@ _LIBRARIES = ("gymnasium", "numpy", "scipy", "numba", "stable-baselines3", "torc
 _HUGE = 1e300
 CURVE_SAMPLES = 2000
 """The slots behind each point of a learning curve, where the metrics are sampled."""
-QUEUE_METRICS = {
-    "worst_delay": "Worst delay (slots)",
-    "worst_excess_delay": "Worst excess delay (slots)",
-    "worst_loss": "Worst share of packets lost",
-}
-OPTIONAL_METRICS = {
-    **QUEUE_METRICS,
-    "fifth_percentile_rate": "5th percentile rate (bit/s/Hz)",
-    "decision_ms": "Time per decision (ms)",
-    "mean_power_mw": "Transmit power (mW)",
-    "network_efficiency": "Network efficiency (bit/s/Hz per mW)",
-    "megabits_per_joule": "Network efficiency (Mbit/J)",
-}
-"""The fields of a `Point` that only some rows have, and their headings."""
-_HEADINGS = {"worst_shortfall": "Worst shortfall (bit/s/Hz)", **OPTIONAL_METRICS}
+QUEUE_METRICS = {name: METRICS[name].heading(Units()) for name in ("worst_delay", "worst_excess_delay", "worst_loss")}
+"""The headings of the metrics that only tasks with queues have."""
+OPTIONAL_METRICS = {metric.name: metric.heading(Units()) for metric in optional_metrics()}
+"""The headings of the metrics that only some rows have. New code reads `metrics.METRICS`."""
 # What each stored field may hold: a type, a [list of], a {dict of}, or one of a (tuple of) those.
 _NUMBER = (int, float)
 _NONE = type(None)
@@ -75,22 +65,6 @@ def _fits(value: object, kind: Any) -> bool:
     if isinstance(kind, set):
         return isinstance(value, dict) and _fits(list(value.values()), list(kind))
     return isinstance(value, kind)
-
-
-class Shown(NamedTuple):
-    """How a table or a picture shows a field of a `Point`."""
-
-    heading: str
-    factor: float
-    """The stored value, times this, has the heading's unit."""
-
-    @classmethod
-    def of(cls, name: str, units: Units) -> "Shown":
-        """For the field with this name."""
-        of_rates = dict.fromkeys(("worst_shortfall", "fifth_percentile_rate"), units.rate)
-        unit = (of_rates | dict.fromkeys(("worst_delay", "worst_excess_delay"), units.delay)).get(name)
-        heading = _HEADINGS.get(name, name)
-        return cls(heading, 1.0) if unit is None else cls(unit.heading(heading.partition(" (")[0]), unit.factor)
 
 
 def versions() -> dict[str, str]:
@@ -136,19 +110,29 @@ class Point:
     """All rates over all consumed power, in bit/s/Hz per mW."""
     megabits_per_joule: float | None = None
     """The same, where the task has a bandwidth."""
+    further: Mapping[str, float] = field(default_factory=dict)
+    """The metrics that have no field above, by name. `value` reads both kinds."""
 
     def __post_init__(self) -> None:
         checks.integer("steps", self.steps, 0, 2**62)
         checks.real("energy_efficiency", self.energy_efficiency, 0, _HUGE)
+        checks.real("worst_shortfall", self.worst_shortfall, 0, _HUGE)
         if self.objective_value is None:
             object.__setattr__(self, "objective_value", self.energy_efficiency)
-        checks.real("objective_value", self.objective_value, -_HUGE, _HUGE)
-        checks.real("worst_shortfall", self.worst_shortfall, 0, _HUGE)
-        for name in ("score", "strict_score", *OPTIONAL_METRICS):
-            if getattr(self, name) not in (None, math.inf if "delay" in name else None):
-                checks.real(name, getattr(self, name), -_HUGE, _HUGE)
+        for metric in METRICS.values():
+            value = self.value(metric.name)
+            if value is not None and not (value == math.inf and metric.can_be_infinite):
+                checks.real(metric.name, value, -_HUGE, _HUGE)
         if not _fits(self.multipliers, ([_NUMBER], _NONE)):
             raise ValueError(f"multipliers={checks.show(self.multipliers)} is not valid")
+
+    def value(self, name: str) -> float | None:
+        """The value of a metric, or `None` if this point has none.
+
+        Args:
+            name: A key of `METRICS`.
+        """
+        return getattr(self, name) if name in self.__dataclass_fields__ else vars(self).get("further", {}).get(name)
 
     def with_multipliers(self, multipliers: Floats | None) -> "Point":
         """A copy with these, rounded."""
@@ -156,23 +140,21 @@ class Point:
         return dataclasses.replace(self, multipliers=rounded)
 
     @classmethod
-    def of(cls, result: Evaluation, steps: int = 0) -> "Point":
-        """The point of an evaluation after so many steps."""
-        delay, loss = (None if each is None else float(each.max()) for each in (result.delays_slots, result.losses))
-        return cls(
-            steps,
-            result.energy_efficiency,
-            result.worst_shortfall,
-            result.score,
-            delay,
-            result.worst_excess_delay,
-            loss,
-            objective_value=result.objective_value,
-            strict_score=result.strict_score,
-            mean_power_mw=result.mean_power_mw,
-            network_efficiency=result.network_efficiency,
-            megabits_per_joule=result.megabits_per_joule,
-        )
+    def of(cls, result: Evaluation, steps: int = 0, measured: Mapping[str, float] | None = None) -> "Point":
+        """The point of an evaluation.
+
+        Args:
+            result: The evaluation.
+            steps: The training steps before it.
+            measured: Metrics that were found beside it, such as "decision_ms".
+        """
+        measured = measured or {}
+        is_timed = "decision_ms" in measured
+        metrics = [metric for metric in METRICS.values() if is_timed or not metric.only_when_timed]
+        values: dict[str, Any] = {metric.name: metric.value_in(result) for metric in metrics} | dict(measured)
+        with_field = {name: value for name, value in values.items() if name in cls.__dataclass_fields__}
+        further = {name: float(value) for name, value in values.items() if name not in with_field and value is not None}
+        return cls(steps, **with_field, further=further)
 
 
 @dataclass(frozen=True)
@@ -290,11 +272,7 @@ class Run:
             decision_seconds: The policy's time for one observation, if it was measured.
             **fields: Other fields to set.
         """
-        last = Point.of(result, steps)
-        if decision_seconds is not None:
-            # A queue is often empty, and then sends nothing.
-            low_rate = result.fifth_percentile_rate if result.delays_slots is None else None
-            last = dataclasses.replace(last, fifth_percentile_rate=low_rate, decision_ms=1e3 * decision_seconds)
+        last = Point.of(result, steps, None if decision_seconds is None else {"decision_ms": 1e3 * decision_seconds})
         return dataclasses.replace(
             self,
             curve=[*self.curve, last],

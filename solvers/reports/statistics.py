@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from massive_mimo_env.inputs.arrays import Floats
 from massive_mimo_env.objectives import OBJECTIVES, Objective
-from solvers.reports.records import OPTIONAL_METRICS, Run, Shown
+from solvers.reports.metrics import METRICS, optional_metrics
+from solvers.reports.records import Run
 from solvers.scoring.verdict import VERDICTS
 
 FEWEST_FOR_INTERVAL = 5
@@ -77,7 +78,7 @@ class Summary:
     feasible_runs: int
     """How many meet every limit."""
     further: Mapping[str, Estimate] = field(default_factory=dict)
-    """An estimate for each of the `OPTIONAL_METRICS` that the task has."""
+    """An estimate for each of the optional metrics that every run has."""
     objective_value: Estimate = None  # type: ignore[assignment]
     """The mean of the task's objective."""
     strict_score: Estimate | None = None
@@ -86,21 +87,27 @@ class Summary:
     @classmethod
     def of(cls, runs: Sequence[Run]) -> "Summary":
         """The summary of a policy's runs on one task."""
-        scores = [run.result.score for run in runs if run.result.score is not None]
-        strict_scores = [run.result.strict_score for run in runs if run.result.strict_score is not None]
-        shortfalls = [run.result.worst_shortfall for run in runs]
-        further = {name: [getattr(run.result, name) for run in runs] for name in OPTIONAL_METRICS}
+        values = {name: [run.result.value(name) for run in runs] for name in METRICS}
+        estimates = {name: Estimate.of(each) for name, each in values.items() if None not in each}  # type: ignore[arg-type]
         return cls(
             runs=runs,
-            score=Estimate.of(scores) if len(scores) == len(runs) else None,
-            strict_score=Estimate.of(strict_scores) if len(strict_scores) == len(runs) else None,
-            energy_efficiency=Estimate.of([run.result.energy_efficiency for run in runs]),
-            objective_value=Estimate.of([run.result.objective_value for run in runs]),
-            worst_shortfall=Estimate.of(shortfalls),
-            largest_shortfall=max(shortfalls),
+            score=estimates.get("score"),
+            strict_score=estimates.get("strict_score"),
+            energy_efficiency=estimates["energy_efficiency"],
+            objective_value=estimates["objective_value"],
+            worst_shortfall=estimates["worst_shortfall"],
+            largest_shortfall=max(run.result.worst_shortfall for run in runs),
             feasible_runs=sum(run.feasible for run in runs),
-            further={name: Estimate.of(values) for name, values in further.items() if None not in values},
+            further={metric.name: estimates[metric.name] for metric in optional_metrics() if metric.name in estimates},
         )
+
+    def estimate(self, name: str) -> Estimate | None:
+        """A metric over the seeds, in the model's own unit. It is `None` unless every run has a value.
+
+        Args:
+            name: A key of `METRICS`.
+        """
+        return getattr(self, name) if METRICS[name].in_every_report else self.further.get(name)
 
     @property
     def sampling_error(self) -> float | None:
@@ -122,18 +129,25 @@ class Summary:
         return ", ".join(f"{counts[verdict]} {verdict or 'with none'}" for verdict in found)
 
     @property
+    def spread(self) -> str:
+        """What the low and the high ends of its estimates are: "range", "95% interval", or "" for a single run."""
+        if self.energy_efficiency.interval is None:
+            return ""
+        return "range" if self.energy_efficiency.is_range else "95% interval"
+
+    @property
     def objective(self) -> Objective:
         """What its task maximises."""
         return OBJECTIVES[self.runs[0].objective]
 
     def shown(self, name: str) -> Estimate | None:
-        """The shortfall or one of `further`, in the units of its task.
+        """As `estimate`, in the units of the task.
 
         Args:
-            name: "worst_shortfall", or a key of `further`.
+            name: A key of `METRICS`.
         """
-        estimate = self.worst_shortfall if name == "worst_shortfall" else self.further.get(name)
-        return estimate and estimate.scaled(Shown.of(name, self.runs[0].units).factor)
+        estimate = self.estimate(name)
+        return estimate and estimate.scaled(METRICS[name].unit_in(self.runs[0].units).factor)
 
     @property
     def policy(self) -> str:
@@ -148,3 +162,12 @@ class Summary:
 
 def _widest(intervals: Sequence[Sequence[float] | None]) -> float | None:
     return max(((high - low) / 2 for low, high in filter(None, intervals)), default=None)
+
+
+def estimate_text(estimate: Estimate | None, style: str) -> str:
+    """An estimate and any interval or range, in a format such as ".3f"."""
+    if estimate is None:
+        return "none"
+    pattern = " ({} to {})" if estimate.is_range else " [{}, {}]"
+    interval = estimate.interval and pattern.format(*(format(end, style) for end in estimate.interval))
+    return f"{estimate.value:{style}}{interval or ''}"

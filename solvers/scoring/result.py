@@ -11,6 +11,7 @@ from massive_mimo_env.objectives import ENERGY_EFFICIENCY, OBJECTIVES
 from massive_mimo_env.units import Units
 from solvers.optimum.objective_fields import InUsersUnits, ObjectiveFields
 from solvers.optimum.solution import RATE_TOLERANCE
+from solvers.reports.metrics import METRICS
 from solvers.scoring.summary import PerUser, Row, number_text, plus_minus
 from solvers.scoring.verdict import MET, MISSED, Verdict, sampled_verdict
 
@@ -181,6 +182,9 @@ class Evaluation(ObjectiveFields, InUsersUnits):
         """Every field, ready for JSON."""
         fields = {**dataclasses.asdict(self), "exact": self.exact, "verdict": self.verdict}
         fields |= self._converted_fields()
+        fields |= {
+            name: each.value_in(self) for name, each in METRICS.items() if each.in_results and name not in fields
+        }
         return {key: value.tolist() if isinstance(value, np.ndarray) else value for key, value in fields.items()}
 
     def rows(self, all_users: bool = True) -> list[Row]:
@@ -202,6 +206,17 @@ class Evaluation(ObjectiveFields, InUsersUnits):
         return "\n".join([*lines, *self.notes])
 
     __str__ = table
+
+
+class _ScoringOne:
+    """The policy that scores 1, under the names that a result has for its own policy."""
+
+    def __init__(self, result: Evaluation, prefix: str) -> None:
+        self._result = result
+        self._prefix = prefix
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._result, f"{self._prefix}_{name}" if name in COMPARED_FIELDS else name)
 
 
 def _rows(result: Evaluation, all_users: bool) -> list[Row]:
@@ -226,13 +241,16 @@ def _rows(result: Evaluation, all_users: bool) -> list[Row]:
     rows.append((ENERGY_EFFICIENCY.heading, own, number_text(getattr(result, f"{prefix}_energy_efficiency")), ""))
 
     units = result.units
-    if result.mean_power_mw is not None:
-        own = number_text(result.mean_power_mw, result.mean_power_interval)
-        rows.append(("Mean transmit power (mW)", own, number_text(getattr(result, f"{prefix}_mean_power_mw")), ""))
-        factor = units.efficiency.factor
-        own = number_text(result.network_efficiency, result.network_efficiency_interval, factor)
-        best = number_text(getattr(result, f"{prefix}_network_efficiency"), factor=factor)
-        rows.append((units.efficiency.heading("Network efficiency"), own, best, ""))
+    for metric in (metric for metric in METRICS.values() if metric.in_results):
+        if (value := metric.value_in(result)) is not None:
+            factor = metric.unit_in(units).factor
+            interval = getattr(result, metric.interval_field) if metric.interval_field else None
+            best = (
+                metric.value_in(_ScoringOne(result, prefix)) if getattr(result, f"{prefix}_rates") is not None else None
+            )
+            rows.append(
+                (metric.heading(units), number_text(value, interval, factor), number_text(best, None, factor), "")
+            )
 
     for quantity in _per_user(result, prefix):
         rows += quantity.rows(all_users)

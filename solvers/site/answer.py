@@ -3,10 +3,11 @@
 import math
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
+from solvers.reports import table
+from solvers.reports.table import Table
 from solvers.site.savings import BASELINES, BEST, NO_LIMIT_BINDS, Saving, Savings, Share
-from solvers.study.report import markdown_table, plain_markdown
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,22 +35,9 @@ _NO_SAVING = Saving(Share(math.nan, None), Share(math.nan, None), math.nan)  # a
 _AS_TUNED = "The brackets are 95% intervals for these policies as they were tuned, which was on a sample too."
 
 
-class Part(NamedTuple):
-    """A paragraph, or a table with a title."""
-
-    text: str
-    columns: Sequence[str] = ()
-    rows: Sequence[Sequence[str]] = ()
-
-
-def markdown(parts: Sequence[Part]) -> str:
+def markdown(parts: Sequence[Table]) -> str:
     """The start of a report."""
-    blocks = ["## What better power control saves"]
-    for part in parts:
-        blocks.append(plain_markdown(part.text))
-        if part.columns:
-            blocks.append(markdown_table(part.columns, part.rows))
-    return "\n\n".join(blocks) + "\n"
+    return "\n\n".join(["## What better power control saves", *map(table.markdown, parts)]) + "\n"
 
 
 def _percent(share: Share, sign: str = "") -> str:
@@ -89,7 +77,7 @@ def _headlines(savings: Savings, new_folder: str) -> Iterator[str]:
         )
 
 
-def answer(savings: Savings, new_folder: str = "NEW_FOLDER") -> list[Part]:
+def answer(savings: Savings, new_folder: str = "NEW_FOLDER") -> list[Table]:
     """One sentence for each baseline, the policies' figures, and how to read them.
 
     Args:
@@ -114,9 +102,9 @@ def answer(savings: Savings, new_folder: str = "NEW_FOLDER") -> list[Part]:
         for policy in (BEST, *BASELINES)
     ]
     return [
-        *map(Part, _headlines(savings, new_folder)),
-        Part("Means over the users:", ("Policy", *figures, "Limits"), rows),
-        *map(Part, _notes(savings, new_folder)),
+        *map(Table, _headlines(savings, new_folder)),
+        Table("Means over the users:", ("Policy", *figures, "Limits"), rows),
+        *map(Table, _notes(savings, new_folder)),
     ]
 
 
@@ -164,7 +152,7 @@ def csv_rows(savings: Savings) -> Iterator[tuple[object, ...]]:
         yield baseline, *([None] * len(shares) if reason else shares), *means, *counts, reason
 
 
-def sweep_table(field: str, sweep: Mapping[float, Savings | None]) -> Part:
+def sweep_table(field: str, sweep: Mapping[float, Savings | None]) -> Table:
     """A row for each value of a field. `None` stands where the limits cannot be met."""
     rows = []
     for value, savings in sweep.items():
@@ -173,7 +161,7 @@ def sweep_table(field: str, sweep: Mapping[float, Savings | None]) -> Part:
             cells = [savings.why_no_saving(name) or _percent(savings.against(name).power) for name in BASELINES]
         rows.append((f"{value:g}", *cells, str(savings.failed_drops) if savings else "all"))
     columns = (field, *(f"Against {name}" for name in BASELINES), "Drops left out")
-    return Part(f"Transmit power saved at each {field}:", columns, rows)
+    return Table(f"Transmit power saved at each {field}:", columns, rows)
 
 
 def plot_sweep(field: str, sweep: Mapping[float, Savings]) -> "Figure":
@@ -209,3 +197,6 @@ def plot_sweep(field: str, sweep: Mapping[float, Savings]) -> "Figure":
     figure.legend(*power.get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
     figure.suptitle("The best policy against the loops, with 95% intervals")
     return figure
+
+
+Part = Table  # its name up to release 1.3.0

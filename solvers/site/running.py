@@ -10,12 +10,11 @@ from massive_mimo_env import Task
 from massive_mimo_env.inputs.files import write_text
 from massive_mimo_env.objectives import SUM_RATE
 from solvers.baselines.saved import save_policy
+from solvers.reports.table import Table, write_csv
 from solvers.site import answer
-from solvers.site.answer import Part
 from solvers.site.savings import Savings, energy_savings, fixed_drops
 from solvers.study import Study
 from solvers.study.folder import OPENING, Folder
-from solvers.study.report import write_csv
 
 POLICY_FILE = "policy.npz"
 _TABLE_FILE = "savings.csv"
@@ -44,12 +43,14 @@ def baselines_study(name: str, task: Task, drops: int | None, out: Path) -> Stud
     return study
 
 
-def write_answer(task: Task, drops: int | None, sweep: Sweep | None, out: Path) -> list[Part]:
+def write_answer(task: Task, drops: int | None, sweep: Sweep | None, out: Path) -> list[Table]:
     """Find the savings, and write their files. Where there are none, the parts say why."""
     new_folder = _free_folder_beside(out)
     found = _savings_or_reason(task, drops, new_folder)
     parts = (
-        [Part(f"There is no saving to report. {found}")] if isinstance(found, str) else answer.answer(found, new_folder)
+        [Table(f"There is no saving to report. {found}")]
+        if isinstance(found, str)
+        else answer.answer(found, new_folder)
     )
     by_value: dict[float, Savings | None] = {}
     if sweep is not None:
@@ -76,7 +77,7 @@ def write_answer(task: Task, drops: int | None, sweep: Sweep | None, out: Path) 
         written.add(_TABLE_FILE)
     write_text(out / OPENING, page)
     if earlier := [file for file in _FILES if file not in written and (out / file).exists()]:
-        parts.append(Part(f"Left from an earlier command, and not part of this answer: {', '.join(earlier)}."))
+        parts.append(Table(f"Left from an earlier command, and not part of this answer: {', '.join(earlier)}."))
     return parts
 
 

@@ -1,9 +1,9 @@
 """TensorBoard's event files for a run's learning curve. Stable-Baselines3 writes those of its training itself."""
 
-import dataclasses
 import time
 from pathlib import Path
 
+from solvers.reports.metrics import METRICS
 from solvers.reports.records import Point
 
 FOLDER = "tensorboard"
@@ -16,16 +16,15 @@ def log_point(folder: Path, point: Point) -> None:
     from tensorboard.compat.proto.summary_pb2 import Summary
     from tensorboard.summary.writer.record_writer import RecordWriter
 
-    metrics = dataclasses.asdict(point)
-    steps = metrics.pop("steps")
-    metrics |= {f"multiplier_{cost}": value for cost, value in enumerate(metrics.pop("multipliers") or ())}
+    metrics = {name: point.value(name) for name in METRICS}
+    metrics |= {f"multiplier_{cost}": value for cost, value in enumerate(point.multipliers or ())}
     values = [
         Summary.Value(tag=f"evaluation/{name}", simple_value=value)
         for name, value in metrics.items()
         if value is not None
     ]
     path = folder / "evaluation" / "events.out.tfevents.0"
-    events = [Event(wall_time=time.time(), step=steps, summary=Summary(value=values))]
+    events = [Event(wall_time=time.time(), step=point.steps, summary=Summary(value=values))]
     if not path.exists():
         events.insert(0, Event(wall_time=time.time(), file_version="brain.Event:2"))
     path.parent.mkdir(parents=True, exist_ok=True)

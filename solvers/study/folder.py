@@ -123,17 +123,22 @@ class Folder:
         if name in stored["references"]:
             return f"{name} was a policy in its stored runs"
         record = stored.get("own", {}).get(name)
-        changed = None
         if record and "inputs" in record:
-            changed = inputs.first_difference(record["inputs"], method.inputs)
+            if changed := inputs.first_difference(record["inputs"], method.inputs):
+                return f"{name} has changed since its stored runs ({changed})"
         elif record and record["checksum"] != method.checksum_of_release_1_2:
             return f"{name} has changed since its stored runs, or release 1.2.0 recorded too little to tell"
-        runs = filter(None, map(self.read, self._keys_of(name, stored, settings_of(study))))
-        for run in () if changed else runs:
-            if run.checksum not in (method.checksum, *([None] if record else [])):
+
+        for key in self._keys_of(name, stored, settings_of(study)):
+            run = self.read(key)
+            if run is None:
+                continue
+            is_of_release_1_2 = record is not None and run.checksum is None  # its runs had no checksum of their own
+            if run.checksum != method.checksum and not is_of_release_1_2:
                 return f"{name} has a run that was made from other code"
-            changed = changed or inputs.changed_file(run.inputs, method.folder)
-        return changed and f"{name} has changed since its stored runs ({changed})"
+            if changed := inputs.changed_file(run.inputs, method.folder):
+                return f"{name} has changed since its stored runs ({changed})"
+        return None
 
     @staticmethod
     def _keys_of(method: str, *plans: Settings) -> list[Key]:

@@ -107,9 +107,9 @@ def test_without_a_method_a_folder_gets_the_stored_ranking_and_takes_a_policy_la
 
 def test_the_worst_miss_and_the_mean_show_what_the_aggregate_score_hides(stored):
     runs = [run for run in stored if run.seed is not None and run.task in SUITES["small"]]
-    assert (len(runs), sum(protocol.worst_miss(run) > 0 for run in runs)) == (75, 64)
+    assert (len(runs), sum(protocol.V1.worst_miss(run) > 0 for run in runs)) == (75, 64)
     late = replace(next(run for run in runs if run.task == QUEUE_ID), rates=[7.96, 7.0], delays_slots=[3.0, 2.0])
-    assert protocol.worst_miss(late) == pytest.approx(0.2)
+    assert protocol.V1.worst_miss(late) == pytest.approx(0.2)
 
     leader = Ranking("all").entries[0]
     zeros = [replace(run, curve=[replace(run.result, strict_score=0)]) for run in leader.runs[QUEUE_ID]]
