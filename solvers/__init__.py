@@ -26,6 +26,7 @@ from solvers.baselines import (
 )
 from solvers.baselines.ergodic import ErgodicPolicy, ergodic_policy
 from solvers.baselines.saved import load_policy, save_policy
+from solvers.live.playing import play_live
 from solvers.optimum.dispatch import estimate_optimum, highest_common_rate, solve
 from solvers.optimum.per_slot.optimum import lagrangian_policy
 from solvers.optimum.sampled import BracketedOptimum, SampledOptimum
@@ -74,6 +75,7 @@ __all__ = [
     "open_loop_policy",
     "per_cell_adp_policy",
     "per_cell_policy",
+    "play_live",
     "random_policy",
     "save_policy",
     "seconds_per_decision",

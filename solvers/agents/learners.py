@@ -3,12 +3,14 @@
 import importlib
 import json
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 
 from massive_mimo_env import Task
 from massive_mimo_env.spaces import observation_space
+from solvers.agents.feedback_loop import FEEDBACK_SETTINGS, train_loop
 from solvers.agents.job import Trained, Training
 from solvers.agents.tabular import train_table, why_no_table
 from solvers.policies.models import CHANNEL_ATTRIBUTE, SCENARIO_ATTRIBUTE
@@ -34,6 +36,10 @@ _GRAPH_ASSUMES = (
     "It assumes that the levels are ordered by power, that interference adds up, that a queue follows the buffer's "
     "recursion, and that the costs are those of a minimum rate and of a mean delay."
 )
+_REPLAY_ASSUMES = (
+    "It also assumes that a rate is one smooth function of a weighted sum of the log gain, the level and the log "
+    "interference, and it never aims to lose under 0.5% of the packets."
+)
 _FROZEN_MULTIPLIERS = "Its multipliers are frozen when training ends, whereas those of its paper keep moving."
 
 
@@ -55,6 +61,7 @@ class Learner(NamedTuple):
     """Settings that a recipe need not state. They are stored with each run."""
     assumes: str = ""
     """What its rows say of the knowledge that is built into it, or of how it departs from its paper."""
+    needs_torch: bool = True
 
 
 def _network(policy: str | None = None, critic: str | None = None) -> Callable[[Training], Trained]:
@@ -73,12 +80,12 @@ def _train_in(module: str) -> Callable[[Training], Trained]:
     return lambda training: importlib.import_module(f"{__package__}.{module}").train(training)
 
 
-def _train_graph(training: Training) -> Trained:
-    from solvers.agents.graph_lagrangian import learn
-
+def _call_function(module: str, is_batched: bool, training: Training) -> Trained:
+    learn = importlib.import_module(f"{__package__}.{module}").learn
+    batch = {"num_envs": training.num_envs} if is_batched else {}
     make_env = training.make_env
     make_env.on_record = training.report
-    policy = learn(make_env, training.seed, training.steps, num_envs=training.num_envs, **training.settings)
+    policy = learn(make_env, training.seed, training.steps, **batch, **training.settings)
     setattr(policy, SCENARIO_ATTRIBUTE, json.dumps(training.task.scenario.to_dict()))
     setattr(policy, CHANNEL_ATTRIBUTE, training.task.channel)
     return Trained(policy, make_env.steps, policy.multipliers)
@@ -128,7 +135,12 @@ def _unknown_model(task: Task) -> str | None:
 
 LEARNERS = {
     "table": Learner(
-        train_table, (why_no_table,), algorithm="Q-learning", unused=_NO_NETWORK_OF_SB3, takes_multipliers=False
+        train_table,
+        (why_no_table,),
+        algorithm="Q-learning",
+        unused=_NO_NETWORK_OF_SB3,
+        takes_multipliers=False,
+        needs_torch=False,
     ),
     "plain": Learner(_network(), (_too_many_inputs,)),
     "ordered": Learner(_network("ordered"), (_too_many_inputs,)),
@@ -158,13 +170,30 @@ LEARNERS = {
         assumes=_FROZEN_MULTIPLIERS,
     ),
     "graph": Learner(
-        _train_graph,
+        partial(_call_function, "graph_lagrangian", True),
         (_is_no_sum, _starts_in_one_state, _buffer_too_long, _too_many_inputs),
         algorithm="Graph-Lagrangian",
         unused=(*_NO_NETWORK_OF_SB3, "dual"),
         takes_multipliers=False,
         defaults=GRAPH_SETTINGS,
         assumes=_GRAPH_ASSUMES,
+    ),
+    "replay": Learner(
+        partial(_call_function, "replay_lagrangian", False),
+        (_is_no_sum, _buffer_too_long, _too_many_inputs),
+        algorithm="Replay-Lagrangian",
+        unused=(*_NO_NETWORK_OF_SB3, "dual"),
+        takes_multipliers=False,
+        assumes=f"{_GRAPH_ASSUMES} {_REPLAY_ASSUMES}",
+    ),
+    "feedback": Learner(
+        train_loop,
+        algorithm="Feedback-loop",
+        unused=(*_NO_NETWORK_OF_SB3, "dual"),
+        takes_multipliers=False,
+        defaults=FEEDBACK_SETTINGS,
+        assumes="It assumes that a higher level lowers each of the user's own costs.",
+        needs_torch=False,
     ),
 }
 """`networks` describes the ordered ones, `afterstates` and `per_user_ppo` those critics, and `shared` its network."""

@@ -33,7 +33,13 @@ _PID_DEPARTURES = (
     "Unlike its paper, it applies each multiplier one batch late, has no cost critic, and does not smooth the "
     "PID terms."
 )
-_OWN_ALGORITHMS = {"Q-learning": "table", "Graph-Lagrangian": "graph"}  # with their learners
+OWN_ALGORITHMS = {
+    "Q-learning": "table",
+    "Graph-Lagrangian": "graph",
+    "Replay-Lagrangian": "replay",
+    "Feedback-loop": "feedback",
+}
+"""The algorithms that are not of Stable-Baselines3, with their learners."""
 _FLAGS = ("ordered", "afterstates", "shared")
 _FLAGS_OF = {
     "per-user": {"shared", "afterstates"},
@@ -47,8 +53,7 @@ class Recipe:
     """How one agent is trained, and which tasks it suits."""
 
     algorithm: str | type
-    """An algorithm of Stable-Baselines3 or sb3-contrib, as a name or as a class; "Q-learning"; or
-    "Graph-Lagrangian"."""
+    """An algorithm of Stable-Baselines3 or sb3-contrib, as a name or as a class; or a key of `OWN_ALGORITHMS`."""
     steps: int = DEFAULT_STEPS
     """The default budget, over all envs."""
     num_envs: int = 1
@@ -78,11 +83,11 @@ class Recipe:
 
     def __post_init__(self) -> None:
         if not isinstance(self.algorithm, str | type) or not (
-            self.algorithm in _OWN_ALGORITHMS or setup_of(self.algorithm)
+            self.algorithm in OWN_ALGORITHMS or setup_of(self.algorithm)
         ):
             raise ValueError(
                 f"algorithm={checks.show(self.algorithm)} is not known: use one of {', '.join(ALGORITHMS)}, "
-                "a class that derives from one, 'Q-learning' or 'Graph-Lagrangian'."
+                f"a class that derives from one, or one of {', '.join(OWN_ALGORITHMS)}."
             )
         checks.integer("steps", self.steps, 1, 10**12)
         checks.integer("num_envs", self.num_envs, 1, limits.ENVS)
@@ -135,7 +140,7 @@ class Recipe:
     @property
     def _implied_learner(self) -> str:
         by_flags = (name for name, flags in _FLAGS_OF.items() if all(getattr(self, flag) for flag in flags))
-        return _OWN_ALGORITHMS.get(str(self.algorithm)) or next(by_flags, "plain")
+        return OWN_ALGORITHMS.get(str(self.algorithm)) or next(by_flags, "plain")
 
     @property
     def _implied_rule(self) -> str:
@@ -164,6 +169,13 @@ class Recipe:
         length = self.settings.get("n_steps", self.settings.get("train_freq", setup.rollout_steps if setup else 1))
         rollout = self.num_envs * (length if isinstance(length, int) else 1)
         return replace(self, steps=min(self.steps, max(rollout, budget // rollout * rollout)))
+
+    def on_one_env(self) -> "Recipe":
+        """A copy for a live run, which has one network. Its rollouts keep their size."""
+        setup = setup_of(self.algorithm)
+        lengths = {name: self.settings.get(name) for name in ("n_steps", "train_freq")} if setup else {}
+        longer = {name: self.num_envs * length for name, length in lengths.items() if isinstance(length, int)}
+        return replace(self.with_settings(**longer), num_envs=1)
 
     @property
     def algorithm_name(self) -> str:
@@ -223,7 +235,7 @@ class Recipe:
         Args:
             name: The agent's, for the message.
         """
-        if not self.tabular:
+        if LEARNERS[self.learner].needs_torch:
             require_extra("stable_baselines3", "rl", f"The agent {name}")
         setup = setup_of(self.algorithm)
         if setup and importlib.util.find_spec(setup.package) is None:
@@ -358,6 +370,14 @@ AGENTS = {
         "A model-free graph network that follows its critic's gradient. For all sizes.",
         Recipe("Graph-Lagrangian", num_envs=128, settings=GRAPH_SETTINGS, dual={}),
     ),
+    "replay-lagrangian": Agent(
+        "A model-free learner that keeps every slot, and searches on its critic. For live runs.",
+        Recipe("Replay-Lagrangian", 10_000),
+    ),
+    "feedback-loop": Agent(
+        "Each user's level follows its own cost. For live runs; it needs no torch.",
+        Recipe("Feedback-loop", 10_000),
+    ),
     "ppo-pid": Agent("PPO with a PID controller for each multiplier.", _PID, {"binned queues": _QUEUE_PID}),
     "p3o": Agent("PPO on an exact penalty.", _P3O, {"binned queues": _QUEUE_P3O}),
     "ppo-state-augmented": Agent(
@@ -375,14 +395,17 @@ def _kinds_of(task: Task) -> list[str]:
     return ["on or off"] * ON_OR_OFF.is_met_by(task) + ["roaming"] * task.scenario.roaming
 
 
-def recipe_for(agent: str, scenario: Target | None) -> Recipe:
-    """An agent's recipe for a task or, with `None`, its usual one."""
+def recipe_for(agent: str, scenario: Target | None, live: bool = False) -> Recipe:
+    """An agent's recipe for a task or, with `None`, its usual one. Some agents have others for a `live` run."""
     recipe = RECIPES[agent]
     if scenario is None:
         return recipe
     task = as_task(scenario)
     variants = AGENTS[agent].variants if agent in AGENTS else {}
-    variant = next((variants[kind] for kind in _kinds_of(task) if kind in variants), None)
+    kinds = _kinds_of(task)
+    if live:
+        kinds = [*(f"live, {kind}" for kind in kinds), "live", *kinds]
+    variant = next((variants[kind] for kind in kinds if kind in variants), None)
     if variant is None:  # the ordered networks need bins, so with other queues the usual ones look ahead
         looks_ahead = task.traffic.has_queues and not task.binned and "gamma" in recipe.settings
         return recipe.with_settings(gamma=0.9) if looks_ahead else recipe

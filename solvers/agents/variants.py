@@ -1,12 +1,14 @@
 """A recipe with some of its settings changed, by name."""
 
 import dataclasses
+import importlib
 import inspect
 from collections.abc import Mapping
 from typing import Any
 
 from massive_mimo_env.inputs import checks
 from solvers.agents.algorithms import class_of, setup_of
+from solvers.agents.feedback_loop import FEEDBACK_SETTINGS
 from solvers.agents.recipes import Recipe
 from solvers.agents.tabular import PrimalDualQLearning
 
@@ -40,8 +42,8 @@ def _keywords_of(recipe: Recipe) -> list[str]:
         kind: type = PrimalDualQLearning
     elif setup_of(recipe.algorithm):
         kind = class_of(recipe.algorithm)
+    elif recipe.learner == "feedback":
+        return list(FEEDBACK_SETTINGS)
     else:
-        from solvers.agents.graph_lagrangian import Settings
-
-        kind = Settings
+        kind = importlib.import_module(f"{__package__}.{recipe.learner}_lagrangian").Settings
     return [name for name in inspect.signature(kind).parameters if name not in ("env", "scenario", "seed")]

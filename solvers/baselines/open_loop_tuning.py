@@ -18,6 +18,7 @@ ALPHAS = (0.0, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
 _FINALISTS = 2  # values of α that are tuned again, on a larger sample
 _MOST_CELLS_AT_EVERY_ALPHA = 4  # with more, only the finalists get a P0 for each cell
 _FIRST_CELL_STEP_DB = 6.4
+_SWEEP_STEPS_DB = (6.4, 3.2, 1.6)
 _COARSE_STEP_DB = 0.4
 _FINE_STEP_DB = 0.03
 _FINE_CELL_STEP_DB = 0.1
@@ -119,6 +120,12 @@ class OpenLoopSearch:
 
     def _with_cell_p0(self, settings: Sequence[Setting]) -> list[Setting]:
         directions = [*self._cell_groups, self._all_cells]
+        if self._task.traffic.has_queues and not self._trials.is_exact(fine=False):
+            # A trial simulates many slots in a row, so there is only time for one sweep with each step.
+            setting = min(settings, key=self._rough_rank)
+            for step_db in _SWEEP_STEPS_DB:
+                setting = self._swept(setting, directions, step_db, self._rough_rank)
+            return [setting]
         starts = settings if len(self._cell_groups) <= _MOST_CELLS_AT_EVERY_ALPHA else self._finalists(settings)
         rough = [self._descended(each, directions, _FIRST_CELL_STEP_DB, _COARSE_STEP_DB, fine=False) for each in starts]
         best = min(rough, key=self._rough_rank)
@@ -131,15 +138,23 @@ class OpenLoopSearch:
     def _descended(
         self, setting: Setting, directions: Sequence[Floats], step_db: float, last_step_db: float, fine: bool
     ) -> Setting:
-        """Along each direction in turn, move to the best of three points. Halve the step when none has moved."""
+        """Sweep over the directions again and again, and halve the step whenever nothing has moved."""
         rank = self._fine_rank if fine else self._rough_rank
         while step_db >= last_step_db:
             before = setting
-            for direction in directions:
-                move_db = step_db * direction
-                setting = min((setting, setting.moved(-move_db), setting.moved(move_db)), key=rank)
+            setting = self._swept(setting, directions, step_db, rank)
             if setting is before:
                 step_db /= 2
+        return setting
+
+    @staticmethod
+    def _swept(
+        setting: Setting, directions: Sequence[Floats], step_db: float, rank: Callable[[Setting], Rank]
+    ) -> Setting:
+        """Along each direction in turn, move to the best of three points."""
+        for direction in directions:
+            move_db = step_db * direction
+            setting = min((setting, setting.moved(-move_db), setting.moved(move_db)), key=rank)
         return setting
 
     def _metrics(self, setting: Setting, fine: bool) -> Metrics:

@@ -36,12 +36,14 @@ class Baseline:
         """The policy. Only the optimum, and what is told the score's multipliers, sees a recording's test samples."""
         return self.make(task if self.given_multipliers or self.make is solve else task.training_task)
 
+    def suits(self, task: Task) -> bool:
+        """Whether the task has such a policy, as far as that shows without making the policy."""
+        statement = STATEMENTS.get(getattr(self.make, "__name__", ""))
+        return statement is None or statement.holds_for(task)
+
     def is_default_for(self, task: Task) -> bool:
         """Whether a study of this task shows it unasked."""
-        statement = STATEMENTS.get(getattr(self.make, "__name__", ""))
-        return (statement is None or statement.holds_for(task)) and all(
-            need.is_met_by(task) for need in self.shown_with
-        )
+        return self.suits(task) and all(need.is_met_by(task) for need in self.shown_with)
 
 
 def _slot_optimum(task: Task) -> Policy:
@@ -55,6 +57,8 @@ def _slot_optimum(task: Task) -> Policy:
 _MOST_PARAMETERS_SHOWN = 6
 _LARGE = Need(lambda task, _: "its exact optimum is known" if LISTED_STATES.is_met_by(task) else None)
 _NO_EXACT_OPTIMUM = Need(lambda task, _: "its exact optimum is known" if EXACT_SUMS.is_met_by(task) else None)
+_ONLY_IF_ASKED = Need(lambda task, _: "it repeats another reference")
+TWIN = "optimum"
 _LIMITS = Need(lambda task, _: None if task.scenario.constrained else "without limits it is the open loop")
 
 REFERENCES: Mapping[str, Baseline] = {
@@ -115,6 +119,12 @@ REFERENCES: Mapping[str, Baseline] = {
         baselines.per_cell_adp_policy,
         given_multipliers=True,
         shown_with=(SCORE_REFERENCE,),
+    ),
+    TWIN: Baseline(
+        "Whichever policy scores 1: exact, slot-optimum or adp. It is the twin of a live run.",
+        lambda task: required_score_reference(task).policy(),
+        given_multipliers=True,
+        shown_with=(_ONLY_IF_ASKED,),
     ),
     "open-loop": Baseline(
         "What networks use: a P0 for each cell, and a share of the path loss.", baselines.open_loop_policy

@@ -42,8 +42,8 @@ class Entry:
 
     @property
     def trained(self) -> bool:
-        """Whether it is an agent."""
-        return self.all_runs[0].seed is not None
+        """Whether it has a run for each seed, as an agent has."""
+        return self.protocol.seed_of(self.all_runs[0]) is not None
 
     @property
     def given_multipliers(self) -> bool:
@@ -51,27 +51,36 @@ class Entry:
         return any(run.given_multipliers for run in self.all_runs)
 
     @property
+    def pretrained(self) -> bool:
+        """Whether the method states that it was trained on other networks before its live runs."""
+        return any(run.pretrained for run in self.all_runs)
+
+    @property
     def group(self) -> str:
         """The heading under which it stands. Only `RANKED` methods get a place."""
         if not self.covers_suite:
             return PARTIAL
-        return GIVEN if self.given_multipliers else RANKED
+        stands_with_the_ranked = self.is_yardstick and self.protocol.places_by_track
+        return GIVEN if self.given_multipliers and not stands_with_the_ranked else RANKED
 
     @cached_property
     def departures(self) -> list[str]:
         """How it is outside the protocol."""
-        return [_UNCOUNTED_TRAINING] if self.is_users_policy else self.protocol.departures(self.runs)
+        return (
+            [_UNCOUNTED_TRAINING] if self.is_users_policy and not self.trained else self.protocol.departures(self.runs)
+        )
 
     @property
     def is_yardstick(self) -> bool:
         """Whether it is the optimum, which defines the score and does not compete."""
-        return not self.trained and not self.is_users_policy and self.protocol.is_yardstick(self.all_runs[0].policy)
+        first_run = self.all_runs[0]
+        return first_run.seed is None and not self.is_users_policy and self.protocol.is_yardstick(first_run.policy)
 
     @property
     def steps(self) -> int | None:
         """The most env steps that any of its runs took, or `None` if they were not counted."""
         steps = [run.steps for run in self.all_runs]
-        return None if self.is_users_policy or None in steps else max(each or 0 for each in steps)
+        return None if _UNCOUNTED_TRAINING in self.departures or None in steps else max(each or 0 for each in steps)
 
     @property
     def start_multipliers(self) -> Sequence[float] | None:
@@ -99,7 +108,7 @@ class Entry:
         by_task = {
             task: np.array([self.protocol.counted_value(run) for run in each]) for task, each in self.runs.items()
         }
-        return Scores(by_task, trained=self.trained or any(len(each) > 1 for each in by_task.values()))
+        return Scores(by_task, self.trained)
 
     @cached_property
     def aggregate(self) -> Estimate:

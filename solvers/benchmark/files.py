@@ -8,6 +8,7 @@ from solvers.benchmark import series
 from solvers.benchmark.entry import PARTIAL, Entry
 from solvers.benchmark.protocol import V1, Protocol, short_name
 from solvers.benchmark.ranking import GIVEN_NOTE, Ranking, miss_text
+from solvers.live.result import CURVES
 from solvers.plots import save_figure
 from solvers.reports import latex
 from solvers.reports.statistics import Estimate, estimate_text
@@ -86,7 +87,28 @@ def _write_multipliers(ranking: Ranking, folder: Path) -> None:
         (folder / "multipliers.csv").unlink(missing_ok=True)
 
 
-PICTURES = {"profiles": _write_profiles, "curves": _write_curves, "multipliers": _write_multipliers}
+def _write_regret(ranking: Ranking, folder: Path) -> None:
+    from solvers.benchmark import plots
+
+    curves = list(series.live_curves(ranking))
+    save_figure(plots.regret(ranking, curves), folder / "regret.pdf")
+    write_csv(
+        folder / "regret.csv",
+        ("policy", "family", "slots", *CURVES),
+        (
+            (curve.entry.policy, curve.family, *point)
+            for curve in curves
+            for point in zip(curve.slots, *curve.means.values(), strict=True)
+        ),
+    )
+
+
+PICTURES = {
+    "regret": _write_regret,
+    "profiles": _write_profiles,
+    "curves": _write_curves,
+    "multipliers": _write_multipliers,
+}
 """What writes each picture that a protocol can name, as a PDF file and a CSV file."""
 
 
@@ -115,6 +137,7 @@ def _ranking_row(ranking: Ranking, entry: Entry) -> dict[str, object]:
         f"mean_{metric}": entry.mean_score,
         "worst_miss": entry.worst_miss,
         "start_multipliers": " ".join(map(str, entry.start_multipliers or ())),
+        "pretrained": entry.pretrained,
     }
 
 
@@ -133,7 +156,8 @@ def _latex(ranking: Ranking) -> str:
             entry.policy
             + "†" * entry.given_multipliers
             + "‡" * bool(entry.departures)
-            + "§" * bool(entry.start_multipliers),
+            + "§" * bool(entry.start_multipliers)
+            + " (pretrained)" * entry.pretrained,
             entry.track.removeprefix("model-"),
             "-" if entry.group == PARTIAL else estimate_text(entry.aggregate, ".3f").replace(" ", "\n", 1),
             "-" if entry.group == PARTIAL else f"{entry.mean_score:.3f}",

@@ -17,6 +17,11 @@ from solvers.plots import COLOURS, literal, new_figure
 _OWN_COLOURS = ("black", "#882255", "#332288", "#999933", "#44AA99", "#AA4499")
 _OWN_LINES = ("-", "--", ":", "-.")
 _TASKS_PER_ROW = 3
+_LIVE_ROWS = {
+    "regret": "cumulative regret",
+    "violation": "cumulative violation (slots)",
+    "window_violation": "the same without making up",
+}
 
 
 def _style(ranking: Ranking, entry: Entry) -> dict[str, Any]:
@@ -131,4 +136,27 @@ def multipliers(found: Sequence[series.Trace]) -> Figure:
         _steps_axis(axes)
     figure.suptitle("The multipliers of the limits that bind: a line for each limit and seed")
     figure.legend(list(lines.values()), list(lines), loc="outside lower center", ncols=3, frameon=False)
+    return figure
+
+
+def regret(ranking: Ranking, found: Sequence[series.LiveCurves]) -> Figure:
+    """A column for each family, and a row for each kind of curve. The optimum is the twin."""
+    figure = new_figure(11, 8)
+    grid = figure.subplots(len(_LIVE_ROWS), len(ranking.tasks), sharex=True, squeeze=False)
+    lines = {}
+    for curves in found:
+        style = _style(ranking, curves.entry) | ({"linestyle": ":"} if curves.entry.is_yardstick else {})
+        for axes, name in zip(grid[:, ranking.tasks.index(curves.family)], _LIVE_ROWS, strict=True):
+            (lines[_label(ranking, curves.entry)],) = axes.plot(curves.slots, curves.means[name], **style)
+    for row, label in zip(grid, _LIVE_ROWS.values(), strict=True):
+        row[0].set_ylabel(label)
+        for axes in row:
+            axes.set_yscale("symlog", linthresh=100, linscale=1.5)
+            axes.yaxis.set_major_formatter(EngFormatter(sep=""))
+            _steps_axis(axes)
+            axes.set_xlabel("slots" if axes in grid[-1] else "")
+    for axes, family in zip(grid[0], ranking.tasks, strict=True):
+        axes.set_title(family)
+    figure.suptitle(f"{ranking.title}: means over each family's networks. The scales are linear up to 100.")
+    figure.legend(list(lines.values()), list(lines), loc="outside lower center", ncols=4, frameon=False)
     return figure

@@ -60,6 +60,10 @@ class Protocol:
         """Whether one of our references defines the scale, and so does not compete."""
         return policy in OPTIMA
 
+    def seed_of(self, run: Run) -> int | None:
+        """Which of `seeds` a run stands for, or `None` if it stands for all."""
+        return run.seed
+
     def value(self, run: Run) -> float:
         """A run's metric. A run that has none counts as 0."""
         return run.result.value(self.metric.name) or 0.0
@@ -83,11 +87,11 @@ class Protocol:
 
     def departures(self, runs: Mapping[str, Sequence[Run]]) -> list[str]:
         """How a method's finished runs, by task, are outside the protocol. The list is empty if they are inside."""
-        trained = [run for each in runs.values() for run in each if run.seed is not None]
+        trained = [run for each in runs.values() for run in each if self.seed_of(run) is not None]
         if not trained:
             return []
         found = []
-        if any(sorted(run.seed or 0 for run in each) != list(self.seeds) for each in runs.values()):
+        if any(sorted(self.seed_of(run) or 0 for run in each) != list(self.seeds) for each in runs.values()):
             found.append(f"its seeds are not {self.seeds[0]} to {self.seeds[-1]}")
         if any(run.budget != self.budget for run in trained):
             found.append(f"its budget was not {self.budget:,} steps")
@@ -100,7 +104,7 @@ class Protocol:
             found.append(f"it trained on an env with another {' and '.join(fields)}")
         if any(run.steps is None for run in trained):
             found.append("its steps were not counted, since it stepped no env from make_env")
-        if any(run.given_multipliers for run in trained):
+        if any(run.given_multipliers and run.seed is not None for run in trained):
             found.append("it was given the multipliers")
         return found
 

@@ -152,6 +152,7 @@ class Ranking:
             "‡": bool(entry.departures),
             "†": entry.given_multipliers and entry.group != GIVEN,
             "§": entry.start_multipliers is not None,
+            "(pretrained)": entry.pretrained,
         }
         return " ".join([entry.policy, *(mark for mark, applies in marks.items() if applies)])
 
@@ -162,7 +163,7 @@ class Ranking:
             for entry in self.entries
             if entry.departures
         ]
-        if any(entry.given_multipliers and entry.group == PARTIAL for entry in self.entries):
+        if any(entry.given_multipliers and entry.group != GIVEN for entry in self.entries):
             notes.append(GIVEN_NOTE)
         for entry in self.entries:
             if entry.start_multipliers:

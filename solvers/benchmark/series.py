@@ -6,10 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from massive_mimo_env import scoring_multipliers
-from massive_mimo_env.inputs.arrays import Floats
+from massive_mimo_env.inputs.arrays import Floats, Ints
 from solvers.benchmark import statistics
 from solvers.benchmark.entry import PARTIAL, Entry
 from solvers.benchmark.ranking import Ranking
+from solvers.live.network import BLOCK_SLOTS
+from solvers.live.result import CURVES
 from solvers.reports.records import Point, Run
 from solvers.reports.statistics import interquartile_mean
 
@@ -37,6 +39,25 @@ class Trace(NamedTuple):
     learned: Floats
     """Shape (steps, costs)."""
     optimal: Floats
+
+
+class LiveCurves(NamedTuple):
+    """A method's curves on one family of networks."""
+
+    entry: Entry
+    family: str
+    slots: Ints
+    means: dict[str, Floats]
+    """Each curve of a `LiveResult`, as the mean over the family's networks."""
+
+
+def live_curves(ranking: Ranking) -> Iterator[LiveCurves]:
+    """For each method and family."""
+    for entry in ranking.entries:
+        for family, runs in entry.runs.items():
+            means = {name: np.mean([run.live_curves[name] for run in runs], axis=0) for name in CURVES}
+            slots = BLOCK_SLOTS * np.arange(1, len(means["regret"]) + 1)
+            yield LiveCurves(entry, family, np.minimum(slots, runs[0].result.steps), means)
 
 
 def drawn(ranking: Ranking) -> list[Entry]:

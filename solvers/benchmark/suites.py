@@ -1,9 +1,10 @@
 """Finding a suite's protocol by the suite's name."""
 
 from massive_mimo_env.inputs import checks
+from solvers.benchmark.live import LIVE
 from solvers.benchmark.protocol import V1, Protocol
 
-PROTOCOLS = (V1,)
+PROTOCOLS = (V1, LIVE)
 PROTOCOL_OF_SUITE = {suite: protocol for protocol in PROTOCOLS for suite in protocol.suites}
 
 

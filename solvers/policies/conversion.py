@@ -74,6 +74,11 @@ def takes_arguments(function: object, count: int) -> bool:
     return True
 
 
+def is_training_function(thing: object) -> bool:
+    """Whether a user's object can be called as `learn(make_env, seed, steps)`."""
+    return not hasattr(thing, "predict") and takes_arguments(thing, 3)
+
+
 def builds_a_policy(policy: object) -> bool:
     """Whether a policy is given as a function without parameters."""
     if isinstance(policy, PolicyInSpaces):

@@ -97,6 +97,7 @@ _DECLARED = (
         in_every_report=True,
         in_results=False,
     ),
+    Metric("live_score", "Live score", format="z.3f", higher_is_better=True, in_results=False),
     Metric("worst_shortfall", "Worst shortfall", _RATE, in_every_report=True, in_results=False),
     Metric(
         "worst_delay", "Worst delay", _DELAY, compute=_worst("delays_slots"), in_results=False, can_be_infinite=True

@@ -33,7 +33,7 @@ _NUMBER = (int, float)
 _NONE = type(None)
 _KINDS: dict[str, Any] = {
     **dict.fromkeys(("task", "policy", "objective"), str),
-    **dict.fromkeys(("given_multipliers", "feasible", "cannot_reach_one"), bool),
+    **dict.fromkeys(("given_multipliers", "feasible", "cannot_reach_one", "pretrained"), bool),
     **dict.fromkeys(("rates", "multipliers"), [_NUMBER]),  # noqa: RUF024
     **dict.fromkeys(("confidence_interval", "score_interval", "strict_score_interval"), ([_NUMBER], _NONE)),
     **dict.fromkeys(("delays_slots", "losses"), ([_NUMBER], _NONE)),
@@ -48,6 +48,7 @@ _KINDS: dict[str, Any] = {
     "curve": [dict],
     "notes": [str],
     "settings": dict,
+    "live_curves": dict,
     "versions": {str},
     "checksum": (str, _NONE),
     "inputs": {str},
@@ -229,6 +230,10 @@ class Run:
     """The multipliers that a training function chose for an env's start, if they were not zero."""
     assumptions: Sequence[str] = ()
     """What one of our agents is told or takes for granted, and where it departs from its paper."""
+    pretrained: bool = False
+    """Whether the method of a live run states that it was trained on other networks before."""
+    live_curves: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    """The curves of a live run, by their names in `LiveResult`, to four digits."""
 
     @property
     def units(self) -> Units:

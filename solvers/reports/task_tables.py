@@ -34,19 +34,19 @@ def ranked(summaries: Sequence[Summary]) -> list[Summary]:
 
     def rank(summary: Summary) -> tuple[float, ...]:
         score = summary.estimate(metric.name)
-        if score is None or summary.score is None:
+        if score is None:
             late = summary.further.get("worst_excess_delay")
             return summary.worst_shortfall.value, late.value if late else 0, -summary.objective_value.value
         # Under a delay, the policy that solves each slot is not the optimum.
-        is_optimum = summary.policy in OPTIMA and math.isclose(summary.score.value, 1, abs_tol=1e-3)
+        is_optimum = summary.policy in OPTIMA and math.isclose((summary.score or score).value, 1, abs_tol=1e-3)
         return not is_optimum, -score.value if metric.higher_is_better else score.value
 
     return sorted(summaries, key=rank)
 
 
 def _ranking_metric(summaries: Sequence[Summary]) -> Metric:
-    all_have_strict = bool(summaries) and all(summary.strict_score for summary in summaries)
-    return METRICS["strict_score" if all_have_strict else "score"]
+    all_have = (name for name in ("live_score", "strict_score") if all(each.estimate(name) for each in summaries))
+    return METRICS[next(all_have, "score") if summaries else "score"]
 
 
 def steps_text(runs: Sequence[Run]) -> str:

@@ -23,6 +23,7 @@ from massive_mimo_env.simulation.model import MODEL_VERSION
 from solvers.agents.algorithms import setup_of
 from solvers.agents.env_factory import EnvFactory
 from solvers.agents.job import multipliers_of
+from solvers.agents.learners import LEARNERS
 from solvers.agents.recipes import Recipe
 from solvers.agents.training import train
 from solvers.agents.variants import changed_recipe
@@ -91,6 +92,10 @@ class Job:
     def key(self) -> Key:
         """The key of the job's run."""
         return Key(self.task_name, self.agent, self.seed)
+
+    def run(self, on_point: Callable[[Point], None]) -> "Finished | RunError":
+        """Train the agent, and evaluate it."""
+        return _train_and_score(self, on_point)
 
 
 class Finished(NamedTuple):
@@ -172,19 +177,37 @@ def run_in_process(job: Job, on_point: Callable[[Point], None], stopped: Callabl
 
 
 def run_agent(job: Job, on_point: Callable[[Point], None]) -> Finished | RunError:
-    """Train an agent, and evaluate it."""
+    """Do a job in this process."""
     if job.model_version != MODEL_VERSION:
         raise ValueError(
             f"The worker has model version {MODEL_VERSION} and the study {job.model_version}: "
             "install the same release of massive-mimo-env on both."
         )
+    return job.run(on_point)
+
+
+def own_agent(job: Job) -> Any:
+    """The user's object, with a variant's changes."""
+    assert job.own is not None
+    seed_process(job.seed)  # its file may draw as it is imported
+    agent = load(job.own)
+    if job.changes:
+        return changed_recipe(agent, job.changes) if isinstance(agent, Recipe) else partial(agent, **job.changes)
+    return agent
+
+
+def with_inputs(job: Job, run: Run) -> Run:
+    """A run of a user's agent keeps the checksums of all that went into it."""
+    if job.own is None or run.seed is None:
+        return run
+    read = inputs.files_read(job.own.modules, scratch_folder())
+    return dataclasses.replace(run, checksum=job.own_checksum, inputs=read)
+
+
+def _train_and_score(job: Job, on_point: Callable[[Point], None]) -> Finished | RunError:
     began = time.perf_counter()
     curve = _Curve(job, on_point)
-    if job.own:
-        seed_process(job.seed)  # its file may draw as it is imported
-    agent: Any = job.recipe if job.own is None else load(job.own)
-    if job.own and job.changes:
-        agent = changed_recipe(agent, job.changes) if isinstance(agent, Recipe) else partial(agent, **job.changes)
+    agent: Any = own_agent(job) if job.own else job.recipe
     if isinstance(agent, Recipe) and (reason := agent.why_unfit(job.task)):
         return Finished(skipped_as_unfit(job.key, reason, job.own_checksum), {})
     learned = _train_recipe(job, agent, curve) if isinstance(agent, Recipe) else _call_function(job, agent, curve)
@@ -200,10 +223,7 @@ def run_agent(job: Job, on_point: Callable[[Point], None]) -> Finished | RunErro
     run = dataclasses.replace(run, track=job.track, budget=job.budget)
     if job.events and run.skipped is None:
         log_point(Path(job.events), run.result)
-    if job.own:
-        read = inputs.files_read(job.own.modules, scratch_folder())
-        run = dataclasses.replace(run, checksum=job.own_checksum, inputs=read)
-    return Finished(run, _model_files(job, policy))
+    return Finished(with_inputs(job, run), _model_files(job, policy))
 
 
 def skipped_as_unfit(key: Key, reason: str, checksum: str | None = None) -> Run:
@@ -214,7 +234,7 @@ def skipped_as_unfit(key: Key, reason: str, checksum: str | None = None) -> Run:
 def _train_recipe(job: Job, recipe: Recipe, curve: _Curve) -> _Learned:
     recipe = dataclasses.replace(recipe, steps=job.steps)
     recipe.require_libraries(job.agent)
-    if not recipe.tabular and job.own is None:
+    if LEARNERS[recipe.learner].needs_torch and job.own is None:
         from solvers.agents.deep import skip_distribution_checks
 
         skip_distribution_checks()

@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 from massive_mimo_env.inputs import checks
 from solvers.agents.recipes import TRACKS, Recipe
 from solvers.agents.variants import study_recipe
-from solvers.policies.conversion import builds_a_policy, takes_arguments
+from solvers.policies.conversion import builds_a_policy, is_training_function, takes_arguments
 from solvers.user_code import inputs
 from solvers.user_code.errors import user_traceback
 from solvers.user_code.inputs import Inputs
@@ -45,10 +45,10 @@ class Traits(NamedTuple):
     @classmethod
     def of(cls, thing: object) -> "Traits":
         """The traits of an object in this process."""
-        is_training_function = not hasattr(thing, "predict") and takes_arguments(thing, 3)
+        trains = is_training_function(thing)
         recipe = thing.to_dict() if isinstance(thing, Recipe) else None
-        keywords = _keywords_of(thing) if is_training_function else None
-        return cls(why_no_policy(thing), is_training_function, recipe, stated_track(thing), keywords)
+        keywords = _keywords_of(thing) if trains else None
+        return cls(why_no_policy(thing), trains, recipe, stated_track(thing), keywords)
 
 
 def _keywords_of(learn: Any) -> tuple[str, ...] | None:

@@ -63,11 +63,18 @@ def recipe_of(settings: Settings, agent: str, task: str) -> Settings:
     return settings.get("recipes", {}).get(agent, {}).get(task) or settings["agents"].get(agent, {})
 
 
+def network_number(task_name: str) -> int:
+    """In a live study, a task's name ends with the number of its network, which is the seed of its runs."""
+    return int(task_name.rpartition("-")[2])
+
+
 def planned(settings: Settings) -> list[Key]:
     """Every run of a study, in the order of its report."""
     policies: list[tuple[str, int | None]] = [(name, None) for name in settings["references"]]
     policies += [(name, seed) for name in settings["agents"] for seed in _seeds_of(settings, name)]
     keys = [Key(task, name, seed) for task in settings["tasks"] for name, seed in policies]
+    if "live_slots" in settings:
+        keys = [key for key in keys if key.seed in (None, network_number(key.task))]
     left_out = {Key(*key) for key in settings.get("left_out", ())}
     return [key for key in keys if key not in left_out]
 
@@ -78,7 +85,7 @@ def conflict(stored: Settings, wanted: Settings, outdated: Collection[str] = ())
     The user's own methods that are `outdated` do not count, since their runs are made again. Variants of the tasks
     may come and go.
     """
-    if "varied_fields" in wanted:
+    if "varied_fields" in wanted or "live_slots" in wanted.keys() & stored.keys():
         stored, wanted = on_shared_tasks(stored, wanted)
     shared = [agent for agent in stored["agents"] if agent in wanted["agents"] and agent not in outdated]
     in_both = _tasks_and_policies(stored) & _tasks_and_policies(wanted)
@@ -86,6 +93,7 @@ def conflict(stored: Settings, wanted: Settings, outdated: Collection[str] = ())
     def essentials(settings: Settings) -> Settings:
         return {
             "model_version": settings["model_version"],
+            "live slots": settings.get("live_slots"),
             "tasks": {name: _completed(Scenario, fields) for name, fields in settings["tasks"].items()},
             "agents": {
                 agent: {

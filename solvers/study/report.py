@@ -206,7 +206,7 @@ def write_report(path: PathLike) -> Report:
     csv_files = CsvFiles([run for run in report.runs if run.skipped is None], summaries, report.track)
     csv_files.write_results(results)
     csv_files.write_summary(summary)
-    pictures = _write_pictures(report)
+    pictures = {} if "live_slots" in report.folder.settings() else _write_pictures(report)
     if (folder / MAP_PICTURE).exists():
         pictures[MAP_PICTURE] = "The gains that were read"
     write_text(tex, report.latex())

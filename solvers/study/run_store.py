@@ -57,7 +57,11 @@ class RunStore:
             if run is None or not all(models.values()):
                 todo.append(key)
                 continue
-            if run.seed is not None and run.skipped is None and not models and run.policy not in self._own:
+            if (
+                run.seed is not None
+                and run.skipped is None
+                and not (models or run.live_curves or run.policy in self._own)
+            ):
                 without_model += 1
             changes |= {f"{n} was {v} and is {now[n]}" for n, v in run.versions.items() if now.get(n, v) != v}
         if without_model:

@@ -8,12 +8,16 @@ from pathlib import Path
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.files import PathLike, explain
 from solvers.agents.algorithms import ALGORITHMS
-from solvers.agents.recipes import Recipe
+from solvers.agents.recipes import OWN_ALGORITHMS, Recipe
+from solvers.baselines.references import REFERENCES
+from solvers.live.twin import twin_of
 from solvers.optimum.dispatch import model_score_reference, scorer_for
+from solvers.optimum.score_reference import Scorer
 from solvers.study import events, own_policies, scheduling
 from solvers.study.folder import Folder
 from solvers.study.jobs import Finished, Job, run_reference, skipped_as_unfit
-from solvers.study.plan import Key, planned
+from solvers.study.live_jobs import LiveJob
+from solvers.study.plan import Key, network_number, planned
 from solvers.study.report import Report, write_report
 from solvers.study.run_store import RunStore
 from solvers.study.settings import Study
@@ -79,7 +83,7 @@ def run_study(
             if seed is not None and scheduler is None and not study.is_function(policy):
                 _require_libraries(study, policy)
         with scheduling.scheduler(scheduler, workers) as schedule:
-            for name in dict.fromkeys(key.task for key in unfinished if key not in broken):
+            for name in dict.fromkeys(key.task for key in unfinished if key not in broken and not study.live):
                 model_score_reference(study.tasks[name])
             folder.start(study)
             try:
@@ -106,7 +110,7 @@ def run_study(
 def _require_libraries(study: Study, agent: str) -> None:
     """A recipe whose algorithm is a class has imported its library already."""
     algorithm = study.agent_settings(agent)["algorithm"]
-    if algorithm in (*ALGORITHMS, "Graph-Lagrangian"):
+    if algorithm in (*ALGORITHMS, *OWN_ALGORITHMS):
         Recipe(algorithm).require_libraries(agent)
 
 
@@ -167,15 +171,45 @@ def _job(study: Study, key: Key, seed: int, events_folder: Path | None) -> Job |
     )
 
 
+def _live_job(study: Study, key: Key) -> LiveJob:
+    """The twin is played here, so that the method's process needs no search."""
+    assert study.steps is not None
+    task = study.tasks[key.task]
+    own = study.own.get(key.policy)
+    seed = network_number(key.task)
+    is_reference = key.seed is None
+    return LiveJob(
+        task_name=key.task,
+        agent=key.policy,
+        seed=seed,
+        task=task,
+        recipe=None if own or is_reference else study.recipe(key.policy, key.task),
+        scorer=Scorer.without_optimum("a live run has a live score"),
+        multipliers=None,
+        own=own.portable if own else None,
+        own_checksum=own.checksum if own and not is_reference else None,
+        changes=study.variants[key.policy].changes if key.policy in study.variants else {},
+        track=REFERENCES[key.policy].track if is_reference and not own else study.track(key.policy),
+        twin=twin_of(task, seed, study.steps),
+        slots=study.steps,
+        is_reference=is_reference,
+    )
+
+
 def _run(study: Study, keys: list[Key], store: RunStore, schedule: scheduling.Schedule, logged: Folder | None) -> None:
     """Do these runs. If a folder is `logged`, each writes event files into its place there."""
-    jobs = []
-    with track("Reference policies", sum(key.seed is None for key in keys)) as bar:
+    jobs: list[Job] = []
+    title = "Twins" if study.live else "Reference policies"
+    with track(title, sum(study.live or key.seed is None for key in keys)) as bar:
         for key in keys:
             events_folder = None if logged is None else (logged.place(key) / events.FOLDER).resolve()
             if events_folder:
                 shutil.rmtree(events_folder, ignore_errors=True)  # those of an attempt that failed
-            if key.seed is None:
+            if study.live:
+                bar.update(detail=key.task)
+                jobs.append(_live_job(study, key))
+                bar.update(1)
+            elif key.seed is None:
                 bar.update(detail=key.policy)
                 outcome = _reference_outcome(study, key)
                 if events_folder and isinstance(outcome, Finished) and outcome.run.skipped is None:

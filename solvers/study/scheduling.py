@@ -40,9 +40,8 @@ def _run_locally(workers: int, jobs: Sequence[Job], collect: Collect) -> None:
 
             def show(point: Point) -> None:
                 score = "" if point.score is None else f", score {point.score:.3f}"
-                bar.update(
-                    point.steps - bar.done, f"{job.task.objective.short_name} {point.objective_value:.4f}{score}"
-                )
+                detail = f"{job.task.objective.short_name} {point.objective_value:.4f}{score}"
+                bar.update(point.steps - bar.done, detail if point.objective_value else job.task_name)
 
             try:
                 collect(job, run_in_process(job, show, stop.is_set))

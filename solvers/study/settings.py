@@ -63,6 +63,7 @@ class Study:
         max_steps: No recipe takes more steps than this, even after rounding up to whole rollouts.
         variants: As `varied` makes them. `agents` may use their labels.
         varied_fields: As `varied` makes them.
+        live: As the live suite's protocol sets it.
 
     Raises:
         ValueError: A name is unknown, or there is nothing to run.
@@ -90,6 +91,8 @@ class Study:
     """The agents that are variants of another, by label."""
     varied_fields: tuple[str, ...] = ()
     """The scenario fields in which the tasks are variants. Such a study may add tasks to its folder."""
+    live: bool = False
+    """Whether each run is a live run of `steps` slots. A task then has one seed: the number that ends its name."""
 
     def __init__(
         self,
@@ -103,6 +106,7 @@ class Study:
         max_steps: int | None = None,
         variants: Mapping[str, Variant] | None = None,
         varied_fields: Sequence[str] = (),
+        live: bool = False,
     ) -> None:
         named = _tasks(tasks, overrides or {})
         known = own or {}
@@ -121,13 +125,14 @@ class Study:
         checked = {
             "tasks": named,
             "agents": agent_names,
-            "seeds": _seeds(seeds),
+            "seeds": checked_seeds(seeds),
             "steps": None if steps is None else checks.integer("steps", steps, 1, MAX_STEPS),
             "references": reference_names,
             "own": own,
             "max_steps": None if max_steps is None else checks.integer("max_steps", max_steps, 1, MAX_STEPS),
             "variants": {label: each for label, each in (variants or {}).items() if label in agent_names},
             "varied_fields": tuple(varied_fields),
+            "live": live,
         }
         if not checked["agents"] and not checked["references"]:
             raise ValueError("agents=[] and references=[] leave nothing to run: name at least one.")
@@ -205,7 +210,7 @@ class Study:
             if not isinstance(recipe, Recipe):
                 raise ValueError(f"agent={agent!r} is a function, and has no recipe.")
         else:
-            recipe = recipe_for(base, None if task is None else self.tasks[task])
+            recipe = recipe_for(base, None if task is None else self.tasks[task], self.live)
         return study_recipe(recipe, self.steps, changes, self.max_steps)
 
     def track(self, agent: str) -> str | None:
@@ -271,6 +276,7 @@ class Study:
             **({"own": own_methods} if own_methods else {}),
             **({"recipes": recipes} if any(recipes.values()) else {}),
             **({"varied_fields": self.varied_fields} if self.varied_fields else {}),
+            **({"live_slots": self.steps} if self.live else {}),
         }
 
 
@@ -405,7 +411,8 @@ def _require_policy(method: OwnMethod) -> None:
         raise ValueError(f"references has {method.name}, which {reason}")
 
 
-def _seeds(seeds: int | Sequence[int]) -> tuple[int, ...]:
+def checked_seeds(seeds: int | Sequence[int]) -> tuple[int, ...]:
+    """A list of seeds, or for a number so many from 0."""
     if not checks.is_list(seeds):
         return tuple(range(checks.integer("seeds", seeds, 1, MAX_SEEDS)))
     if not 1 <= len(seeds) <= MAX_SEEDS:

@@ -14,8 +14,9 @@ from massive_mimo_env.inputs.arrays import Floats, Ints, Observations
 from massive_mimo_env.simulation.gain_model import GainModel
 from massive_mimo_env.simulation.outcomes import full_buffer_metrics
 from massive_mimo_env.state import queues_of
-from massive_mimo_env.tasks import id_of, scoring_multipliers
+from massive_mimo_env.tasks import id_of
 from solvers.optimum import cache
+from solvers.optimum.known import known_multipliers, stored_name, stored_networks
 from solvers.optimum.large_queues.bracket import Bracket, default_bound_slots, find_bracket, reference_fit
 from solvers.optimum.large_queues.chains import jackknife
 from solvers.optimum.large_queues.policy import AscentPolicy
@@ -81,12 +82,13 @@ REFERENCE_POLICY = (QUEUES, FREE_POWER, Need(_why_no_block_channel), Need(_why_n
 
 
 def stored_bracket(task: Task) -> Bracket | None:
-    """A registered task's bracket. It is part of the task's definition, so its scores never move."""
+    """The bracket of a registered task or of a test network. It is part of the task, so its scores never move."""
     stored = json.loads(resources.files(__package__).joinpath(STORED_BRACKETS).read_text(encoding="utf-8"))
-    fields = stored.get(id_of(task))
+    network = stored_name(task)
+    fields = stored_networks()[network].get("bracket") if network else stored.get(id_of(task))
     if fields is None:
         return None
-    fields["multipliers"] = scoring_multipliers(task)
+    fields = fields | {"multipliers": known_multipliers(task)}
     return Bracket.from_arrays({name: np.array(values) for name, values in fields.items()})
 
 

@@ -10,11 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from typing_extensions import override
 
-from massive_mimo_env import Task, scoring_multipliers
+from massive_mimo_env import Task
 from massive_mimo_env.inputs.arrays import Floats, Ints, Observations
 from massive_mimo_env.simulation.metrics import Metrics
 from massive_mimo_env.simulation.outcomes import full_buffer_metrics
 from solvers.optimum import cache
+from solvers.optimum.known import known_multipliers
 from solvers.optimum.per_slot import optimum
 from solvers.optimum.per_slot.constant import best_constant
 from solvers.optimum.per_slot.solver import SolvedSlots, slot_solver
@@ -78,7 +79,7 @@ class SlotScoreReference(ScoreReference):
 
 def _measured(task: Task) -> SlotScoreReference:
     solver = slot_solver(task)
-    stored = scoring_multipliers(task)
+    stored = known_multipliers(task)
     multipliers = optimum.found_multipliers(solver) if stored is None else np.array(stored)
     effort = optimum.effort_for(solver, multipliers)
     constant_levels = best_constant(solver, multipliers, max(250, effort.slots // 8))
@@ -157,7 +158,7 @@ def _from_arrays(task: Task, arrays: Mapping[str, np.ndarray]) -> SlotScoreRefer
 @lru_cache(maxsize=8)
 def score_reference(task: Task) -> SlotScoreReference:
     """A task's scale of scores, from the cache or else measured."""
-    path = cache.task_entry(task, "slots", _FORMAT, scoring_multipliers(task))
+    path = cache.task_entry(task, "slots", _FORMAT, known_multipliers(task))
     if arrays := cache.read_entry(path):
         return _from_arrays(task, arrays)
     reference = _measured(task)

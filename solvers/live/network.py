@@ -1,0 +1,186 @@
+"""`LiveNetwork`: the one network of a live run, and `LiveEnvFactory`, whose envs are windows on that network."""
+
+import os
+from typing import Any, NoReturn
+
+import numpy as np
+
+from massive_mimo_env import Task
+from massive_mimo_env.inputs.arrays import Bools, Floats, Ints
+from massive_mimo_env.simulation.outcomes import OutcomeColumns
+from massive_mimo_env.simulation.simulator import Simulator
+from solvers.agents.env_factory import EnvFactory
+from solvers.utils.sampling import stream
+
+BLOCK_SLOTS = 100
+"""The sums are kept for each block of so many slots."""
+_NETWORK_DRAWS = 0x11FE
+_FEWEST_SPARE_SLOTS = 10_000
+
+
+class RunOver(BaseException):
+    """Ends a method that goes on far past its budget. Like Ctrl-C, it passes the method's own `except Exception`."""
+
+
+class _NewUsers:
+    """Stands in for one env's `Simulator` where users roam: each slot has new users. Drops are drawn in batches."""
+
+    def __init__(self, task: Task) -> None:
+        self._task = task
+        self._model = task.model
+        self._drops = Simulator(task.scenario.replace(initial_state=None), task.channel, (BLOCK_SLOTS,))
+        self._row = 0
+
+    state = property(lambda self: self._drops.state[self._row])
+    gains = property(lambda self: self._drops.gains[self._row])
+    places = property(lambda self: self._drops.places[self._row])
+    episodes = property(lambda self: self._drops.episodes[self._row])
+
+    def reset(self, rng: np.random.Generator) -> None:
+        self._drops.reset(rng)
+        self._row = 0
+
+    def step(self, levels: Ints, rng: np.random.Generator) -> Floats:
+        outcomes = self._task.channel_type.compute_outcomes(self._model, self.gains[None], levels[None])[0]
+        self._row += 1
+        if self._row == BLOCK_SLOTS:
+            self.reset(rng)
+        return outcomes
+
+
+class LiveNetwork:
+    """A network that runs once, and sums the outcomes of its slots. Its draws do not depend on the levels.
+
+    Args:
+        task: What to simulate.
+        seed: Fixes the fading and the arrivals.
+        slots: The budget. Later slots do not count.
+
+    Attributes:
+        played: The slots so far, counted or not.
+        broken_rule: The first error with which the network refused something, even if the method caught that error.
+    """
+
+    def __init__(self, task: Task, seed: int, slots: int) -> None:
+        self.task = task
+        self.slots = slots
+        self.played = 0
+        self.broken_rule: ValueError | None = None
+        scenario = task.scenario
+        has_new_users = scenario.roaming and not task.traffic.has_queues
+        self._rng = stream(seed, _NETWORK_DRAWS)
+        self.simulator = _NewUsers(task) if has_new_users else Simulator(scenario, task.channel, ())
+        self.simulator.reset(self._rng)
+        self._block = np.zeros((BLOCK_SLOTS, OutcomeColumns(scenario).width))
+        self._block_sums: list[Floats] = []
+
+    def play(self, levels: Ints) -> Floats:
+        """Transmit for one slot, at levels of the shape (users,). Returns the slot's outcome row."""
+        outcomes = self.simulator.step(levels, self._rng)
+        row = self.played % BLOCK_SLOTS
+        self._block[row] = outcomes
+        self.played += 1
+        if self.played <= self.slots:
+            if row == BLOCK_SLOTS - 1 or self.played == self.slots:
+                self._block_sums.append(self._block[: row + 1].sum(axis=0))
+        elif self.played > self.slots + max(self.slots, _FEWEST_SPARE_SLOTS):
+            raise RunOver
+        return outcomes
+
+    @property
+    def block_sums(self) -> Floats:
+        """Shape (blocks, outcomes): the sum of the outcome rows of each finished block."""
+        return np.array(self._block_sums)
+
+    def refuse(self, message: str) -> NoReturn:
+        """Raise an error, and remember that the run is void."""
+        error = ValueError(message)
+        self.broken_rule = self.broken_rule or error
+        raise error
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError(
+            "A live network cannot be copied, pickled or sent to another process: keep its env in the training "
+            "function's own process, and out of the policy that the function returns."
+        )
+
+
+class _Window:
+    """Stands in for an env's own `Simulator`. A reset only starts the count towards the env's time limit anew."""
+
+    def __init__(self, factory: "LiveEnvFactory", is_batch: bool) -> None:
+        self._factory = factory
+        self._network = factory.network
+        self._is_batch = is_batch
+        self._began = 0
+
+    def _shown(self, values: np.ndarray | int) -> np.ndarray:
+        return np.asarray(values)[None] if self._is_batch else np.asarray(values)
+
+    state = property(lambda self: self._shown(self._network.simulator.state))
+    gains = property(lambda self: self._shown(self._network.simulator.gains))
+    places = property(lambda self: self._shown(self._network.simulator.places))
+    episodes = property(lambda self: self._shown(self._network.simulator.episodes))
+    ages = property(lambda self: self._shown(self._network.played - self._began))
+
+    def reset(self, rng: np.random.Generator, mask: Bools | None = None) -> None:
+        if mask is None or mask[0]:
+            self._began = self._network.played
+
+    def step(self, levels: Ints, rng: np.random.Generator, active: Bools | None = None) -> Floats:
+        if self._factory.player != (self, os.getpid()):
+            self._factory.let_play(self)
+        if not self._is_batch:
+            return self._network.play(levels)
+        if active is None or active[0]:
+            return self._network.play(levels[0])[None]
+        return np.zeros((1, OutcomeColumns(self._network.task.scenario).width))  # this step only resets a vector env
+
+
+class LiveEnvFactory(EnvFactory):
+    """The `make_env` of a live run.
+
+    Args:
+        network: What every env shows.
+        optimal_multipliers: The multipliers of the score.
+        seed: For the envs' spaces.
+    """
+
+    def __init__(self, network: LiveNetwork, optimal_multipliers: Floats, seed: int) -> None:
+        super().__init__(network.task, optimal_multipliers, None, seed=seed)
+        self.network = network
+        self.player: tuple[_Window, int] | None = None
+        self._own_process = os.getpid()
+
+    def let_play(self, window: _Window) -> None:
+        """Make an env the one that is stepped, unless another is that already."""
+        if self.player is not None or os.getpid() != self._own_process:
+            self.network.refuse(
+                "A second env was stepped, or one in another process, but a live run has one network: step one env "
+                "only, and leave out any evaluation env."
+            )
+        self.player = (window, self._own_process)
+
+    def __call__(self, num_envs: int | None = None, **keywords: Any) -> Any:
+        """As for `EnvFactory`, but by default no episode ends."""
+        if num_envs not in (None, 1):
+            self.network.refuse(
+                f"num_envs={num_envs!r} is not possible in a live run, which has one network: call make_env() or "
+                "make_env(num_envs=1)."
+            )
+        if keywords.get("vectorization_mode") not in (None, "vector_entry_point"):
+            self.network.refuse("vectorization_mode is not possible in a live run: leave it out.")
+        env = super().__call__(num_envs, **{"max_episode_steps": None, **keywords})
+        if changed := self.usage.changed_fields:
+            self.network.refuse(
+                f"make_env was given another {' and '.join(changed)}, but the scenario of a live run cannot be "
+                "changed: leave that out."
+            )
+        env.unwrapped._simulator = _Window(self, is_batch=num_envs is not None)
+        env.unwrapped.count_steps = None  # the network counts them
+        return env
+
+    @property
+    def steps(self) -> int:
+        """The slots that have been played so far."""
+        return self.network.played
