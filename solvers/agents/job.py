@@ -12,9 +12,7 @@ from massive_mimo_env import Task
 from massive_mimo_env.inputs.arrays import Floats
 from solvers.agents.env_factory import EnvFactory
 from solvers.policies.conversion import PolicyLike
-
-DUAL_ATTRIBUTE = "massive_mimo_dual"
-"""Where a model of Stable-Baselines3 keeps its multipliers and the state of their ascent, as JSON. It is saved too."""
+from solvers.policies.models import DUAL_ATTRIBUTE
 
 
 class Training(NamedTuple):

@@ -5,6 +5,7 @@ import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -188,7 +189,8 @@ def evaluate(
         output.print_table(f"{label if own else policy} on {name}", columns, result.rows(all_users))
         if result.rows(all_users) != result.rows():
             output.say("--all-users gives each user's rows.")
-    for note in [*(remarks(loaded) if named else ()), *result.notes]:
+    advice = [f"Advice: {sentence}" for sentence in result.advice]
+    for note in [*(remarks(loaded) if named else ()), *result.notes, *advice]:
         (output.complain if as_json else output.say)(note)
     if plot is not None:
         known = result.optimal_rates is not None or result.reference_rates is not None
@@ -262,8 +264,10 @@ def compare(
     tensorboard: Annotated[
         bool, typer.Option("--tensorboard", help="Log training and scores, for: tensorboard --logdir DIR.")
     ] = False,
+    full: Annotated[bool, typer.Option("--full", help="Print every row, column and note.")] = False,
 ) -> None:
     """Train agents, by default ppo, and place them against the optimum. A later command resumes, or adds to it."""
+    show = output.print_report if full else partial(output.print_first_tables, all_rows=bool(references))
     try:
         with _resumable(out), track("Comparing", waited=_IMPORT_SECONDS):
             base, lists = (Study(), {}) if study_file is None else read_study_file(study_file)
@@ -285,9 +289,9 @@ def compare(
             if lists:
                 study = study.varied(still_varied(lists, study.agents, overrides))
             finished = run_study(study, out, scheduler=scheduler, workers=workers, tensorboard=tensorboard)
-        output.print_report(finished)
+        show(finished)
     except RunsFailedError as error:
-        output.print_report(error.report)
+        show(error.report)
         raise
 
 

@@ -25,6 +25,7 @@ __all__ = [
     "complain",
     "print_answer",
     "print_estimate",
+    "print_first_tables",
     "print_list",
     "print_ranking",
     "print_recording",
@@ -36,6 +37,7 @@ __all__ = [
 ]
 
 _HEADING_WIDTH = 11
+_NARROW = 80
 _TYPICAL_SAMPLES = 500
 _UNHEARD_DB = -150.0
 
@@ -244,6 +246,20 @@ def print_report(report: Report) -> None:
         say("")
     say(report.legend)
     say(f"\nThe tables, plots and runs are in {report.folder.path}: start with report.md.")
+
+
+def print_first_tables(report: Report, all_rows: bool) -> None:
+    """Print what a newcomer needs of a study, in 80 columns. Without `all_rows`, most baselines are left out."""
+    for task in report.summaries:
+        table = report.first_table(task, all_rows)
+        console.show(table._replace(title=textwrap.fill(table.title, _NARROW), notes=()))
+        for note in table.notes:
+            say(textwrap.fill(note, _NARROW, initial_indent="- ", subsequent_indent="  "))
+    closing = (
+        "A score is 1 for the optimum, and the strict score also counts the limits. --full prints every row, column "
+        f"and note. The tables, plots and runs are in {report.folder.path}: start with report.md."
+    )
+    say("\n" + textwrap.fill(closing, _NARROW, break_long_words=False, break_on_hyphens=False))
 
 
 def print_ranking(ranking: Ranking) -> None:

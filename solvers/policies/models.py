@@ -14,6 +14,8 @@ from massive_mimo_env.inputs.arrays import Floats, draw
 from massive_mimo_env.targets import Target, as_scenario
 from solvers.policies.adapters import Batch, PolicyAdapter, PolicyType, Spaces, StepContext, package_of
 
+DUAL_ATTRIBUTE = "massive_mimo_dual"
+"""Where a model of Stable-Baselines3 keeps its multipliers and the state of their ascent, as JSON. It is saved too."""
 SCENARIO_ATTRIBUTE = "massive_mimo_scenario"
 """Where a model keeps its scenario, as JSON. Stable-Baselines3 saves a model's attributes with it."""
 CHANNEL_ATTRIBUTE = "massive_mimo_channel"

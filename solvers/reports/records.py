@@ -44,6 +44,8 @@ _KINDS: dict[str, Any] = {
     **dict.fromkeys(("counted_steps", "budget", "reset_states"), (int, _NONE)),
     "changed_fields": [str],
     "assumptions": [str],
+    "advice": [str],
+    "worst_miss": ([(int, float, str)], _NONE),
     "start_multipliers": ([_NUMBER], _NONE),
     "curve": [dict],
     "notes": [str],
@@ -234,6 +236,10 @@ class Run:
     """Whether the method of a live run states that it was trained on other networks before."""
     live_curves: Mapping[str, Sequence[float]] = field(default_factory=dict)
     """The curves of a live run, by their names in `LiveResult`, to four digits."""
+    worst_miss: Sequence[int | str | float] | None = None
+    """The fields of the final `Evaluation.worst_miss`. It is `None` in rows of releases up to 1.3.0."""
+    advice: Sequence[str] = ()
+    """The final `Evaluation.advice`."""
 
     @property
     def units(self) -> Units:
@@ -284,6 +290,8 @@ class Run:
             rates=result.rates.tolist(),
             feasible=result.feasible,
             verdict=result.verdict,
+            worst_miss=result.worst_miss and list(result.worst_miss),
+            advice=list(result.advice),
             bandwidth_mhz=result.bandwidth_mhz,
             slot_ms=result.slot_ms,
             objective=result.objective,

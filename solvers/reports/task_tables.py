@@ -13,6 +13,7 @@ from solvers.reports.metrics import METRICS, Metric, optional_metrics
 from solvers.reports.records import Run
 from solvers.reports.statistics import Estimate, Summary, estimate_text
 from solvers.reports.table import Table
+from solvers.scoring.result import Miss
 from solvers.scoring.verdict import MET, MISSED, UNDECIDED
 
 PAPER_LEGEND = (
@@ -21,6 +22,8 @@ PAPER_LEGEND = (
 )
 _PAPER_VERDICTS = {MET: "yes", MISSED: "no", UNDECIDED: "≈", "none": "-"}
 _PAPER_NAME_WIDTH = 23
+_TERMINAL_WIDTH = 80
+_NARROWEST_NAME = 10
 
 
 class _Column(NamedTuple):
@@ -68,6 +71,15 @@ def _score_text(summary: Summary, metric: Metric) -> str:
     return f"{value} ± {error:.{3 if error > 5e-4 else 4}f} {spread}".rstrip()
 
 
+def _limits_text(summary: Summary) -> str:
+    """The verdict. A miss has its size, which is that of the worst seed."""
+    misses = [Miss._make(run.worst_miss) for run in summary.runs if run.worst_miss]
+    if not misses:
+        return summary.verdict
+    seeds = f" ({len(misses)} of {len(summary.runs)})" * (len(misses) < len(summary.runs))
+    return f"missed{seeds}: {max(misses, key=lambda miss: miss.share)}"
+
+
 class TaskTables:
     """Makes the tables of one task.
 
@@ -95,6 +107,21 @@ class TaskTables:
     def full(self) -> Table:
         """A column for every metric that the task has."""
         return self._table(list(self._all_columns()))
+
+    def first(self) -> Table:
+        """Three columns, which fit a terminal of 80: the name, the score that ranks, and the verdict with its size."""
+        score = _ranking_metric(self._summaries)
+        columns = [self._score_column(score), _Column("Limits", _limits_text)]
+        if not any(summary.estimate(score.name) for summary in self._summaries):
+            columns[0] = _Column(self._objective.short_heading, lambda each: f"{each.objective_value.value:#.5g}")
+        table = self._table(columns)
+        others = sum(max(map(len, cells)) + 3 for cells in zip(table.columns, *table.rows, strict=True))
+        width = max(_TERMINAL_WIDTH - others, _NARROWEST_NAME)
+        rows = []
+        for summary, cells in zip(self._summaries, table.rows, strict=True):
+            first_line, *other_lines = textwrap.wrap(summary.policy, width, subsequent_indent="  ") or [""]
+            rows += [(first_line, *cells), *((line, "", "") for line in other_lines)]
+        return table._replace(columns=("Policy", *table.columns), rows=rows)
 
     def _all_columns(self) -> Iterator[_Column]:
         has_strict = any(summary.strict_score for summary in self._summaries)

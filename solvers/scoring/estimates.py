@@ -10,8 +10,9 @@ from massive_mimo_env import Scenario
 from massive_mimo_env.simulation.metrics import Metrics
 from solvers.optimum.score_reference import Scorer, ScoreReference
 from solvers.optimum.solution import ExactMetrics, Performance
+from solvers.scoring.advice import AgentFacts, advice_on
 from solvers.scoring.result import COMPARED_FIELDS, Evaluation
-from solvers.scoring.strict import NO_PRICE_NOTE, exact_strict_score, sampled_strict_score
+from solvers.scoring.strict import NO_PRICE_NOTE, exact_strict_score, gap_of, sampled_strict_score
 from solvers.scoring.sums import Errors, PolicyMeans
 from solvers.scoring.verdict import UNDECIDED, UNDECIDED_NOTE
 from solvers.utils.sampling import Sampled, interval_around
@@ -27,6 +28,7 @@ def exact_evaluation(scenario: Scenario, scorer: Scorer, exact: ExactMetrics) ->
         result = dataclasses.replace(
             result, score=reference.score(exact.metrics), strict_score=exact_strict_score(reference, exact.metrics)
         )
+        result = _with_gap(result, reference, exact.metrics)
     return _with_notes(scenario, scorer, result, exact.notes)
 
 
@@ -50,7 +52,16 @@ def sampled_evaluation(scenario: Scenario, scorer: Scorer, estimate: PolicyMeans
         if estimate.settled:
             result = _with_sampled_score(result, reference, estimate)
             result = _with_sampled_strict_score(result, reference, estimate)
+            result = _with_gap(result, reference, estimate)
     return _with_notes(scenario, scorer, result, notes)
+
+
+def _with_gap(result: Evaluation, reference: ScoreReference, means: Metrics | PolicyMeans) -> Evaluation:
+    if result.score is None or result.strict_score is None:
+        return result
+    result = dataclasses.replace(result, gap=gap_of(reference, result.score, result.strict_score, means))
+    advice = advice_on(result, reference.task.scenario, reference.multipliers, AgentFacts())
+    return dataclasses.replace(result, advice=advice) if advice else result
 
 
 def _beside_optimum(scenario: Scenario, scorer: Scorer, metrics: Metrics, optimum: Metrics | None = None) -> Evaluation:
@@ -61,6 +72,7 @@ def _beside_optimum(scenario: Scenario, scorer: Scorer, metrics: Metrics, optimu
         slot_ms=scenario.slot_ms,
         recorded_part=None if scenario.recorded_gains is None else scenario.recorded_part or "all",
         min_rates=scenario.min_rates,
+        discounted_return=None if scenario.queues else float(metrics.objective) / (1 - scenario.discount),
         max_delays_slots=scenario.max_delays if len(scenario.max_delays) else None,
     )
     if scorer.reference is None:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,31 @@ COMPARED_FIELDS = (
     "network_efficiency",
 )
 """What an evaluation also gives for the optimum, or for the reference policy."""
+
+
+class Gap(NamedTuple):
+    """What a policy lacks of a strict score of 1, in three parts that add up to 1 − `strict_score`."""
+
+    choices: float
+    """1 − `score`: its levels are not the best ones for the state."""
+    missed: float
+    """Σ (2·price − ρ)·max(0, cost) / span: it misses limits."""
+    spare: float
+    """Σ ρ·max(0, −cost) / span: it pays for more than the limits ask."""
+
+
+class Miss(NamedTuple):
+    """By how much one user misses one limit."""
+
+    user: int
+    limit: str
+    """Either "minimum rate" or "delay limit"."""
+    share: float
+    """As a share of the limit. It is negative if there is something to spare."""
+
+    def __str__(self) -> str:
+        size = "<0.1%" if self.share < 0.001 else f"{self.share:.1%}"
+        return f"user {self.user}'s {'rate' if self.limit == 'minimum rate' else 'delay'} by {size}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,6 +166,26 @@ class Evaluation(ObjectiveFields, InUsersUnits):
     """The scenario's slot length, for delays in ms."""
     recorded_part: str | None = None
     """With a recording, the samples that it is on: "all", "train" or "test"."""
+    gap: Gap | None = None
+    """Where the policy loses against a strict score of 1. It is `None` where there is no strict score."""
+    advice: tuple[str, ...] = ()
+    """At most three sentences on what to change, the largest cause first. The optimum gets none."""
+    discounted_return: float | None = None
+    """The paper's criterion, as `Solution` has it: `objective_value` / (1−λ). With queues it is `None`."""
+
+    def misses(self) -> list[Miss]:
+        """One for each entry of `info["costs"]`. A minimum rate of zero has the share −1."""
+        reached = np.divide(self.rates, self.min_rates, out=np.full(len(self.rates), 2.0), where=self.min_rates > 0)
+        misses = [Miss(user, "minimum rate", 1 - float(share)) for user, share in enumerate(reached)]
+        if self.max_delays_slots is not None and self.delays_slots is not None:
+            used = self.delays_slots / self.max_delays_slots
+            misses += [Miss(user, "delay limit", float(share) - 1) for user, share in enumerate(used)]
+        return misses
+
+    @property
+    def worst_miss(self) -> Miss | None:
+        """The size of a "missed" `verdict`: which user misses which limit by the largest share. Otherwise `None`."""
+        return max(self.misses(), key=lambda miss: miss.share) if self.verdict == MISSED else None
 
     @property
     def units(self) -> Units:
@@ -182,6 +227,7 @@ class Evaluation(ObjectiveFields, InUsersUnits):
         """Every field, ready for JSON."""
         fields = {**dataclasses.asdict(self), "exact": self.exact, "verdict": self.verdict}
         fields |= self._converted_fields()
+        fields |= {name: each and each._asdict() for name, each in (("gap", self.gap), ("worst_miss", self.worst_miss))}
         fields |= {
             name: each.value_in(self) for name, each in METRICS.items() if each.in_results and name not in fields
         }
@@ -196,14 +242,14 @@ class Evaluation(ObjectiveFields, InUsersUnits):
         return _rows(self, all_users)
 
     def table(self, all_users: bool = False) -> str:
-        """The table and the notes, as `print` shows them.
+        """The table, the notes and the advice, as `print` shows them.
 
         Args:
             all_users: As for `rows`.
         """
         rows = [("Exact" if self.exact else "Sampled", "policy", self.scores_one, "limit"), *self.rows(all_users)]
         lines = [f"{name:38}{own:>22}{best:>12}{least:>10}".rstrip() for name, own, best, least in rows]
-        return "\n".join([*lines, *self.notes])
+        return "\n".join([*lines, *self.notes, *(f"Advice: {sentence}" for sentence in self.advice)])
 
     __str__ = table
 
@@ -229,7 +275,12 @@ def _rows(result: Evaluation, all_users: bool) -> list[Row]:
     if result.strict_score is not None:
         strict = f"{result.strict_score:z.4f}{plus_minus(result.strict_score_interval)}"
         rows.append(("Strict score", strict, "1" if result.reference_rates is None else "-", ""))
+    if result.gap is not None:
+        names = ("Gap: choice of levels", "Gap: missed limits", "Gap: paid for, but spare")
+        rows += [(name, f"{part:z.4f}", "0", "") for name, part in zip(names, result.gap, strict=True)]
     rows.append(("Verdict", result.verdict or "none", MET if checked else "-", ""))
+    if miss := result.worst_miss:
+        rows.append((f"User {miss.user} misses its {miss.limit} by", str(miss).rpartition(" ")[2], "-", ""))
     if result.score_ceiling is not None and result.score_ceiling > 1:
         rows.append(("Highest possible score", f"{result.score_ceiling:.4f}", "-", ""))
 
@@ -239,6 +290,12 @@ def _rows(result: Evaluation, all_users: bool) -> list[Row]:
         rows.append((objective.heading, own, number_text(getattr(result, f"{prefix}_objective_value")), ""))
     own = number_text(result.energy_efficiency, result.confidence_interval)
     rows.append((ENERGY_EFFICIENCY.heading, own, number_text(getattr(result, f"{prefix}_energy_efficiency")), ""))
+
+    if result.discounted_return is not None:
+        best_value = getattr(result, f"{prefix}_objective_value")
+        horizon = result.discounted_return / result.objective_value if result.objective_value else None
+        best_return = None if best_value is None or horizon is None else horizon * best_value
+        rows.append(("Discounted return", number_text(result.discounted_return), number_text(best_return), ""))
 
     units = result.units
     for metric in (metric for metric in METRICS.values() if metric.in_results):

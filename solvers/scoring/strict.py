@@ -20,6 +20,7 @@ from massive_mimo_env.inputs.arrays import Floats
 from massive_mimo_env.simulation.metrics import Metrics
 from solvers.optimum.score_reference import ScoreReference, miss_prices, penalty_slopes
 from solvers.optimum.solution import RATE_TOLERANCE
+from solvers.scoring.result import Gap
 from solvers.scoring.sums import PolicyMeans
 from solvers.utils.sampling import Sampled
 
@@ -76,6 +77,16 @@ def sampled_strict_score(reference: ScoreReference, estimate: PolicyMeans) -> Sa
     fixed_errors = (price @ costs.control_error, score * reference.value_error)
     half_width = math.hypot(noise + bias, *fixed_errors) / reference.span
     return Sampled(value, math.hypot(half_width, (1 - value) * reference.span_error) + reference.tolerance)
+
+
+def gap_of(reference: ScoreReference, score: float, strict_score: float, means: Metrics | PolicyMeans) -> Gap:
+    """The parts of 1 − `strict_score`. From a sample, the last two share the penalty after its bias is taken out."""
+    scenario = reference.task.scenario
+    costs = means.costs(scenario) if isinstance(means, Metrics) else _controlled_costs(reference, means).values
+    penalties = penalty_slopes(scenario, reference.multipliers, costs) * costs
+    missed_share = float(penalties[costs > 0].sum() / penalties.sum()) if penalties.any() else 0.0
+    penalty = score - strict_score
+    return Gap(choices=1 - score, missed=missed_share * penalty, spare=(1 - missed_share) * penalty)
 
 
 def _misses_without_price(scenario: Scenario, price: Floats, costs: Floats) -> bool:

@@ -11,9 +11,11 @@ from massive_mimo_env.targets import Target, as_task
 from solvers.optimum.dispatch import exact_method_for, why_not_exact
 from solvers.optimum.method import horizon_of
 from solvers.optimum.score_reference import Scorer
-from solvers.policies.adapters import PolicyAdapter, PolicyType
+from solvers.policies.adapters import PolicyAdapter, PolicyType, StepContext
+from solvers.policies.base import ConstantPolicy
 from solvers.policies.conversion import PolicyLike
 from solvers.scoring import monte_carlo, policy_types
+from solvers.scoring.advice import AgentFacts, advice_on, least_cause
 from solvers.scoring.estimates import exact_evaluation, sampled_evaluation
 from solvers.scoring.layers import WrapperStack, wrapper_stack
 from solvers.scoring.placement import Placement
@@ -22,9 +24,12 @@ from solvers.scoring.restarts import Restarts
 from solvers.scoring.result import Evaluation
 from solvers.scoring.rollout_statistics import RolloutStatistics
 from solvers.user_code.seeding import seeded_globals
+from solvers.utils.sampling import some_observations
 from solvers.utils.size import summed_states
 
 _PROBED_ENVS = 8
+_TRIED_OBSERVATIONS = 64
+_TRIED_ALONE = 16
 _MOST_STATES_ONE_AT_A_TIME = 2**18
 _ONE_AT_A_TIME_NOTE = (
     "The policy was asked about one observation at a time, since its answers in a batch could not be shown to be "
@@ -77,6 +82,7 @@ class Trial:
         seed: int,
     ) -> None:
         self._placement = placement
+        self._policy = policy
         self._task = placement.task
         self._samples = samples
         self._seed = seed
@@ -105,7 +111,29 @@ class Trial:
         notes = [*result.notes, *self._notes]
         if findings.one_at_a_time:
             notes.append(_ONE_AT_A_TIME_NOTE)
-        return dataclasses.replace(result, notes=tuple(notes))
+        return dataclasses.replace(result, notes=tuple(notes), advice=self._advice(result, findings, scorer))
+
+    def _advice(self, result: Evaluation, findings: Findings, scorer: Scorer) -> tuple[str, ...]:
+        """The result's advice, with what the agent itself shows."""
+        if scorer.reference is None or result.gap is None or sum(result.gap) <= least_cause(result):
+            return result.advice
+        may_be_constant = result.gap.choices > 1 - least_cause(result)
+        agent = self.adapter.models[0] if self.adapter.models else getattr(self._policy, "inner", self._policy)
+        facts = AgentFacts.of(agent, may_be_constant and self._ignores_observation(findings))
+        if facts.discount is facts.multipliers is None and not facts.ignores_observation:
+            return result.advice
+        return advice_on(result, self._task.scenario, scorer.reference.multipliers, facts)
+
+    def _ignores_observation(self, findings: Findings) -> bool:
+        if isinstance(self._policy, ConstantPolicy):
+            return True
+        if self._runs_users_env or findings.policy_type is not PolicyType.DETERMINISTIC:
+            return False
+        rng = np.random.default_rng(self._seed)
+        count = _TRIED_ALONE if findings.one_at_a_time else _TRIED_OBSERVATIONS
+        context = StepContext(True, rng, starts=np.ones(count, dtype=bool))
+        levels = np.asarray(self.restarts.adapter.act(some_observations(self._task, count, rng), context))
+        return bool((levels == levels[0]).all())
 
     def _examined(self) -> Findings:
         if self._findings is None and self._runs_users_env:

@@ -47,6 +47,8 @@ REPORT_FILES = (
     "learning_curves.png",
     "efficiency_shortfall.png",
     "score_time.png",
+    "variants.csv",
+    "variants.pdf",
     "report.tex",
 )
 MAP_PICTURE = "gain_map.png"

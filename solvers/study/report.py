@@ -1,16 +1,18 @@
 """A study's report, from its stored rows alone: tables as text, CSV, Markdown and LaTeX, and pictures."""
 
+import re
 from collections import Counter, defaultdict
 
 from massive_mimo_env.inputs.files import PathLike, write_text
 from solvers.agents.recipes import AGENTS
-from solvers.baselines.references import REFERENCES
+from solvers.baselines.references import OPTIMA, REFERENCES
 from solvers.reports import latex
 from solvers.reports.csv_files import CsvFiles
 from solvers.reports.records import Run
 from solvers.reports.statistics import Summary, estimate_text
 from solvers.reports.table import Table, markdown, markdown_table, plain_markdown, write_csv
 from solvers.reports.task_tables import PAPER_LEGEND, TaskTables, ranked, steps_text
+from solvers.reports.variants import write_variants
 from solvers.study.folder import MAP_PICTURE, OPENING, REPORT_FILES, Folder, read_runs
 from solvers.study.plan import planned
 
@@ -36,6 +38,8 @@ COLUMNS = (
 )
 """The headings that release 1.0.0 had. `Report.columns` gives those of a task."""
 NO_TRACK = "not stated"
+_FIRST_REFERENCES = (*OPTIMA, "adp", "best-constant", "full-power", "random")
+_NEEDED_NOTE = re.compile(r"Skipped\.|Unfinished runs|No score|No strict score|A score of 1|The method|Not shown")
 _LEGENDS = {"95% interval": "[bootstrap 95% interval]", "range": "(range, with fewer than five seeds)"}
 
 
@@ -73,6 +77,29 @@ class Report:
             task: A key of `summaries`.
         """
         return self._tables(task).full()
+
+    def first_table(self, task: str, all_rows: bool = False) -> Table:
+        """A narrow table for a newcomer, with the agents' advice and whatever the agents lack as its notes.
+
+        Args:
+            task: A key of `summaries`.
+            all_rows: Keep every baseline. By default there are the optimum, the best other, and a few simple ones.
+        """
+        summaries = self.summaries[task]
+        ours = [each.policy for each in summaries if not each.trained and not self.is_own(each.policy)]
+        others = [name for name in ours if name not in (*_FIRST_REFERENCES, "value-iteration")]
+        hidden = [] if all_rows else ["value-iteration", *others[1:]]  # the first would repeat the optimum
+        agents = [each for each in summaries if each.policy not in ours]
+        notes = [
+            note for note in self.notes(task) if _NEEDED_NOTE.search(note) and note.split(":")[0] not in REFERENCES
+        ]
+        for summary in agents:
+            worst_run = min(summary.runs, key=lambda run: run.result.strict_score or 0)
+            seed = f", seed {worst_run.seed}" * (len(summary.runs) > 1)
+            notes += [f"{summary.policy}{seed}: {sentence}" for sentence in worst_run.advice]
+        if given := [each.policy for each in agents if each.runs[0].given_multipliers]:
+            notes.append(f"{', '.join(given)}: Trained with the optimal multipliers in its reward.")
+        return TaskTables(task, [each for each in summaries if each.policy not in hidden], notes, self.track).first()
 
     def columns(self, task: str) -> tuple[str, ...]:
         """The headings of a task's table. Only exact runs without a strict score are counted as feasible or not.
@@ -206,6 +233,7 @@ def write_report(path: PathLike) -> Report:
     csv_files = CsvFiles([run for run in report.runs if run.skipped is None], summaries, report.track)
     csv_files.write_results(results)
     csv_files.write_summary(summary)
+    write_variants(summaries, folder)
     pictures = {} if "live_slots" in report.folder.settings() else _write_pictures(report)
     if (folder / MAP_PICTURE).exists():
         pictures[MAP_PICTURE] = "The gains that were read"
