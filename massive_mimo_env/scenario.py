@@ -369,6 +369,9 @@ def _checked_doppler(scenario: Parameters) -> float:
     """The scenario's `doppler`, if it gives the link chains no negative probability."""
     if scenario.beyond_bins:
         return checks.real("doppler", scenario.doppler, 0, limits.DOPPLER)
+    doppler = scenario.doppler
+    if isinstance(doppler, float) and doppler >= 0 and chains.is_surely_valid(doppler, scenario.link_states):
+        return checks.real("doppler", doppler, 0, limits.DOPPLER)
     shapes = {scenario.direct_shape, 1} if scenario.cells > 1 else {scenario.direct_shape}
     largest = min(limits.DOPPLER, *(chains.max_doppler(shape, scenario.link_states) for shape in shapes))
     try:

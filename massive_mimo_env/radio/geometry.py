@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
-from scipy.special import ndtri
 
 from massive_mimo_env.inputs.arrays import Bools, Floats, Ints, read_only
+from massive_mimo_env.radio import special
 
 APOTHEM = math.sqrt(3) / 2  # centre to edge, in cell radii (centre to corner)
 _NEIGHBOURS = 2 * APOTHEM * np.exp(1j * np.pi / 3 * np.arange(6))  # the six adjacent centres, as x + iy
@@ -64,7 +64,7 @@ def _offsets(count: int, radius_m: float, min_distance_m: float, uniform: Unifor
 def _normal(shape: tuple[int, ...], uniform: Uniform) -> Floats:
     """Standard normal draws, by inversion. A uniform draw of exactly 0 would give −∞."""
     draws = uniform(shape)
-    return ndtri(np.where(draws > 0, draws, 0.5))
+    return special.ndtri(np.where(draws > 0, draws, 0.5))
 
 
 def drop_users(cells: int, users_per_cell: int, radius_m: float, min_distance_m: float, seed: int) -> Drop:

@@ -12,9 +12,9 @@ import math
 from typing import TypeVar
 
 import numpy as np
-from scipy.special import gammainc
 
 from massive_mimo_env.inputs.arrays import Floats, Ints
+from massive_mimo_env.radio import special
 from massive_mimo_env.radio.chains import bin_edges, bin_moments
 
 _Ratio = TypeVar("_Ratio", float, Floats)
@@ -48,7 +48,7 @@ def interference_factor(t: Floats, state: Ints, bins: int, shape: int = 1) -> Fl
     high = edges[state + 1] * (1 + t)
     if shape == 1:
         return bins * (np.exp(-low) - np.exp(-high)) / (1 + t)
-    return bins * np.exp(-shape * np.log1p(t)) * (gammainc(shape, high) - gammainc(shape, low))
+    return bins * np.exp(-shape * np.log1p(t)) * (special.gammainc(shape, high) - special.gammainc(shape, low))
 
 
 def signal_factor(t: Floats, state: Ints, bins: int, shape: int) -> Floats:

@@ -7,9 +7,9 @@ The channel is g = √β·h. A receiver's direction does not depend on β, so β
 import math
 
 import numpy as np
-from scipy.special import j0
 
 from massive_mimo_env.inputs.arrays import Complexes, Floats
+from massive_mimo_env.radio import special
 
 
 def draw_fading(rng: np.random.Generator, shape: tuple[int, ...]) -> Complexes:
@@ -21,7 +21,7 @@ def draw_fading(rng: np.random.Generator, shape: tuple[int, ...]) -> Complexes:
 
 def slot_correlation(doppler: float) -> float:
     """J₀(2π·f_c), the correlation of a fading coefficient from one slot to the next."""
-    return float(j0(2 * math.pi * doppler))
+    return float(special.j0(2 * math.pi * doppler))
 
 
 def evolve(fading: Complexes, correlation: float | Floats, rng: np.random.Generator) -> Complexes:

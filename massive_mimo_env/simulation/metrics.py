@@ -13,6 +13,12 @@ from massive_mimo_env.scenario import Scenario
 _ROUNDING = 1e-14  # a share of the load that may be left of a rate of zero
 
 
+def _unknown(like: Floats | float) -> Floats:
+    """NaN in an array's shape. A search makes many single numbers, for which broadcasting would be slow."""
+    shape = np.shape(like)
+    return np.broadcast_to(np.nan, shape) if shape else np.array(np.nan)
+
+
 @dataclass(frozen=True, eq=False)
 class Metrics:
     """The objective, the rates and the queues of one slot, or their means. All fields share any leading batch axes.
@@ -35,7 +41,7 @@ class Metrics:
 
     def __post_init__(self) -> None:
         if self.power_mw is None:
-            object.__setattr__(self, "power_mw", np.broadcast_to(np.nan, np.shape(self.objective)))
+            object.__setattr__(self, "power_mw", _unknown(self.objective))
 
     @classmethod
     def without_queues(
@@ -46,7 +52,7 @@ class Metrics:
         power_mw: Floats | float | None = None,
     ) -> "Metrics":
         """The metrics of users who always have something to send."""
-        unknown = np.broadcast_to(np.nan, np.shape(objective))
+        unknown = _unknown(objective)
         efficiency, power = (unknown if each is None else np.asarray(each) for each in (energy_efficiency, power_mw))
         return cls(np.asarray(objective), efficiency, rates, rates[..., :0], rates[..., :0], power)
 

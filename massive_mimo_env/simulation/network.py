@@ -69,7 +69,7 @@ class Network:
 
     def objective_size(self, value: float) -> float:
         """What errors in a value of the objective are measured against. It is not zero where all users are off."""
-        return max(abs(value), self.objective.power_price * self.scenario.lowest_power_on_mw)
+        return max(abs(value), self.objective.power_price * float(self.powers_mw[self.scenario.lowest_level_on]))
 
     @property
     def usual_power_cost(self) -> float:

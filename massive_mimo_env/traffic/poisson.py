@@ -1,10 +1,10 @@
 """Poisson arrivals, the default traffic of a scenario with a `load`."""
 
 import numpy as np
-from scipy.special import gammaln, pdtrc, xlogy
 from typing_extensions import override
 
 from massive_mimo_env.inputs.arrays import Floats, Ints
+from massive_mimo_env.radio import special
 from massive_mimo_env.traffic.base import ArrivalDistribution
 from massive_mimo_env.traffic.queued import QueuedTraffic
 
@@ -13,11 +13,11 @@ class _Poisson(ArrivalDistribution):
     @override
     def exactly(self, counts: Ints) -> Floats:
         means = self.means[:, None]
-        return np.exp(xlogy(counts, means) - means - gammaln(counts + 1))
+        return np.exp(special.xlogy(counts, means) - means - special.gammaln(counts + 1))
 
     @override
     def above(self, counts: Ints) -> Floats:
-        return pdtrc(counts, self.means[:, None])  # it is no difference, so the smallest are accurate too
+        return special.pdtrc(counts, self.means[:, None])  # it is no difference, so the smallest are accurate too
 
     @override
     def draw(self, rng: np.random.Generator, slots: int) -> Ints:

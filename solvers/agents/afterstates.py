@@ -185,12 +185,13 @@ class QueueDual(LagrangianCallback):
 
     Args:
         scenario: The scenario of the training env.
-        **pairs: Keywords of `LagrangianCallback`. Each is a pair: for the rates, and for the delays.
+        min_samples: As for `LagrangianCallback`.
+        **pairs: Other keywords of `LagrangianCallback`. Each is a pair: for the rates, and for the delays.
     """
 
-    def __init__(self, scenario: Scenario, **pairs: ArrayLike) -> None:
+    def __init__(self, scenario: Scenario, min_samples: int = 2048, **pairs: ArrayLike) -> None:
         settings: dict[str, Any] = {name: for_each_cost(scenario, pair) for name, pair in pairs.items()}
-        super().__init__(**settings)
+        super().__init__(min_samples=min_samples, **settings)
         self._units = cost_units(scenario)
         self._caps = for_each_cost(scenario, [1.0, 0.15])
         self._scenario = scenario
