@@ -9,12 +9,15 @@ import argparse
 import json
 import os
 import platform
+import subprocess
+import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import live_speed
 import network_speed
 import numpy as np
 import peers
@@ -44,6 +47,17 @@ def envs() -> Iterator[Row]:
         ours, theirs = race(31, *(stepper(name, count, steps, {}) for name in names))
         peaks = [alone(step_seconds, name, count, steps, {})[1] for name in names]
         yield versus(work, ours / steps, "`CartPole-v1`", theirs / steps, *peaks)
+
+
+def imports() -> Iterator[Row]:
+    """Each import is timed inside a new process, so that Python's own start does not count."""
+    code = "import time; began = time.perf_counter(); import {}; print(time.perf_counter() - began)"
+    names = ("massive_mimo_env", "gymnasium")
+    rounds = [
+        [float(subprocess.check_output([sys.executable, "-c", code.format(name)])) for name in names] for _ in range(15)
+    ]
+    ours, theirs = np.median(rounds, axis=0)
+    yield versus("`import massive_mimo_env`", ours, "`import gymnasium`", theirs)
 
 
 def _from_scratch(method: Callable[..., Any], *arguments: object) -> Any:
@@ -168,6 +182,8 @@ PARTS: dict[str, tuple[Callable[[], Iterator[Row]], Row]] = {
     "networks": (network_speed.beside_peers, _RATIOS),
     "traffic": (traffic_speed.beside_peers, _RATIOS),
     "max-min": (recorded_speed.beside_peers, _RATIOS),
+    "import": (imports, _RATIOS),
+    "live": (live_speed.beside_bare_loops, _RATIOS),
     "release": (release_speed.beside_release, _RATIOS),
     "recordings": (recorded_speed.large_files, ("100,000 samples of 40 users", "Reading", "Peak MB, with 256 envs")),
     "scores": (network_speed.scores, _SCORES),

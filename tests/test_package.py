@@ -15,6 +15,7 @@ LAYERS = {
         radio units
         parameters example_site
         objectives state
+        scenario_rules
         scenario
         simulation
         traffic

@@ -8,7 +8,7 @@ import numpy as np
 from solvers.agents.job import Trained, Training
 from solvers.baselines.constant import constant_policy
 
-FEEDBACK_SETTINGS = {"gain": 0.01, "first_gain": 1.0, "proportional_gain": 0.0}
+FEEDBACK_SETTINGS = {"gain": 0.0, "first_gain": 0.5, "proportional_gain": 0.02}
 """In slot t, a cost of ordinary size moves a level by `gain` + `first_gain` / t of the range, for good, and by
 `proportional_gain` of the range for the next slot alone."""
 

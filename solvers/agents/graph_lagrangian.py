@@ -32,6 +32,9 @@ Batch = dict[str, Tensor]
 INFO_KEYS = ("rates", "objective_terms", "costs", "queues", "dropped")
 WARM_UP_SLOTS = 20  # at random levels, to find the scales of things
 WIDE_SEARCH = 0.03  # the share of the learning in which the levels are nearly random, and the multipliers wait
+SIGNALS = 3  # whose values a queue learns: the objective less the harm, the drops, and the queue length
+EMBEDDING = 4  # the numbers that tell one user's queue from another's
+NETWORK_SHARE = 0.2  # of a queue's values. The table learns faster, so that the network only corrects it.
 LEAST_SPREAD = 0.5  # 5 dB, or half a bin. A hardened signal hardly varies, but the interference beside it does.
 
 
@@ -261,11 +264,11 @@ class FullBuffers(nn.Module):
         """The batch's mean costs, (U, K), in units of their ordinary size."""
         return info["costs"].mean(dim=0) / self.cost_spread
 
-    def lagrangian(self, graph: Graph, forecast: Forecast, multipliers: Tensor) -> Tensor:
-        """Each user's part of it, (B, U), without terms that no action changes."""
-        return forecast.capacity * (forecast.per_rate + multipliers[..., 0]) + forecast.rest
+    def lagrangian(self, graph: Graph, forecast: Forecast, multipliers: Tensor) -> tuple[Tensor, Tensor]:
+        """Each user's part of the Lagrangian, (B, U), without terms that no action changes; and no signals."""
+        return forecast.capacity * (forecast.per_rate + multipliers[..., 0]) + forecast.rest, torch.zeros(0)
 
-    def learn_values(self, graph: Graph, harm: Tensor) -> None:
+    def learn_values(self, graph: Graph, signals: Tensor, harm: Tensor) -> None:
         """There are none."""
 
 
@@ -295,22 +298,23 @@ class Queues(FullBuffers):
         self.overflow = (waiting - (lengths - 1)).relu().float()
 
         self.units = torch.tensor([0.5, 0.5, 10.0])  # about what one more packet adds to each signal's value
+        # The parameters are the steps from one queue length to the next, which this matrix adds up to values.
         self.running_sum = torch.ones(lengths, lengths).triu()
-        self.running_sum[0] *= 4
-        self.table = nn.Parameter(torch.zeros(users, 3, lengths))
-        self.embedding = nn.Parameter(torch.zeros(users, 4))
-        self.network = network(7, settings.width, 3 * lengths)  # for links that change slowly
+        self.running_sum[0] *= 4  # the first step shifts all lengths alike, and has further to go
+        self.table = nn.Parameter(torch.zeros(users, SIGNALS, lengths))
+        self.embedding = nn.Parameter(torch.zeros(users, EMBEDDING))
+        # Where links change slowly, values depend on a user's gain, on what it hears, and on how loud it is.
+        self.network = network(3 + EMBEDDING, settings.width, SIGNALS * lengths)
         for parameter in self.network[-1].parameters():
             nn.init.zeros_(parameter)
         self._previous: Graph | None = None
-        self._signals = torch.zeros(0)
 
     def next_values(self, graph: Graph) -> Tensor:
         """(B, U, signal, next queue length): the value of the slot that follows these links."""
         sums = [graph.weights.sum(dim=side).log1p() - 1 for side in (2, 1)]
         embedding = self.embedding.expand(len(graph.own), -1, -1)
         inputs = torch.cat([torch.stack([graph.own, *sums], dim=-1), embedding], dim=-1)
-        per_packet = self.table + 0.2 * self.network(inputs).unflatten(-1, (3, -1))
+        per_packet = self.table + NETWORK_SHARE * self.network(inputs).unflatten(-1, (SIGNALS, -1))
         return (per_packet * self.units[:, None]) @ self.running_sum
 
     @property
@@ -334,8 +338,8 @@ class Queues(FullBuffers):
         sizes = torch.stack([2 * spare_rate, self.max_delay * arrival_rate / 2], dim=1)
         return costs / sizes[:, : costs.shape[1]]
 
-    def lagrangian(self, graph: Graph, forecast: Forecast, multipliers: Tensor) -> Tensor:
-        """This slot's part, and the value of the backlog that it leaves."""
+    def lagrangian(self, graph: Graph, forecast: Forecast, multipliers: Tensor) -> tuple[Tensor, Tensor]:
+        """This slot's part with the value of the backlog that it leaves, and the signals, (B, U, signal)."""
         with torch.no_grad():
             transitions = torch.einsum("ua,ban->unb", self.arrival_frequencies, self.next_length)
             by_backlog = torch.einsum("xusn,unb->xusb", self.next_values(graph), transitions)
@@ -343,17 +347,15 @@ class Queues(FullBuffers):
         rates = torch.minimum(forecast.capacity, self.most_rate(graph))
         now = [rates * forecast.per_rate + forecast.rest, torch.zeros_like(rates), graph.queues]
         signals = torch.stack(now, dim=-1) + interpolate(by_backlog, graph.queues - rates / self.packet_size)
-        self._signals = signals.detach()
         objective, drops, waits = signals.unbind(dim=-1)
-        return (
-            objective - (multipliers * self.per_packet).sum(dim=-1) * drops - multipliers[..., 1:].sum(dim=-1) * waits
-        )
+        drop_charges = (multipliers * self.per_packet).sum(dim=-1) * drops
+        return objective - drop_charges - multipliers[..., 1:].sum(dim=-1) * waits, signals.detach()
 
-    def learn_values(self, graph: Graph, harm: Tensor) -> None:
-        """Add the gradient that moves the slot before towards what `lagrangian` has just found for this one."""
+    def learn_values(self, graph: Graph, signals: Tensor, harm: Tensor) -> None:
+        """Add the gradient that moves the slot before towards the signals that `lagrangian` found for this one."""
         if self._previous is not None:
-            self._signals[..., 0] -= harm
-            errors = (interpolate(self.next_values(self._previous), graph.queues) - self._signals) / self.units
+            signals[..., 0] -= harm
+            errors = (interpolate(self.next_values(self._previous), graph.queues) - signals) / self.units
             ((errors - errors.mean(dim=0).detach()) ** 2).mean().backward()  # only differences of values matter
         self._previous = graph
 
@@ -428,28 +430,28 @@ class Trainer:
         forecast = self.critic(graph, action * self.level_gap - 1)
         self.critic.loss(forecast, self.traffic.most_rate(graph), info).backward()
         if progress > WIDE_SEARCH / 3:
-            harm = self.teach_actor(fixed_graph, levels, log_multipliers.exp(), noise * (1 - progress))
-            self.traffic.learn_values(fixed_graph, harm)
+            signals, harm = self.teach_actor(fixed_graph, levels, log_multipliers.exp(), noise * (1 - progress))
+            self.traffic.learn_values(fixed_graph, signals, harm)
         rate_share = min(progress / (WIDE_SEARCH / 2), 1, 1.5 * (1 - progress))
         self.optimiser.param_groups[0]["lr"] = settings.learning_rate * rate_share
         self.optimiser.step()
         if progress > WIDE_SEARCH:
             self.move_multipliers(costs.clamp(-1, 1))  # an untrained policy must not wind them up
 
-    def teach_actor(self, graph: Graph, levels: Tensor, multipliers: Tensor, noise: float) -> Tensor:
-        """Add the actor's gradient. It returns the harm, (B, U): what each user's signal takes from the Lagrangian."""
+    def teach_actor(self, graph: Graph, levels: Tensor, multipliers: Tensor, noise: float) -> tuple[Tensor, Tensor]:
+        """Add the actor's gradient. Returns any queues' signals, and what each user's interference takes, (B, U)."""
         # The best continuous level under uniform noise of one gap rounds to the best whole level.
         tried = levels + self.level_gap * (torch.rand_like(levels) - 0.5) + noise * torch.randn_like(levels)
         tried = tried + (tried.clamp(-1, 1) - tried).detach()
         loudness = torch.zeros(*levels.shape, 1, requires_grad=True)
-        lagrangian = self.traffic.lagrangian(graph, self.critic(graph, tried, loudness), multipliers)
+        lagrangian, signals = self.traffic.lagrangian(graph, self.critic(graph, tried, loudness), multipliers)
         beyond_ends = (levels.abs() - 1).relu() ** 2
         loss = (10 * beyond_ends - lagrangian / self.critic.term_spread).sum()
         parameters = list(self.policy.actor.parameters())
         loss.backward(inputs=[*parameters, loudness])
         nn.utils.clip_grad_norm_(parameters, 0.1 * levels.numel())
         assert loudness.grad is not None
-        return loudness.grad[..., 0] * self.critic.term_spread
+        return signals, loudness.grad[..., 0] * self.critic.term_spread
 
     @torch.no_grad()
     def settle(self) -> None:

@@ -125,7 +125,11 @@ class Recipe:
                 )
 
     def _settle_parts(self) -> None:
-        """Make the learner, the flags and the rule agree. In a copy, those that were changed decide the others."""
+        """Make the learner, the flags and the rule agree. It runs only while the frozen recipe is being made.
+
+        Releases up to 1.2.0 named a learner by flags, and `dataclasses.replace` passes every field on, changed or not.
+        So a `learner` that is still the one which the old flags implied follows the new flags, and any other sets them.
+        """
         fields = vars(self)
         learner_before, rule_before = self._implied_parts
         if self.learner in ("", learner_before):

@@ -23,10 +23,10 @@ def learn(
     make_env: EnvFactory,
     seed: int,
     steps: int,
-    weight: float = 30.0,
-    queue_weight: float = 100.0,
-    rate_weight: float = 300.0,
-    delay_weight: float = 300.0,
+    weight: float = 60.0,
+    queue_weight: float = 10.0,
+    rate_weight: float = 3000.0,
+    delay_weight: float = 3000.0,
 ) -> Policy:
     """Play so many slots. A weight is V for one kind of queue, after the costs and the objective are scaled to 1.
 

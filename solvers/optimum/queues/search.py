@@ -4,6 +4,7 @@ Each column comes from policy iteration at the master's multipliers, which stay 
 best ones so far. The search ends when a feasible mixture meets the lowest bound.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +37,36 @@ class Margin(NamedTuple):
     """The largest t at which a mixture meets every constraint with t times its weight to spare."""
     metrics: Metrics
     """The metrics of that mixture."""
+
+
+@dataclass
+class _TrustRegion:
+    """Where the search for the multipliers stands. The master may move them only near the `centre`."""
+
+    centre: Floats
+    point: Floats
+    """Where the next policy is found."""
+    centre_value: float = np.inf
+    """The Lagrangian of the best policy that is known at the centre."""
+    promised: float = -np.inf
+    """The Lagrangian of the master's mixture at `point`."""
+    radius: float = 0.25
+    gap: float = 0.1
+    """The share of the objective by which the centre may still be off."""
+    at_edge: bool = False
+    """Whether the region held the master's last answer back."""
+    closing: bool = False
+    """Whether the next policy should prove the bound at the centre."""
+
+    def learn_from(self, lagrangian: float, scale: float) -> None:
+        """Move to `point` if its policy has a lower Lagrangian, and grow where the edge is in the way."""
+        improved = lagrangian < self.centre_value
+        settled = lagrangian - self.promised <= scale * max(self.gap / 2, _GAP)
+        if improved or self.closing:
+            self.centre = self.point
+            self.centre_value = lagrangian
+        if self.at_edge and (improved or settled):
+            self.radius *= 2
 
 
 class QueueSearch:
@@ -112,32 +143,20 @@ class QueueSearch:
         network = self.model.network
         scale += network.usual_power_cost
 
-        point = centre = self.multipliers  # where the next policy is found, and the middle of the trust region
-        centre_value = np.inf  # the Lagrangian of the best policy known at the centre
-        promised = -np.inf  # that of the master's mixture at `point`
-        radius = 0.25
-        gap = 0.1
-        at_edge = False
+        region = _TrustRegion(centre=self.multipliers, point=self.multipliers)
         feasibility_checked = False
-        closing = False  # whether the next policy should prove the bound at the centre
         narrowest = np.inf
         narrowed_at = 0
-        while len(self.policies) < MAX_COLUMNS and radius < _MAX_RADIUS:
+        while len(self.policies) < MAX_COLUMNS and region.radius < _MAX_RADIUS:
             # Most policies come from a short list of actions. They steer the search, but prove nothing.
-            thorough = closing or gap > _ROUGH_GAP or len(self.policies) % _THOROUGH_EVERY == 0
-            lagrangian = self._add(point, floors, limits, 1.0, scale * max(gap / 2, _GAP / 4), thorough)
+            thorough = region.closing or region.gap > _ROUGH_GAP or len(self.policies) % _THOROUGH_EVERY == 0
+            lagrangian = self._add(region.point, floors, limits, 1.0, scale * max(region.gap / 2, _GAP / 4), thorough)
             if thorough and lagrangian < self.bound:
                 self.bound = lagrangian
-                self.multipliers = point
-            improved = lagrangian < centre_value
-            settled = lagrangian - promised <= scale * max(gap / 2, _GAP)
-            if improved or closing:
-                centre = point
-                centre_value = lagrangian
-            if at_edge and (improved or settled):
-                radius *= 2
+                self.multipliers = region.point
+            region.learn_from(lagrangian, scale)
             hopeless = self.bound < network.lowest_objective
-            if self.best is None and not feasibility_checked and (hopeless or radius > _SUSPICIOUS_RADIUS):
+            if self.best is None and not feasibility_checked and (hopeless or region.radius > _SUSPICIOUS_RADIUS):
                 feasibility_checked = True
                 if hopeless or self.margin(floors, limits, units, enough=0.0).spare < -_TOLERANCE:
                     return self
@@ -147,10 +166,12 @@ class QueueSearch:
             # Where power has a price, a policy that misses the limits says nothing of the optimum's size.
             least_scale = network.usual_power_cost if self.best is None else abs(min(self.best.objective, 0.0))
             scale = max(network.objective_size(master.objectives[-1]), least_scale)
-            centre_value = max(centre_value, (master.objectives + master.constraints @ centre).max())
-            reach = radius * scale / units * priced
-            low = np.maximum(centre - reach, 0)
-            high = centre + reach
+            region.centre_value = max(
+                region.centre_value, (master.objectives + master.constraints @ region.centre).max()
+            )
+            reach = region.radius * scale / units * priced
+            low = np.maximum(region.centre - reach, 0)
+            high = region.centre + reach
             mixture = master.solve(low, high, scale)
             if (mixture.constraints >= -_TOLERANCE * units).all():
                 self.best = mixture
@@ -165,12 +186,12 @@ class QueueSearch:
             elif len(self.policies) - narrowed_at > _PATIENCE and self.bound - value < _ROUGH_GAP * size:
                 break  # what is left of the gap is rounding
 
-            promised = float(mixture.objective + mixture.constraints @ mixture.multipliers)
-            at_edge = on_edge(mixture.multipliers, low, high, reach)
-            gap = min(max(centre_value - promised, 0) / scale, 0.1)
-            closing = not closing and centre_value - value <= 0.7 * _GAP * size
-            point = centre if closing else mixture.multipliers
-            self._bar.update(detail=f"policy {len(master.objectives)}, gap {gap:.1e}")
+            region.promised = float(mixture.objective + mixture.constraints @ mixture.multipliers)
+            region.at_edge = on_edge(mixture.multipliers, low, high, reach)
+            region.gap = min(max(region.centre_value - region.promised, 0) / scale, 0.1)
+            region.closing = not region.closing and region.centre_value - value <= 0.7 * _GAP * size
+            region.point = region.centre if region.closing else mixture.multipliers
+            self._bar.update(detail=f"policy {len(master.objectives)}, gap {region.gap:.1e}")
         return self
 
     def _slacks(self, floors: Floats, limits: Floats) -> Floats:

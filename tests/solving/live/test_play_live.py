@@ -1,0 +1,204 @@
+"""`play_live`: its sums against a plain loop, the twin, and the rules of the one network."""
+
+import copy
+import pickle
+import subprocess
+import sys
+from contextlib import suppress
+
+import numpy as np
+import pytest
+from support import ID
+
+import solvers
+from massive_mimo_env import TASKS, Scenario, Task
+from solvers.agents import Recipe
+from solvers.benchmark import live_task
+from solvers.optimum.dispatch import required_score_reference
+
+ROAMING = Task(Scenario(link_states=1, power_levels=6, roaming=True, min_rate=0), "block")
+NETWORKS = {"Default": live_task("Default", 0), "Queue": live_task("Queue", 0)}
+
+
+def recording(choose, seen):
+    def learn(make_env, seed, steps):
+        env = make_env()
+        observation, _ = env.reset()
+        for _ in range(steps):
+            next_observation, _, _, _, info = env.step(choose(observation))
+            seen.append({"observation": observation, **info})
+            observation = next_observation
+
+    return learn
+
+
+def constant(level):
+    return lambda observations: np.full((len(observations), 2), level)
+
+
+@pytest.mark.parametrize("task", NETWORKS.values(), ids=NETWORKS)
+def test_the_score_and_the_curves_are_those_of_a_plain_loop(task):
+    slots, own, twins = 1250, [], []
+    reference = required_score_reference(task)
+    result = solvers.play_live(task, recording(lambda seen: [9 + seen[0], 14], own), seed=3, slots=slots)
+
+    def recorded_twin(make_env, seed, steps):
+        original = make_env.network.play
+        make_env.network.play = lambda levels: twins.append(original(levels))
+        return solvers.play_live(task, "optimum", slots=1).policy
+
+    assert solvers.play_live(task, recorded_twin, seed=3, slots=slots).live_score == 1
+    count = len(reference.multipliers)
+    objective, costs = (np.array([slot[key] for slot in own]) for key in ("energy_efficiency", "costs"))
+    best_objective, best_costs = np.array(twins)[:, 0], np.array(twins)[:, 6 : 6 + count]
+    loss = best_objective.mean() - objective.mean()
+    for rho, cost, best in zip(reference.multipliers, costs.mean(axis=0), best_costs.mean(axis=0), strict=True):
+        beyond = cost - min(max(cost, min(0, best)), max(0, best))
+        loss += rho * (cost - best) + 2 * rho * max(0, beyond) - rho * beyond
+    assert result.live_score == pytest.approx(1 - loss / reference.span, rel=1e-5)
+
+    assert result.slots.tolist() == [*range(100, 1201, 100), 1250]
+    scales = task.scenario.cost_scales
+    for index, end in enumerate(result.slots):
+        assert result.regret[index] == pytest.approx((best_objective - objective)[:end].sum())
+        for shares, whole, windowed in (
+            (costs / scales, result.violation, result.window_violation),
+            (best_costs / scales, result.twin_violation, result.twin_window_violation),
+        ):
+            windows = [np.maximum(shares[first : min(first + 500, end)].sum(axis=0), 0) for first in range(0, end, 500)]
+            assert whole[index] == pytest.approx(max(0, shares[:end].sum(axis=0).max()))
+            assert windowed[index] == pytest.approx(np.sum(windows, axis=0).max())
+    assert f"{result.live_score:.3f}" in str(result)
+
+
+@pytest.mark.parametrize("task", [ID, NETWORKS["Queue"], ROAMING])
+def test_the_optimum_gets_1(task):
+    policy = required_score_reference(task).policy()
+    assert solvers.play_live(task, policy, seed=1, slots=300).live_score == 1
+
+
+@pytest.mark.parametrize("task", [NETWORKS["Queue"], ROAMING], ids=["queues", "roaming"])
+def test_the_fading_and_the_arrivals_do_not_depend_on_the_method(task):
+    def draws(level, seed):
+        seen = []
+        solvers.play_live(task, recording(lambda _: [level, level], seen), seed=seed, slots=250)
+        observations = np.array([slot["observation"] for slot in seen])
+        if not task.traffic.has_queues:
+            return observations
+        handled = np.array([slot["rates"] / task.scenario.packet_sizes + slot["dropped"] for slot in seen])
+        return np.hstack([observations[1:, :4], np.diff(observations[:, 4:], axis=0) + handled[:-1].round()])
+
+    assert np.array_equal(draws(0, seed=5), draws(5, seed=5))
+    assert not np.array_equal(draws(5, seed=5), draws(5, seed=6))
+
+
+def test_where_users_roam_each_slot_has_new_ones():
+    seen = []
+    solvers.play_live(ROAMING, recording(lambda _: [3, 3], seen), slots=2000)
+    own_gains = np.array([slot["observation"][0] for slot in seen])
+    assert own_gains.std() > 0.5 and abs(np.corrcoef(own_gains[1:], own_gains[:-1])[0, 1]) < 0.1
+
+
+@pytest.mark.parametrize("mode", [None, "NextStep", "SameStep"])
+def test_resets_and_time_limits_change_nothing_and_the_returned_policy_plays_the_rest(mode):
+    def learn(make_env, seed, steps):
+        env = make_env(1, max_episode_steps=7, autoreset_mode=mode) if mode else make_env(max_episode_steps=7)
+        observation, _ = env.reset(seed=1)
+        flags = []
+        for slot in range(120):
+            observation, _, _, truncated, _ = env.step([[13, 13]] if mode else [13, 13])
+            flags.append(bool(np.all(truncated)))
+            if slot % 20 == 0 or (truncated and not mode):
+                assert np.array_equal(env.reset(seed=slot)[0], observation)
+        assert any(flags)
+        return constant(13)
+
+    plain = solvers.play_live(NETWORKS["Queue"], constant(13), slots=300)
+    assert solvers.play_live(NETWORKS["Queue"], learn, slots=300).live_score == plain.live_score
+
+
+def test_slots_past_the_budget_do_not_count_and_an_endless_method_is_stopped():
+    def endless(make_env, seed, steps):
+        env = make_env()
+        env.reset()
+        for slot in range(10**9):
+            env.step([13, 13] if slot < steps else [0, 0])
+
+    result = solvers.play_live(ID, endless, slots=150)
+    assert result.live_score == solvers.play_live(ID, constant(13), slots=150).live_score
+    assert result.policy is None and "stopped" in result.notes[0]
+
+
+def second_env(make_env, seed, steps):
+    for env in (make_env(), make_env()):
+        env.reset()
+        with suppress(ValueError):  # hiding the error does not help
+            env.step([1, 1])
+    return constant(1)
+
+
+@pytest.mark.parametrize(
+    ("method", "message"),
+    [
+        (second_env, "second env"),
+        (lambda make_env, seed, steps: make_env(num_envs=4), "num_envs=4"),
+        (lambda make_env, seed, steps: make_env(antennas=8), "another antennas"),
+        (lambda make_env, seed, steps: make_env(channel="rayleigh"), "another channel"),
+        (lambda make_env, seed, steps: copy.deepcopy(make_env()), "cannot be copied"),
+        (lambda make_env, seed, steps: pickle.dumps(make_env), "cannot be copied"),
+        (lambda make_env, seed, steps: None, "returned None after 0 of 100"),
+        (constant(20), "action"),
+        ("no-such-agent", "method='no-such-agent'"),
+    ],
+)
+def test_a_method_that_breaks_a_rule_gets_an_error_that_says_so(method, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        solvers.play_live(ID, method, slots=100)
+
+
+def test_a_task_without_a_score_is_refused():
+    with pytest.raises(ValueError, match="needs a task with a strict score"):
+        solvers.play_live(TASKS[ID].replace(min_rate=30), constant(1))
+
+
+def test_a_recipe_for_many_envs_runs_on_the_one_network():
+    recipe = Recipe("PPO", num_envs=16, settings={"n_steps": 4, "batch_size": 64, "n_epochs": 1, "gamma": 0})
+    result = solvers.play_live(ID, recipe, slots=192)
+    assert (result.policy.n_envs, result.policy.n_steps, result.policy.num_timesteps) == (1, 64, 192)
+
+
+@pytest.mark.slow
+def test_the_simple_learners_beat_random_levels_by_far():
+    scores = [
+        solvers.play_live(NETWORKS["Default"], name, slots=1500).live_score for name in ("random", "feedback-loop")
+    ]
+    assert (
+        scores[0]
+        < -10
+        < -3
+        < scores[1]
+        < solvers.play_live(NETWORKS["Default"], "drift-plus-penalty", slots=1500).live_score
+    )
+
+
+def test_a_method_that_hangs_ends_its_process_and_shows_where():
+    code = """
+import time
+from solvers.benchmark import live_task
+from solvers.live.network import LiveNetwork
+from solvers.study import live_jobs
+live_jobs.HANG_SECONDS = 1
+def stuck_here():
+    time.sleep(100)
+with live_jobs._watching(LiveNetwork(live_task("Default", 0), 0, 10), lambda point: None):
+    stuck_here()
+"""
+    ended = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=90)
+    assert ended.returncode == 1 and "stuck_here" in ended.stderr
+    assert ended.stderr.splitlines()[-1].startswith("The method hangs")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("family", "least"), [("Default", 0.4), ("Queue", 0.2)])
+def test_replay_lagrangian_learns_within_2000_slots(family, least):
+    assert solvers.play_live(NETWORKS[family], "replay-lagrangian", slots=2000).live_score > least
