@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow test-clients test-largest test-oldest lint check-wheel docs task-pages speed coverage figures leaderboard protocol-rows notebooks
+.PHONY: demo test test-slow test-clients test-largest test-oldest lint check-wheel docs task-pages speed coverage figures leaderboard protocol-rows live-rows notebooks
 
 demo: .venv/.rl
 	$(BIN)/massive-mimo compare
@@ -66,6 +66,11 @@ protocol-rows: .venv/.rl
 	$(BIN)/massive-mimo benchmark --suite large --out results/large --references default \
 		--agents graph-lagrangian,ppo-lagrangian,ppo-shared-lagrangian
 	$(BIN)/python benchmarks/leaderboard_page.py --store results/small results/large
+
+live-rows: .venv/.rl
+	$(BIN)/massive-mimo benchmark --suite live --out results/live --references optimum,best-constant,drift-plus-penalty \
+		--agents replay-lagrangian,feedback-loop,ppo-pid,graph-lagrangian
+	$(BIN)/python benchmarks/leaderboard_page.py --suite live --store results/live
 
 notebooks: .venv/.dev
 	MASSIVE_MIMO_NO_PROGRESS=1 PATH="$(CURDIR)/$(BIN):$$PATH" jupyter execute --inplace notebooks/*.ipynb

@@ -21,11 +21,12 @@ from functools import cache
 from pathlib import Path
 
 from massive_mimo_env.inputs.files import write_text
-from solvers.benchmark import Ranking
+from solvers.benchmark import Ranking, plots, series
 from solvers.benchmark.entry import Entry, entries_of
 from solvers.benchmark.protocol import V1, short_name
 from solvers.benchmark.ranking import miss_text
 from solvers.benchmark.suites import PROTOCOL_OF_SUITE
+from solvers.plots import save_figure
 from solvers.reports.statistics import estimate_text
 from solvers.reports.table import markdown_table
 from solvers.study import Report, join_studies
@@ -134,6 +135,9 @@ def store(folders: Sequence[Path], target: Path | None = None, suite: str = "all
             if faults:
                 raise ValueError(f"{entry.policy} cannot be stored: {'; '.join(faults)}.")
         pack(joined.folder.path, target or protocol.stored_rows)
+    if "regret" in protocol.pictures and target is None:
+        ranking = Ranking(suite)
+        save_figure(plots.regret(ranking, list(series.live_curves(ranking))), ROOT / "docs" / "figures" / "regret.png")
 
 
 def main() -> None:

@@ -8,12 +8,11 @@ from matplotlib.figure import Figure
 
 import solvers
 from massive_mimo_env import Scenario, Task
-from massive_mimo_env.simulation.outcomes import full_buffer_metrics
 from massive_mimo_env.tasks import TASKS
 from solvers.baselines.references import REFERENCES
+from solvers.benchmark.networks import rates_at_5_mw
 from solvers.optimum.large_queues.method import score_reference
 from solvers.plots import COLOURS, EFFICIENCY, new_figure
-from solvers.utils.sampling import TUNING, sample_links, stream
 
 TRAFFIC = TASKS["MassiveMIMO-Traffic-v0"]
 _STYLES = {
@@ -26,12 +25,7 @@ _STYLES = {
 
 def with_load(scenario: Scenario, share: float) -> Task:
     """Each user gets one packet a slot, which carries this share of its mean rate when all send at 5 mW."""
-    at_5_mw = Task(
-        scenario.replace(load=None, packet_size=4, max_delay_slots=None, power_levels=1, max_power_mw=5), "block"
-    )
-    links = sample_links(at_5_mw, 200, stream(0, TUNING))
-    rates = full_buffer_metrics(at_5_mw.model.outcomes(links, np.zeros((len(links), scenario.users), int))).rates
-    loads = share * rates.mean(axis=0)
+    loads = share * rates_at_5_mw(Task(scenario.replace(load=None, packet_size=4, max_delay_slots=None), "block"))
     return Task(scenario.replace(load=loads, packet_size=loads, max_delay_slots=4), "block")
 
 

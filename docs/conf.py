@@ -43,10 +43,12 @@ html_css_files = ["site.css"]
 html_math_renderer = "mathml"
 
 CONTENTS = {
-    "Getting started": "tutorial tasks own-methods benchmark scoring agents studies libraries",
-    "Networks and problems": "env model objectives queues networks traffic site ray-tracers recorded",
-    "Results": "leaderboard paper performance",
-    "Reference": "solvers files api glossary architecture",
+    "First steps": "tutorial tips tasks",
+    "Train an agent": "own-methods agents libraries studies scoring",
+    "Publish a result": "benchmark live leaderboard paper",
+    "Bring your own network": "site ray-tracers recorded",
+    "Reference": "env model objectives queues networks traffic solvers performance files api glossary architecture",
+    "Upgrading": "upgrading",
 }
 TASK_PAGES = [path.stem for path in sorted((ROOT / "docs" / "tasks").glob("*.md"))]
 API = {

@@ -1,8 +1,8 @@
 """The agents of `compare`, as data.
 
 They were tuned on `MassiveMIMO-v0`, `-Queue-v0`, `-Roaming-v0`, `-Traffic-v0` and `-Interference-v0`,
-with seeds from 100 up. `graph-lagrangian` was tuned on the benchmark's six tasks, and the three baselines after it on
-the small suite.
+with seeds from 100 up. `graph-lagrangian` was tuned on the benchmark's six tasks, and the three baselines for constraints
+on the small suite. The recipes for live runs were tuned on the live suite's networks from 100 up.
 Without queues, all but `ppo-default` use gamma = 0: no action changes the next state, so later rewards
 add only noise.
 """
@@ -310,6 +310,27 @@ _QUEUE_PID = replace(
     _QUEUE_CONSTRAINED,
     dual={"integral_gain": [0.01, 0.005], "proportional_gain": [0.15, 0.25], "derivative_gain": [0.02, 0.02]},
 )
+# A live run has one env and 10,000 slots, so it needs small rollouts, and updates of the multipliers after each.
+_LIVE_PPO = {"n_steps": 64, "batch_size": 64, "n_epochs": 4, "learning_rate": 3e-3, "ent_coef": 0.01}
+_LIVE_PID = replace(
+    _PID.with_settings(**_LIVE_PPO, normalize_advantage=True),
+    num_envs=1,
+    dual={"integral_gain": 0.01, "proportional_gain": 0.05, "derivative_gain": 0.02, "min_samples": 64},
+)
+_LIVE_QUEUE_PID = replace(
+    _QUEUE_PID.with_settings(**_LIVE_PPO, normalize_advantage=True),
+    num_envs=1,
+    dual={
+        "integral_gain": [0.01, 0.005],
+        "proportional_gain": [0.05, 0.025],
+        "derivative_gain": [0.02, 0.01],
+        "min_samples": 64,
+    },
+)
+_GRAPH = Recipe("Graph-Lagrangian", num_envs=128, settings=GRAPH_SETTINGS, dual={})
+_LIVE_GRAPH = replace(_GRAPH, num_envs=1).with_settings(
+    dual_step=0.02, learning_share=0.25, first_noise=0.08, learning_rate=3e-3
+)
 _P3O = replace(_CONSTRAINED, learner="p3o", dual={"penalty": 0.45}).with_settings(n_steps=8)
 _QUEUE_P3O = replace(_QUEUE_CONSTRAINED, learner="p3o", dual={"penalty": [0.5, 0.06]})
 _AUGMENTED = replace(
@@ -372,7 +393,8 @@ AGENTS = {
     ),
     "graph-lagrangian": Agent(
         "A model-free graph network that follows its critic's gradient. For all sizes.",
-        Recipe("Graph-Lagrangian", num_envs=128, settings=GRAPH_SETTINGS, dual={}),
+        _GRAPH,
+        {"live": _LIVE_GRAPH},
     ),
     "replay-lagrangian": Agent(
         "A model-free learner that keeps every slot, and searches on its critic. For live runs.",
@@ -382,7 +404,16 @@ AGENTS = {
         "Each user's level follows its own cost. For live runs; it needs no torch.",
         Recipe("Feedback-loop", 10_000),
     ),
-    "ppo-pid": Agent("PPO with a PID controller for each multiplier.", _PID, {"binned queues": _QUEUE_PID}),
+    "ppo-pid": Agent(
+        "PPO with a PID controller for each multiplier.",
+        _PID,
+        {
+            "binned queues": _QUEUE_PID,
+            "live": _LIVE_PID,
+            "live, binned queues": _LIVE_QUEUE_PID,
+            "live, queues": _LIVE_PID.with_settings(gamma=0.9),
+        },
+    ),
     "p3o": Agent("PPO on an exact penalty.", _P3O, {"binned queues": _QUEUE_P3O}),
     "ppo-state-augmented": Agent(
         "PPO that sees the multipliers, which dual ascent then sets.", _AUGMENTED, {"binned queues": _QUEUE_AUGMENTED}
