@@ -56,7 +56,7 @@ MOVED_MODULES = {
     **_moved_folder("optimum.traffic", "optimum.large_queues", "options paths policy simulation standing tiers"),
     **_moved_folder("optimum.traffic", "optimum.large_queues", "tuning values"),
     "scoring.env_state": "scoring.env_loan user_code.seeding",
-    "study.checksum": "user_code.old_checksum",
+    "study.checksum": "study.old_checksum",
     "study.references": "baselines.references",
     "utils.user_code": "user_code.errors",
     "utils.user_modules": "user_code.modules",

@@ -1,8 +1,9 @@
 """The agents of `compare`, as data.
 
-They were tuned on `MassiveMIMO-v0`, `-Queue-v0`, `-Roaming-v0`, `-Traffic-v0` and `-Interference-v0`,
-with seeds from 100 up. `graph-lagrangian` was tuned on the benchmark's six tasks, and the three baselines for constraints
-on the small suite. The recipes for live runs were tuned on the live suite's networks from 100 up.
+They were tuned on `MassiveMIMO-v0`, `-Queue-v0`, `-Roaming-v0`, `-Traffic-v0` and `-Interference-v0`, with seeds from
+100 up. `graph-lagrangian` was tuned on the benchmark's six tasks, and the three baselines for constraints on the small
+suite. The recipes for live runs were tuned on the live suite's networks from 100 up.
+
 Without queues, all but `ppo-default` use gamma = 0: no action changes the next state, so later rewards
 add only noise.
 """

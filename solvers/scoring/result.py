@@ -275,12 +275,12 @@ def _rows(result: Evaluation, all_users: bool) -> list[Row]:
     if result.strict_score is not None:
         strict = f"{result.strict_score:z.4f}{plus_minus(result.strict_score_interval)}"
         rows.append(("Strict score", strict, "1" if result.reference_rates is None else "-", ""))
-    if result.gap is not None:
-        names = ("Gap: choice of levels", "Gap: missed limits", "Gap: paid for, but spare")
-        rows += [(name, f"{part:z.4f}", "0", "") for name, part in zip(names, result.gap, strict=True)]
     rows.append(("Verdict", result.verdict or "none", MET if checked else "-", ""))
     if miss := result.worst_miss:
         rows.append((f"User {miss.user} misses its {miss.limit} by", str(miss).rpartition(" ")[2], "-", ""))
+    if result.gap is not None:
+        names = ("Gap: choice of levels", "Gap: missed limits", "Gap: paid for, but spare")
+        rows += [(name, f"{part:z.4f}", "0", "") for name, part in zip(names, result.gap, strict=True)]
     if result.score_ceiling is not None and result.score_ceiling > 1:
         rows.append(("Highest possible score", f"{result.score_ceiling:.4f}", "-", ""))
 

@@ -20,11 +20,11 @@ from massive_mimo_env.inputs import checks
 from solvers.agents.recipes import TRACKS, Recipe
 from solvers.agents.variants import study_recipe
 from solvers.policies.conversion import builds_a_policy, is_training_function, takes_arguments
+from solvers.study.old_checksum import checksum_of_release_1_2
 from solvers.user_code import inputs
 from solvers.user_code.errors import user_traceback
 from solvers.user_code.inputs import Inputs
 from solvers.user_code.modules import NamedObject
-from solvers.user_code.old_checksum import checksum_of_release_1_2
 from solvers.user_code.processes import Report
 from solvers.user_code.running import Portable, call_with_users_code, load, scratch_folder
 from solvers.user_code.sent_object import SentObject

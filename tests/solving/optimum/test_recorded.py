@@ -103,7 +103,7 @@ def test_the_optimums_draws_give_its_rates_and_it_is_saved(tmp_path):
 def test_a_policy_that_draws_among_many_actions_is_sampled():
     scenario = SCENARIO.replace(power_levels=30)
     result = solvers.evaluate(scenario, solvers.random_policy(scenario), samples=2000)
-    assert not result.exact and result.score_interval and "too many joint actions" in result.notes[1]
+    assert not result.exact and result.score_interval and "too many joint actions" in " ".join(result.notes)
 
 
 def test_unproved_samples_are_reported(monkeypatch):

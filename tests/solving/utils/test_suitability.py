@@ -47,7 +47,8 @@ def test_every_public_solver_and_baseline_has_a_statement():
 def test_a_method_works_exactly_where_it_says_and_recommends_no_other(task, monkeypatch):
     monkeypatch.setattr("solvers.baselines.queueing.schedule", lambda scenario: [Round(steps=4, share=1)])
     monkeypatch.setattr("solvers.optimum.large_queues.tuning._FINISHING_STEPS", 1)  # both to be quick
-    monkeypatch.setattr("solvers.baselines.open_loop_tuning._SWEEP_STEPS_DB", ())
+    for name, size in {"_ROUGH_BATCH": (2, 4), "_FINE_BATCH": (2, 4), "_WARM_UP_STEPS": 2}.items():
+        monkeypatch.setattr(f"solvers.baselines.trials.{name}", size)  # the same, for the loops
     suitable = solvers.suitable_methods(task)
     for name, statement in STATEMENTS.items():
         if name in suitable:
