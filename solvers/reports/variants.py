@@ -11,6 +11,7 @@ from solvers.reports.table import write_csv
 
 FILES = ("variants.csv", "variants.pdf")
 _NUMBER_IN_LABEL = re.compile(r"(?:(?<= with )|(?<=, ))([\w.]+)=(-?[\d.]+(?:e[-+]?\d+)?)(?=, |$)")
+_MOST_TICKS = 8
 _LOG_AXIS_FROM = 20  # the ratio of the highest value to the lowest
 
 
@@ -71,7 +72,11 @@ def _draw(rows: Sequence[_Row], name: str, metric: str, path: Path) -> None:
     lowest = min(row.value for row in rows)
     if 0 < _LOG_AXIS_FROM * lowest <= max(row.value for row in rows):
         axes.set_xscale("log")
-    if min(row.score for row in rows) < -2:
+    tried = sorted({row.value for row in rows})
+    if len(tried) <= _MOST_TICKS:
+        axes.set_xticks(tried, [f"{value:g}" for value in tried])
+        axes.set_xticks([], minor=True)
+    if min(row.score for row in rows) < -2 and max(row.score for row in rows) > 0:
         axes.set_yscale("symlog", linthresh=1)
     axes.set(xlabel=literal(name), ylabel=metric.replace("_", " "))
     axes.grid(alpha=0.25)

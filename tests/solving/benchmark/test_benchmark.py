@@ -92,6 +92,7 @@ def test_without_a_method_it_shows_the_stored_ranking_and_writes_nothing(cli):
     assert code == 1 and "suite='smal'" in errors and not list(Path().iterdir())
 
 
+@pytest.mark.slow
 def test_without_a_method_a_folder_gets_the_stored_ranking_and_takes_a_policy_later(cli):
     assert cli("benchmark", "--out", "out")[0] == 0
     rows = {row["policy"]: row for row in read_csv(Path("out/ranking.csv"))}

@@ -125,7 +125,7 @@ def test_bad_input_gets_one_message(cli, arguments, message):
 @pytest.mark.slow
 def test_compare_trains_every_network_and_evaluate_scores_the_saved_models(cli):
     pytest.importorskip("stable_baselines3")
-    code, out, _ = cli("compare", "--agents", "ppo,a2c", "--agents", "dqn,ppo-default", "--steps", 4096)
+    code, out, _ = cli("compare", "--agents", "ppo,a2c", "--agents", "dqn,ppo-default", "--steps", 4096, "--full")
     assert code == 0
     assert re.search(r"Given the *\n.*multipliers +Steps +Track\n", out)
     assert re.search(r"^ppo .* yes +4,096 +model-free$", out, re.M) and re.search(

@@ -79,6 +79,7 @@ def test_a_stored_row_repeats():
     assert again.live_score == pytest.approx(stored.result.value("live_score"), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_crash_keeps_the_finished_runs_and_the_same_call_does_only_the_rest(tmp_path):
     (tmp_path / "mine.py").write_text(METHODS)
     settings = {"suite": "live", "steps": 200, "protocol": DEFAULT_ONLY}
