@@ -32,7 +32,9 @@ class Improvement(NamedTuple):
 
 
 def miss_text(share: float) -> str:
-    """A miss as a percentage. One that is above 0 never shows as 0."""
+    """A miss as a percentage, which never shows as 0 if it is more. A user who never sends has an endless delay."""
+    if share == np.inf:
+        return "endless"
     if 0 < share < 0.001:
         return "<0.1%"
     return f"{share:.1%}" if 0 < share < 1 else f"{share:.0%}"
