@@ -4,6 +4,7 @@ import tempfile
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
+from typing import Any
 from unittest.mock import patch
 
 import gymnasium as gym
@@ -13,7 +14,6 @@ from measuring import race, timed
 
 import solvers
 from massive_mimo_env import Task
-from solvers.agents import EnvFactory
 from solvers.benchmark import live_task, run_benchmark
 from solvers.benchmark.live import LIVE
 from solvers.live.network import LiveEnvFactory, LiveNetwork
@@ -22,7 +22,7 @@ from solvers.live.twin import twin_of
 _STEPS = 2000
 
 
-def idle(make_env: EnvFactory, seed: int, steps: int) -> None:
+def idle(make_env: Callable[..., Any], seed: int, steps: int) -> None:
     """A method that does nothing but keep to the middle level."""
     env = make_env(max_episode_steps=None)
     env.reset(seed=seed)
