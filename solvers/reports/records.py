@@ -323,6 +323,7 @@ class Run:
             if not _fits(value, _KINDS[name]):
                 raise ValueError(f"{name}={checks.show(value)} is not valid")
         known.setdefault("cannot_reach_one", any(note.startswith(LATE_NOTE) for note in known["notes"]))  # up to 1.2.0
+        known = {"changed_fields": [], "assumptions": [], "advice": []} | known  # as a row of today stores them
         if TOLD_THE_LOAD in known["notes"]:  # release 1.3.0 kept this assumption among the notes
             known["notes"] = [note for note in known["notes"] if note != TOLD_THE_LOAD]
             known["assumptions"] = [TOLD_THE_LOAD]
