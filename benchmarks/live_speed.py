@@ -19,7 +19,7 @@ from solvers.benchmark.live import LIVE
 from solvers.live.network import LiveEnvFactory, LiveNetwork
 from solvers.live.twin import twin_of
 
-_STEPS = 2000
+_STEPS = LIVE.budget
 
 
 def idle(make_env: Callable[..., Any], seed: int, steps: int) -> None:

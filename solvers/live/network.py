@@ -1,6 +1,7 @@
 """`LiveNetwork`: the one network of a live run, and `LiveEnvFactory`, whose envs are windows on that network."""
 
 import os
+from operator import attrgetter
 from typing import Any, NoReturn
 
 import numpy as np
@@ -71,21 +72,29 @@ class LiveNetwork:
         self._rng = stream(seed, _NETWORK_DRAWS)
         self.simulator = _NewUsers(task) if has_new_users else Simulator(scenario, task.channel, ())
         self.simulator.reset(self._rng)
-        self._block = np.zeros((BLOCK_SLOTS, OutcomeColumns(scenario).width))
+        self._block: list[bytes] = []  # the outcome rows. Bytes are the quickest copy, which no method can edit.
+        self._block_end = min(BLOCK_SLOTS, slots)
         self._block_sums: list[Floats] = []
 
     def play(self, levels: Ints) -> Floats:
         """Transmit for one slot, at levels of the shape (users,). Returns the slot's outcome row."""
         outcomes = self.simulator.step(levels, self._rng)
-        row = self.played % BLOCK_SLOTS
-        self._block[row] = outcomes
+        self._block.append(outcomes.tobytes())
         self.played += 1
+        if self.played == self._block_end:
+            self._close_block()
+        return outcomes
+
+    def _close_block(self) -> None:
         if self.played <= self.slots:
-            if row == BLOCK_SLOTS - 1 or self.played == self.slots:
-                self._block_sums.append(self._block[: row + 1].sum(axis=0))
+            rows = np.frombuffer(b"".join(self._block)).reshape(len(self._block), -1)
+            self._block_sums.append(rows.sum(axis=0))
         elif self.played > self.slots + max(self.slots, _FEWEST_SPARE_SLOTS):
             raise RunOver
-        return outcomes
+        self._block.clear()
+        self._block_end += BLOCK_SLOTS
+        if self.played < self.slots:
+            self._block_end = min(self._block_end, self.slots)
 
     @property
     def block_sums(self) -> Floats:
@@ -108,33 +117,41 @@ class LiveNetwork:
 class _Window:
     """Stands in for an env's own `Simulator`. A reset only starts the count towards the env's time limit anew."""
 
-    def __init__(self, factory: "LiveEnvFactory", is_batch: bool) -> None:
+    def __init__(self, factory: "LiveEnvFactory") -> None:
         self._factory = factory
         self._network = factory.network
-        self._is_batch = is_batch
+        self._simulator = factory.network.simulator
         self._began = 0
 
-    def _shown(self, values: np.ndarray | int) -> np.ndarray:
-        return np.asarray(values)[None] if self._is_batch else np.asarray(values)
-
-    state = property(lambda self: self._shown(self._network.simulator.state))
-    gains = property(lambda self: self._shown(self._network.simulator.gains))
-    places = property(lambda self: self._shown(self._network.simulator.places))
-    episodes = property(lambda self: self._shown(self._network.simulator.episodes))
-    ages = property(lambda self: self._shown(self._network.played - self._began))
+    state = property(attrgetter("_simulator.state"))
+    gains = property(attrgetter("_simulator.gains"))
+    places = property(attrgetter("_simulator.places"))
+    episodes = property(attrgetter("_simulator.episodes"))
+    ages = property(lambda self: self._network.played - self._began)
 
     def reset(self, rng: np.random.Generator, mask: Bools | None = None) -> None:
         if mask is None or mask[0]:
             self._began = self._network.played
 
     def step(self, levels: Ints, rng: np.random.Generator, active: Bools | None = None) -> Floats:
-        if self._factory.player != (self, os.getpid()):
+        if self._factory.player is not self:
             self._factory.let_play(self)
-        if not self._is_batch:
-            return self._network.play(levels)
+        return self._network.play(levels)
+
+
+class _BatchWindow(_Window):
+    """The same for a vector env, whose arrays have a first axis of length 1."""
+
+    state = property(lambda self: self._simulator.state[None])
+    gains = property(lambda self: self._simulator.gains[None])
+    places = property(lambda self: self._simulator.places[None])
+    episodes = property(lambda self: np.array([self._simulator.episodes]))
+    ages = property(lambda self: np.array([self._network.played - self._began]))
+
+    def step(self, levels: Ints, rng: np.random.Generator, active: Bools | None = None) -> Floats:
         if active is None or active[0]:
-            return self._network.play(levels[0])[None]
-        return np.zeros((1, OutcomeColumns(self._network.task.scenario).width))  # this step only resets a vector env
+            return super().step(levels[0], rng)[None]
+        return np.zeros((1, OutcomeColumns(self._network.task.scenario).width))  # this step only resets the env
 
 
 class LiveEnvFactory(EnvFactory):
@@ -149,7 +166,7 @@ class LiveEnvFactory(EnvFactory):
     def __init__(self, network: LiveNetwork, optimal_multipliers: Floats, seed: int) -> None:
         super().__init__(network.task, optimal_multipliers, None, seed=seed)
         self.network = network
-        self.player: tuple[_Window, int] | None = None
+        self.player: _Window | None = None
         self._own_process = os.getpid()
 
     def let_play(self, window: _Window) -> None:
@@ -159,7 +176,7 @@ class LiveEnvFactory(EnvFactory):
                 "A second env was stepped, or one in another process, but a live run has one network: step one env "
                 "only, and leave out any evaluation env."
             )
-        self.player = (window, self._own_process)
+        self.player = window
 
     def __call__(self, num_envs: int | None = None, **keywords: Any) -> Any:
         """As for `EnvFactory`, but by default no episode ends."""
@@ -176,7 +193,7 @@ class LiveEnvFactory(EnvFactory):
                 f"make_env was given another {' and '.join(changed)}, but the scenario of a live run cannot be "
                 "changed: leave that out."
             )
-        env.unwrapped._simulator = _Window(self, is_batch=num_envs is not None)
+        env.unwrapped._simulator = _Window(self) if num_envs is None else _BatchWindow(self)
         env.unwrapped.count_steps = None  # the network counts them
         return env
 
