@@ -47,9 +47,14 @@ class Miss(NamedTuple):
     share: float
     """As a share of the limit. It is negative if there is something to spare."""
 
+    @property
+    def percentage(self) -> str:
+        """`share` as text. A small miss never shows as 0."""
+        return "<0.1%" if self.share < 0.001 else f"{self.share:.1%}"
+
     def __str__(self) -> str:
-        size = "<0.1%" if self.share < 0.001 else f"{self.share:.1%}"
-        return f"user {self.user}'s {'rate' if self.limit == 'minimum rate' else 'delay'} by {size}"
+        quantity = "rate" if self.limit == "minimum rate" else "delay"
+        return f"user {self.user}'s {quantity} by {self.percentage}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -277,7 +282,7 @@ def _rows(result: Evaluation, all_users: bool) -> list[Row]:
         rows.append(("Strict score", strict, "1" if result.reference_rates is None else "-", ""))
     rows.append(("Verdict", result.verdict or "none", MET if checked else "-", ""))
     if miss := result.worst_miss:
-        rows.append((f"User {miss.user} misses its {miss.limit} by", str(miss).rpartition(" ")[2], "-", ""))
+        rows.append((f"User {miss.user} misses its {miss.limit} by", miss.percentage, "-", ""))
     if result.gap is not None:
         names = ("Gap: choice of levels", "Gap: missed limits", "Gap: paid for, but spare")
         rows += [(name, f"{part:z.4f}", "0", "") for name, part in zip(names, result.gap, strict=True)]
