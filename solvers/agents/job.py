@@ -1,18 +1,18 @@
 """What a learner is given, and what it returns."""
 
-import json
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from massive_mimo_env import Task
 from massive_mimo_env.inputs.arrays import Floats
 from solvers.agents.env_factory import EnvFactory
 from solvers.policies.conversion import PolicyLike
-from solvers.policies.models import DUAL_ATTRIBUTE
+from solvers.policies.models import multipliers_of
+
+__all__ = ["Trained", "Training", "multipliers_of"]
 
 
 class Training(NamedTuple):
@@ -52,11 +52,3 @@ class Trained:
     """The multipliers of the reward at the end: given, or learned."""
     env_seconds: float | None = None
     """The time spent in the env's steps, if it was measured."""
-
-
-def multipliers_of(model: object) -> Floats | None:
-    """The multipliers that one of our learners has reached so far, if it learns any."""
-    if saved := getattr(model, DUAL_ATTRIBUTE, None):
-        return np.array(json.loads(saved)[0])
-    learned = getattr(model, "multipliers", None)
-    return learned if isinstance(learned, np.ndarray) else None

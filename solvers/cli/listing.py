@@ -16,7 +16,7 @@ def print_catalogue(name: str, task: Task | None) -> None:
 
     agents = {}
     for agent in recipes.RECIPES if task is None else recipes.suitable_agents(task):
-        told = "is given the" if recipes.recipe_for(agent, task).dual is None else "is not given the"
+        told = "is given the" if recipes.recipe_for(agent, task).is_given_multipliers else "is not given the"
         agents[agent] = f"{recipes.AGENTS[agent].summary} It {told} multipliers."
     print_list(f"Agents{where} (compare --agents)", agents)
 

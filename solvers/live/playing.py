@@ -62,7 +62,7 @@ def play(make_env: LiveEnvFactory, method: Method, twin: Twin, seed: int) -> Liv
         with seeded_globals(seed):
             policy = _trained(make_env, method, twin, seed)
     except RunOver:
-        notes.append(f"The method was stopped after {network.played - 1:,} slots, far past its budget.")
+        notes.append(f"The method was stopped after {network.played:,} slots, far past its budget.")
     if network.broken_rule:
         raise network.broken_rule
     if network.played < network.slots:

@@ -53,6 +53,14 @@ def stored_task(model: object) -> Task | None:
     return None if scenario is None else Task(scenario, getattr(model, CHANNEL_ATTRIBUTE, None))  # type: ignore[arg-type]
 
 
+def multipliers_of(model: object) -> Floats | None:
+    """The multipliers that a model or a policy has reached so far, if it shows any."""
+    if saved := getattr(model, DUAL_ATTRIBUTE, None):
+        return np.array(json.loads(saved)[0])
+    learned = getattr(model, "multipliers", None)
+    return learned if isinstance(learned, np.ndarray) else None
+
+
 def normaliser_of(model: object) -> "VecNormalize | None":
     """The `VecNormalize` that a model is trained behind, if it normalises observations."""
     normaliser = getattr(model, "_vec_normalize_env", None)

@@ -252,10 +252,14 @@ class Run:
         return self.curve[-1]
 
     @property
+    def is_of_function(self) -> bool:
+        """Whether a user's training function made it. Such a run has no settings but its budget."""
+        return self.seed is not None and set(self.settings) == {"steps"}
+
+    @property
     def steps(self) -> int | None:
         """The env steps of its training, or `None` if a training function's were not counted."""
-        is_function = self.seed is not None and set(self.settings) == {"steps"}
-        return self.counted_steps if is_function else self.result.steps
+        return self.counted_steps if self.is_of_function else self.result.steps
 
     @property
     def comparable_curve(self) -> Sequence[Point]:

@@ -1,6 +1,5 @@
 """Advice: at most three sentences on why a policy falls short, each from a measurement or the agent's settings."""
 
-import json
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -9,7 +8,7 @@ import numpy as np
 from massive_mimo_env import Scenario
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats
-from solvers.policies.models import DUAL_ATTRIBUTE
+from solvers.policies.models import multipliers_of
 from solvers.scoring.result import Evaluation, Gap
 
 _MOST_SENTENCES = 3
@@ -29,18 +28,19 @@ class AgentFacts(NamedTuple):
     @classmethod
     def of(cls, agent: object, ignores_observation: bool) -> "AgentFacts":
         """Reads the attributes `gamma` and `multipliers`, or those of a model's env if that is in this process."""
-        env = getattr(getattr(agent, "env", None), "unwrapped", None)
-        envs = vars(env).get("envs", [vars(env).get("batch")]) if hasattr(env, "__dict__") else []
-        holders = [agent, *(getattr(each, "unwrapped", None) for each in envs[:1])]
-        multipliers = next((each.multipliers for each in holders if hasattr(each, "multipliers")), None)
-        if isinstance(saved := getattr(agent, DUAL_ATTRIBUTE, None), str):
-            multipliers = np.array(json.loads(saved)[0])
+        multipliers = multipliers_of(agent)
+        if multipliers is None:
+            multipliers = multipliers_of(_local_training_env(agent))
         discount = getattr(agent, "gamma", None)
-        return cls(
-            discount if isinstance(discount, float | int) else None,
-            multipliers if isinstance(multipliers, np.ndarray) else None,
-            ignores_observation,
-        )
+        return cls(discount if isinstance(discount, float | int) else None, multipliers, ignores_observation)
+
+
+def _local_training_env(model: object) -> object:
+    """The bare env behind a model of Stable-Baselines3, or `None`. No worker process is asked, since it may be gone."""
+    vec_env = getattr(getattr(model, "env", None), "unwrapped", None)
+    attributes = getattr(vec_env, "__dict__", {})
+    env = attributes["envs"][0] if attributes.get("envs") else attributes.get("batch")  # DummyVecEnv, or SB3VecEnv
+    return getattr(env, "unwrapped", None)
 
 
 def least_cause(result: Evaluation) -> float:

@@ -22,7 +22,6 @@ from massive_mimo_env.inputs.arrays import Floats
 from massive_mimo_env.simulation.model import MODEL_VERSION
 from solvers.agents.algorithms import setup_of
 from solvers.agents.env_factory import EnvFactory
-from solvers.agents.job import multipliers_of
 from solvers.agents.learners import LEARNERS
 from solvers.agents.recipes import Recipe
 from solvers.agents.training import train
@@ -31,7 +30,7 @@ from solvers.baselines.references import REFERENCES, remarks
 from solvers.optimum.score_reference import Scorer
 from solvers.policies import table
 from solvers.policies.conversion import PolicyLike
-from solvers.policies.models import is_sb3, normaliser_of
+from solvers.policies.models import is_sb3, multipliers_of, normaliser_of
 from solvers.reports.records import CURVE_SAMPLES, Point, Run
 from solvers.scoring.evaluation import evaluate_with
 from solvers.scoring.timing import seconds_per_decision

@@ -21,6 +21,7 @@ from solvers.live.twin import Twin
 from solvers.reports.records import Point, Run
 from solvers.scoring.verdict import MET, MISSED
 from solvers.study.jobs import Finished, Job, own_agent, skipped_as_unfit, with_inputs
+from solvers.study.own import stated
 from solvers.study.plan import Key
 
 HANG_SECONDS = 120
@@ -85,7 +86,7 @@ class LiveJob(Job):
             run,
             given_multipliers=make_env.gave_multipliers,
             start_multipliers=make_env.usage.start_multipliers,
-            pretrained=self.is_reference or bool(getattr(getattr(method, "func", method), "pretrained", False)),
+            pretrained=self.is_reference or bool(stated(method, "pretrained")),
             settings={"steps": self.slots},
         )
 

@@ -58,11 +58,16 @@ def _keywords_of(learn: Any) -> tuple[str, ...] | None:
     return tuple(parameter.name for parameter in parameters[3:])
 
 
+def stated(method: object, name: str) -> object:
+    """An attribute that a user has set on a method, or on the function inside a `partial`. By default, `None`."""
+    if isinstance(method, partial) and not hasattr(method, name):
+        return stated(method.func, name)
+    return getattr(method, name, None)
+
+
 def stated_track(thing: object) -> str | None:
     """The `track` attribute of a user's method. One that is no text, such as a flag, is about something else."""
-    if isinstance(thing, partial) and not hasattr(thing, "track"):
-        return stated_track(thing.func)
-    track = getattr(thing, "track", None)
+    track = stated(thing, "track")
     return checks.choice("track", track, TRACKS) if isinstance(track, str) else None
 
 

@@ -1,7 +1,7 @@
 """A study's report, from its stored rows alone: tables as text, CSV, Markdown and LaTeX, and pictures."""
 
-import re
 from collections import Counter, defaultdict
+from collections.abc import Sequence
 
 from massive_mimo_env.inputs.files import PathLike, write_text
 from solvers.agents.recipes import AGENTS
@@ -39,7 +39,6 @@ COLUMNS = (
 """The headings that release 1.0.0 had. `Report.columns` gives those of a task."""
 NO_TRACK = "not stated"
 _FIRST_REFERENCES = (*OPTIMA, "adp", "best-constant", "full-power", "random")
-_NEEDED_NOTE = re.compile(r"Skipped\.|Unfinished runs|No score|No strict score|A score of 1|The method|Not shown")
 _LEGENDS = {"95% interval": "[bootstrap 95% interval]", "range": "(range, with fewer than five seeds)"}
 
 
@@ -90,9 +89,11 @@ class Report:
         others = [name for name in ours if name not in (*_FIRST_REFERENCES, "value-iteration")]
         hidden = [] if all_rows else ["value-iteration", *others[1:]]  # the first would repeat the optimum
         agents = [each for each in summaries if each.policy not in ours]
-        notes = [
-            note for note in self.notes(task) if _NEEDED_NOTE.search(note) and note.split(":")[0] not in REFERENCES
+        users_runs = [
+            run for run in self.runs if run.task == task and (run.seed is not None or self.is_own(run.policy))
         ]
+        noted_runs = users_runs or [summary.runs[0] for summary in summaries[:1]]
+        notes = self._notes_on(task, list(filter(_needs_its_notes, noted_runs)))
         for summary in agents:
             worst_run = min(summary.runs, key=lambda run: run.result.strict_score or 0)
             seed = f", seed {worst_run.seed}" * (len(summary.runs) > 1)
@@ -140,9 +141,13 @@ class Report:
         Args:
             task: A key of `summaries`.
         """
+        return self._notes_on(task, [run for run in self.runs if run.task == task])
+
+    def _notes_on(self, task: str, chosen_runs: Sequence[Run]) -> list[str]:
+        """The notes of some runs, and those of the task as a whole."""
         runs = [run for run in self.runs if run.task == task]
         said: dict[str, dict[str, None]] = defaultdict(dict)
-        for run in runs:
+        for run in chosen_runs:
             for note in [*run.assumptions, *run.notes] if run.skipped is None else [f"Skipped. {run.skipped}"]:
                 said[note][run.policy] = None
         unfinished = Counter(policy for name, policy, _ in self._planned if name == task)
@@ -215,6 +220,14 @@ class Report:
         return latex.document(tables, f"{self.legend} {PAPER_LEGEND}")
 
     _repr_markdown_ = __str__ = markdown
+
+
+def _needs_its_notes(run: Run) -> bool:
+    """Whether a row would mislead without its notes."""
+    if run.skipped is not None or run.changed_fields or run.start_multipliers:
+        return True
+    has_other_scale = run.result.strict_score is None or run.can_pass_one or run.cannot_reach_one
+    return has_other_scale or (run.is_of_function and (run.steps or 0) > run.settings["steps"])
 
 
 def write_report(path: PathLike) -> Report:

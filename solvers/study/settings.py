@@ -33,7 +33,16 @@ Methods: TypeAlias = str | Recipe | PolicyLike | Callable[..., PolicyLike] | Seq
 """The ways to name the agents or the references of a study."""
 DEFAULT_REFERENCES = "default"
 _KEYS = ("tasks", "agents", "seeds", "steps", "references", "set", "variants", "format_version")
-_LATER_AGENTS = ("graph-lagrangian", "ppo-pid", "p3o", "ppo-state-augmented")  # users' methods had these names first
+# Our methods that came after users could name their own. A user's method may keep such a name.
+_LATER_NAMES = (
+    "graph-lagrangian",
+    "ppo-pid",
+    "p3o",
+    "ppo-state-augmented",
+    "replay-lagrangian",
+    "feedback-loop",
+    "optimum",
+)
 
 
 def require_readable(version: object) -> None:
@@ -359,7 +368,7 @@ def _methods(
             method = _own_method(key, each, label)
             if not _as_shown(method.name):
                 raise ValueError(f"{key} has the label {method.name!r}, which a table would not show: give another.")
-            reserved = {*RECIPES, *REFERENCES, DEFAULT_REFERENCES} - set(_LATER_AGENTS)
+            reserved = {*RECIPES, *REFERENCES, DEFAULT_REFERENCES} - set(_LATER_NAMES)
             if _as_shown(method.name) in map(_as_shown, (*reserved, *own)):
                 raise ValueError(
                     f"{key} has a second method called {method.name!r}, and their rows would mix: rename yours, "

@@ -40,6 +40,8 @@ def test_solve_does_not_pass_the_model_off_as_the_antennas(cli):
 def test_list_describes_everything_or_what_suits_a_task(cli):
     everything = cli("list")[1]
     assert all(f"  {name} " in everything for name in (*TASKS, *RECIPES, *REFERENCES))
+    said = " ".join(everything.split())
+    assert "tuned for these tasks. It is given the" in said and "needs no torch. It is given the" not in said
     suiting = cli("list", "--env", "MassiveMIMO-Traffic-v0")[1]
     assert "  max-weight " in suiting and "  wmmse " not in suiting and "  q-learning " not in suiting
 

@@ -12,6 +12,7 @@ from solvers.reports import console, latex
 from solvers.reports.metrics import METRICS, Metric
 from solvers.reports.table import Table, markdown
 from solvers.study import Report, Study, run_study
+from solvers.study.folder import Folder
 
 
 def test_a_metric_that_is_added_in_one_place_reaches_the_result_the_csv_files_and_the_report(monkeypatch, tmp_path):
@@ -55,6 +56,14 @@ def test_the_first_table_fits_80_columns_and_one_option_shows_the_rest(cli):
     assert "- q-learning: " in short and "ergodic" not in short and "Worst" not in short
     full = cli(*arguments, "--full")[1]
     assert "ergodic" in full and "Worst" in full
+
+
+def test_the_first_table_has_the_notes_without_which_a_row_would_mislead(tmp_path):
+    (ordinary,) = run_study(Study(ID, agents="q-learning", steps=1024, references=[]), tmp_path).runs
+    changes = {"changed_fields": ["antennas"]}, {"score_ceiling": 1.1}, {"settings": {"steps": 9}, "counted_steps": 10}
+    for change in ({}, *changes):
+        Folder(tmp_path).write(replace(ordinary, notes=["Mind this."], **change))
+        assert ("q-learning: Mind this." in Report(tmp_path).first_table(ID).notes) == bool(change)
 
 
 def test_variants_of_one_number_are_drawn_against_it(tmp_path):

@@ -6,6 +6,7 @@ import pickle
 import re
 import shutil
 import subprocess
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,7 @@ from solvers.agents import Recipe, train
 from solvers.cli.options import split_names
 from solvers.reports import latex
 from solvers.study import RunsFailedError, Study, run_study
+from solvers.study.own import stated
 
 pytestmark = pytest.mark.usefixtures("shared_optima")
 MINE = """
@@ -126,7 +128,7 @@ def test_objects_run_with_tensorboard(tmp_path):
 def test_a_scripts_checksum_follows_its_meaning_from_session_to_session():
     script = """{}
 import numpy as np
-from solvers.study.own import OwnMethod
+from solvers.study.own import OwnMethod, stated
 WEIGHTS = np.arange(3) * {}
 class Rule:
     names = {{"a", "b", "c"}}
@@ -243,3 +245,22 @@ def test_a_comma_in_a_path_does_not_split_it(mine, monkeypatch):
     mine.parent.rename("one, two")
     names = split_names(["ppo,one, two/mine.py:by_seed, dqn,gone.py:learn"], [])
     assert names == ["ppo", "one, two/mine.py:by_seed", "dqn", "gone.py:learn"]
+
+
+@pytest.mark.parametrize("name", ["optimum", "feedback-loop", "replay-lagrangian", "p3o"])
+def test_a_users_method_keeps_a_name_that_one_of_ours_took_later(name, tmp_path):
+    def level_12(seen):
+        return np.full((len(seen), 2), 12)
+
+    (run,) = run_study(Study(ID, agents=[], references={name: level_12}), tmp_path).runs
+    assert (run.policy, run.result.score) == (name, solvers.evaluate(ID, level_12).score)
+
+
+def test_a_partial_states_what_is_set_on_itself_or_on_its_function():
+    def learn(make_env, seed, steps, width): ...
+
+    wide = partial(learn, width=64)
+    wide.pretrained = True
+    learn.track = "model-free"
+    assert stated(wide, "pretrained") is True and stated(partial(wide), "track") == "model-free"
+    assert stated(learn, "pretrained") is None
