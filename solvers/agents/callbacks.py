@@ -12,8 +12,8 @@ from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats
 from solvers.agents.dual import DualAscent
 from solvers.agents.eval_callback import EvalCallbackHook, hook_eval_callbacks
-from solvers.agents.job import DUAL_ATTRIBUTE
 from solvers.agents.shared import SharedPolicy
+from solvers.policies.models import DUAL_ATTRIBUTE
 
 
 class DualUpdate(NamedTuple):

@@ -10,9 +10,9 @@ from massive_mimo_env import Task
 from massive_mimo_env.inputs.arrays import Floats
 from solvers.agents.env_factory import EnvFactory
 from solvers.policies.conversion import PolicyLike
-from solvers.policies.models import multipliers_of
+from solvers.policies.models import DUAL_ATTRIBUTE, multipliers_of
 
-__all__ = ["Trained", "Training", "multipliers_of"]
+__all__ = ["DUAL_ATTRIBUTE", "Trained", "Training", "multipliers_of"]  # the first and the last were defined here
 
 
 class Training(NamedTuple):

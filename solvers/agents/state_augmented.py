@@ -29,9 +29,10 @@ from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats
 from solvers.agents import deep
 from solvers.agents.afterstates import AfterstateCritic, charges, cost_units, for_each_cost, steady_costs
-from solvers.agents.job import DUAL_ATTRIBUTE, Trained, Training
+from solvers.agents.job import Trained, Training
 from solvers.agents.networks import OrderedPolicy
 from solvers.agents.vec_env import SB3VecEnv
+from solvers.policies.models import DUAL_ATTRIBUTE
 
 
 @dataclass(frozen=True)
