@@ -36,6 +36,7 @@ from solvers.study.report import NO_TRACK
 ROOT = Path(__file__).parent.parent
 PAGES = (ROOT / "README.md", ROOT / "docs" / "leaderboard.md")
 _MARKED_TABLE = re.compile(r"^<!-- (track|agents|study|suite):? ?(.*?) -->\n\n(\|.*\|)\n(?:\|.*\|\n)*", re.M)
+_LEFT_OUT = ("exact", "full-power", "random")  # of a study's table: 1, and at most 0, on every task
 _TASKS = V1.suites["all"]
 _TASK_COLUMNS = [short_name(task) for task in _TASKS]
 
@@ -104,8 +105,10 @@ def study_table(arguments: str, heading_line: str) -> str:
     (task,) = (name for name in report.summaries if name.startswith(task_id))
     columns = heading_line.strip("| ").split(" | ")
     places = [report.columns(task).index(column) for column in columns]
-    rows = [[row[place] for place in places] for row in report.rows(task) if not policies or row[0] in policies]
-    return markdown_table(columns, rows)
+    given = {summary.policy for summary in report.summaries[task] if summary.runs[0].given_multipliers}
+    shown = policies or [summary.policy for summary in report.summaries[task] if summary.policy not in _LEFT_OUT]
+    rows = [[row[place] for place in places] for row in report.rows(task) if row[0] in shown]
+    return markdown_table(columns, [[name + "†" * (name in given), *cells] for name, *cells in rows])
 
 
 def _refilled(found: re.Match[str]) -> str:

@@ -77,9 +77,10 @@ def _network(task: Task) -> dict[str, str]:
             changed.append(
                 f"`{field.name}` {_per_user(value)}" if isinstance(value, tuple) else f"`{field.name}={value!r}`"
             )
+    users = f"{scenario.users_per_cell} user{'s' * (scenario.users_per_cell > 1)}"
+    antennas = f"{scenario.antennas} antenna{'s' * (scenario.antennas > 1)}"
     return {
-        "Size": f"{scenario.cells} cells with {scenario.users_per_cell} user{'s' * (scenario.users_per_cell > 1)} each",
-        "Antennas at a station": str(scenario.antennas),
+        "Size": f"{scenario.cells} cells with {users} and {antennas} each",
         "Channel": _CHANNELS[task.channel],
         "Mean gains": "From a new random drop of the users in every episode" if scenario.roaming else "Fixed",
         "Other [parameters](../model.md#parameters)": ", ".join(changed) or "The defaults",
@@ -99,30 +100,23 @@ def _spaces(task: Task) -> dict[str, str]:
         "Observation": observation,
         "Action": f"`MultiDiscrete` of {len(action_space(scenario))} entries: each user's level, out of {len(powers)} "
         f"from {powers[0]:g} to {powers[-1]:g} mW",
-        "Episode": f"Truncated after {task.traffic.episode_steps:,} steps, and never terminated",
+        "Episode": f"Truncated after {task.traffic.episode_steps:,} steps",
     }
 
 
 def _reward(task: Task) -> str:
     scenario = task.scenario
-    terms = [r"\sum_u \frac{C_u}{p_u + p_{\text{circuit}}}" if task.objective.counts_power else r"\sum_u C_u"]
-    symbols = "$C_u$ is user u's rate" + (", and $p_u$ its transmit power." if task.objective.counts_power else ".")
+    specification = "queues.md#one-slot" if scenario.queues else "env.md#specification"
+    sentences = [f"[The reward's](../{specification}) objective is the {task.objective.label}."]
     of_rates, of_delays = np.split(np.array(scoring_multipliers(task)), [scenario.users])
     if scenario.min_rates.any():
-        terms.append(r"+ \sum_u \rho_u C_u")
-        symbols += (
-            rf" The optimal [multipliers](../tutorial.md#lagrange-multipliers) $\rho_u$ are {_per_user(of_rates)}."
-        )
+        sentences.append(f"The rates' optimal multipliers are {_per_user(of_rates)}.")
     if len(of_delays):
-        terms.append(r"- \sum_u \mu_u (q_u - D \, s_u)")
-        symbols += (
-            " A queue holds $q_u$ packets and sends $s_u$, and $D$ is the delay limit. "
-            rf"Its multipliers $\mu_u$ are {_per_user(of_delays)}."
-        )
+        sentences.append(f"The delays' optimal multipliers are {_per_user(of_delays)}.")
     if stored_multipliers(task) != scoring_multipliers(task):
-        symbols += " **On this id the env starts with multipliers of zero.**"
-        symbols += " Pass `scoring_multipliers(task)` to train for the score."
-    return f"The objective is the {task.objective.label}.\n\n$$\n\\text{{reward}} = {' '.join(terms)}\n$$\n\n{symbols}"
+        sentences.append("**On this id the env starts with multipliers of zero.**")
+        sentences.append("Pass `scoring_multipliers(task)` to train for the score.")
+    return " ".join(sentences)
 
 
 def _limits(scenario: Scenario) -> str:
@@ -131,7 +125,7 @@ def _limits(scenario: Scenario) -> str:
         limits.append(f"- Each user's mean rate, in bit/s/Hz, is at least {_per_user(scenario.min_rates)}.")
     if len(scenario.max_delays):
         limits.append(f"- Each user's mean delay is at most {_per_user(scenario.max_delays)} slots.")
-    return "\n".join(limits) or "There are none."
+    return "\n".join(limits) or "There are no limits."
 
 
 def _reference_values(env_id: str, values: dict[str, Any]) -> str:
@@ -158,26 +152,23 @@ def _reference_values(env_id: str, values: dict[str, Any]) -> str:
             f"The optimum is [sampled](../networks.md#the-sampled-optimum) on {values['slots']:,} slots, each of them "
             "proved. ± is its 95% interval."
         )
-    rows = {"The optimum, which scores 1": optimum, "The best constant powers, which score 0": constant}
+    rows = {"The optimum": optimum, "The best constant powers": constant}
     return f"{_table(heading, rows)}\n\n{method}"
 
 
 def page(env_id: str, values: dict[str, Any]) -> str:
     task = TASKS[env_id]
     on_leaderboard = f"## {env_id}\n" in (DOCS / "leaderboard.md").read_text(encoding="utf-8")
-    scores = f" [The leaderboard](../leaderboard.md#{env_id.lower()}) has the scores of agents and baselines."
+    scores = f" See also [the leaderboard](../leaderboard.md#{env_id.lower()})."
     parts = [
         f"# {env_id}",
         "<!-- Written by benchmarks/task_pages.py. -->",
         REGISTERED[env_id].summary,
-        f"![One slot of {env_id}: its cells, links, powers and rates]({page_name(env_id)}.png)",
-        f'Make it with `gym.make("massive_mimo_env:{env_id}")`.',
-        _table(("Network", "Setting"), _network(task)),
-        "## Spaces",
-        _table(("Part", "Meaning"), _spaces(task)),
-        "## Reward",
+        f"![One slot: cells, links, powers and rates]({page_name(env_id)}.png)",
+        f'`gym.make("massive_mimo_env:{env_id}")`',
+        _table(("Part", "Setting"), _network(task) | _spaces(task)),
+        "## Reward and limits",
         _reward(task),
-        "## Limits",
         _limits(task.scenario),
         "## Reference values",
         _reference_values(env_id, values) + (scores if on_leaderboard else ""),
