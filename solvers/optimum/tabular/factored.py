@@ -65,6 +65,7 @@ class FactoredModel:
     Attributes:
         links: The `LinkModel`.
         rates: Shape (users, local actions, local states), in bit/s/Hz.
+        peak_rates: Shape (users, local actions): the highest of those over the local states.
         width: The number of local states.
         objective_weights: Shape (users, local actions): what 1 bit/s/Hz adds to the objective.
         efficiency_weights: The same for the EE.
@@ -79,6 +80,7 @@ class FactoredModel:
         self.scenario = scenario
         self.links = link_model(scenario)
         self.rates = self.links.rate_tables()
+        self.peak_rates = self.rates.max(axis=2)
         self.width = self.rates.shape[2]
         actions_per_level = self.rates.shape[1] // scenario.power_levels
         self.objective_weights = np.repeat(self.links.weights, actions_per_level, axis=1)

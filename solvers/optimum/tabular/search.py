@@ -158,14 +158,14 @@ class TabularSearch:
     def _prices(self, multipliers: Floats) -> Prices:
         return Prices(np.ascontiguousarray(multipliers), objective=0.0 if self._common else 1.0)
 
-    def _lagrangian(self, metrics: Metrics, multipliers: Floats) -> float:
+    def _lagrangian(self, objective: Floats | float, rates: Floats, multipliers: Floats) -> float:
         if self._common:
-            return float(multipliers @ metrics.rates / multipliers.sum())
-        return float(metrics.objective + multipliers @ (metrics.rates - self._floors))
+            return float(multipliers @ rates / multipliers.sum())
+        return float(objective + multipliers @ (rates - self._floors))
 
     def _promised(self, mixture: Mixture) -> float:
         """The best Lagrangian that the master knows at its own multipliers."""
-        return self._lagrangian(Metrics.without_queues(mixture.objective, mixture.constraints), mixture.multipliers)
+        return self._lagrangian(mixture.objective, mixture.constraints, mixture.multipliers)
 
     def _sweep_at(self, multipliers: Floats) -> tuple[float, bool, NearTies | None]:
         """The bound that these multipliers give, whether their best policy is new, and its near ties."""
@@ -180,7 +180,7 @@ class TabularSearch:
         self.sweeps += 1
         new = not self._knows(swept.metrics)
         self._add(settings, swept.metrics)
-        return self._lagrangian(swept.metrics, multipliers), new, ties
+        return self._lagrangian(swept.metrics.objective, swept.metrics.rates, multipliers), new, ties
 
     def _swept(self, settings: _SweepSettings) -> tuple[Sweep, NearTies | None]:
         if self._latest is None or self._latest.prices is not settings.prices:
@@ -210,7 +210,7 @@ class TabularSearch:
                 break
             point = mixture.multipliers
             metrics = ties.metrics(self._prices(point))
-            gain = self._lagrangian(metrics, point) - self._promised(mixture)
+            gain = self._lagrangian(metrics.objective, metrics.rates, point) - self._promised(mixture)
             if gain <= _GAPS[self._kind] * self._scale / 4 or self._knows(metrics):
                 break
             self._add(_SweepSettings(swept.prices, swept.slack, self._prices(point)), metrics)

@@ -47,7 +47,7 @@ def sweep(model: FactoredModel, states: States, prices: Prices, slack: float = 0
     """Maximise the reward in each state, and list the actions within `slack` of the best."""
     rate_values = prices.objective * model.objective_weights + prices.multipliers[:, None]
     savings = prices.objective * model.savings
-    highest = (rate_values * model.rates.max(axis=2) + savings).max(axis=1).sum()
+    highest = (rate_values * model.peak_rates + savings).max(axis=1).sum()
     unit = SCORE_RANGE / highest if highest else 1.0
     scores = np.empty(model.rates.shape, dtype=np.int64)
     np.multiply(model.rates, (rate_values * unit)[..., None], out=scores, casting="unsafe")
@@ -91,11 +91,12 @@ def sweep_scores(model: FactoredModel, states: States, scores: Ints, slack: int 
             np.empty(room),
         )
         order = np.argsort(positions[:found], kind="stable")
-        return Sweep(
-            best[rows], model.totals(part, best[rows]), positions[order] + rows.start * states.width, actions[order]
-        )
+        near_positions = positions[order] + rows.start * states.width
+        return Sweep(best[rows].ravel(), model.totals(part, best[rows]), near_positions, actions[order])
 
     results = map_in_threads(sweep_piece, pieces, f"Sweeping {states.count:,} states")
+    if len(results) == 1:  # on a small problem, joining would take a tenth of the time
+        return results[0]
     return Sweep(
         actions=best.ravel(),
         metrics=Metrics.stack([result.metrics for result in results]).sum(),
