@@ -37,8 +37,8 @@ _GRAPH_ASSUMES = (
     "recursion, and that the costs are those of a minimum rate and of a mean delay."
 )
 _REPLAY_ASSUMES = (
-    "It also assumes that a rate is one smooth function of a weighted sum of the log gain, the level and the log "
-    "interference, and it never aims to lose under 0.5% of the packets."
+    "It also assumes that a rate is one smooth function of a weighted sum, which rises with the log gain and the level "
+    "and falls with the log interference. It never aims to lose under 0.5% of the packets."
 )
 _FROZEN_MULTIPLIERS = "Its multipliers are frozen when training ends, whereas those of its paper keep moving."
 

@@ -4,7 +4,7 @@
 
 It is told which link joins which users. Its numbers come from the observations and from `info`. Its form assumes what
 that of `graph-lagrangian` does, and also that all users turn a gain, a level and their interference into a rate by one
-function of one weighted sum.
+function of one weighted sum, which rises with the gain and the level, and falls with the interference.
 
 1. It keeps every slot. Again and again it fits a *critic* to them, which predicts a user's rate from its gain, its
    level and what it hears. The critic is small, and starts from a guess, so that a few slots are enough.
@@ -89,13 +89,17 @@ class Critic(nn.Module):
         self.reader = reader
         self.usual_rate = usual_rate
         self.scaled_levels = torch.linspace(-1, 1, levels)
-        self.message = nn.Parameter(torch.tensor([3.0, 0.0]))  # the slope and the offset of a level's log loudness
-        self.mix = nn.Parameter(torch.tensor([0.3, 0.7, -0.2, 0.0]))  # of the gain, the level, what is heard, and 1
+        # Three slopes of a link's quality, in the gain, the level and what is heard; and that of a level's log
+        # loudness. They are kept as logarithms, since the first few slots could teach a wrong sign for good.
+        self.log_slopes = nn.Parameter(torch.tensor([0.3, 0.7, 0.2, 3.0]).log())
+        self.loudness_offset = nn.Parameter(torch.tensor(0.0))
+        self.quality_offset = nn.Parameter(torch.tensor(0.0))
         self.network = network(2, 6, 1)
         for parameter in self.network[-1].parameters():
             nn.init.zeros_(parameter)
         # Before any slot, each parameter is thought to lie within about this much of its first value.
-        doubts = {"message": 2.0, "mix": 0.7, "reader.log_slope": 0.5, "reader.corrections": 0.7}
+        doubts = {"log_slopes": 0.5, "loudness_offset": 2.0, "quality_offset": 0.7}
+        doubts |= {"reader.log_slope": 0.5, "reader.corrections": 0.7}
         self.first_values = parameters_to_vector(self.parameters()).detach().clone()
         self.doubts = torch.cat(
             [torch.full((each.numel(),), doubts.get(name, NETWORK_DOUBT)) for name, each in self.named_parameters()]
@@ -106,7 +110,7 @@ class Critic(nn.Module):
     @property
     def loudness(self) -> Tensor:
         """(L,): how strongly each level is heard."""
-        return torch.exp(self.message[0] * self.scaled_levels + self.message[1])
+        return torch.exp(self.log_slopes[3].exp() * self.scaled_levels + self.loudness_offset)
 
     def heard(self, graph: Graph, levels: Tensor) -> Tensor:
         """(B, U): a soft maximum of what each user hears at some levels, in logarithms."""
@@ -114,7 +118,8 @@ class Critic(nn.Module):
 
     def capacity(self, own: Tensor, levels: Tensor, heard: Tensor) -> Tensor:
         """The forecast, for arguments that broadcast to one shape."""
-        quality = self.mix[0] * own + self.mix[1] * self.scaled_levels[levels] + self.mix[2] * heard + self.mix[3]
+        of_gain, of_level, of_heard, _ = self.log_slopes.exp()
+        quality = of_gain * own + of_level * self.scaled_levels[levels] - of_heard * heard + self.quality_offset
         bend = self.network(torch.stack([2 * quality, (heard / 4).expand_as(quality)], dim=-1))[..., 0]
         return self.usual_rate * (1 + quality + bend)
 

@@ -6,6 +6,7 @@ import subprocess
 import sys
 from contextlib import suppress
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from support import ID
@@ -202,3 +203,19 @@ with live_jobs._watching(LiveNetwork(live_task("Default", 0), 0, 10), lambda poi
 @pytest.mark.parametrize(("family", "least"), [("Default", 0.4), ("Queue", 0.2)])
 def test_replay_lagrangian_learns_within_2000_slots(family, least):
     assert solvers.play_live(NETWORKS[family], "replay-lagrangian", slots=2000).live_score > least
+
+
+def test_no_slots_teach_the_critic_that_a_higher_level_is_heard_less():
+    torch = pytest.importorskip("torch")
+    from solvers.agents.graph_lagrangian import GraphReader
+    from solvers.agents.replay_lagrangian import Critic, Slots
+
+    envs = gym.make_vec("MassiveMIMO-v0", 64)
+    observations = torch.tensor(envs.reset(seed=0)[0]).float()
+    levels = torch.randint(20, (64, 2), generator=torch.Generator().manual_seed(0))
+    rates = 5 + 0.2 * levels.flip(1)  # as if a louder neighbour helped
+    critic = Critic(GraphReader(envs, observations), 20, usual_rate=7.0)
+    before = critic(observations, levels)
+    critic.fit(Slots(observations, levels, rates, rates, rates, rates), torch.tensor(torch.inf), torch.tensor(0.07), 20)
+    assert (critic(observations, levels) - rates).abs().mean() < (before - rates).abs().mean()
+    assert (critic.loudness.diff() >= 0).all()

@@ -31,7 +31,9 @@ def test_the_optimum_over_all_queues_lies_between_the_reference_and_the_bound(se
     print(f"The optimum scores {(optimum - constant) / (reference - constant):.4f}")  # `pytest -rP` shows it
     assert found.upper_bound + np.ptp(found.upper_bound_interval) >= optimum >= reference - 1e-9
     assert (optimum - reference) / (reference - constant) < 0.05
-    assert found.lagrangian == pytest.approx(reference, abs=np.ptp(found.lagrangian_interval))
+    # The interval is Student's over 8 groups. By chance, one of 24 is two half widths off in 5% of runs, and three
+    # in 0.5%.
+    assert found.lagrangian == pytest.approx(reference, abs=1.5 * np.ptp(found.lagrangian_interval))
 
 
 @pytest.mark.slow
