@@ -4,7 +4,7 @@
     python benchmarks/live_checks.py fresh
 
 `carry-over` plays each test network's optimum on the next network of its family. `fresh` runs `replay-lagrangian` on
-networks 5 and 6, which neither tuning nor the suite uses.
+networks 7 to 9, which neither tuning nor the suite uses.
 """
 
 import argparse
@@ -31,7 +31,7 @@ def learned(family: str, number: int) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    checks = {"carry-over": (carried_over, range(5)), "fresh": (learned, range(5, 7))}
+    checks = {"carry-over": (carried_over, range(5)), "fresh": (learned, range(7, 10))}
     parser.add_argument("check", choices=checks)
     score_of, numbers = checks[parser.parse_args().check]
     rows = [(family, *(f"{score_of(family, number):.2f}" for number in numbers)) for family in FAMILIES]
