@@ -164,8 +164,7 @@ def energy_savings(scenario: Target, drops: int | None = None) -> Savings:
 
     Without queues the best policy is the optimum of "min-power". With queues it is the exact optimum, or else the
     reference policy, of the energy efficiency. The loops are tuned for the least power, with a P0 for each
-    cell. The task's own objective
-    plays no part.
+    cell. The task's own objective plays no part.
 
     Args:
         scenario: A `Scenario`, a `Task`, a registered id or an env. It needs a limit.
