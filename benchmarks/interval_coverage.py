@@ -184,6 +184,22 @@ def one_number(seed: int) -> Trial:
     return Trial(estimate.value, estimate.interval)
 
 
+def made_up_live_scores(rng: np.random.Generator, networks: int) -> statistics.Scores:
+    """Four families. On one network in twenty the method fails, and nothing is clipped."""
+    losses = np.array([[0.04], [0.06], [0.1], [0.13]]) * rng.gamma(4, 1 / 4, (4, networks))
+    failures = (rng.random(losses.shape) < 0.05) * rng.exponential(1.0, losses.shape)
+    return statistics.Scores({str(family): 1 - each for family, each in enumerate(losses + failures)})
+
+
+def live_aggregate(seed: int) -> Trial:
+    estimate = statistics.aggregate(made_up_live_scores(np.random.default_rng(seed), len(SEEDS)))
+    return Trial(estimate.value, estimate.interval)
+
+
+def live_truth() -> float:
+    return stats.trim_mean(made_up_live_scores(np.random.default_rng(10**6), 10**6).pooled(), 0.25)
+
+
 def improvement(seed: int) -> Trial:
     rng = np.random.default_rng(seed)
     estimate = statistics.improvement(made_up_scores(rng, len(SEEDS)), made_up_scores(rng, len(SEEDS), RIVALS_LOSS))
@@ -219,6 +235,7 @@ CASES = {
     "benchmark, aggregate score": Case(
         one_number, lambda: stats.trim_mean(made_up_scores(np.random.default_rng(0), 10**6).pooled(), 0.25)
     ),
+    "live suite, aggregate score": Case(live_aggregate, live_truth),
     "benchmark, improvement": Case(improvement, lambda: stats.f(8, 8).cdf(RIVALS_LOSS)),  # a ratio of two gammas
     "correlated gains": Case(
         lambda seed: sum_rate(recorded(SLOW_GAINS, 1, 4, 8000, seed)), lambda: sum_rate_at_full_power(3)
