@@ -181,6 +181,7 @@ def test_the_citation_has_this_version():
     assert f"\nversion: {massive_mimo_env.__version__}\n" in read(ROOT / "CITATION.cff")
 
 
+@pytest.mark.slow
 def test_the_insite_recipe_adds_up_the_powers_of_the_paths(cli):
     rng = np.random.default_rng(0)
     powers_dbm = rng.uniform(-130, -80, (2, 60, 3)).round(2)

@@ -42,6 +42,7 @@ def test_saved_models_load_and_score_as_they_did(cli, name, options):
     assert_scores_as_stored(name, json.loads(output))
 
 
+@pytest.mark.slow
 def test_a_sites_study_resumes_with_its_rows(tmp_path):
     folder = shutil.copytree(RELEASE / "site", tmp_path / "site")
     runs = {path: path.read_bytes() for path in folder.glob("runs/*/*/*")}

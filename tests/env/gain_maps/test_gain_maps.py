@@ -232,6 +232,7 @@ def test_one_command_gives_a_sites_optimum_and_baselines(cli, monkeypatch):
 TWO_BY_TWO = np.array([[[-92, -97], [-110, -115]], [[-112, -108], [-95, -99]]])
 
 
+@pytest.mark.slow
 def test_gains_give_their_size_and_odd_ones_warn():
     scenario = Scenario(gains_db=TWO_BY_TWO, link_states=2, power_levels=8)
     assert solvers.solve(scenario).energy_efficiency == pytest.approx(2.813, abs=5e-4)

@@ -65,6 +65,7 @@ def assert_only_these_take_it(task, names):
             assert not baseline.is_default_for(task)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("channel", ["fsmc", "block"])
 def test_bursty_arrivals_step_and_get_true_metrics_but_no_poisson_score(channel):
     task = task_of(channel, load=6, buffer_packets=40, arrivals="bursty")

@@ -117,6 +117,7 @@ def test_antennas_show_old_bins_after_a_fixed_start_too():
     assert unchanged[slots == 0].all() and unchanged[slots > 0].mean() < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cells", [2, 4])  # from a table, and from the compiled integral
 def test_late_bins_pay_the_mean_over_the_present_ones(cells):
     fresh = Scenario(cells=cells, link_states=3, doppler=0.05, power_off=True, direct_law="gamma")

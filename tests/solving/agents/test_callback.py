@@ -36,6 +36,7 @@ def test_training_resumes_from_the_multipliers_reached(revive, reset, tmp_path):
     assert multipliers == pytest.approx(first.multipliers + 0.003 * costs)
 
 
+@pytest.mark.slow
 def test_a_starting_value_is_taken_and_a_lost_one_is_reported():
     model, callback = PPO("MlpPolicy", envs(), **SETTINGS), LagrangianCallback(0, initial_multipliers=[0.1, 0.2])
     assert model.learn(1, callback).get_env().get_attr("multipliers")[0].tolist() == [0.1, 0.2]

@@ -70,6 +70,7 @@ def test_in_the_closed_loop_each_user_just_meets_its_limit_with_less_power(task)
         assert closed.delays_slots == pytest.approx(closed.max_delays_slots, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_user_without_a_limit_keeps_the_open_loops_power():
     scenario = DEFAULT.replace(min_rate=[9, 0])
     closed, opened = solvers.closed_loop_policy(scenario), solvers.open_loop_policy(scenario)
@@ -98,6 +99,7 @@ def test_a_sampled_closed_loop_holds_its_limits_in_a_plain_simulation(task):
         assert rates == pytest.approx(8, rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_loop_is_tuned_on_arrivals_that_no_solver_knows(monkeypatch):
     class Steady(QueuedTraffic):
         def next_arrivals(self, rng, memory):

@@ -50,6 +50,7 @@ def stored():
     return [run for run in read_runs(protocol.STORED_ROWS) if run.skipped is None]
 
 
+@pytest.mark.slow
 def test_the_stored_rows_are_of_todays_tasks_and_agents_and_inside_the_protocol(stored):
     assert tasks_in(Report(protocol.STORED_ROWS).folder.settings(), TASKS) == {
         name: TASKS[name] for name in SUITES["all"]

@@ -162,6 +162,7 @@ def test_a_task_without_a_score_is_refused():
         solvers.play_live(TASKS[ID].replace(min_rate=30), constant(1))
 
 
+@pytest.mark.slow
 def test_a_recipe_for_many_envs_runs_on_the_one_network():
     recipe = Recipe("PPO", num_envs=16, settings={"n_steps": 4, "batch_size": 64, "n_epochs": 1, "gamma": 0})
     result = solvers.play_live(ID, recipe, slots=192)

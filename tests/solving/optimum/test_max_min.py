@@ -13,6 +13,7 @@ from solvers.agents.recipes import suitable_agents
 from solvers.utils.sampling import sample_links
 
 
+@pytest.mark.slow
 @given(st.integers(0, 10**6), st.integers(1, 4), st.integers(2, 6), st.booleans(), st.sampled_from([1e-3, 1, 100]))
 def test_a_recordings_optimum_is_that_of_brute_force(seed, users, levels, power_off, noise):
     signal, interference, _ = made_up(samples=3, users=users, seed=seed)

@@ -117,6 +117,7 @@ def test_unproved_samples_are_reported(monkeypatch):
     assert rough.objective_value <= solvers.solve(scenario).objective_value <= rough.upper_bound
 
 
+@pytest.mark.slow
 def test_a_study_trains_on_one_part_and_scores_on_the_other(tmp_path):
     def learn(make_env, seed, steps):
         scenario = make_env().unwrapped.scenario

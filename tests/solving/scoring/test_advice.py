@@ -60,6 +60,7 @@ def test_sampled_parts_add_up_and_agree_with_the_exact_ones():
     assert sampled.gap == pytest.approx(exact.gap, rel=0.1)
 
 
+@pytest.mark.slow
 def test_with_queues_the_parts_add_up_and_a_missed_delay_is_named():
     result = solvers.evaluate(QUEUE_ID, constant(12, 8))
     assert sum(result.gap) == pytest.approx(1 - result.strict_score) and min(result.gap) >= 0

@@ -28,6 +28,7 @@ def test_a_policy_that_looks_at_its_batch_gets_the_score_of_single_observations(
     assert "one observation at a time" in str(result)
 
 
+@pytest.mark.slow
 def test_the_same_holds_on_a_recording():
     scenario = Scenario(recorded_gains=RecordedGains(*made_up(samples=40)), objective="sum-rate", power_levels=6)
 
@@ -118,6 +119,7 @@ def plain_play(env, policy, episodes=40):
     return np.array(means)
 
 
+@pytest.mark.slow
 @settings(max_examples=14)
 @given(
     scaling=st.sampled_from(list(SCALINGS)),

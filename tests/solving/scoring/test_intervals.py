@@ -58,6 +58,7 @@ def test_a_trap_that_empty_queues_never_reach_is_seen():
     assert has_no_verdict(result, "had not settled")
 
 
+@pytest.mark.slow
 def test_bare_envs_are_played_until_the_queues_settle():
     class Counting:
         def predict(self, observations, state=None):
@@ -183,6 +184,7 @@ def test_the_verdict_of_exact_and_sampled_results():
         assert result.verdict == verdict and ("Verdict", verdict, "met", "") in result.rows()
 
 
+@pytest.mark.slow
 def test_a_sampled_optimum_is_not_called_feasible_or_infeasible():
     scenario = Scenario(cells=3, roaming=True, min_rate=10.8)
     result = solvers.evaluate(scenario, solvers.estimate_optimum(scenario), samples=1000)

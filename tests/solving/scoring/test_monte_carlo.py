@@ -58,12 +58,14 @@ def test_a_plain_wrapper_is_played_in_any_process(mode):
     env.close()
 
 
+@pytest.mark.slow
 def test_raised_levels_are_scored_as_raised():
     result = solvers.evaluate(AtLeast12(gym.make(ID)), best())
     assert holds(result, exact(lambda bins: np.maximum(greedy(bins), 12)))
     assert "AtLeast12" in result.notes[0] and result.proved_share == 1
 
 
+@pytest.mark.slow
 def test_delayed_observations_are_played():
     result = solvers.evaluate(wrappers.DelayObservation(gym.make(ID), 10), solvers.solve(ID))
     assert holds(result, late_score(10))
@@ -175,6 +177,7 @@ def test_the_default_interval_is_narrow_and_covers_95_times_in_100(memory):
     assert 0.91 <= np.mean((low <= truth) & (truth <= high)) <= 0.985
 
 
+@pytest.mark.slow
 def test_a_fixed_start_is_played_with_its_discount():
     scenario = reference("fixed-start")
     env = gym.make(ID, scenario=scenario, multipliers=0)
@@ -232,6 +235,7 @@ def test_scorecards_pool_and_a_repeated_seed_adds_no_confidence():
         solvers.Scorecard(gym.make_vec(ID, 2, "sync"))
 
 
+@pytest.mark.slow
 def test_per_cell_envs_are_played_through_their_layers():
     pytest.importorskip("pettingzoo")
     from pettingzoo.utils.wrappers import BaseParallelWrapper

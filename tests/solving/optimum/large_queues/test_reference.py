@@ -42,6 +42,7 @@ def test_the_registered_task_is_as_specified_and_its_values_are_pinned():
     )
 
 
+@pytest.mark.slow
 def test_the_reference_scores_1_and_is_never_called_optimal():
     result = solvers.evaluate(TRAFFIC_ID, solvers.adp_policy(TRAFFIC_ID))
     assert result.score == pytest.approx(1, abs=0.005) and np.ptp(result.score_interval) < 0.02

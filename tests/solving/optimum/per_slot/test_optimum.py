@@ -23,6 +23,7 @@ from solvers.study import Study, run_study
 SMALL = Task(Scenario(cells=3, power_levels=6, min_power_mw=0.3, roaming=True, min_rate=10.8))
 
 
+@pytest.mark.slow
 def test_its_interval_covers_what_solve_certifies():
     exact = solvers.solve(DEFAULT)
     found = [solvers.estimate_optimum(DEFAULT, 1000, seed) for seed in range(20)]
@@ -74,6 +75,7 @@ def louder_when_weak(observations):
     return np.where(observations[:, ::3] < 3.2, 3, 2)
 
 
+@pytest.mark.slow
 def test_scores_are_those_of_a_plain_loop_however_they_are_played():
     reference, scenario = required_score_reference(SMALL), SMALL.scenario
     states = gym.make_vec(ID, 6000, scenario=scenario, channel="block", multipliers=0).reset(seed=0)[0]
@@ -126,6 +128,7 @@ def test_later_scores_solve_no_slot_and_a_damaged_cache_is_measured_again(monkey
     assert solvers.evaluate(task, solvers.full_power_policy(task)).to_dict() == first
 
 
+@pytest.mark.slow
 def test_unproved_slots_reach_every_result(monkeypatch):
     task = TASKS[ROAMING_ID].replace(receiver="mr", wrap_around=True, min_rate=0)
     with pytest.warns(UserWarning, match="not proved"):
@@ -141,6 +144,7 @@ def test_queues_with_roaming_are_played_without_a_score():
     assert result.score is None and "one fixed drop" in str(result) and result.delays_slots.min() > 0.99
 
 
+@pytest.mark.slow
 def test_a_study_and_the_command_show_intervals(cli, tmp_path):
     report = run_study(Study({"small": SMALL}, "q-learning", references=["slot-optimum", "wmmse"]), tmp_path / "out")
     (best, other), columns = report.rows("small"), report.columns("small")
@@ -183,6 +187,7 @@ def test_multipliers_that_are_not_optimal_give_their_own_policys_figures():
     assert best.optimal and not best.notes and best.energy_efficiency == pytest.approx(1.93, abs=0.03)
 
 
+@pytest.mark.slow
 def test_a_damaged_entry_of_the_cache_is_never_used(tmp_path, monkeypatch):
 
     monkeypatch.setenv("MASSIVE_MIMO_NO_CACHE", "0")

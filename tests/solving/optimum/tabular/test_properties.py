@@ -93,6 +93,7 @@ def test_the_optimum_rises_when_the_bins_are_split(base, share):
     assert solvers.solve(fine).energy_efficiency >= solvers.solve(coarse).energy_efficiency * (1 - 1e-6)
 
 
+@pytest.mark.slow
 @given(scenarios(stationary=True), SHARES, SEEDS)
 def test_relabelling_the_users_relabels_the_answer(base, share, seed):
     rng = np.random.default_rng(seed)
