@@ -23,6 +23,7 @@ def _timer_of(source: Path) -> Iterator[Callable[[str], float]]:
     """A function that times some work in a process which imports the packages from `source`."""
     with tempfile.TemporaryDirectory() as cache:
         variables = {"PYTHONPATH": str(source), "MASSIVE_MIMO_NO_CACHE": "0", "MASSIVE_MIMO_CACHE_DIR": cache}
+        variables["OPENBLAS_NUM_THREADS"] = "1"  # idle threads spin for a while, and would slow the other's turn
         command = [sys.executable, str(_HERE / "release_work.py")]
         pipe = subprocess.PIPE
         with subprocess.Popen(command, stdin=pipe, stdout=pipe, text=True, env=os.environ | variables) as process:
