@@ -12,7 +12,8 @@ from solvers.agents.env_factory import EnvFactory
 from solvers.policies.conversion import PolicyLike
 from solvers.policies.models import DUAL_ATTRIBUTE, multipliers_of
 
-__all__ = ["DUAL_ATTRIBUTE", "Trained", "Training", "multipliers_of"]  # the first and the last were defined here
+# Programs written for release 1.3.0 may import `DUAL_ATTRIBUTE` and `multipliers_of` from this module.
+__all__ = ["DUAL_ATTRIBUTE", "Trained", "Training", "multipliers_of"]
 
 
 class Training(NamedTuple):

@@ -65,7 +65,6 @@ class FactoredModel:
     Attributes:
         links: The `LinkModel`.
         rates: Shape (users, local actions, local states), in bit/s/Hz.
-        peak_rates: Shape (users, local actions): the highest of those over the local states.
         width: The number of local states.
         objective_weights: Shape (users, local actions): what 1 bit/s/Hz adds to the objective.
         efficiency_weights: The same for the EE.
@@ -80,7 +79,6 @@ class FactoredModel:
         self.scenario = scenario
         self.links = link_model(scenario)
         self.rates = self.links.rate_tables()
-        self.peak_rates = self.rates.max(axis=2)
         self.width = self.rates.shape[2]
         actions_per_level = self.rates.shape[1] // scenario.power_levels
         self.objective_weights = np.repeat(self.links.weights, actions_per_level, axis=1)
@@ -88,6 +86,11 @@ class FactoredModel:
         self.savings = np.repeat(self.links.savings, actions_per_level)
         self.local_actions = self.links.local_actions()
         self.action_powers_mw = self.links.action_powers_mw()
+
+    @cached_property
+    def peak_rates(self) -> Floats:
+        """Shape (users, local actions): the highest rate in any local state."""
+        return self.rates.max(axis=2)
 
     @cached_property
     def states(self) -> States:
