@@ -32,7 +32,7 @@ import solvers
 from massive_mimo_env import TASKS, Scenario
 from massive_mimo_env.inputs.arrays import Floats, Ints
 from massive_mimo_env.simulation.model import link_model
-from massive_mimo_env.tasks import DEFAULT_ID, stored_multipliers
+from massive_mimo_env.tasks import DEFAULT_ID, scoring_multipliers
 from solvers.optimum.tabular.factored import factored_model
 from solvers.study.scheduling import local_cores
 
@@ -88,11 +88,11 @@ def solve() -> Iterator[Row]:
 
 def _our_values() -> Any:
     # QuantEcon stops at ε·(1−λ)/(2λ), and we at ε·(1−λ)/λ.
-    return _from_scratch(solvers.lagrangian_values, stored_multipliers(DEFAULT), EPSILON / 2)[1]
+    return _from_scratch(solvers.lagrangian_values, scoring_multipliers(DEFAULT), EPSILON / 2)[1]
 
 
 def _their_solver(form: str, method: str) -> Callable[[], Any]:
-    program = peers.dynamic_programs(DEFAULT, np.array(stored_multipliers(DEFAULT)))[form]()
+    program = peers.dynamic_programs(DEFAULT, np.array(scoring_multipliers(DEFAULT)))[form]()
     return lambda: program.solve(method, np.zeros(DEFAULT.state_count), EPSILON, max_iter=10_000).v
 
 

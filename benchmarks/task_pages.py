@@ -19,7 +19,7 @@ from massive_mimo_env import TASKS, Scenario, Task, scoring_multipliers
 from massive_mimo_env.inputs.files import write_text
 from massive_mimo_env.simulation.network import network_of
 from massive_mimo_env.spaces import action_space
-from massive_mimo_env.tasks import DEFAULT_ID, REGISTERED, stored_multipliers
+from massive_mimo_env.tasks import DEFAULT_ID, REGISTERED
 from solvers import estimate_optimum
 from solvers.optimum.dispatch import required_score_reference
 from solvers.optimum.large_queues.method import stored_bracket
@@ -113,9 +113,6 @@ def _reward(task: Task) -> str:
         sentences.append(f"The rates' optimal multipliers are {_per_user(of_rates)}.")
     if len(of_delays):
         sentences.append(f"The delays' optimal multipliers are {_per_user(of_delays)}.")
-    if stored_multipliers(task) != scoring_multipliers(task):
-        sentences.append("**On this id the env starts with multipliers of zero.**")
-        sentences.append("Pass `scoring_multipliers(task)` to train for the score.")
     return " ".join(sentences)
 
 

@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Bools, Floats, Ints, Observations
+from massive_mimo_env.multipliers import optimal_multipliers, stored_multipliers
 from massive_mimo_env.rendering.renderer import RENDER_FPS, RENDER_MODES, Renderer, Rendering
 from massive_mimo_env.rendering.slot import ShownSlot
 from massive_mimo_env.scenario import FIELDS, Scenario
@@ -26,7 +27,7 @@ from massive_mimo_env.simulation.simulator import Simulator, SplitSimulator
 from massive_mimo_env.spaces import action_space, boxed, cell_names, observation_space
 from massive_mimo_env.specs import SpecFamily
 from massive_mimo_env.state import links_of, queues_of
-from massive_mimo_env.tasks import Task, scoring_multipliers, stored_multipliers, task_of
+from massive_mimo_env.tasks import Task, task_of
 from massive_mimo_env.traffic.models import traffic_of
 
 __all__ = ["BaseEnv", "Info", "action_space", "cell_names", "episode_limit", "observation_space"]
@@ -35,6 +36,10 @@ Info: TypeAlias = dict[str, Any]
 """Gymnasium's `info`."""
 
 _SPEC_ENTRIES = 2**14  # a larger gain map stands in the spec as its checksum
+_WITHOUT_OPTIMAL_MULTIPLIERS = (
+    "The default reward needs them, so make the env with multipliers= of your own. With multipliers=0 the reward is "
+    'the plain objective, and an agent has to meet the limits through info["costs"].'
+)
 
 
 class _Flags(NamedTuple):
@@ -74,7 +79,7 @@ class BaseEnv:
     Args:
         batch: () for one env, or (envs,).
         env_id: The registered task to start from.
-        multipliers: The multipliers of the reward, or `None` for the task's default.
+        multipliers: The multipliers of the reward, or `None` for the optimal ones.
         render_mode: One of `RENDER_MODES`, or `None`.
         keywords: All other keywords of `gym.make`.
 
@@ -141,7 +146,7 @@ class BaseEnv:
 
         self._specs = SpecFamily()  # before `_spec`, so that a deep copy meets it first
         self._spec: EnvSpec | None = None
-        self.set_multipliers(_default_multipliers(task) if multipliers is None else multipliers)
+        self.set_multipliers("optimal" if multipliers is None else multipliers)
         self._started = False
         self._last_slots: Slots | None = None
         self._renderer = Renderer(task)
@@ -162,6 +167,8 @@ class BaseEnv:
     @property
     def multipliers(self) -> Floats:
         """The price of each cost in the reward: ρ_u of each user's rate, then μ_u of each delay limit."""
+        if self._multipliers is None:
+            return optimal_multipliers(self._task, _WITHOUT_OPTIMAL_MULTIPLIERS)
         return self._multipliers.copy()
 
     @multipliers.setter
@@ -172,19 +179,35 @@ class BaseEnv:
         """Change the reward's Lagrange multipliers from the next step on.
 
         Args:
-            values: One number for all costs, or one for each entry of `info["costs"]`. On a registered task,
-                "optimal" stands for the multipliers of its score.
+            values: One number for all costs, or one for each entry of `info["costs"]`. "optimal" stands for the
+                multipliers of the task's score. Unless the task is registered, they are found when first needed.
 
         Raises:
             ValueError: One is negative, or their number is wrong.
         """
         wants_optimal = isinstance(values, str) and values == "optimal"
-        numbers = _stored_optimal_multipliers(self._task) if wants_optimal else values
-        self._multipliers = checks.multipliers(numbers, len(self.scenario.cost_offsets))
+        if wants_optimal:
+            self._use_multipliers(stored_multipliers(self._task))
+        else:
+            self._use_multipliers(checks.multipliers(values, len(self.scenario.cost_offsets)))
+        stated = "optimal" if self._multipliers is None else self._multipliers.tolist()
+        self._specs.update(multipliers=stated)
         if self.note_use is not None:
-            self.note_use("multipliers", "optimal" if wants_optimal else self._multipliers.tolist())
-        self._reward_weights = self._columns.reward_weights(self._multipliers)
-        self._specs.update(multipliers=self._multipliers.tolist())
+            self.note_use("multipliers", "optimal" if wants_optimal else stated)
+
+    def _use_multipliers(self, multipliers: Floats | None) -> None:
+        """`None` stands for optimal multipliers that have not been found yet."""
+        self._multipliers = multipliers
+        self._reward_weights: Any = None if multipliers is None else self._columns.reward_weights(multipliers)
+
+    def _find_multipliers(self) -> None:
+        """Give the reward its optimal multipliers. `solvers.evaluate` reads no reward, and so can do without them."""
+        try:
+            self._use_multipliers(self.multipliers)
+        except ValueError:
+            if not self.evaluating:
+                raise
+            self._use_multipliers(np.zeros(len(self.scenario.cost_offsets)))
 
     @property
     def spec(self) -> Any:
@@ -221,6 +244,8 @@ class BaseEnv:
             )
         else:
             levels = self._box_actions.decode(action, self._batch)
+        if self._multipliers is None:
+            self._find_multipliers()
         if self.render_mode is None and not self.recorders:
             outcomes = self._simulator.step(levels, self._np_random, active)
         else:
@@ -322,42 +347,3 @@ for _name in FIELDS:
     setattr(BaseEnv, _name, _read_only(_name, f"_task.scenario.{_name}"))
 for _name in _Flags._fields:
     setattr(BaseEnv, _name, _read_only(_name, f"_flags.{_name}"))
-
-
-def _stored_optimal_multipliers(task: Task) -> ArrayLike:
-    stored = scoring_multipliers(task)
-    if stored is None and task.scenario.constrained:
-        raise ValueError(
-            "multipliers='optimal' needs a registered task, whose multipliers are stored. For this scenario, "
-            "pass multipliers=solvers.solve(scenario).multipliers, or those of solvers.estimate_optimum."
-        )
-    return stored or 0.0
-
-
-def _default_multipliers(task: Task) -> ArrayLike:
-    stored = stored_multipliers(task)
-    if stored != scoring_multipliers(task):
-        warnings.warn(
-            "This task's default multipliers are zero, so its reward is plain energy efficiency and ignores "
-            "min_rate, while its score does not. To train for the score, pass "
-            "multipliers='optimal', which are those of massive_mimo_env.scoring_multipliers(task). "
-            "Pass multipliers=0 if plain energy efficiency is what you want.",
-            stacklevel=4,
-        )
-    if stored is not None:
-        return stored
-    if task.scenario.constrained:
-        limit = "min_rate" if task.scenario.min_rates.any() else "max_delay_slots"
-        advice = (
-            "For the optimal ones, call env.unwrapped.set_multipliers(solvers.solve(env).multipliers), "
-            "or with solvers.estimate_optimum where the states cannot be listed."
-        )
-        if task.traffic.has_queues:  # only the solvers know whether one of them suits it
-            advice = "Set some with multipliers=. solvers.suitable_methods(env) lists any method that finds an optimum."
-        name = task.objective.name
-        warnings.warn(
-            f"This scenario has a {limit} but no stored multipliers, so the reward is plain {name} "
-            f"and ignores it. {advice} Pass multipliers=0 if plain {name} is what you want.",
-            stacklevel=4,
-        )
-    return 0.0

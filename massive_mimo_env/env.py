@@ -44,8 +44,9 @@ class MassiveMIMOEnv(BaseEnv, gym.Env):
 
     Args:
         env_id: The registered task to start from.
-        multipliers: ρ, then any μ. The default is the stored optimum of a registered task, and otherwise zero.
-            "optimal" asks for the multipliers of a registered task's score.
+        multipliers: ρ, then any μ. The default is "optimal": those of the task's score. A changed scenario is solved
+            for them at its first step, and the step is refused if they cannot be found. With 0, the reward is the
+            plain objective.
         render_mode: "rgb_array", "human" or "ansi".
         **overrides: A whole `scenario`, a `channel` (a key of `CHANNELS`), and any `Scenario` field.
             `box_action=True` and `box_observation=True` give the spaces of `BoxAction` and `BoxObservation`.

@@ -234,10 +234,8 @@ class _Registration(NamedTuple):
 
     summary: str
     task: Task
-    reward_multipliers: tuple[float, ...]
-    """The multipliers of the id's default reward."""
-    score_multipliers: tuple[float, ...] | None = None
-    """The optimal ones, if the reward has others."""
+    multipliers: tuple[float, ...]
+    """The optimal multipliers. They define the id's score and its default reward."""
 
 
 def _by_ring(*values: float) -> tuple[float, ...]:
@@ -317,8 +315,7 @@ REGISTERED: dict[str, _Registration] = {
     "MassiveMIMO-SevenCell-v0": _Registration(
         "28 users who never move, a few of whom have weak links.",
         Task(Scenario(cells=7, users_per_cell=4, drop_seed=19, min_rate=5.0)),
-        reward_multipliers=(0.0,) * 28,
-        score_multipliers=tuple(_SEVEN_CELL_BINDING.get(user, 0.0) for user in range(28)),
+        tuple(_SEVEN_CELL_BINDING.get(user, 0.0) for user in range(28)),
     ),
     "MassiveMIMO-Roaming-v0": _Registration(
         "28 users, at new random positions in every episode.",
@@ -383,12 +380,6 @@ def id_of(task: Task | Scenario) -> str | None:
     return None
 
 
-def stored_multipliers(task: Task | Scenario) -> tuple[float, ...] | None:
-    """The multipliers of the default reward, if this is a registered task."""
-    env_id = id_of(task)
-    return None if env_id is None else REGISTERED[env_id].reward_multipliers
-
-
 def scoring_multipliers(task: Task | Scenario) -> tuple[float, ...] | None:
     """The optimal Lagrange multipliers of a registered task. Where the optimum is sampled, they define the score.
 
@@ -399,9 +390,7 @@ def scoring_multipliers(task: Task | Scenario) -> tuple[float, ...] | None:
         One multiplier per minimum rate, then one per delay limit. `None` if the task is not registered.
     """
     env_id = id_of(task)
-    if env_id is None:
-        return None
-    return REGISTERED[env_id].score_multipliers or REGISTERED[env_id].reward_multipliers
+    return None if env_id is None else REGISTERED[env_id].multipliers
 
 
 def origin_of_limits(scenario: Scenario) -> str:

@@ -14,17 +14,23 @@ from typing_extensions import override
 from massive_mimo_env.base_env import Info
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Bools, Floats, Ints, Observations
+from massive_mimo_env.multipliers import optimal_multipliers
 from massive_mimo_env.spaces import Encoding, FlatIndex, UnitBox, boxed
-from massive_mimo_env.tasks import scoring_multipliers
 
 _VectorStep: TypeAlias = tuple[Observations, Floats, Bools, Bools, Info]
 
 
+def _note(env: gym.Env | VectorEnv, kind: str, value: object) -> None:
+    """Tell the study that made an env, if one did, how the env is used. See `BaseEnv.note_use`."""
+    note_use = getattr(env.unwrapped, "note_use", None)
+    if note_use is not None:
+        note_use(kind, value)
+
+
 def _note_box(env: gym.Env | VectorEnv, name: str, encoding: Encoding) -> None:
     """A policy that trains behind a `Box` wrapper looks like one that does not, so a study has to be told."""
-    note_use = getattr(env.unwrapped, "note_use", None)
-    if note_use is not None and isinstance(encoding, UnitBox):
-        note_use(name, "box")
+    if isinstance(encoding, UnitBox):
+        _note(env, name, "box")
 
 
 class _EncodedAction(gym.ActionWrapper, RecordConstructorArgs):
@@ -175,21 +181,21 @@ class ScalarCost(gym.Wrapper, RecordConstructorArgs):
 
     Args:
         env: A single env.
-        weights: One per cost, none negative. By default the stored multipliers of a registered task,
-            and otherwise the env's own, which should be those of `solvers.solve`.
+        weights: One per cost, none negative. By default the task's optimal multipliers. A study then marks the method
+            as given the multipliers.
 
     Raises:
-        ValueError: No weight is positive.
+        ValueError: No weight is positive, or the optimal multipliers cannot be found.
     """
 
     def __init__(self, env: gym.Env, weights: ArrayLike | None = None) -> None:
         if not isinstance(env, gym.Env):
             raise ValueError(f"env={checks.show(env)} is not a single env: wrap each env before you batch them.")
-        own = env.get_wrapper_attr("multipliers")
+        task = env.get_wrapper_attr("massive_mimo_task")
         if weights is None:
-            stored = scoring_multipliers(env.get_wrapper_attr("massive_mimo_task"))
-            weights = stored or own
-        shares = checks.multipliers(weights, len(own), "weights")
+            shares = optimal_multipliers(task, "They are ScalarCost's default weights, so pass weights= of your own.")
+        else:
+            shares = checks.multipliers(weights, len(task.scenario.cost_offsets), "weights")
         if not shares.any():
             raise ValueError(
                 "ScalarCost has no positive weights: pass the optimal multipliers as weights=, which keep "
@@ -198,7 +204,11 @@ class ScalarCost(gym.Wrapper, RecordConstructorArgs):
         RecordConstructorArgs.__init__(self, weights=shares.tolist())
         gym.Wrapper.__init__(self, env)
         self.weights = shares / shares.sum()
-        self._objective_key = env.get_wrapper_attr("massive_mimo_task").objective.info_key
+        self._objective_key = task.objective.info_key
+        if weights is None:
+            _note(env, "multipliers", "optimal")
+        elif np.ptp(shares):  # unequal weights are a choice of the multipliers' ratios
+            _note(env, "multipliers", shares.tolist())
 
     def _with_cost(self, info: Info) -> Info:
         return {**info, "cost": self.weights @ info["costs"]} if "costs" in info else info

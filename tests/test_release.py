@@ -22,11 +22,11 @@ ROLLOUTS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:This task's default multipliers are zero")
 @pytest.mark.parametrize("env_id", ROLLOUTS)
 def test_seeded_rollouts_are_what_they_were(env_id):
     pytest.importorskip("pettingzoo")
-    for face, found in seeded_rollouts(env_id).items():
+    old_reward = {"multipliers": 0} if "SevenCell" in env_id else {}  # the changelog's upgrade step
+    for face, found in seeded_rollouts(env_id, **old_reward).items():
         assert found["observations"] == ROLLOUTS[env_id][face]["observations"], face
         assert found["rewards"] == pytest.approx(ROLLOUTS[env_id][face]["rewards"], rel=1e-10), face
 

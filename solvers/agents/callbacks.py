@@ -76,7 +76,7 @@ class LagrangianCallback(BaseCallback):
 
     def _on_training_start(self) -> None:
         before = self.multipliers
-        count = len(self.training_env.get_attr("multipliers", 0)[0])
+        count = len(self.training_env.get_attr("massive_mimo_task", 0)[0].scenario.cost_offsets)
         saved_state = getattr(self.model, DUAL_ATTRIBUTE, None)
         given = self._initial is not None and not len(before)
         if saved_state is not None and (self.model.num_timesteps or not given):

@@ -8,8 +8,8 @@ import hashlib
 import json
 import os
 import warnings
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -66,6 +66,18 @@ def write_entry(path: Path | None, arrays: Mapping[str, ArrayLike]) -> None:
         everything: dict[str, Any] = {"contents": [path.name, *sorted(arrays)], **arrays}
         with suppress(OSError), atomic_write(path) as file:
             np.savez(file, **everything)
+
+
+@contextmanager
+def one_process_at_a_time(path: Path | None) -> Iterator[None]:
+    """Make other processes wait for an entry that this one is computing, if the file system has locks."""
+    from filelock import FileLock
+
+    with ExitStack() as held:
+        if path is not None:
+            with suppress(OSError, NotImplementedError):
+                held.enter_context(FileLock(path.with_suffix(".lock")))
+        yield
 
 
 def solved(scenario: Scenario, solve: Callable[[Scenario], Solution], use_cache: bool) -> Solution:

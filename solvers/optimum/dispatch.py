@@ -4,7 +4,9 @@ from numpy.typing import ArrayLike
 
 from massive_mimo_env import Task
 from massive_mimo_env.inputs import checks
+from massive_mimo_env.inputs.arrays import Floats
 from massive_mimo_env.targets import Target, as_task
+from solvers.optimum import cache
 from solvers.optimum.large_queues import method as traffic
 from solvers.optimum.large_queues.method import REFERENCE_POLICY, TrafficMethod
 from solvers.optimum.method import ExactMethod, Method
@@ -18,6 +20,7 @@ from solvers.optimum.score_reference import Scorer, ScoreReference
 from solvers.optimum.solution import Solution
 from solvers.optimum.tabular.method import TabularMethod
 from solvers.utils.errors import InfeasibleError, SlowMixingError, TooLargeError
+from solvers.utils.progress import track
 from solvers.utils.suitability import (
     BINS,
     EXACT_SUMS,
@@ -183,6 +186,21 @@ def required_score_reference(target: Target) -> ScoreReference:
     task = as_task(target)
     SCORE_REFERENCE.require(task, "This")
     return method_for(task).score_reference(task)
+
+
+def find_multipliers(task: Task) -> Floats:
+    """The optimal multipliers, for an env's reward. Of several workers one solves, and the others read the cache.
+
+    Raises:
+        ValueError: The optimum is out of reach, or no policy meets the limits.
+    """
+    if reason := _why_no_optimum(task):
+        raise TooLargeError(f"{reason[0].upper()}{reason[1:]}.")
+    with track("Finding the optimal multipliers"), cache.one_process_at_a_time(cache.task_entry(task, "multipliers")):
+        reference = method_for(task).score_reference(task)
+    if not reference.certified:
+        raise ValueError("The optimum could not be certified.")
+    return reference.multipliers.copy()
 
 
 def scorer_for(task: Task) -> Scorer:

@@ -207,7 +207,7 @@ def _train_and_score(job: Job, on_point: Callable[[Point], None]) -> Finished | 
     began = time.perf_counter()
     curve = _Curve(job, on_point)
     agent: Any = own_agent(job) if job.own else job.recipe
-    if isinstance(agent, Recipe) and (reason := agent.why_unfit(job.task)):
+    if isinstance(agent, Recipe) and (reason := why_not_trained(agent, job.task, job.multipliers)):
         return Finished(skipped_as_unfit(job.key, reason, job.own_checksum), {})
     learned = _train_recipe(job, agent, curve) if isinstance(agent, Recipe) else _call_function(job, agent, curve)
     try:
@@ -225,6 +225,14 @@ def _train_and_score(job: Job, on_point: Callable[[Point], None]) -> Finished | 
     return Finished(with_inputs(job, run), _model_files(job, policy))
 
 
+def why_not_trained(recipe: Recipe, task: Task, optimal_multipliers: Floats | None) -> str | None:
+    """The reason why a study skips a recipe on a task, if there is one."""
+    reason = recipe.why_unfit(task)
+    if reason is None and recipe.is_given_multipliers and optimal_multipliers is None and task.scenario.constrained:
+        return "it needs the optimal multipliers, which are not known here. Use an agent that learns them"
+    return reason
+
+
 def skipped_as_unfit(key: Key, reason: str, checksum: str | None = None) -> Run:
     """The row of a recipe that does not suit its task."""
     return Run(*key, skipped=f"It does not fit: {reason}.", checksum=checksum)
@@ -238,25 +246,20 @@ def _train_recipe(job: Job, recipe: Recipe, curve: _Curve) -> _Learned:
 
         skip_distribution_checks()
     given = job.multipliers if recipe.is_given_multipliers else None
-    plain = recipe.is_given_multipliers and given is None
     trained = train(
         job.task.training_task,
         recipe,
         seed=job.seed,
-        multipliers=0 if plain else given,
+        multipliers=given,
         watch=curve.watch,
         tensorboard_log=job.events if setup_of(recipe.algorithm) else None,
     )
     if recipe.tabular:  # its finished table does not hold them
         curve.multipliers_of = lambda _: trained.multipliers
-    notes = []
-    if plain and job.task.scenario.constrained:
-        notes.append(f"Trained on plain {job.task.objective.short_name}, since the optimal multipliers are not known.")
     run = Run(
         *job.key,
         given_multipliers=given is not None,
         multipliers=trained.multipliers.tolist(),
-        notes=notes,
         assumptions=recipe.assumptions(job.task),
         settings=recipe.to_dict(),
         env_seconds=trained.env_seconds,

@@ -15,7 +15,7 @@ from solvers.optimum.dispatch import model_score_reference, scorer_for
 from solvers.optimum.score_reference import Scorer
 from solvers.study import events, own_policies, scheduling
 from solvers.study.folder import Folder
-from solvers.study.jobs import Finished, Job, run_reference, skipped_as_unfit
+from solvers.study.jobs import Finished, Job, run_reference, skipped_as_unfit, why_not_trained
 from solvers.study.live_jobs import LiveJob
 from solvers.study.plan import Key, network_number, planned
 from solvers.study.report import Report, write_report
@@ -149,10 +149,11 @@ def _job(study: Study, key: Key, seed: int, events_folder: Path | None) -> Job |
     task = study.tasks[key.task]
     own = study.own.get(key.policy)
     recipe = None if own else study.recipe(key.policy, key.task)
-    if reason := recipe and recipe.why_unfit(task):
-        return Finished(skipped_as_unfit(key, reason), {})
     settings = study.agent_settings(key.policy, key.task)
     optimum = model_score_reference(task) if settings.get("dual") is None else None
+    multipliers = optimum.multipliers if optimum else None
+    if reason := recipe and why_not_trained(recipe, task, multipliers):
+        return Finished(skipped_as_unfit(key, reason), {})
     return Job(
         task_name=key.task,
         agent=key.policy,
@@ -160,7 +161,7 @@ def _job(study: Study, key: Key, seed: int, events_folder: Path | None) -> Job |
         task=task,
         recipe=recipe,
         scorer=scorer_for(task),
-        multipliers=optimum.multipliers if optimum else None,
+        multipliers=multipliers,
         own=own.portable if own else None,
         own_steps=settings["steps"],
         own_checksum=own.checksum if own else None,

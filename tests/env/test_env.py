@@ -24,7 +24,6 @@ def play(env, steps=30):
 def test_the_gymnasium_checker_passes_without_a_warning(env_id):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        warnings.filterwarnings("ignore", "This task's default multipliers are zero")  # of `SevenCell`, by design
         check_env(gym.make(env_id).unwrapped, skip_render_check=env_id != ID)
 
 
@@ -110,16 +109,6 @@ def test_overrides_take_effect_and_unknown_ones_name_the_nearest(make):
     for name, value in [("channel", "rician"), ("multipliers", -1), ("multipliers", [1, 2, 3]), ("scenario", "a.toml")]:
         with pytest.raises(ValueError, match=f"{name}="):
             make(ID, **{name: value})
-
-
-def test_another_scenario_defaults_to_zero_multipliers_and_warns_once():
-    with pytest.warns(UserWarning, match=r"solvers\.solve\(env\)\.multipliers") as caught:
-        env = gym.make(ID, min_rate=9)
-        env.reset()
-        _, reward, _, _, info = env.step([3, 3])
-    assert len(caught) == 1
-    assert reward == info["energy_efficiency"]
-    assert not gym.make(ID, min_rate=0).unwrapped.multipliers.any()
 
 
 def test_the_spec_survives_json():

@@ -63,12 +63,6 @@ def test_every_method_runs_on_the_large_tasks_from_a_fixed_start(env_id, monkeyp
     assert bound == pytest.approx(optimum.upper_bound, rel=1e-8)
 
 
-def test_seven_cells_keep_their_reward_and_warn_of_it():
-    with pytest.warns(UserWarning, match="default multipliers are zero"):
-        assert not gym.make(SEVEN_CELL).unwrapped.multipliers.any()
-    assert gym.make(SEVEN_CELL, multipliers=scoring_multipliers(TASKS[SEVEN_CELL])).unwrapped.multipliers.any()
-
-
 @pytest.mark.largest
 def test_seven_cells_have_a_score_and_their_minimum_rate_can_be_met():
     with pytest.raises(solvers.TooLargeError, match=r"4\^700 states.*reduce link_states, cells or users_per_cell"):

@@ -8,7 +8,7 @@ from gymnasium.utils.env_checker import check_env
 from scipy import special, stats
 from support import ID, INTERFERENCE_ID
 
-from massive_mimo_env import Scenario, Task
+from massive_mimo_env import TASKS, Scenario, Task, scoring_multipliers
 from massive_mimo_env.simulation.channels import make_channel
 from massive_mimo_env.simulation.model import link_model
 
@@ -145,7 +145,6 @@ def test_only_a_scenario_with_the_same_optimum_keeps_the_stored_multipliers():
     late = {"channel": "gauss-markov", "doppler": 0.2, "csi_delay_slots": 1}
     assert gym.make("MassiveMIMO-Urban-v0", **late).unwrapped.multipliers.tolist() == [0.08] * 28
     for env_id, fields in ((ID, {"csi_delay_slots": 1}), ("MassiveMIMO-Traffic-v0", late)):
-        with pytest.warns(UserWarning, match="no stored multipliers"):
-            gym.make(env_id, **fields)
+        assert scoring_multipliers(TASKS[env_id].replace(**fields)) is None
     with pytest.raises(ValueError, match="initial_state names bins"):
         Task(Scenario(initial_state=[0] * 4), "gauss-markov")

@@ -25,7 +25,6 @@ from solvers.agents import LagrangianCallback, SB3VecEnv
 def test_the_sb3_checker_passes_without_a_warning(env_id):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        warnings.filterwarnings("ignore", "This task's default multipliers are zero")  # of `SevenCell`, by design
         check_env(gym.make(env_id))
 
 

@@ -8,7 +8,7 @@ from support import QUEUE_CASES, QUEUE_ID, queued, read_csv
 import solvers
 from massive_mimo_env import TASKS, Scenario
 from massive_mimo_env.simulation.model import link_model
-from massive_mimo_env.tasks import stored_multipliers
+from massive_mimo_env.tasks import scoring_multipliers
 
 
 @pytest.mark.parametrize("name", ["one-user", "two-users", "no-delay-limit"])
@@ -27,7 +27,7 @@ def test_the_registered_task_is_pinned_and_all_its_limits_bind():
     for field in ("energy_efficiency", "rates", "delays_slots"):
         assert getattr(found, field) == pytest.approx(expected[field], rel=1e-7)
     assert found.multipliers == pytest.approx(expected["multipliers"], rel=0.01)
-    assert found.multipliers == pytest.approx(stored_multipliers(scenario), rel=0.005)
+    assert found.multipliers == pytest.approx(scoring_multipliers(scenario), rel=0.005)
     with pytest.raises(ValueError, match=r"No constant power meets min_rate=7\.96 with max_delay_slots=2\.5"):
         solvers.best_constant_policy(scenario, feasible=True)
 
