@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from massive_mimo_env.inputs.files import PathLike, write_text
+from massive_mimo_env.inputs.files import PathLike, require_replaceable, write_text
 from massive_mimo_env.radio.geometry import Drop, large_scale_gains_db, lasting_uniform
 
 _STATIONS_M = {"harbour": (90, 120), "market": (420, 330), "school": (150, 640), "depot": (760, 560)}
@@ -18,6 +18,9 @@ def write_example_site(path: PathLike, positions: int = 2000) -> None:
     Args:
         path: The file to write.
         positions: How many rows it gets.
+
+    Raises:
+        ValueError: The file exists, and holds something else.
     """
     uniform = lasting_uniform(0)
     stations = np.array(list(_STATIONS_M.values()), dtype=float)
@@ -30,4 +33,6 @@ def write_example_site(path: PathLike, positions: int = 2000) -> None:
         [f"{x:.1f}", f"{y:.1f}", *(f"{gain:.1f}" if gain > _WEAKEST_DB else "" for gain in np.minimum(heard, -60))]
         for (x, y), heard in zip(places, gains, strict=True)
     ]
-    write_text(path, "".join(",".join(row) + "\n" for row in [["x_m", "y_m", *_STATIONS_M], *rows]))
+    text = "".join(",".join(row) + "\n" for row in [["x_m", "y_m", *_STATIONS_M], *rows])
+    require_replaceable(path, "this example", text.encode().startswith)
+    write_text(path, text)

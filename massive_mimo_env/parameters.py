@@ -110,6 +110,18 @@ class Parameters:
     """Which of its samples are drawn: "train", "test", or by default all."""
     test_share: float | None = None
     """The share of its samples, from the end, that is for tests. By default 0.2. With 0, a study does not split it."""
+    allow_unusual: bool = dataclasses.field(default=False, compare=False)
+    """Take values as they are, even where they look like a mistake: gains or a noise that are beyond belief, or a
+    field that has no effect on the channel. Without this flag they are refused. The flag changes no number."""
+
+    def refuse_as_unusual(self, doubt: str) -> None:
+        """Raise `ValueError` for a value that looks like a mistake, unless `allow_unusual` is set.
+
+        Args:
+            doubt: Sentences that name the value and the likely fix.
+        """
+        if not self.allow_unusual:
+            raise ValueError(f"{doubt} If it is meant as it is, set allow_unusual to true.")
 
     @property
     def units(self) -> Units:

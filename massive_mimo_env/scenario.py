@@ -2,8 +2,9 @@
 
 import copy
 import dataclasses
+import itertools
 import json
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self, TypeVar
@@ -24,11 +25,16 @@ from massive_mimo_env.recordings.reading import recording_of, recording_of_file
 DIRECT_LAWS = ("exponential", "gamma")
 FIELDS = tuple(field.name for field in dataclasses.fields(Parameters))
 MODEL_FIELDS = tuple(field.name for field in dataclasses.fields(Parameters) if field.compare)
-"""The fields that a task's numbers depend on. The others give only the units in which results are shown."""
+"""The fields that a task's numbers depend on. The others change only what is shown or refused."""
 QUEUE_FIELDS = scenario_rules.QUEUE_FIELDS
 HEXAGON_FIELDS = scenario_rules.HEXAGON_FIELDS
 RADIO_FIELDS = scenario_rules.RADIO_FIELDS
 
+_SAVED_KEYS = (
+    {"cells", "users_per_cell", "path_gain", "shadowing_variance_db", "min_distance_m", "drop_seed", "direct_law"},
+    {"cells", "users_per_cell", "min_power_mw", "circuit_power_mw", "min_rate", "objective", "power_off"},
+)
+"""`to_toml` has always written one of these sets of keys: the first up to release 1.1.0, and the second since."""
 _WHOLE_RANGES = {
     "cells": (1, limits.CELLS),
     "users_per_cell": (1, limits.USERS_PER_CELL),
@@ -82,9 +88,11 @@ class Scenario(Parameters):
         def store(name: str, value: object) -> None:
             object.__setattr__(self, name, value)
 
+        for name in ("roaming", "wrap_around", "power_off", "allow_unusual"):
+            store(name, checks.flag(name, getattr(self, name)))
         store("gains_db", checks.without_tensor(self.gains_db))
         if self.gain_map is not None:
-            store("gain_map", GainMap.of(self.gain_map))
+            store("gain_map", GainMap.of(self.gain_map, self.refuse_as_unusual))
         sizes = gains.sizes(self.gains_db, self.gain_map)
         if self.recorded_gains is not None:
             store("recorded_gains", recording_of(self.recorded_gains))
@@ -96,8 +104,6 @@ class Scenario(Parameters):
             store(name, checks.choice(name, getattr(self, name), options))
         if not isinstance(self.arrivals, str):  # a `Task` looks the name up, as it does the channel's
             raise ValueError(f"arrivals={checks.show(self.arrivals)} is not valid: give a name, such as 'poisson'.")
-        for name in ("roaming", "wrap_around", "power_off"):
-            store(name, checks.flag(name, getattr(self, name)))
         for name, real_range in _OPTIONAL_RANGES.items():
             if getattr(self, name) is not None:
                 store(name, checks.real(name, getattr(self, name), *real_range))
@@ -131,7 +137,7 @@ class Scenario(Parameters):
         scenario_rules.check_traffic(self)
         scenario_rules.check_objective(self)
         scenario_rules.check_terrain(self)
-        scenario_rules.warn_of_odd_gains(self)
+        scenario_rules.check_plausible_gains(self)
 
     @property
     @override
@@ -161,8 +167,17 @@ class Scenario(Parameters):
         return type(self)(**{**kept, **fields}) if fields else copy.copy(self)
 
     def to_dict(self) -> dict[str, Any]:
-        """Every field by name, ready for JSON and for `Scenario(**fields)`."""
+        """Every field by name, ready for JSON and for `from_dict`."""
         return {name: getattr(self, name) for name in FIELDS}
+
+    @classmethod
+    def from_dict(cls, fields: Mapping[str, Any]) -> Self:
+        """The inverse of `to_dict`, for any release. Values that were accepted then are not judged again.
+
+        Args:
+            fields: The stored fields. Those that an earlier release lacked take their defaults.
+        """
+        return cls(**{"allow_unusual": True, **fields})
 
     @classmethod
     def from_toml(cls, path: files.PathLike) -> Self:
@@ -207,7 +222,9 @@ def read_scenario_file(path: files.PathLike, kind: type[_Scenario]) -> tuple[_Sc
                 raise ValueError(f"a scenario has flat keys only: remove the table [{name}].")
         channel = fields.pop("channel", None)
         folder = Path(path).parent
-        return kind(**recording_of_file(map_of_file(fields, folder), folder)), channel
+        was_saved = any(keys <= fields.keys() for keys in _SAVED_KEYS)
+        fields = recording_of_file(map_of_file(fields, folder), folder)
+        return kind.from_dict(fields) if was_saved else kind(**fields), channel
     except ValueError as error:
         raise type(error)(f"{path}: {error}") from None
 
@@ -216,9 +233,17 @@ def write_scenario_file(
     path: files.PathLike, scenario: Scenario, channel: str | None = None, unused: Collection[str] = ()
 ) -> None:
     """The inverse of `read_scenario_file`. It leaves out the `unused` fields that have their default."""
+    files.require_replaceable(path, "a scenario file", _sets_a_field)
     fields = scenario.to_dict()
     for each in scenario.checksummed:
         fields |= each.save_in(Path(path).parent)
     fields |= {name: None for name in unused if fields[name] == getattr(Parameters, name)} | {"channel": channel}
     lines = [f"{name} = {json.dumps(value)}\n" for name, value in fields.items() if value is not None]
     files.write_text(path, "".join(lines))
+
+
+def _sets_a_field(content: bytes) -> bool:
+    """Whether a file sets a scenario's field before any table begins. A study file sets them under [set]."""
+    lines = content.decode(errors="ignore").replace("\0", "").splitlines()
+    keys = itertools.takewhile(lambda key: not key.startswith("["), (line.partition("=")[0].strip() for line in lines))
+    return any(key in FIELDS for key in keys)

@@ -1,8 +1,7 @@
-"""The rules among a scenario's fields. Each function raises `ValueError`, or warns, and names the fix."""
+"""The rules among a scenario's fields. Each function raises `ValueError`, and names the fix."""
 
 import dataclasses
 import math
-import warnings
 
 import numpy as np
 
@@ -175,21 +174,18 @@ def checked_doppler(scenario: Parameters) -> float:
         ) from None
 
 
-def warn_of_odd_gains(scenario: Parameters) -> None:
-    """Warn of gains or a noise that are valid, but look like a mistake."""
+def check_plausible_gains(scenario: Parameters) -> None:
+    """Refuse gains or a noise that are valid, but look like a mistake."""
     max_power_dbm = 10 * math.log10(scenario.max_power_mw)
-    if scenario.recorded_gains is not None:
-        if (
-            scenario.recorded_gains.at_hand
-            and (snr_db := scenario.recorded_gains.typical_db + max_power_dbm) < _FAINT_DB
-        ):
-            warnings.warn(
+    recording = scenario.recorded_gains
+    if recording is not None:
+        if recording.at_hand and (snr_db := recording.typical_db + max_power_dbm) < _FAINT_DB:
+            scenario.refuse_as_unusual(
                 f"In recorded_gains, a typical signal is {-snr_db:.0f} dB below the noise at max_power_mw="
-                f"{scenario.max_power_mw:g}. Check that the noise is given, and that the gains are per mW.",
-                stacklevel=4,
+                f"{scenario.max_power_mw:g}. Check that the noise is given, and that the gains are per mW."
             )
         return
     typical_distance_m = max(0.6 * scenario.cell_radius_m, scenario.min_distance_m)
     drawn_db = 10 * (math.log10(scenario.path_gain) - scenario.path_loss_exponent * math.log10(typical_distance_m))
     for doubt in gains.doubts(scenario.gains_db, scenario.gain_map, drawn_db, max_power_dbm, scenario.noise_dbm):
-        warnings.warn(doubt, stacklevel=4)
+        scenario.refuse_as_unusual(doubt)

@@ -187,7 +187,7 @@ class Task:
             The new task.
         """
         if isinstance(scenario, Mapping):  # as `EnvSpec.to_json` stores it
-            scenario = Scenario(**scenario)
+            scenario = Scenario.from_dict(scenario)
         if not isinstance(scenario, Scenario | None):
             raise ValueError(
                 f"scenario={checks.show(scenario)} is not a Scenario: pass Scenario(...) or Scenario.from_toml(path)."

@@ -1,6 +1,7 @@
 """`GainMap`: a scenario's gain map, which stands for its checksum wherever the scenario is compared or stored."""
 
 import os
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
@@ -27,11 +28,13 @@ class GainMap(Checksummed):
     noun = "map"
 
     @classmethod
-    def of(cls, source: ArrayLike | files.PathLike) -> "GainMap":
-        """From an array, a path, or a checksum."""
+    def of(cls, source: ArrayLike | files.PathLike, on_doubt: Callable[[str], None]) -> "GainMap":
+        """From an array, a path, or a checksum. `on_doubt` is as for `gains_of_array`."""
         if known := cls.of_checksum(source):
             return known
-        return holding(read_gain_map(source) if isinstance(source, str | os.PathLike) else gains_of_array(source))
+        if isinstance(source, str | os.PathLike):
+            return holding(read_gain_map(source))
+        return holding(gains_of_array(source, on_doubt))
 
     @property
     def gains_db(self) -> Floats:
@@ -76,7 +79,7 @@ def _saved_map(path: Path, options: dict[str, Any]) -> GainMap | None:
     """The map that `save_in` wrote, if the file is that. It was accepted then, and is not judged again."""
     if GainMap.is_saved_copy(path):
         with suppress(OSError, ValueError):
-            gains_db = read_table(path, None, (), []).values
+            gains_db = read_table(path, None, ()).values
             found = holding(gains_db)
             if found.file_name == path.name and options == {"columns": list(range(gains_db.shape[1]))}:
                 return found

@@ -1,4 +1,4 @@
-"""Checks of `gains_db`, and warnings for gains that are valid but look like a mistake."""
+"""Checks of `gains_db`, and doubts about gains that are valid but look like a mistake."""
 
 from collections.abc import Iterator
 from itertools import permutations
@@ -78,7 +78,7 @@ def _strays(gains: Floats) -> int:
 def doubts(
     gains_db: ArrayLike | None, gain_map: GainMap | None, drawn_db: float, max_power_dbm: float, noise_dbm: float
 ) -> Iterator[str]:
-    """Warnings about gains, or a noise, that look like a mistake. `drawn_db` is a typical gain of the drop."""
+    """Doubts about gains, or a noise, that look like a mistake. `drawn_db` is a typical gain of the drop."""
     if gains_db is not None:
         gains = np.array(gains_db)
         name = "gains_db"

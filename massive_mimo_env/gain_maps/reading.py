@@ -1,7 +1,7 @@
 """`read_gain_map`: from a table to gains in dB, refusing whatever could be misread."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -80,7 +80,7 @@ def read_survey(
     """As `read_gain_map`, with more about what was read. `spelling` writes the options that a message advises."""
     reader = _Reader(checks.choice("unit", unit, UNITS), checks.real("offset_db", offset_db, -500, 500), missing)
     try:
-        found = map_columns.without_margins(read_table(Path(path), table, reader.missing_texts, reader.notices))
+        found = map_columns.without_margins(read_table(Path(path), table, reader.missing_texts))
         survey = reader.read(found, columns)
     except ValueError as error:
         raise ValueError(f"{path}: {error.spelled(spelling) if isinstance(error, MapError) else error}") from None
@@ -89,8 +89,8 @@ def read_survey(
     return survey
 
 
-def gains_of_array(source: ArrayLike) -> Floats:
-    """The checks of a file in dB. An array has no options to overrule a doubt, so that is only a warning."""
+def gains_of_array(source: ArrayLike, on_doubt: Callable[[str], None]) -> Floats:
+    """The checks of a file in dB. Where a file's options would settle a doubt, `on_doubt` gets its text."""
     reader = _Reader("db", 0, None)
     try:
         found = table_of_array(source)
@@ -102,9 +102,11 @@ def gains_of_array(source: ArrayLike) -> Floats:
     except ValueError as error:
         raise ValueError(f"gain_map: {error} read_gain_map takes a file with such options.") from None
     if kinds := map_columns.doubtful_columns(found, gains):
-        warnings.warn(f"gain_map: {map_columns.describe(found, kinds)}. If so, leave it out.", stacklevel=5)
-    elif markers := find_markers(gains[np.isfinite(gains)], gains[np.isfinite(gains)]).apart:
-        warnings.warn(f"gain_map: {markers} may stand for no signal. If so, write -inf in its place.", stacklevel=5)
+        on_doubt(f"gain_map: {map_columns.describe(found, kinds)}. If so, leave it out.")
+    heard = gains[np.isfinite(gains)]
+    markers = find_markers(heard, heard)
+    if markers.apart or markers.floor is not None:
+        on_doubt(f"gain_map: {markers.apart or markers.floor} may stand for no signal. If so, write -inf in its place.")
     return gains
 
 
@@ -219,7 +221,7 @@ class _Reader:
         if markers.apart:
             raise self._about_markers(table, stations, markers.apart, "far from the other values")
         if markers.floor is not None:
-            self.notices.append(self._about_markers(table, stations, [markers.floor], "and it is read as a gain"))
+            raise self._about_markers(table, stations, [markers.floor], "far more often than the values next to it")
 
     def _about_markers(self, table: MapTable, stations: list[int], markers: list[float], remark: str) -> MapError:
         cells = np.argwhere(table.values[:, stations] == markers[0])

@@ -16,14 +16,13 @@ from massive_mimo_env.inputs.array_files import ArrayFormat, damage, format_of
 from massive_mimo_env.inputs.variables import name_in
 
 
-def read_table(path: Path, name: str | None, missing_texts: Collection[str], notices: list[MapError]) -> MapTable:
+def read_table(path: Path, name: str | None, missing_texts: Collection[str]) -> MapTable:
     """Read a file, whose kind is told from its content.
 
     Args:
         path: The file.
         name: A sheet or a variable.
         missing_texts: Cells that count as empty.
-        notices: What the user should be told is added to it.
     """
     with path.open("rb") as file:
         start = file.read(20)
@@ -35,7 +34,7 @@ def read_table(path: Path, name: str | None, missing_texts: Collection[str], not
         if any(entry.filename.endswith(".npy") for entry in entries):
             return _npz(path, name)
     if start.startswith((b"PK", b"\xd0\xcf\x11\xe0")):
-        return _workbook(path, name, missing_texts, notices)
+        return _workbook(path, name, missing_texts)
     if array_format := format_of(path):
         return _variable(path, name, array_format)
     if name is not None:
@@ -125,7 +124,7 @@ def _variable(path: Path, name: str | None, array_format: ArrayFormat) -> MapTab
     return table_of_array(array_format.read(path, name))
 
 
-def _workbook(path: Path, name: str | None, missing_texts: Collection[str], notices: list[MapError]) -> MapTable:
+def _workbook(path: Path, name: str | None, missing_texts: Collection[str]) -> MapTable:
     from python_calamine import CalamineWorkbook
 
     with damage("a workbook"), path.open("rb") as file:
@@ -148,8 +147,7 @@ def _workbook(path: Path, name: str | None, missing_texts: Collection[str], noti
         rows[row][column] = text
     width = max(map(len, rows), default=0)
     table = table_of((row + [""] * (width - len(row)) for row in rows), missing_texts)
-    if faults is None and np.isnan(table.values).any():
-        notices.append(
-            MapError("in this format a cell with an error looks empty, and is read as not heard. Save it as .xlsx.")
-        )
+    numbers = np.delete(table.values, list(table.texts), axis=1)
+    if faults is None and np.isnan(numbers).any():
+        raise ValueError("it has empty cells, and in this format a cell with an error looks empty: save it as .xlsx.")
     return table

@@ -85,7 +85,7 @@ def damage(kind: str) -> Iterator[None]:
     """Turn whatever a library raises on a damaged file of this `kind` into a `ValueError`."""
     try:
         yield
-    except MemoryError:
+    except (MemoryError, hdf5_files.MissingSourceError):
         raise
     except Exception as error:
         raise ValueError(f"it could not be read as {kind} ({error}): save it again.") from None

@@ -7,7 +7,7 @@ import os
 import re
 import secrets
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -53,9 +53,30 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
             draft.unlink()
 
 
+def require_replaceable(path: PathLike, kind: str, is_of_kind: Callable[[bytes], object]) -> None:
+    """Refuse to write over a file of another kind, since its name was then given by mistake.
+
+    Args:
+        path: The file that is about to be written.
+        kind: What is written, such as "a saved policy".
+        is_of_kind: Tells from the start of a file whether that file is of this kind too.
+    """
+    if Path(path).is_file():
+        with Path(path).open("rb") as file:
+            start = file.read(limits.TEXT_FILE_BYTES)
+        if start and not is_of_kind(start):
+            raise ValueError(
+                f"{path} exists and is not {kind}, so it would be lost: choose another name, or delete it."
+            )
+
+
 def explain(error: OSError) -> str:
     """The file, the cause and the fix."""
-    fix = "Free some space" if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) else "Check the path"
+    fix = "Check the path"
+    if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        fix = "Free some space"
+    elif isinstance(error, PermissionError):  # on Windows, that includes a file which is open elsewhere
+        fix = "If another program such as Excel has the file open, close it there. Otherwise check the permissions"
     return f"{error.filename}: {error.strerror}. {fix}." if error.filename else str(error)
 
 

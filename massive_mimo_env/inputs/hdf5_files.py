@@ -3,9 +3,9 @@
 MATLAB and Octave write an array's axes in reverse. Their arrays are given back as their `size` shows them.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,7 +17,13 @@ if TYPE_CHECKING:
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _SMALLEST_USER_BLOCK = 512
 _OCTAVE_MARK = "OCTAVE_NEW_FORMAT"
+_MARKER_ATTRIBUTES = ("_FillValue", "missing_value")
+_BROKEN_LINK = "a link whose target is missing. Put the file that it points to back"
 _Entries = Iterator[tuple[str, tuple[int, ...] | str]]
+
+
+class MissingSourceError(ValueError):
+    """A file is whole, but another file that holds some of its values is not there."""
 
 
 def is_hdf5(path: Path) -> bool:
@@ -52,23 +58,60 @@ def _reversed(shape: tuple[int, ...] | str) -> tuple[int, ...] | str:
 
 
 def plain_shapes(path: Path) -> Shapes:
-    """Every dataset, at any depth."""
-    shapes: Shapes = {}
-
-    def add(name: str, entry: object) -> None:
-        if _is_dataset(entry):
-            shapes[name] = _shape_of(entry)
-
+    """Every dataset, at any depth, and under each name that a link gives it."""
     with _opened(path) as file:
-        file.visititems(add)
-    return shapes
+        return dict(_plain_entries(file, "", []))
+
+
+def _plain_entries(group: "h5py.Group", prefix: str, outer_groups: "list[h5py.Group]") -> _Entries:
+    """`outer_groups` end a circle of links."""
+    for key, entry in group.items():
+        if entry is None:
+            yield prefix + key, _BROKEN_LINK
+        elif _is_dataset(entry):
+            yield prefix + key, _shape_of(entry)
+        elif hasattr(entry, "items") and entry not in (group, *outer_groups):
+            yield from _plain_entries(entry, f"{prefix}{key}/", [*outer_groups, group])
 
 
 def plain_array(path: Path, name: str) -> np.ndarray:
     """One dataset, with its axes as they are stored."""
     with _opened(path) as file:
-        array = np.asarray(file[name][()])
-    return array["real"] + 1j * array["imag"] if array.dtype.names == ("real", "imag") else array
+        dataset = file[name]
+        _require_sources(dataset)
+        array = np.asarray(dataset[()])
+        if array.dtype.names == ("real", "imag"):
+            return array["real"] + 1j * array["imag"]
+        return _unpacked(array, dataset.attrs)
+
+
+def _require_sources(dataset: "h5py.Dataset") -> None:
+    """A virtual dataset is a view of others. Where one of those is missing, HDF5 reads zeros and says nothing."""
+    own_file = Path(dataset.file.filename)
+    for source in dataset.virtual_sources() if dataset.is_virtual else ():
+        stated = Path(own_file.name if source.file_name == "." else source.file_name)
+        places = (own_file.parent / stated, stated, own_file.parent / stated.name)  # where HDF5 looks
+        found = next((place for place in places if place.is_file()), None)
+        if found is None:
+            raise MissingSourceError(f"{dataset.name} is a view of {stated}, which is missing: put that file back.")
+        with _opened(found) as file:
+            if file.get(source.dset_name) is None:
+                raise MissingSourceError(
+                    f"{dataset.name} is a view of {source.dset_name} in {stated}, which has no such dataset: put "
+                    "the right file back."
+                )
+            _require_sources(file[source.dset_name])
+
+
+def _unpacked(array: np.ndarray, attributes: Mapping[str, Any]) -> np.ndarray:
+    """The values that netCDF's attributes stand for. A value that was never written becomes NaN."""
+    markers = [marker for name in _MARKER_ATTRIBUTES for marker in np.ravel(attributes.get(name, ()))]
+    is_missing = np.isin(array, markers)
+    if "scale_factor" in attributes or "add_offset" in attributes:
+        scale = np.asarray(attributes.get("scale_factor", 1), dtype=float).item()
+        offset = np.asarray(attributes.get("add_offset", 0), dtype=float).item()
+        array = scale * array.astype(float) + offset
+    return np.where(is_missing, np.nan, array) if is_missing.any() else array
 
 
 def matlab_shapes(path: Path) -> Shapes:

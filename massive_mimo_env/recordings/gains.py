@@ -1,8 +1,6 @@
 """`RecordedGains`: samples of the coefficients of an uplink whose combiners are held fixed."""
 
 import math
-import warnings
-from collections.abc import Iterator
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -48,6 +46,7 @@ class RecordedGains(Checksummed):
 
     Raises:
         ValueError: The shapes disagree or are past the limit, or a value is complex, negative, missing or in dB.
+            Or a sample has no signal, or the diagonal of `interference` holds the signal.
 
     Example:
         >>> gains = RecordedGains(signal=[[4.0, 2.0]], interference=[[[0.0, 0.1], [0.3, 0.0]]], noise=0.5)
@@ -126,18 +125,18 @@ def log_gains_of(signal: ArrayLike, interference: ArrayLike, noise: ArrayLike, n
     if noise.min() == 0:
         raise ValueError(f"{_entry(names.noise, noise, noise.argmin())} is not valid: give a noise above 0.")
     _refuse_losses_in_db(names, signal, interference)
-    for doubt in _doubts(names, signal, interference, noise):
-        warnings.warn(doubt, stacklevel=3)
+    _refuse_lost_samples(names, signal, interference, noise)
+    _refuse_signal_on_diagonal(names, signal, interference)
     return _log_ratios(names, signal, interference, np.broadcast_to(noise, signal.shape))
 
 
-def _doubts(names: Names, signal: np.ndarray, interference: np.ndarray, noise: np.ndarray) -> Iterator[str]:
-    """What is valid, but looks like a mistake."""
+def _refuse_lost_samples(names: Names, signal: np.ndarray, interference: np.ndarray, noise: np.ndarray) -> None:
+    """Refuse samples that were never filled, or whose numbers have underflowed."""
     is_empty = signal.max(axis=1) == 0
     if is_empty.any():
-        yield (
-            f"{names.signal} is 0 for every user in {_samples_text(is_empty)}. Such samples count as slots in which "
-            "no one is heard. If the array was never filled there, or its numbers have underflowed, leave them out."
+        raise ValueError(
+            f"{names.signal} is 0 for every user in {_samples_text(is_empty)}. If the array was never filled there, "
+            "leave those samples out. If no one is heard in them, give a tiny signal such as 1e-30."
         )
     smallest = np.finfo(np.float16).tiny
     has_underflowed = np.zeros(len(signal), dtype=bool)
@@ -147,14 +146,17 @@ def _doubts(names: Names, signal: np.ndarray, interference: np.ndarray, noise: n
         between_users = ~np.eye(signal.shape[1], dtype=bool)
         has_underflowed |= ((interference < smallest) & between_users).any(axis=(1, 2))
     if has_underflowed.any():
-        yield (
+        raise ValueError(
             f"{names.signal} or {names.interference} has underflowed in {_samples_text(has_underflowed)}, since "
             f"float16 loses values below {smallest:.1g}: compute and save the arrays as float32."
         )
-    if signal.any() and (interference.diagonal(axis1=1, axis2=2) >= (1 - _ROUNDING) * signal).all():
-        yield (
-            f"The diagonal of {names.interference} equals or exceeds {names.signal}, so no SINR can pass 1. If it "
-            "holds each user's wanted signal, and not only its self-interference, take the signal off it."
+
+
+def _refuse_signal_on_diagonal(names: Names, signal: np.ndarray, interference: np.ndarray) -> None:
+    if (interference.diagonal(axis1=1, axis2=2) >= (1 - _ROUNDING) * signal).all():
+        raise ValueError(
+            f"The diagonal of {names.interference} equals or exceeds {names.signal}, so no SINR can pass 1. The "
+            "diagonal must hold only each user's self-interference: subtract the wanted signal from it."
         )
 
 

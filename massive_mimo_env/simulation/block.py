@@ -1,7 +1,6 @@
 """The block channel: no bins, and every link's gain drawn afresh in each slot."""
 
 import math
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -25,13 +24,12 @@ class _MeanGains(NamedTuple):
 
 
 def check_without_bins(scenario: Scenario, name: str) -> None:
-    """Refuse, or warn of, the settings of bins on the channel `name`, which has none."""
+    """Refuse the settings of bins on the channel `name`, which has none."""
     if scenario.initial_state is not None:
         raise ValueError(f"initial_state names bins, and channel={name!r} has none: leave initial_state unset.")
     if scenario.link_states not in (1, Scenario.link_states):
-        warnings.warn(
-            f"link_states={scenario.link_states} has no effect on channel={name!r}, which has no bins: leave it out.",
-            stacklevel=5,
+        scenario.refuse_as_unusual(
+            f"link_states={scenario.link_states} has no effect on channel={name!r}, which has no bins: leave it out."
         )
 
 
@@ -52,10 +50,9 @@ class BlockChannel(Channel):
     def check(scenario: Scenario, name: str) -> None:
         check_without_bins(scenario, name)
         if scenario.doppler != Scenario.doppler:
-            warnings.warn(
+            scenario.refuse_as_unusual(
                 f"doppler={scenario.doppler:g} has no effect on channel={name!r}, whose slots are independent: "
-                "leave it out, or use channel='gauss-markov'.",
-                stacklevel=4,
+                "leave it out, or use channel='gauss-markov'."
             )
 
     @staticmethod

@@ -163,7 +163,9 @@ class SharedPolicy(ActorCriticPolicy):
         settings: Any = self._settings
         fields = dict(settings["task"] or {})
         channel = fields.pop("channel", "block")
-        task = Task(Scenario(**fields) if fields else _guessed(self.observation_space, self.action_space), channel)
+        task = Task(
+            Scenario.from_dict(fields) if fields else _guessed(self.observation_space, self.action_space), channel
+        )
         scenario = task.scenario
         if (
             spaces.observation_space(task) != self.observation_space

@@ -127,6 +127,7 @@ def save_policy(policy: Policy | PolicyResult, path: PathLike) -> None:
         )
     arrays: dict[str, Any] = table.scenario_arrays(policy.scenario) | {"kind": name, "channel": policy.task.channel}
     arrays |= {"parameters": json.dumps(policy.parameters), **_KINDS[name].arrays_of(policy)}
+    table.require_room_for_policy(path)
     with atomic_write(path) as file:
         np.savez_compressed(file, **arrays)
 

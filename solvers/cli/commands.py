@@ -1,6 +1,5 @@
 """The commands: list, solve, evaluate, compare, benchmark, site, recorded and report."""
 
-import dataclasses
 import tempfile
 import warnings
 from collections.abc import Iterator
@@ -20,6 +19,7 @@ from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.files import read_toml, to_json
 from massive_mimo_env.recordings.reading import read_recording
 from massive_mimo_env.targets import Target
+from massive_mimo_env.tasks import DEFAULT_ID
 from solvers.agents import RECIPES
 from solvers.agents.saved import behind_normaliser, is_pickle, is_saved_model, load_model, load_pickled_policy
 from solvers.baselines.references import REFERENCES, remarks
@@ -30,11 +30,12 @@ from solvers.cli.listing import print_catalogue
 from solvers.optimum.dispatch import method_for, required_score_reference
 from solvers.policies.conversion import PolicyLike
 from solvers.policies.models import is_sb3, stored_task
+from solvers.policies.table import require_room_for_csv, require_room_for_policy
 from solvers.scoring.evaluation import as_policy
 from solvers.site.running import POLICY_FILE, baselines_study, write_answer
 from solvers.site.savings import DROPS
 from solvers.study import RunsFailedError, Study, join_studies, run_study, write_report
-from solvers.study.folder import MAP_PICTURE, normaliser_of_saved_model, task_of_saved_policy
+from solvers.study.folder import MAP_PICTURE, normaliser_of_saved_model, require_scored, task_of_saved_policy
 from solvers.study.own import why_no_policy
 from solvers.study.settings import read_study_file
 from solvers.study.variants import still_varied
@@ -99,8 +100,14 @@ def solve(
         if value is not None:
             need = "a table, and --sampled gives none" if sampled else "--sampled"
             raise ValueError(f"{flag} {value} needs {need}: leave it out.")
-    options.require_writable("--save", save)
-    options.require_writable("--csv", csv)
+    if save is not None:
+        options.require_writable("--save", save)
+        require_room_for_policy(save)
+    if csv is not None:
+        options.require_writable("--csv", csv)
+        require_room_for_csv(csv)
+    if not method_for(task).follows_model(task):
+        name = f"the finite-state model, which only approximates {name}"
     with track(f"Solving {name}", waited=_IMPORT_SECONDS), warnings.catch_warnings():
         warnings.filterwarnings("ignore", category=NoteWarning)  # the result's notes say it
         options.require_picture(plot)
@@ -108,11 +115,9 @@ def solve(
             solvers.estimate_optimum(task, samples, seed or 0) if sampled else solvers.solve(task, use_cache=cache)
         )
     if as_json:
-        output.say(to_json(solution.to_dict(), indent=2))
+        output.say(to_json({"task": name, **solution.to_dict()}, indent=2))
     else:
         (output.print_estimate if sampled else output.print_solution)(name, solution, all_users)
-    if not method_for(task).follows_model(task):
-        output.complain(f"Notice: these are the finite-state model's metrics, not the {task.channel} channel's.")
     if save is not None:
         solvers.save_policy(solution, save)
     if csv is not None:
@@ -154,7 +159,7 @@ def evaluate(
     ] = None,
     all_users: options.AllUsers = False,
 ) -> None:
-    """Score a policy against the optimum: on the task given, else its own, else MassiveMIMO-v0."""
+    """Score a policy against the optimum: on the task given, else its own. Rules default to MassiveMIMO-v0."""
     named = policy in REFERENCES and not Path(policy).is_file()
     own = names_an_object(policy) and not Path(policy).is_file()
     label = policy.rpartition(":")[2] if own else Path(policy).name
@@ -165,6 +170,12 @@ def evaluate(
         made_for = None
         if not named:
             loaded, made_for = _load_own(policy, context) if own else _load(Path(policy))
+        was_trained = is_sb3(loaded) or not (named or own)
+        if was_trained and made_for is None and env is None and scenario is None:
+            raise ValueError(
+                f"{policy} does not record its task: give --env or --scenario, such as --env {DEFAULT_ID}. Add --set "
+                "for each keyword that it was trained with, such as --set antennas=64."
+            )
         name, task = options.one_task(env, scenario, changes, made_for)
         if normalizer is not None and (named or not is_sb3(loaded)):
             raise ValueError(f"--normalizer {normalizer} is for saved models, and {policy} is none: leave it out.")
@@ -176,12 +187,6 @@ def evaluate(
         if plot is not None:
             _require_drawable(target, loaded)
         result = solvers.evaluate(target, loaded, deterministic=deterministic, samples=samples, seed=seed)
-    if (is_sb3(loaded) or not (named or own)) and made_for is None and env is None and scenario is None:
-        assumed = (
-            f"This model does not record its task, so {name} was assumed. If it was trained on another, or with "
-            "keywords such as antennas=64, give --env, --scenario or --set."
-        )
-        result = dataclasses.replace(result, notes=(*result.notes, assumed))
     if as_json:
         output.say(to_json(result.to_dict(), indent=2))
     else:
@@ -224,6 +229,7 @@ def _load(path: Path) -> tuple[Any, Task | None]:
         raise ValueError(f"{path} is a Python file: name the policy in it too, as {path}:NAME.")
     if not path.exists() and not path.suffix:
         checks.choice("POLICY", str(path), REFERENCES)
+    require_scored(path)
     if is_saved_model(path):
         model = load_model(path)
         return model, stored_task(model) or task_of_saved_policy(path)

@@ -158,10 +158,8 @@ def split_list(values: list[str] | None) -> list[str] | None:
     return [entry.strip() for value in values for entry in value.split(",")] if values else None
 
 
-def require_writable(flag: str, path: Path | None) -> None:
+def require_writable(flag: str, path: Path) -> None:
     """Refuse an output file now, and not after the work that it is to hold."""
-    if path is None:
-        return
     if path.is_dir():
         raise ValueError(f"{flag} {path} is a folder: name a file.")
     folder = next(parent for parent in path.resolve().parents if parent.exists())

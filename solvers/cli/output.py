@@ -214,7 +214,7 @@ def print_survey(name: str, survey: Survey) -> None:
 
 def print_recording(name: str, task: Task, all_users: bool) -> None:
     """Per user: its typical gains, and its mean rate over all samples when all send at full power."""
-    kept = ("recorded_gains", "min_power_mw", "max_power_mw", "bandwidth_mhz")
+    kept = ("recorded_gains", "min_power_mw", "max_power_mw", "bandwidth_mhz", "allow_unusual")
     scenario = Scenario(**{field: getattr(task.scenario, field) for field in kept})
     task = Task(scenario)
     samples = scenario.recorded_gains.array

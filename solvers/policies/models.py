@@ -19,6 +19,8 @@ DUAL_ATTRIBUTE = "massive_mimo_dual"
 SCENARIO_ATTRIBUTE = "massive_mimo_scenario"
 """Where a model keeps its scenario, as JSON. Stable-Baselines3 saves a model's attributes with it."""
 CHANNEL_ATTRIBUTE = "massive_mimo_channel"
+WRAPPERS_ATTRIBUTE = "massive_mimo_wrappers"
+"""Where a model that a study refused keeps the names of the layers that it was trained behind."""
 
 _LIBRARIES = ("stable_baselines3", "sb3_contrib")
 _DECIDING = ("predict", "_predict", "get_distribution")
@@ -44,7 +46,7 @@ def is_sb3(thing: object) -> bool:
 def stored_scenario(model: object) -> Scenario | None:
     """The scenario that `train` left on a model."""
     text = getattr(model, SCENARIO_ATTRIBUTE, None)
-    return None if text is None else Scenario(**json.loads(text))
+    return None if text is None else Scenario.from_dict(json.loads(text))
 
 
 def stored_task(model: object) -> Task | None:

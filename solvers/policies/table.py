@@ -14,7 +14,7 @@ from massive_mimo_env import RecordedGains, Scenario
 from massive_mimo_env.gain_maps.gain_map import holding
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Ints, Observations, digits, places
-from massive_mimo_env.inputs.files import PathLike, atomic_write
+from massive_mimo_env.inputs.files import PathLike, atomic_write, require_replaceable
 from massive_mimo_env.simulation.model import link_model
 from solvers.policies.base import Policy
 from solvers.utils.archives import DAMAGE, read_arrays
@@ -23,6 +23,7 @@ from solvers.utils.size import require_listable
 
 FORMAT_VERSION = 1
 _CSV_ROWS = 2**16
+_ZIP_HEADER_BYTES = 64  # they hold the name of an archive's first entry
 
 
 class TablePolicy(Policy):
@@ -93,6 +94,7 @@ class TablePolicy(Policy):
         Args:
             path: The file. No suffix is added.
         """
+        require_room_for_policy(path)
         write_archive(path, self)
 
     @staticmethod
@@ -116,6 +118,7 @@ class TablePolicy(Policy):
         Args:
             path: The file to write.
         """
+        require_room_for_csv(path)
         scenario = self.scenario
         links = [
             f"bin_u{user}_direct" if sender == user else f"bin_u{user}_from_u{sender}"
@@ -145,6 +148,16 @@ class TablePolicy(Policy):
                 bar.update(len(states))
 
 
+def require_room_for_policy(path: PathLike) -> None:
+    """Refuse to save a policy over a file that is no saved policy."""
+    require_replaceable(path, "a saved policy", lambda start: b"format_version.npy" in start[:_ZIP_HEADER_BYTES])
+
+
+def require_room_for_csv(path: PathLike) -> None:
+    """Refuse to write a look-up table over a file that is no such table."""
+    require_replaceable(path, "a policy's look-up table", lambda start: start.startswith(b"state,bin_"))
+
+
 def scenario_arrays(scenario: Scenario) -> dict[str, np.ndarray]:
     """What every saved policy holds: the format's version, and its scenario with any map or recording."""
     arrays = {"format_version": np.array(FORMAT_VERSION), "scenario": np.array(json.dumps(scenario.to_dict()))}
@@ -161,7 +174,7 @@ def scenario_in(arrays: Mapping[str, np.ndarray]) -> Scenario:
         if recording != fields["recorded_gains"]:
             raise ValueError("its recording does not have its checksum")
         fields["recorded_gains"] = recording
-    return Scenario(**fields)
+    return Scenario.from_dict(fields)
 
 
 def write_archive(path: PathLike, policy: TablePolicy, **extra: np.ndarray) -> None:

@@ -1,7 +1,6 @@
 """Whether a model is scored behind the layers that it was trained behind."""
 
 import itertools
-import warnings
 from contextlib import closing
 from typing import TYPE_CHECKING
 
@@ -11,11 +10,10 @@ from massive_mimo_env.spaces import encoding_for
 from massive_mimo_env.targets import as_task
 from solvers.policies.adapters import PolicyAdapter, Spaces, StepContext, Translated
 from solvers.policies.conversion import adapt_policy
-from solvers.policies.models import normaliser_of
+from solvers.policies.models import WRAPPERS_ATTRIBUTE, is_sb3, normaliser_of, stored_scenario
 from solvers.scoring.layers import WrapperStack, wrapper_stack
 from solvers.scoring.monte_carlo import run_rounds
 from solvers.user_code.reach import Reach
-from solvers.utils.errors import NoteWarning
 
 if TYPE_CHECKING:
     from stable_baselines3.common.base_class import BaseAlgorithm
@@ -26,49 +24,46 @@ _PASS_IT = (
 )
 
 
+def record_wrappers(policy: object) -> None:
+    """Let a model remember the unknown layers of its env, which Stable-Baselines3 does not save with the model."""
+    if is_sb3(policy):
+        setattr(policy, WRAPPERS_ATTRIBUTE, list(wrapper_stack(getattr(policy, "env", None)).unknown))
+
+
 def check_wrappers(stack: WrapperStack, adapter: PolicyAdapter, own: Spaces, greedy: bool) -> list[str]:
-    """Refuse a model that would be scored without a layer that it needs. Returns notes on what is assumed.
+    """Refuse a model that would be scored without a layer that it may need. Returns notes on how it is scored.
 
     `own` are the spaces of the bare env, or of one of its cells for a team.
     """
     notes = []
     for model in adapter.models:
         trained = wrapper_stack(getattr(model, "env", None))
-        missing = {name: declared for name, declared in trained.unknown.items() if name not in stack.unknown}
+        layers = dict.fromkeys(getattr(model, WRAPPERS_ATTRIBUTE, ()), False) | trained.unknown
+        missing = {name: transforms for name, transforms in layers.items() if name not in stack.unknown}
         if normaliser_of(model) and not stack.normalisers:
             missing.pop("VecNormalize", None)
             if stack.unknown or missing:  # one of them may normalise already, or lie above it
                 raise ValueError(f"The model is trained behind VecNormalize, which this env lacks. {_PASS_IT}")
             notes.append("The model sees its observations through the VecNormalize that it is trained behind.")
         elif not stack.normalisers:
-            notes += _check_last_observation(model, stack, own)
-        masked = adapter.takes_masks and trained.masks and not stack.masks
+            _check_last_observation(model, stack, own)
+        lacks_masks = adapter.takes_masks and not stack.masks
+        if lacks_masks and trained.env is None and stored_scenario(model) is None:  # our recipes use no masks
+            raise ValueError(
+                "The model takes action masks, and this env has none. Pass an env with the action_masks of its "
+                "training or, if it had none, pass the function lambda seen: model.predict(seen, deterministic=True)[0]."
+            )
+        masked = lacks_masks and trained.masks
         if masked or missing:
-            names = [*missing, "action masks"] if masked else list(missing)
-            notes += _check_missing(model, names, missing, stack, testable=greedy or not masked)
-        elif adapter.takes_masks and not stack.masks:
-            notes.append(_notice("This env has no action_masks, so the model is scored without any."))
+            can_be_tried = not stack.unknown and not any(missing.values()) and (greedy or not masked)
+            if not (can_be_tried and _acts_the_same(model)):
+                names = ", ".join([*missing, *["action masks"] * masked])
+                raise ValueError(
+                    f"The model is trained behind {names}, which this env lacks, so its score could be wrong. {_PASS_IT}"
+                )
         if trained.env is None and not stack.unknown:
             notes += _assumed_encodings(model, stack, own)
     return notes
-
-
-def _notice(text: str) -> str:
-    warnings.warn(text, NoteWarning, stacklevel=9)
-    return text
-
-
-def _check_missing(
-    model: "BaseAlgorithm", names: list[str], layers: dict[str, bool], stack: WrapperStack, testable: bool
-) -> list[str]:
-    lacking = f"The model is trained behind {', '.join(names)}, which this env lacks"
-    if not stack.unknown:
-        same = None if any(layers.values()) or not testable else _acts_the_same(model)
-        if same:
-            return []
-        if same is False or any(layers.values()) or "action masks" in names:
-            raise ValueError(f"{lacking}, so its score would be wrong. {_PASS_IT}")
-    return [_notice(f"{lacking}, and is scored without.")]
 
 
 def _acts_the_same(model: "BaseAlgorithm") -> bool | None:
@@ -105,19 +100,21 @@ def _acts_the_same(model: "BaseAlgorithm") -> bool | None:
     return bool(agreed == slots)
 
 
-def _check_last_observation(model: "BaseAlgorithm", stack: WrapperStack, own: Spaces) -> list[str]:
+def _check_last_observation(model: "BaseAlgorithm", stack: WrapperStack, own: Spaces) -> None:
     """A saved model keeps no wrappers, but it does keep the last observation that it learned from."""
     last = getattr(model, "_last_obs", None)
     encoding = encoding_for(model.observation_space, own.observation, "observation")
-    if last is None or not isinstance(last, np.ndarray):
+    if not isinstance(last, np.ndarray):
         on_policy = hasattr(model, "rollout_buffer") and model.observation_space.dtype == np.float32
         if on_policy and getattr(model, "_last_original_obs", None) is not None:
-            return [_notice("The model was trained behind VecNormalize, and is scored without.")]
-        return []
+            raise ValueError(f"The model was trained behind VecNormalize, which this env lacks. {_PASS_IT}")
+        return
     text = "The model was trained on observations that this env does not give, as from VecNormalize"
     if stack.unknown or encoding is None:
-        strange = not all(model.observation_space.contains(row) for row in last)
-        return [_notice(f"{text}.")] if strange and getattr(model, "env", None) is None else []
+        is_loaded = getattr(model, "env", None) is None
+        if is_loaded and not all(model.observation_space.contains(row) for row in last):
+            raise ValueError(f"{text}. {_PASS_IT}")
+        return
     try:
         encoding.decode(last, (len(last),))
     except ValueError:
@@ -125,7 +122,6 @@ def _check_last_observation(model: "BaseAlgorithm", stack: WrapperStack, own: Sp
             f"{text}. Pass an env that has the same layers, such as VecNormalize.load(path, envs); "
             "on the command line, give --normalizer."
         ) from None
-    return []
 
 
 def _assumed_encodings(model: "BaseAlgorithm", stack: WrapperStack, own: Spaces) -> list[str]:

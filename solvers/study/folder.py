@@ -295,6 +295,16 @@ def task_of_saved_policy(path: Path) -> Task | None:
     return None
 
 
+def require_scored(path: Path) -> None:
+    """Refuse a policy that a study has kept of a run which it refused to score. The file does not hold the reason."""
+    log = path.with_name("error.log")
+    if log.is_file() and not path.with_name("run.json").exists() and task_of_saved_policy(path):
+        raise ValueError(
+            f"{path} is from a run that could not be scored, for the reason in {log}. Load it in Python, and give it "
+            "to solvers.evaluate with an env that has the wrappers and the spaces of its training."
+        )
+
+
 def normaliser_of_saved_model(path: Path) -> Path | None:
     """The file of the normaliser that a study has stored with a model, if it has."""
     normaliser = path.with_name(NORMALISER_FILE)

@@ -34,6 +34,7 @@ from solvers.policies.models import is_sb3, multipliers_of, normaliser_of
 from solvers.reports.records import CURVE_SAMPLES, Point, Run
 from solvers.scoring.evaluation import evaluate_with
 from solvers.scoring.timing import seconds_per_decision
+from solvers.scoring.wrapper_check import record_wrappers
 from solvers.study.events import log_point
 from solvers.study.folder import NORMALISER_FILE
 from solvers.study.own import stated_track
@@ -216,6 +217,7 @@ def _train_and_score(job: Job, on_point: Callable[[Point], None]) -> Finished | 
     except Exception as error:  # a user's policy may raise anything
         trace = user_traceback(error)
         failure = UnscoredRunError(trace or traceback.format_exc().rstrip(), trace)
+        record_wrappers(learned.policy)
         failure.files = _model_files(job, learned.policy)
         return failure
     run = curve.completed(run, learned.policy)

@@ -50,7 +50,7 @@ def tasks_in(settings: Settings, names: Collection[str]) -> dict[str, Task]:
     for name in settings["tasks"].keys() & set(names):
         fields = dict(settings["tasks"][name])
         channel = fields.pop("channel")
-        tasks[name] = Task(Scenario(**fields), channel)
+        tasks[name] = Task(Scenario.from_dict(fields), channel)
     return tasks
 
 
@@ -178,6 +178,7 @@ def _completed(kind: type[Scenario | Recipe], fields: Settings) -> Settings:
     """With the defaults of any fields that were added after these were stored."""
     defaults = {field.name: field.default for field in dataclasses.fields(kind)}
     completed = {name: value for name, value in defaults.items() if value is not dataclasses.MISSING} | fields
+    completed.pop("allow_unusual", None)  # it changes no result
     if completed.get("algorithm") == "Graph-Lagrangian":
         completed["settings"] = _GRAPH_SETTINGS_OF_1_3 | completed["settings"]
     return completed
