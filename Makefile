@@ -45,7 +45,7 @@ speed: .venv/.dev
 	$(BIN)/python benchmarks/speed.py
 
 coverage: .venv/.dev
-	$(BIN)/python benchmarks/interval_coverage.py
+	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/interval_coverage.py
 
 figures: .venv/.rl
 	$(BIN)/python benchmarks/paper_figures.py --out docs/figures

@@ -1,4 +1,4 @@
-"""How often the 95% intervals of simulated policies hold the truth, in the cases that are hardest for them.
+"""How often each kind of 95% interval holds the truth, in the cases that are hardest for it. It fails below 93%.
 
 Run it with `make coverage`, or name some cases: python benchmarks/interval_coverage.py --seeds 20 "slow fading".
 """
@@ -7,19 +7,25 @@ import argparse
 import os
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import cache
 from typing import NamedTuple
+from unittest.mock import patch
 
 import gymnasium as gym
 import numpy as np
 from scipy import stats
 
 import solvers
-from massive_mimo_env import TASKS, Scenario, Task
+from massive_mimo_env import TASKS, Scenario, Task, scoring_multipliers
 from massive_mimo_env.inputs.arrays import Ints
 from massive_mimo_env.tasks import DEFAULT_ID
 from solvers.benchmark import SEEDS, statistics
 from solvers.optimum.dispatch import required_score_reference
+from solvers.optimum.large_queues.bound import Relaxation
+from solvers.optimum.large_queues.bracket import reference_fit
+from solvers.optimum.large_queues.fitting import Fit
 from solvers.optimum.score_reference import Scorer
+from solvers.reports.statistics import Estimate
 from solvers.scoring.evaluation import evaluate_with
 from solvers.site import savings
 
@@ -37,6 +43,15 @@ PLAIN_STEPS = 8000
 THREE_ROAMING = Scenario(cells=3, roaming=True, min_rate=10)
 MEAN_LOSSES = (0.05, 0.15, 0.1)  # 1 − strict score, of a made-up agent on each of three tasks
 RIVALS_LOSS = 1.5  # times those
+FAR_RIVALS_LOSS = 4
+THRESHOLD = 0.8  # of a performance profile
+LEAST_COVERAGE = 0.93
+MANY_SEEDS = 2000  # for a case that takes milliseconds
+SMALL_LOADS = (4.6, 4.1)
+SMALL_TRAFFIC = Task(
+    Scenario(antennas=32, drop_seed=19, power_levels=8, load=SMALL_LOADS, packet_size=SMALL_LOADS, buffer_packets=7),
+    "block",
+).replace(max_delay_slots=3)
 
 
 class Trial(NamedTuple):
@@ -51,6 +66,7 @@ class Case(NamedTuple):
 
     trial: Callable[[int], Trial]
     truth: Callable[[], float] | None
+    seeds: int = 300
 
 
 def constant(level: int, users: int = 1) -> Callable[[Ints], Ints]:
@@ -179,9 +195,37 @@ def made_up_scores(rng: np.random.Generator, runs: int, factor: float = 1.0) -> 
     return statistics.Scores({str(loss): 1 - rng.gamma(4, factor * loss / 4, runs) for loss in MEAN_LOSSES})
 
 
-def one_number(seed: int) -> Trial:
-    estimate = statistics.aggregate(made_up_scores(np.random.default_rng(seed), len(SEEDS)))
+def aggregate_case(scores_of: Callable[[np.random.Generator, int], statistics.Scores]) -> Case:
+    def trial(seed: int) -> Trial:
+        estimate = statistics.aggregate(scores_of(np.random.default_rng(seed), len(SEEDS)))
+        return Trial(estimate.value, estimate.interval)
+
+    def truth() -> float:
+        return stats.trim_mean(scores_of(np.random.default_rng(10**6), 10**6).pooled(), 0.25)
+
+    return Case(trial, truth, MANY_SEEDS)
+
+
+def normal_scores(rng: np.random.Generator, runs: int) -> statistics.Scores:
+    """Four families whose means lie far apart, so that the middle two decide the interquartile mean."""
+    families = [(-0.4, 0.3), (-5.3, 2.0), (-0.4, 0.1), (0.3, 0.1)]
+    return statistics.Scores({str(number): rng.normal(*family, runs) for number, family in enumerate(families)})
+
+
+def over_seeds(seed: int) -> Trial:
+    """A row of a study: one task, and five skewed scores."""
+    estimate = Estimate.of((1 - np.random.default_rng(seed).gamma(4, 0.025, len(SEEDS))).tolist())
     return Trial(estimate.value, estimate.interval)
+
+
+def profile_point(seed: int) -> Trial:
+    found = statistics.profile(made_up_scores(np.random.default_rng(seed), len(SEEDS)), np.array([THRESHOLD]))
+    assert found.low is not None and found.high is not None
+    return Trial(found.shares[0], (found.low[0], found.high[0]))
+
+
+def profile_truth() -> float:
+    return float(np.mean([stats.gamma(4, scale=loss / 4).cdf(1 - THRESHOLD) for loss in MEAN_LOSSES]))
 
 
 def made_up_live_scores(rng: np.random.Generator, networks: int) -> statistics.Scores:
@@ -191,20 +235,81 @@ def made_up_live_scores(rng: np.random.Generator, networks: int) -> statistics.S
     return statistics.Scores({str(family): 1 - each for family, each in enumerate(losses + failures)})
 
 
-def live_aggregate(seed: int) -> Trial:
-    estimate = statistics.aggregate(made_up_live_scores(np.random.default_rng(seed), len(SEEDS)))
-    return Trial(estimate.value, estimate.interval)
+def improvement_case(rivals_loss: float) -> Case:
+    def trial(seed: int) -> Trial:
+        rng = np.random.default_rng(seed)
+        estimate = statistics.improvement(made_up_scores(rng, len(SEEDS)), made_up_scores(rng, len(SEEDS), rivals_loss))
+        assert estimate is not None
+        return Trial(estimate.value, estimate.interval)
+
+    return Case(trial, lambda: stats.f(8, 8).cdf(rivals_loss), MANY_SEEDS)  # a ratio of two gammas
 
 
-def live_truth() -> float:
-    return stats.trim_mean(made_up_live_scores(np.random.default_rng(10**6), 10**6).pooled(), 0.25)
+def figure_of(result: object, field: str, interval_field: str) -> Trial:
+    """A figure of a result, or the first user's."""
+    interval = getattr(result, interval_field)
+    return Trial(np.ravel(getattr(result, field))[0], None if interval is None else tuple(np.ravel(interval)[:2]))
 
 
-def improvement(seed: int) -> Trial:
-    rng = np.random.default_rng(seed)
-    estimate = statistics.improvement(made_up_scores(rng, len(SEEDS)), made_up_scores(rng, len(SEEDS), RIVALS_LOSS))
-    assert estimate is not None
-    return Trial(estimate.value, estimate.interval)
+def slots_case(field: str, interval_field: str) -> Case:
+    """An open loop on roaming users, whose powers span decades. The truth is from two million slots."""
+
+    def trial(seed: int, slots: int = 2000) -> Trial:
+        policy = solvers.open_loop_policy(THREE_ROAMING, -100, 1)
+        result = evaluate_with(THREE_ROAMING, policy, Scorer.without_optimum("none"), samples=slots, seed=seed)
+        return figure_of(result, field, interval_field)
+
+    return Case(trial, lambda: trial(10**6, 2_000_000).value, MANY_SEEDS)
+
+
+def sampled_optimum_case(field: str, interval_field: str) -> Case:
+    """The default task at its optimal multipliers, where the same policy has an exact result."""
+    multipliers = scoring_multipliers(TASKS[DEFAULT_ID])
+
+    def trial(seed: int) -> Trial:
+        return figure_of(
+            solvers.estimate_optimum(DEFAULT_ID, 500, seed, multipliers=multipliers), field, interval_field
+        )
+
+    def truth() -> float:
+        if field == "upper_bound":
+            return solvers.solve(DEFAULT_ID).upper_bound
+        return np.ravel(
+            getattr(solvers.evaluate(DEFAULT_ID, solvers.lagrangian_policy(DEFAULT_ID, multipliers)), field)
+        )[0]
+
+    return Case(trial, truth, MANY_SEEDS)
+
+
+@cache
+def small_fit() -> Fit:
+    return reference_fit(SMALL_TRAFFIC, np.random.default_rng(10**6), np.array([0, 0, 0.01, 0.01]))
+
+
+@cache
+def bracket(seed: int) -> solvers.SampledOptimum:
+    """An interval is that of one reference policy, so every seed measures the same policy."""
+    with patch("solvers.optimum.large_queues.method.reference_fit", return_value=small_fit()):
+        return solvers.estimate_optimum(SMALL_TRAFFIC, 30, seed)
+
+
+@cache
+def fitted_relaxation() -> Relaxation:
+    relaxation = Relaxation(SMALL_TRAFFIC, small_fit(), np.full((2, 8), 1 / 8))
+    relaxation.bound(4000, np.random.default_rng(10**6))
+    return relaxation
+
+
+def upper_bound(seed: int, slots: int = 2000) -> Trial:
+    """Any fitted guesses give a true bound, and the interval is that of one such bound. So they are fitted once."""
+    relaxation = fitted_relaxation()
+    with patch("solvers.optimum.large_queues.bound._FITTING_ROUNDS", 0):
+        bound = relaxation.bound(slots, np.random.default_rng(seed))
+    return Trial(bound.value, bound.interval)
+
+
+def bracket_case(field: str, interval_field: str) -> Case:
+    return Case(lambda seed: figure_of(bracket(seed), field, interval_field), None)
 
 
 def saving_on_slots(seed: int, slots: int = 1000) -> Trial:
@@ -230,13 +335,27 @@ def ratio_on_drops(seed: int) -> Trial:
 
 
 CASES = {
-    "saving, slots": Case(saving_on_slots, lambda: saving_on_slots(10**6, 400_000).value),
-    "saving, drops": Case(ratio_on_drops, lambda: 0.6),
-    "benchmark, aggregate score": Case(
-        one_number, lambda: stats.trim_mean(made_up_scores(np.random.default_rng(0), 10**6).pooled(), 0.25)
+    "saving, slots": Case(saving_on_slots, lambda: saving_on_slots(10**6, 400_000).value, MANY_SEEDS),
+    "saving, drops": Case(ratio_on_drops, lambda: 0.6, MANY_SEEDS),
+    "study, over seeds": Case(
+        over_seeds, lambda: stats.trim_mean(1 - np.random.default_rng(0).gamma(4, 0.025, 10**6), 0.25), MANY_SEEDS
     ),
-    "live suite, aggregate score": Case(live_aggregate, live_truth),
-    "benchmark, improvement": Case(improvement, lambda: stats.f(8, 8).cdf(RIVALS_LOSS)),  # a ratio of two gammas
+    "benchmark, aggregate score": aggregate_case(made_up_scores),
+    "live suite, rare failures": aggregate_case(made_up_live_scores),
+    "live suite, families far apart": aggregate_case(normal_scores),
+    "benchmark, improvement": improvement_case(RIVALS_LOSS),
+    "benchmark, near-certain improvement": improvement_case(FAR_RIVALS_LOSS),
+    "benchmark, profile": Case(profile_point, profile_truth, MANY_SEEDS),
+    "slots, rate": slots_case("rates", "rate_intervals"),
+    "slots, power": slots_case("mean_power_mw", "mean_power_interval"),
+    "slots, network efficiency": slots_case("network_efficiency", "network_efficiency_interval"),
+    "sampled optimum, objective": sampled_optimum_case("objective_value", "objective_interval"),
+    "sampled optimum, rate": sampled_optimum_case("rates", "rate_intervals"),
+    "sampled optimum, bound": sampled_optimum_case("upper_bound", "upper_bound_interval"),
+    "reference policy, objective": bracket_case("objective_value", "objective_interval"),
+    "reference policy, Lagrangian": bracket_case("lagrangian", "lagrangian_interval"),
+    "reference policy, delay": bracket_case("delays_slots", "delay_intervals"),
+    "reference policy, bound": Case(upper_bound, lambda: upper_bound(10**6, 400_000).value),
     "correlated gains": Case(
         lambda seed: sum_rate(recorded(SLOW_GAINS, 1, 4, 8000, seed)), lambda: sum_rate_at_full_power(3)
     ),
@@ -262,7 +381,7 @@ CASES = {
     "strict, roaming": strict_case_of_network(
         Task(THREE_ROAMING.replace(min_rate=10.8), "block"), solvers.fractional_programming_policy, 2000
     ),
-    "strict, 28 queues": strict_case_of_network(TASKS[TRAFFIC_ID], solvers.adp_policy, 1500),
+    "strict, 28 queues": strict_case_of_network(TASKS[TRAFFIC_ID], solvers.adp_policy, 1500)._replace(seeds=100),
 }
 
 
@@ -273,19 +392,25 @@ def run_trial(name: str, seed: int) -> Trial:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=list(CASES))
-    parser.add_argument("--seeds", type=int, default=300)
+    parser.add_argument("--seeds", type=int, help="In place of each case's own number.")
+    parser.add_argument("--workers", type=int, help="By default, one per core.")
     arguments = parser.parse_args()
     os.environ["MASSIVE_MIMO_NO_PROGRESS"] = "1"
     print("| Case | Truth | Mean result | Intervals given | Of those, holding the truth |\n| --- |" + " ---: |" * 4)
-    with ProcessPoolExecutor() as pool:
+    too_low = []
+    with ProcessPoolExecutor(arguments.workers) as pool:
         for name in arguments.cases:
-            trials = list(pool.map(run_trial, [name] * arguments.seeds, range(arguments.seeds)))
+            seeds = range(arguments.seeds or CASES[name].seeds)
+            trials = list(pool.map(run_trial, [name] * len(seeds), seeds, chunksize=10))
             mean = float(np.nanmean([trial.value for trial in trials]))
-            find_truth = CASES[name].truth
-            truth = mean if find_truth is None else pool.submit(run_truth, name).result()
-            intervals = [trial.interval for trial in trials if trial.interval is not None]
-            held = sum(low <= truth <= high for low, high in intervals)
-            print(f"| {name} | {truth:.4g} | {mean:.4g} | {len(intervals)} of {len(trials)} | {held} |", flush=True)
+            truth = mean if CASES[name].truth is None else pool.submit(run_truth, name).result()
+            held = [trial.interval[0] <= truth <= trial.interval[1] for trial in trials if trial.interval is not None]
+            share = f"{np.mean(held):.1%}" if held else ""
+            print(f"| {name} | {truth:.4g} | {mean:.4g} | {len(held)} of {len(trials)} | {share} |", flush=True)
+            if held and np.mean(held) < LEAST_COVERAGE:
+                too_low.append(name)
+    if too_low:
+        raise SystemExit(f"Below {LEAST_COVERAGE:.0%}: {'; '.join(too_low)}")
 
 
 def run_truth(name: str) -> float:

@@ -24,11 +24,11 @@ from massive_mimo_env.inputs.files import write_text
 from solvers.benchmark import Ranking, plots, series
 from solvers.benchmark.entry import Entry, entries_of
 from solvers.benchmark.protocol import V1, short_name
-from solvers.benchmark.ranking import miss_text
 from solvers.benchmark.suites import PROTOCOL_OF_SUITE
 from solvers.plots import save_figure
 from solvers.reports.statistics import estimate_text
 from solvers.reports.table import markdown_table
+from solvers.scoring.result import miss_text
 from solvers.study import Report, join_studies
 from solvers.study.folder import pack
 from solvers.study.report import NO_TRACK

@@ -18,13 +18,13 @@ from solvers.reports.table import markdown_table
 _CARRY_OVER_SLOTS = 2000
 
 
-def carried_over(family: str, number: int) -> float:
+def carried_over(family: str, number: int) -> float | None:
     """The live score of one network's optimum on the next."""
     optimum = twin_of(live_task(family, number), 0, 1).policy
     return solvers.play_live(live_task(family, (number + 1) % 5), optimum.act, slots=_CARRY_OVER_SLOTS).live_score
 
 
-def learned(family: str, number: int) -> float:
+def learned(family: str, number: int) -> float | None:
     """The live score of `replay-lagrangian`, with the seed that the suite would give it."""
     return solvers.play_live(live_task(family, number), "replay-lagrangian", seed=number).live_score
 

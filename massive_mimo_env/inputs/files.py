@@ -65,9 +65,7 @@ def require_replaceable(path: PathLike, kind: str, is_of_kind: Callable[[bytes],
         with Path(path).open("rb") as file:
             start = file.read(limits.TEXT_FILE_BYTES)
         if start and not is_of_kind(start):
-            raise ValueError(
-                f"{path} exists and is not {kind}, so it would be lost: choose another name, or delete it."
-            )
+            raise ValueError(f"{path} exists and is not {kind}, so it would be lost: use another name, or delete it.")
 
 
 def explain(error: OSError) -> str:

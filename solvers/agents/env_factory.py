@@ -94,6 +94,7 @@ class EnvFactory:
         Args:
             num_envs: The size of a vector env.
             **keywords: The keywords of `gym.make`. The `multipliers` are zero unless they are given, or `"optimal"`.
+                With `max_episode_steps=None`, no episode ends.
         """
         multipliers = keywords.pop("multipliers", None)
         is_given = isinstance(multipliers, str)
@@ -106,6 +107,8 @@ class EnvFactory:
             "max_episode_steps": self.task.traffic.episode_steps,
         }
         options = defaults | keywords
+        if options["max_episode_steps"] is None:  # `gym.make` would take `None` for the registered limit
+            options["max_episode_steps"] = -1
         env = gym.make(DEFAULT_ID, **options) if num_envs is None else gym.make_vec(DEFAULT_ID, num_envs, **options)
         rng = self._next_rng()
         for space in (env.action_space, env.observation_space, getattr(env, "single_action_space", env.action_space)):

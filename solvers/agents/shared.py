@@ -163,10 +163,8 @@ class SharedPolicy(ActorCriticPolicy):
         settings: Any = self._settings
         fields = dict(settings["task"] or {})
         channel = fields.pop("channel", "block")
-        task = Task(
-            Scenario.from_dict(fields) if fields else _guessed(self.observation_space, self.action_space), channel
-        )
-        scenario = task.scenario
+        scenario = Scenario.from_dict(fields) if fields else _guessed(self.observation_space, self.action_space)
+        task = Task(scenario, channel)
         if (
             spaces.observation_space(task) != self.observation_space
             or spaces.action_space(scenario) != self.action_space

@@ -108,7 +108,7 @@ class Entry:
         by_task = {
             task: np.array([self.protocol.counted_value(run) for run in each]) for task, each in self.runs.items()
         }
-        return Scores(by_task, self.trained)
+        return Scores(by_task, self.trained, self.protocol.lowest_counted)
 
     @cached_property
     def aggregate(self) -> Estimate:

@@ -7,12 +7,13 @@ from massive_mimo_env.inputs.files import write_text
 from solvers.benchmark import series
 from solvers.benchmark.entry import PARTIAL, Entry
 from solvers.benchmark.protocol import V1, Protocol, short_name
-from solvers.benchmark.ranking import GIVEN_NOTE, Ranking, miss_text
+from solvers.benchmark.ranking import GIVEN_NOTE, Ranking
 from solvers.live.result import CURVES
 from solvers.plots import save_figure
 from solvers.reports import latex
 from solvers.reports.statistics import Estimate, estimate_text
 from solvers.reports.table import Table, write_csv
+from solvers.scoring.result import miss_text
 
 
 def files_of(protocol: Protocol) -> tuple[str, ...]:

@@ -58,7 +58,7 @@ LIVE = LiveProtocol(
     metric=METRICS["live_score"],
     stored_rows=Path(__file__).parent / "live_rows",
     legend=(
-        "The live score is the interquartile mean over all networks [stratified bootstrap 95% interval, from five "
+        "The live score is the interquartile mean over all networks [95% interval, from five "
         "networks a family up], and the mean is over the same runs. A family's column is the interquartile mean over "
         "its networks. The worst miss is that of any limit in any run, as a share of the limit; by luck the optimum "
         "has one too. Places are given within a track. The optimum and the best constant are yardsticks, and have "

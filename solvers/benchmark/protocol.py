@@ -119,7 +119,7 @@ V1 = Protocol(
     metric=METRICS["strict_score"],
     stored_rows=Path(__file__).parent / "rows",
     legend=(
-        "The strict score is the interquartile mean over tasks and seeds [stratified bootstrap 95% interval, from five "
+        "The strict score is the interquartile mean over tasks and seeds [95% interval, from five "
         "seeds up], where a run below 0 counts as 0. The mean is over the same runs, and also shows a task on which a "
         "method fails. The worst miss is that of any limit in any run, as a share of the limit. A task's column is the "
         "interquartile mean over its seeds, as it is. The optimum is the yardstick, and has no place."

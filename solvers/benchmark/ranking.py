@@ -16,6 +16,7 @@ from solvers.benchmark.protocol import V1, Protocol, short_name
 from solvers.benchmark.suites import suite_and_protocol
 from solvers.reports.statistics import Estimate, estimate_text
 from solvers.reports.table import Table, markdown, plain_markdown
+from solvers.scoring.result import miss_text
 from solvers.study.plan import tasks_in
 from solvers.study.report import Report
 
@@ -29,15 +30,6 @@ class Improvement(NamedTuple):
     entry: Entry
     other: Entry
     probability: Estimate
-
-
-def miss_text(share: float) -> str:
-    """A miss as a percentage, which never shows as 0 if it is more. A user who never sends has an endless delay."""
-    if share == np.inf:
-        return "endless"
-    if 0 < share < 0.001:
-        return "<0.1%"
-    return f"{share:.1%}" if 0 < share < 1 else f"{share:.0%}"
 
 
 class Ranking:

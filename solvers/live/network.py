@@ -1,14 +1,16 @@
 """`LiveNetwork`: the one network of a live run, and `LiveEnvFactory`, whose envs are windows on that network."""
 
 import os
+import threading
 from operator import attrgetter
 from typing import Any, NoReturn
 
 import numpy as np
+from gymnasium.vector import AutoresetMode, VectorWrapper
+from numpy.typing import ArrayLike
 
 from massive_mimo_env import Task
 from massive_mimo_env.inputs.arrays import Bools, Floats, Ints
-from massive_mimo_env.simulation.outcomes import OutcomeColumns
 from massive_mimo_env.simulation.simulator import Simulator
 from solvers.agents.env_factory import EnvFactory
 from solvers.utils.sampling import stream
@@ -20,7 +22,7 @@ _FEWEST_SPARE_SLOTS = 10_000
 
 
 class RunOver(BaseException):
-    """Ends a method that goes on far past its budget. Like Ctrl-C, it passes the method's own `except Exception`."""
+    """Ends a method that goes on after its run. Like Ctrl-C, this error passes the method's own `except Exception`."""
 
 
 class _NewUsers:
@@ -90,7 +92,7 @@ class LiveNetwork:
             rows = np.frombuffer(b"".join(self._block)).reshape(len(self._block), -1)
             self._block_sums.append(rows.sum(axis=0))
         elif self.played > self.slots + max(self.slots, _FEWEST_SPARE_SLOTS):
-            raise RunOver
+            raise RunOver("The method has gone far past its budget.")
         self._block.clear()
         self._block_end += BLOCK_SLOTS
         if self.played < self.slots:
@@ -134,9 +136,10 @@ class _Window:
             self._began = self._network.played
 
     def step(self, levels: Ints, rng: np.random.Generator, active: Bools | None = None) -> Floats:
-        if self._factory.player is not self:
-            self._factory.let_play(self)
-        return self._network.play(levels)
+        with self._factory.turn:
+            if self._factory.player is not self:
+                self._factory.let_play(self)
+            return self._network.play(levels)
 
 
 class _BatchWindow(_Window):
@@ -149,9 +152,17 @@ class _BatchWindow(_Window):
     ages = property(lambda self: np.array([self._network.played - self._began]))
 
     def step(self, levels: Ints, rng: np.random.Generator, active: Bools | None = None) -> Floats:
-        if active is None or active[0]:
-            return super().step(levels[0], rng)[None]
-        return np.zeros((1, OutcomeColumns(self._network.task.scenario).width))  # this step only resets the env
+        return super().step(levels[0], rng)[None]
+
+
+class _NoIdleStep(VectorWrapper):
+    """Resets a truncated vector env at once. Its next step then plays a slot, where it would only have reset."""
+
+    def step(self, actions: ArrayLike) -> tuple[Any, ...]:
+        observations, rewards, terminated, truncated, info = self.env.step(actions)
+        if truncated.any():
+            self.env.reset()
+        return observations, rewards, terminated, truncated, info
 
 
 class LiveEnvFactory(EnvFactory):
@@ -161,16 +172,32 @@ class LiveEnvFactory(EnvFactory):
         network: What every env shows.
         optimal_multipliers: The multipliers of the score.
         seed: For the envs' spaces.
+
+    Attributes:
+        turn: Held for each slot, so that the steps of several threads follow one another.
     """
 
     def __init__(self, network: LiveNetwork, optimal_multipliers: Floats, seed: int) -> None:
         super().__init__(network.task, optimal_multipliers, None, seed=seed)
         self.network = network
         self.player: _Window | None = None
+        self.turn = threading.Lock()
         self._own_process = os.getpid()
+        self._is_closed = False
+
+    def __reduce__(self) -> NoReturn:
+        self.network.__reduce__()  # it says why not
+
+    def close(self) -> None:
+        """Take the network back from the method, once any slot that one of its threads is playing has ended."""
+        with self.turn:
+            self.player = None
+            self._is_closed = True
 
     def let_play(self, window: _Window) -> None:
         """Make an env the one that is stepped, unless another is that already."""
+        if self._is_closed:
+            raise RunOver("The method has returned, so its env plays no more slots.")
         if self.player is not None or os.getpid() != self._own_process:
             self.network.refuse(
                 "A second env was stepped, or one in another process, but a live run has one network: step one env "
@@ -195,6 +222,8 @@ class LiveEnvFactory(EnvFactory):
             )
         env.unwrapped._simulator = _Window(self) if num_envs is None else _BatchWindow(self)
         env.unwrapped.count_steps = None  # the network counts them
+        if num_envs and env.unwrapped.max_episode_steps and env.unwrapped.autoreset_mode is AutoresetMode.NEXT_STEP:
+            return _NoIdleStep(env)
         return env
 
     @property

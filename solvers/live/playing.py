@@ -63,20 +63,23 @@ def play(make_env: LiveEnvFactory, method: Method, twin: Twin, seed: int) -> Liv
             policy = _trained(make_env, method, twin, seed)
     except RunOver:
         notes.append(f"The method was stopped after {network.played:,} slots, far past its budget.")
+    finally:
+        make_env.close()
+    pretrained = network.played == 0 and not isinstance(method, str)
     if network.broken_rule:
         raise network.broken_rule
     if network.played < network.slots:
         if policy is None:
             raise ValueError(
                 f"The method returned None after {network.played:,} of {network.slots:,} slots: play them all, or end "
-                "it with `return policy`."
+                "it with `return policy`. A step in which a wrapper only resets the env plays no slot."
             )
         sees_present_gains = policy is twin.policy and network.task.optimum_knows_more
         play_to_the_end(network, make_env.in_trained_spaces(policy), seed, sees_present_gains)
     if twin.ceiling != 1:
         bound = "" if twin.ceiling is None else f": in the long run no policy scores above {twin.ceiling:.2f}"
         notes.append(f"The twin is the best policy that was found, and may not be optimal{bound}.")
-    return result_of(network, twin, policy, notes)
+    return result_of(network, twin, policy, notes, pretrained)
 
 
 def _trained(make_env: LiveEnvFactory, method: Method, twin: Twin, seed: int) -> PolicyLike | None:

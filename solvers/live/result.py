@@ -19,7 +19,7 @@ from massive_mimo_env.simulation.metrics import Metrics
 from massive_mimo_env.simulation.outcomes import OutcomeColumns
 from solvers.live.network import BLOCK_SLOTS, LiveNetwork
 from solvers.live.twin import Twin
-from solvers.optimum.score_reference import penalty_slopes
+from solvers.optimum.score_reference import NO_PRICE, misses_without_price, penalty_slopes
 from solvers.policies.conversion import PolicyLike
 from solvers.reports.table import Table, markdown
 
@@ -32,8 +32,8 @@ CURVES = ("regret", "violation", "twin_violation", "window_violation", "twin_win
 class LiveResult:
     """What `solvers.play_live` returns. The *twin* is the policy that scores 1, on the same fading and arrivals."""
 
-    live_score: float
-    """The strict score of all counted slots, with luck forgiven. The twin gets 1."""
+    live_score: float | None
+    """The strict score of all counted slots, with luck forgiven. The twin gets 1. If `None`, `notes` says why."""
     slots: Ints
     """Where the curves are read: after every 100 slots, and at the end."""
     regret: Floats
@@ -57,6 +57,8 @@ class LiveResult:
     """What the method returned. It is `None` if the method was stopped far past its budget."""
     notes: list[str] = field(default_factory=list)
     """What a reader should know."""
+    pretrained: bool = False
+    """Whether a user's method gave its policy before it had played a slot, so that it learned elsewhere."""
 
     def _table(self) -> Table:
         scenario = self.task.scenario
@@ -66,7 +68,7 @@ class LiveResult:
             each.costs(scenario)[limited] / scenario.cost_scales[limited] for each in (self.metrics, self.twin_metrics)
         ]
         rows = [
-            ("Live score", f"{self.live_score:z.3f}", "1.000"),
+            ("Live score", "none" if self.live_score is None else f"{self.live_score:z.3f}", "1.000"),
             (self.task.objective.short_heading, *objectives),
             ("Worst mean cost, as a share of its limit", *(f"{each.max(initial=0):.2%}" for each in misses)),
             ("Cumulative regret", f"{self.regret[-1]:z.4g}", "0"),
@@ -84,7 +86,9 @@ class LiveResult:
         return markdown(self._table())
 
 
-def result_of(network: LiveNetwork, twin: Twin, policy: PolicyLike | None, notes: list[str]) -> LiveResult:
+def result_of(
+    network: LiveNetwork, twin: Twin, policy: PolicyLike | None, notes: list[str], pretrained: bool
+) -> LiveResult:
     """The result of a network that has played all its slots."""
     scenario = network.task.scenario
     columns = OutcomeColumns(scenario)
@@ -95,13 +99,14 @@ def result_of(network: LiveNetwork, twin: Twin, policy: PolicyLike | None, notes
     costs, twin_costs = means.costs(scenario), twin_means.costs(scenario)
     beyond_luck = costs - np.clip(costs, np.minimum(0, twin_costs), np.maximum(0, twin_costs))
     penalty = penalty_slopes(scenario, twin.multipliers, beyond_luck) @ beyond_luck
+    why_no_score = _why_no_score(network, twin, beyond_luck)
 
     limited = scenario.cost_scales > 0
     shares, twin_shares = (
         each[:, columns.parts["costs"]][:, limited] / scenario.cost_scales[limited] for each in (sums, twin_sums)
     )
     return LiveResult(
-        live_score=float(1 - (loss + penalty) / twin.span),
+        live_score=None if why_no_score else float(1 - (loss + penalty) / twin.span),
         slots=np.minimum(BLOCK_SLOTS * np.arange(1, len(sums) + 1), network.slots),
         regret=np.cumsum(twin_sums[:, columns.objective] - sums[:, columns.objective]),
         violation=_violation(shares, len(shares)),
@@ -112,8 +117,17 @@ def result_of(network: LiveNetwork, twin: Twin, policy: PolicyLike | None, notes
         twin_metrics=twin_means,
         task=network.task,
         policy=policy,
-        notes=notes,
+        notes=[*notes, f"No live score: {why_no_score}."] if why_no_score else notes,
+        pretrained=pretrained,
     )
+
+
+def _why_no_score(network: LiveNetwork, twin: Twin, costs_beyond_luck: Floats) -> str | None:
+    """A run must be as long as one of the task's episodes. Queues start empty, and what is left in them is free."""
+    fewest_slots = network.task.traffic.episode_steps
+    if network.slots < fewest_slots:
+        return f"a score needs {fewest_slots:,} slots or more on this network, since the start and luck decide before"
+    return NO_PRICE if misses_without_price(network.task.scenario, twin.multipliers, costs_beyond_luck) else None
 
 
 def _violation(shares: Floats, window_blocks: int) -> Floats:

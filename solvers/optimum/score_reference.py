@@ -18,9 +18,11 @@ from massive_mimo_env import Scenario, Task
 from massive_mimo_env.inputs.arrays import Floats, Ints, Observations, digits
 from massive_mimo_env.simulation.metrics import Metrics
 from massive_mimo_env.state import joined, queues_of
-from solvers.optimum.solution import CERTIFIED_GAP, Solution
+from solvers.optimum.solution import CERTIFIED_GAP, RATE_TOLERANCE, Solution
 from solvers.policies.base import Policy
 from solvers.utils.sampling import Sampled
+
+NO_PRICE = "a limit is missed, and none of its kind binds at the optimum, so a miss has no price"
 
 _ROUNDING = 1e-12  # a rate is the logarithm of 1 + SINR, so its rounding error does not shrink with the rate
 
@@ -33,6 +35,12 @@ def miss_prices(scenario: Scenario, multipliers: Floats) -> Floats:
     """
     kinds = np.split(multipliers, [scenario.users])
     return np.concatenate([np.where(kind > 0, kind, kind.sum() / max(1, np.count_nonzero(kind))) for kind in kinds])
+
+
+def misses_without_price(scenario: Scenario, multipliers: Floats, costs: Floats) -> bool:
+    """Whether some costs miss a limit that has no price. There is then no strict score, and no live score."""
+    is_missed = costs > RATE_TOLERANCE * scenario.cost_scales
+    return bool((is_missed & (miss_prices(scenario, multipliers) == 0)).any())
 
 
 def penalty_slopes(scenario: Scenario, multipliers: Floats, costs: Floats) -> Floats:

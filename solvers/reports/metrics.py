@@ -3,6 +3,7 @@
 A metric is declared here and nowhere else. Results, stored runs, summaries, CSV files and reports all read `METRICS`.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from operator import attrgetter
@@ -50,6 +51,8 @@ class Metric:
     only_when_timed: bool = False
     """Whether only a run's last point has the metric, and only on tasks where decisions are timed."""
     can_be_infinite: bool = False
+    lowest: float = -math.inf
+    """The least that the metric can be. An interval over seeds stops there."""
 
     def value_in(self, result: Result) -> float | None:
         """The metric of a result, in the model's own unit."""
@@ -98,12 +101,18 @@ _DECLARED = (
         in_results=False,
     ),
     Metric("live_score", "Live score", format="z.3f", higher_is_better=True, in_results=False),
-    Metric("worst_shortfall", "Worst shortfall", _RATE, in_every_report=True, in_results=False),
+    Metric("worst_shortfall", "Worst shortfall", _RATE, in_every_report=True, in_results=False, lowest=0),
     Metric(
-        "worst_delay", "Worst delay", _DELAY, compute=_worst("delays_slots"), in_results=False, can_be_infinite=True
+        "worst_delay",
+        "Worst delay",
+        _DELAY,
+        compute=_worst("delays_slots"),
+        in_results=False,
+        can_be_infinite=True,
+        lowest=0,
     ),
-    Metric("worst_excess_delay", "Worst excess delay", _DELAY, in_results=False, can_be_infinite=True),
-    Metric("worst_loss", "Worst share of packets lost", compute=_worst("losses"), in_results=False),
+    Metric("worst_excess_delay", "Worst excess delay", _DELAY, in_results=False, can_be_infinite=True, lowest=0),
+    Metric("worst_loss", "Worst share of packets lost", compute=_worst("losses"), in_results=False, lowest=0),
     Metric(
         "fifth_percentile_rate",
         "5th percentile rate",
@@ -112,9 +121,10 @@ _DECLARED = (
         compute=_fifth_percentile_rate,
         in_results=False,
         only_when_timed=True,
+        lowest=0,
     ),
-    Metric("decision_ms", "Time per decision", "ms", in_results=False, only_when_timed=True),
-    Metric("mean_power_mw", "Transmit power", "mW", interval_field="mean_power_interval"),
+    Metric("decision_ms", "Time per decision", "ms", in_results=False, only_when_timed=True, lowest=0),
+    Metric("mean_power_mw", "Transmit power", "mW", interval_field="mean_power_interval", lowest=0),
     Metric(
         "network_efficiency",
         "Network efficiency",

@@ -233,7 +233,7 @@ class Run:
     assumptions: Sequence[str] = ()
     """What one of our agents is told or takes for granted, and where it departs from its paper."""
     pretrained: bool = False
-    """Whether the method of a live run states that it was trained on other networks before."""
+    """Whether the method of a live run states that it was trained before, or gave its policy without playing."""
     live_curves: Mapping[str, Sequence[float]] = field(default_factory=dict)
     """The curves of a live run, by their names in `LiveResult`, to four digits."""
     worst_miss: Sequence[int | str | float] | None = None

@@ -1,4 +1,4 @@
-"""Summaries over seeds: the interquartile mean, and its bootstrap interval or its range."""
+"""Summaries over seeds: the interquartile mean, and its 95% interval or its range."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import stdtrit
 
 from massive_mimo_env.inputs.arrays import Floats
 from massive_mimo_env.objectives import OBJECTIVES, Objective
@@ -14,7 +15,7 @@ from solvers.reports.records import Run
 from solvers.scoring.verdict import VERDICTS
 
 FEWEST_FOR_INTERVAL = 5
-"""With 2 seeds a bootstrap's "95%" interval holds the true value half the time, and with 3 three times in four."""
+"""Fewer runs say too little of their own spread for an interval."""
 _RESAMPLES = 10_000
 _RESAMPLES_AT_ONCE = 500
 
@@ -26,9 +27,25 @@ def interquartile_mean(values: ArrayLike) -> Floats:
     return ordered[..., cut : ordered.shape[-1] - cut].mean(axis=-1)
 
 
+def bootstrap_interval(value: float, resampled: Floats, runs: int, lowest: float = -np.inf) -> tuple[float, float]:
+    """The 95% interval value ± t(n−1) · √(n/(n−1)) · the bootstrap's standard error.
+
+    The bootstrap's own percentiles hold the truth only about 85% of the time at five runs. The root undoes the
+    bootstrap's shrinking of a small sample's spread, and Student's quantile allows for the error of that spread.
+
+    Args:
+        value: The statistic of the sample.
+        resampled: The statistic of each resample.
+        runs: n, the fewest runs of any task.
+        lowest: A value below which the statistic cannot lie.
+    """
+    half_width = float(stdtrit(runs - 1, 0.975) * np.sqrt(runs / (runs - 1)) * np.std(resampled - value))
+    return max(value - half_width, lowest), value + half_width
+
+
 @dataclass(frozen=True)
 class Estimate:
-    """An interquartile mean and its 95% percentile-bootstrap interval. A few values have their range, and one none."""
+    """An interquartile mean and its 95% interval. A few values have their range, and one none."""
 
     value: float
     """The interquartile mean."""
@@ -38,18 +55,22 @@ class Estimate:
     """Whether `interval` is the range."""
 
     @classmethod
-    def of(cls, values: Sequence[float]) -> "Estimate":
-        """The estimate from one value per seed."""
+    def of(cls, values: Sequence[float], lowest: float = -np.inf) -> "Estimate":
+        """The estimate from one value per seed.
+
+        Args:
+            values: One for each seed.
+            lowest: The least that a value can be.
+        """
         value = float(interquartile_mean(values))
         if len(values) == 1:
             return cls(value, None)
-        if len(values) < FEWEST_FOR_INTERVAL:
+        if len(values) < FEWEST_FOR_INTERVAL or not np.isfinite(values).all():
             return cls(value, (float(min(values)), float(max(values))), is_range=True)
         rng = np.random.default_rng(0)
         size = (_RESAMPLES_AT_ONCE, len(values))
         means = [interquartile_mean(rng.choice(np.sort(values), size)) for _ in range(_RESAMPLES // size[0])]
-        low, high = np.quantile(means, [0.025, 0.975], method="linear" if np.isfinite(values).all() else "nearest")
-        return cls(value, (float(low), float(high)))
+        return cls(value, bootstrap_interval(value, np.concatenate(means), len(values), lowest))
 
     def scaled(self, factor: float) -> "Estimate":
         """In another unit.
@@ -88,7 +109,7 @@ class Summary:
     def of(cls, runs: Sequence[Run]) -> "Summary":
         """The summary of a policy's runs on one task."""
         values = {name: [run.result.value(name) for run in runs] for name in METRICS}
-        estimates = {name: Estimate.of(each) for name, each in values.items() if None not in each}  # type: ignore[arg-type]
+        estimates = {name: Estimate.of(each, METRICS[name].lowest) for name, each in values.items() if None not in each}  # type: ignore[arg-type]
         return cls(
             runs=runs,
             score=estimates.get("score"),

@@ -1,115 +1,145 @@
-"""Advice: at most three sentences on why a policy falls short, each from a measurement or the agent's settings."""
+"""Advice: what to change for a higher strict score.
 
-from collections.abc import Iterator
+A sentence comes from the record of an algorithm that we know, or from a measurement. For each sentence, a test follows
+the advice and sees the strict score rise.
+"""
+
 from typing import NamedTuple
 
 import numpy as np
 
-from massive_mimo_env import Scenario
+from massive_mimo_env import ScalarCost, Task
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats
-from solvers.policies.models import multipliers_of
-from solvers.scoring.result import Evaluation, Gap
+from solvers.optimum.per_slot.optimum import SlotPolicy
+from solvers.optimum.score_reference import ScoreReference
+from solvers.policies.adapters import OwnPolicyAdapter, PolicyAdapter
+from solvers.policies.models import DUAL_ATTRIBUTE
+from solvers.scoring.layers import WrapperStack, wrapper_stack
+from solvers.scoring.level_shifts import LevelShift, PlayedSlots, best_shift
+from solvers.scoring.result import Evaluation
+from solvers.utils.sampling import Sampled
 
-_MOST_SENTENCES = 3
-_LEAST_CAUSE = 0.02  # of the strict score
-_FAR_POWER = 1.5  # a factor, either way
-_FAR_MULTIPLIERS = 0.3  # the summed distance, as a share of the optimal ones' sum
+LEAST_GAIN = 0.02
+"""A smaller rise of the strict score is not worth a sentence."""
+
+_SAME_MULTIPLIERS = 0.01  # see `_distance`
+_FAR_MULTIPLIERS = 0.1
+_CLEARLY_ABOVE_ZERO = 0.2  # a policy with such a score looks at the observation, if only in rare slots
+_UNFINISHED = 0.1  # 1 − score, above which more training is worth more than a change of levels
 
 
-class AgentFacts(NamedTuple):
-    """What was read from the agent itself, as far as it shows."""
+class TrainingRecord(NamedTuple):
+    """How a policy was made, as far as its algorithm is known to record that."""
 
     discount: float | None = None
     multipliers: Floats | None = None
-    """The multipliers of the reward that the agent was trained or computed for."""
-    ignores_observation: bool = False
+    """The fixed multipliers of the reward that the policy was trained or computed for."""
+    was_trained: bool = False
 
     @classmethod
-    def of(cls, agent: object, ignores_observation: bool) -> "AgentFacts":
-        """Reads the attributes `gamma` and `multipliers`, or those of a model's env if that is in this process."""
-        multipliers = multipliers_of(agent)
-        if multipliers is None:
-            multipliers = multipliers_of(_local_training_env(agent))
-        discount = getattr(agent, "gamma", None)
-        return cls(discount if isinstance(discount, float | int) else None, multipliers, ignores_observation)
+    def of(cls, adapter: PolicyAdapter, task: Task) -> "TrainingRecord":
+        """The record of a model of Stable-Baselines3, or of a `lagrangian_policy`. Any other policy has none."""
+        if isinstance(adapter, OwnPolicyAdapter) and type(adapter.policy) is SlotPolicy:
+            return cls(multipliers=adapter.policy.multipliers)
+        if not adapter.models:
+            return cls()
+        model = adapter.models[0]
+        layers = wrapper_stack(getattr(model, "env", None))
+        if layers.unknown:  # such a layer may change the reward, or give an action a later effect
+            return cls()
+        learns_multipliers = hasattr(model, DUAL_ATTRIBUTE)
+        multipliers = None if learns_multipliers else _multipliers_of_reward(layers, task)
+        return cls(getattr(model, "gamma", None), multipliers, was_trained=True)
 
 
-def _local_training_env(model: object) -> object:
-    """The bare env behind a model of Stable-Baselines3, or `None`. No worker process is asked, since it may be gone."""
-    vec_env = getattr(getattr(model, "env", None), "unwrapped", None)
-    attributes = getattr(vec_env, "__dict__", {})
-    env = attributes["envs"][0] if attributes.get("envs") else attributes.get("batch")  # DummyVecEnv, or SB3VecEnv
-    return getattr(env, "unwrapped", None)
+def _multipliers_of_reward(layers: WrapperStack, task: Task) -> Floats | None:
+    """The multipliers of a training env of the task, if that env is in this process and no wrapper edits its reward."""
+    for layer in layers.layers:
+        if isinstance(layer, ScalarCost) or hasattr(type(layer), "reward") or hasattr(type(layer), "rewards"):
+            return None
+    if not layers.base_envs or layers.base_envs[0].massive_mimo_task != task:
+        return None
+    return layers.base_envs[0].multipliers
 
 
-def least_cause(result: Evaluation) -> float:
-    """A part of the gap below this is too small, or too close to the sampling error, to be worth a sentence."""
+def advice_with_training(result: Evaluation, reference: ScoreReference, record: TrainingRecord) -> tuple[str, ...]:
+    """A result's advice, with what the record adds. A wrong setting lies behind the levels too, so it stands alone."""
     low, high = result.strict_score_interval or (0.0, 0.0)
-    return max(_LEAST_CAUSE, (high - low) / 2)
-
-
-def advice_on(result: Evaluation, scenario: Scenario, optimal: Floats, agent: AgentFacts) -> tuple[str, ...]:
-    """The sentences for the largest causes, given the `optimal` multipliers."""
-    if result.gap is None or sum(result.gap) <= least_cause(result):
-        return ()
-    causes = [
-        *_causes_in_training(result.gap, scenario, optimal, agent),
-        *_causes_in_choices(result, result.gap, agent),
-        *_causes_in_limits(result, result.gap, optimal),
-    ]
-    large = [(size, sentence) for size, sentence in causes if size > least_cause(result)]
-    return tuple(sentence for _, sentence in sorted(large, key=lambda cause: -cause[0])[:_MOST_SENTENCES])
-
-
-def _causes_in_training(
-    gap: Gap, scenario: Scenario, optimal: Floats, agent: AgentFacts
-) -> Iterator[tuple[float, str]]:
-    """A wrong setting can lie behind every part of the gap."""
-    used = optimal if agent.multipliers is None or agent.multipliers.shape != optimal.shape else agent.multipliers
-    if optimal.any() and np.abs(used - optimal).sum() > _FAR_MULTIPLIERS * optimal.sum():
-        shown, best = (checks.show(np.round(each, 3)) for each in (used, optimal))
-        yield (
-            sum(gap),
-            f"The policy was made for the multipliers {shown}, far from the optimal {best}: train at the optimal "
-            "multipliers, or learn them with solvers.agents.LagrangianCallback.",
+    if result.gap is None or sum(result.gap) <= max(LEAST_GAIN, (high - low) / 2):
+        return result.advice
+    distance = _distance(record.multipliers, reference.multipliers)
+    wrong_settings = []
+    if distance is not None and distance > _FAR_MULTIPLIERS:
+        used, best = (checks.show(np.asarray(each).round(3)) for each in (record.multipliers, reference.multipliers))
+        wrong_settings.append(
+            f"The policy was made for the multipliers {used}, far from the optimal {best}: use the optimal ones, "
+            "which an env has by default."
         )
-    if agent.discount and not scenario.queues:
-        yield (
-            sum(gap),
-            f"The agent discounts with gamma={agent.discount:g}, but here no action changes the next state, so later "
-            "rewards only add noise: train with gamma=0.",
+    if record.discount and not reference.task.scenario.queues:
+        wrong_settings.append(
+            f"The agent discounts with gamma={record.discount:g}, but here no action changes the next state, so later "
+            "rewards only add noise: train with gamma=0."
         )
+    if wrong_settings:
+        return tuple(wrong_settings)
+    if not record.was_trained or distance is None or distance > _SAME_MULTIPLIERS:
+        return result.advice
+    keep = "The reward has the optimal multipliers, so keep them."
+    if result.gap.choices > _UNFINISHED:
+        return (f"{keep} The agent has not yet found the best levels for that reward: train for longer.",)
+    return tuple(f"{keep} {sentence}" for sentence in result.advice)
 
 
-def _causes_in_choices(result: Evaluation, gap: Gap, agent: AgentFacts) -> Iterator[tuple[float, str]]:
-    if agent.ignores_observation:
-        yield (
-            min(gap.choices, 1.0),  # the rest of that part would be lost by a poor constant too
-            "The policy chose alike for every observation that was tried, and no such policy scores above 0: let the "
-            "levels depend on the observation, or train for longer.",
+def _distance(used: Floats | None, optimal: Floats) -> float | None:
+    """The summed distance between two sets of multipliers, as a share of the optimal ones' sum."""
+    if used is None or used.shape != optimal.shape:
+        return None
+    return float(np.abs(used - optimal).sum() / max(optimal.sum(), 1e-300))
+
+
+def advice_on_levels(
+    result: Evaluation, reference: ScoreReference, played: PlayedSlots, costs: Sampled[Floats]
+) -> tuple[str, ...]:
+    """The levels to change, from some slots of the policy and from the same mean `costs` as the gap's."""
+    sentences = []
+    if reference.task.traffic.has_queues:
+        sentences += _about_starved_queue(result)
+    elif np.isfinite(costs.half_width).all():
+        shift = best_shift(reference, played, costs)
+        if shift.sure_gain > LEAST_GAIN:
+            sentences.append(_about_shift(shift, reference, costs))
+    if result.score is not None and result.score < _CLEARLY_ABOVE_ZERO and (played.levels == played.levels[0]).all():
+        sentences.append(
+            "The policy chose the same levels in every slot that was tried, and no such policy scores above 0: let the "
+            "levels depend on the observation."
         )
+    return tuple(sentences)
+
+
+def _about_shift(shift: LevelShift, reference: ScoreReference, costs: Sampled[Floats]) -> str:
+    """A miss or spare rate is named only beyond its sampling error. The verdict gives the size of a miss."""
+    cause = ""
+    if shift.user is not None:
+        cost = costs.value[shift.user]
+        min_rate = reference.task.scenario.min_rates[shift.user]
+        if min_rate and shift.step * cost > costs.half_width[shift.user]:
+            spare = f"has {-cost / min_rate:.1%} more than its minimum rate, which earns nothing"
+            cause = f"User {shift.user} {'misses its minimum rate' if cost > 0 else spare}. "
+    who = "all users" if shift.user is None else f"user {shift.user}"
+    direction = "higher" if shift.step > 0 else "lower"
+    when = "every slot" if shift.share == 1 else f"{shift.share:.0%} of the slots"
+    return f"{cause}Let {who} send one level {direction} in {when}: the strict score rises by about {shift.gain:.2f}."
+
+
+def _about_starved_queue(result: Evaluation) -> list[str]:
+    """With queues a change cannot be tried on single slots. So this needs two findings that point the same way."""
+    miss = result.worst_miss
     power = result.mean_power_mw
     best_power = result.optimal_mean_power_mw or result.reference_mean_power_mw
-    if power is not None and best_power and not best_power / _FAR_POWER <= power <= best_power * _FAR_POWER:
-        yield (
-            gap.choices,
-            f"Users send with {power:.3g} mW on average, and under the {result.scores_one} with {best_power:.3g} mW: "
-            f"choose {'lower' if power > best_power else 'higher'} levels.",
-        )
-
-
-def _causes_in_limits(result: Evaluation, gap: Gap, optimal: Floats) -> Iterator[tuple[float, str]]:
-    if miss := result.worst_miss:
-        yield (
-            gap.missed,
-            f"User {miss.user} misses its {miss.limit} by {miss.share:.1%}: raise that limit's multiplier, or give the "
-            "user more power.",
-        )
-    binding = [each for each, multiplier in zip(result.misses(), optimal, strict=False) if multiplier > 0]
-    if binding and (spare := min(binding, key=lambda each: each.share)).share < 0:
-        yield (
-            gap.spare,
-            f"User {spare.user} has {-spare.share:.1%} to spare on its {spare.limit}, which earns nothing: lower that "
-            "limit's multiplier, or give the user less power.",
-        )
+    if miss is None or power is None or best_power is None or power >= best_power:
+        return []
+    return [
+        f"User {miss.user} misses its {miss.limit}, and users send with {power:.3g} mW on average, against "
+        f"{best_power:.3g} mW under the {result.scores_one}. Let user {miss.user} send one level higher."
+    ]

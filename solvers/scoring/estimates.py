@@ -7,28 +7,35 @@ from collections.abc import Sequence
 import numpy as np
 
 from massive_mimo_env import Scenario
+from massive_mimo_env.inputs.arrays import Floats
 from massive_mimo_env.simulation.metrics import Metrics
-from solvers.optimum.score_reference import Scorer, ScoreReference
+from solvers.optimum.score_reference import NO_PRICE, Scorer, ScoreReference
 from solvers.optimum.solution import ExactMetrics, Performance
-from solvers.scoring.advice import AgentFacts, advice_on
+from solvers.scoring.advice import LEAST_GAIN, advice_on_levels
+from solvers.scoring.level_shifts import PlayedSlots
 from solvers.scoring.result import COMPARED_FIELDS, Evaluation
-from solvers.scoring.strict import NO_PRICE_NOTE, exact_strict_score, gap_of, sampled_strict_score
+from solvers.scoring.strict import corrected_costs, exact_strict_score, gap_of, sampled_strict_score
 from solvers.scoring.sums import Errors, PolicyMeans
 from solvers.scoring.verdict import UNDECIDED, UNDECIDED_NOTE
 from solvers.utils.sampling import Sampled, interval_around
 
 LATE_NOTE = "A score of 1 needs the present gains."
+NO_LIMIT_BINDS_NOTE = (
+    "No limit binds on this task: the optimum meets them all with multipliers of zero. To test how an agent keeps "
+    "limits, tighten them."
+)
 _NUDGE = 1e-4  # of a numerical derivative
 
 
-def exact_evaluation(scenario: Scenario, scorer: Scorer, exact: ExactMetrics) -> Evaluation:
-    """Set exact metrics beside the optimum."""
+def exact_evaluation(scenario: Scenario, scorer: Scorer, exact: ExactMetrics, played: PlayedSlots) -> Evaluation:
+    """Set exact metrics beside the optimum. `played` are some slots of the policy, for advice."""
     result = _beside_optimum(scenario, scorer, exact.metrics)
     if reference := scorer.usable_reference:
         result = dataclasses.replace(
             result, score=reference.score(exact.metrics), strict_score=exact_strict_score(reference, exact.metrics)
         )
-        result = _with_gap(result, reference, exact.metrics)
+        costs = exact.metrics.costs(scenario)
+        result = _with_gap(result, reference, Sampled(costs, np.zeros_like(costs)), played)
     return _with_notes(scenario, scorer, result, exact.notes)
 
 
@@ -52,16 +59,18 @@ def sampled_evaluation(scenario: Scenario, scorer: Scorer, estimate: PolicyMeans
         if estimate.settled:
             result = _with_sampled_score(result, reference, estimate)
             result = _with_sampled_strict_score(result, reference, estimate)
-            result = _with_gap(result, reference, estimate)
+            result = _with_gap(result, reference, corrected_costs(reference, estimate), estimate.played)
     return _with_notes(scenario, scorer, result, notes)
 
 
-def _with_gap(result: Evaluation, reference: ScoreReference, means: Metrics | PolicyMeans) -> Evaluation:
+def _with_gap(
+    result: Evaluation, reference: ScoreReference, costs: Sampled[Floats], played: PlayedSlots | None
+) -> Evaluation:
     if result.score is None or result.strict_score is None:
         return result
-    result = dataclasses.replace(result, gap=gap_of(reference, result.score, result.strict_score, means))
-    advice = advice_on(result, reference.task.scenario, reference.multipliers, AgentFacts())
-    return dataclasses.replace(result, advice=advice) if advice else result
+    gap = gap_of(reference, result.score, result.strict_score, costs.value)
+    advice = advice_on_levels(result, reference, played, costs) if played and sum(gap) > LEAST_GAIN else ()
+    return dataclasses.replace(result, gap=gap, advice=advice)
 
 
 def _beside_optimum(scenario: Scenario, scorer: Scorer, metrics: Metrics, optimum: Metrics | None = None) -> Evaluation:
@@ -162,7 +171,9 @@ def _with_notes(scenario: Scenario, scorer: Scorer, result: Evaluation, first_no
         )
     if result.score is not None and result.strict_score is None:
         reason = scorer.reference and scorer.reference.why_no_strict_score
-        notes.append(f"No strict score: {reason}." if reason else NO_PRICE_NOTE)
+        notes.append(f"No strict score: {reason or NO_PRICE}.")
+    if scenario.constrained and scorer.reference and not scorer.reference.multipliers.any():
+        notes.append(NO_LIMIT_BINDS_NOTE)
     if scorer.why_no_score:
         notes.append(f"No score: {scorer.why_no_score}.")
     return dataclasses.replace(result, notes=tuple(notes))

@@ -20,6 +20,7 @@ from solvers.policies.conversion import USE_A_SCORECARD
 from solvers.scoring.env_adapters import adapt_env
 from solvers.scoring.env_loan import preserved_env_state
 from solvers.scoring.layers import WrapperStack, wrapper_stack
+from solvers.scoring.level_shifts import TRIED_SLOTS, PlayedSlots
 from solvers.scoring.policy_types import Call, Recording
 from solvers.scoring.restarts import Restarts
 from solvers.scoring.rollout_statistics import RolloutStatistics
@@ -87,6 +88,7 @@ def sample_independent_slots(
             means.add(rows)
             if done == 0:
                 groups = np.zeros((min(_GROUPS, wanted), rows.shape[1]))
+                played = PlayedSlots(channel.gains[:TRIED_SLOTS].copy(), np.array(levels[:TRIED_SLOTS]))
             group_of_slot = (done + np.arange(len(rows))) % len(groups)
             np.add.at(groups, group_of_slot, rows)
             done += len(rows)
@@ -97,7 +99,7 @@ def sample_independent_slots(
         errors = Errors.of(groups, task.scenario)
         if errors is not None:  # single slots give each mean's own error better than groups do
             errors = errors._replace(half_widths=half_widths, degrees_of_freedom=done - 1)
-        estimate = PolicyMeans(values, done, histogram.fifth_percentile, unproved, gap / done, errors)
+        estimate = PolicyMeans(values, done, histogram.fifth_percentile, unproved, gap / done, errors, played=played)
         wanted = samples or _slots_wanted(estimate, scorer)
     return estimate
 

@@ -38,6 +38,15 @@ class Gap(NamedTuple):
     """Σ ρ·max(0, −cost) / span: it pays for more than the limits ask."""
 
 
+def miss_text(share: float) -> str:
+    """A miss as a percentage, which never shows as 0 if it is more. A user who never sends has an endless delay."""
+    if share == np.inf:
+        return "endless"
+    if 0 < share < 0.001:
+        return "<0.1%"
+    return f"{share:.1%}" if 0 < share < 1 else f"{share:.0%}"
+
+
 class Miss(NamedTuple):
     """By how much one user misses one limit."""
 
@@ -49,8 +58,8 @@ class Miss(NamedTuple):
 
     @property
     def percentage(self) -> str:
-        """`share` as text. A small miss never shows as 0."""
-        return "<0.1%" if self.share < 0.001 else f"{self.share:.1%}"
+        """`share` as text."""
+        return miss_text(self.share)
 
     def __str__(self) -> str:
         quantity = "rate" if self.limit == "minimum rate" else "delay"
@@ -174,7 +183,7 @@ class Evaluation(ObjectiveFields, InUsersUnits):
     gap: Gap | None = None
     """Where the policy loses against a strict score of 1. It is `None` where there is no strict score."""
     advice: tuple[str, ...] = ()
-    """At most three sentences on what to change, the largest cause first. The optimum gets none."""
+    """What to change for a higher strict score. The optimum gets none."""
     discounted_return: float | None = None
     """The paper's criterion, as `Solution` has it: `objective_value` / (1−λ). With queues it is `None`."""
 

@@ -17,6 +17,7 @@ from massive_mimo_env.simulation.recording import Slots
 from solvers.optimum.method import horizon_of
 from solvers.optimum.score_reference import Regrets, Scorer
 from solvers.scoring.estimates import sampled_evaluation
+from solvers.scoring.level_shifts import TRIED_SLOTS, PlayedSlots
 from solvers.scoring.result import Evaluation
 from solvers.scoring.sums import Errors, PolicyMeans, SlotSums
 from solvers.utils import settling
@@ -73,6 +74,8 @@ class RolloutStatistics:
         self._histograms: dict[int, RateHistogram] = defaultdict(RateHistogram)  # by phase
         self._unproved = 0
         self._gap = 0.0
+        self._played: list[PlayedSlots] = []
+        self._played_every = 1
 
     def add(self, slots: Slots | None, copy: int | None = None) -> None:
         """Add slots. `copy` numbers the copy of the policy that ran them, if its state outlasts episodes."""
@@ -98,7 +101,19 @@ class RolloutStatistics:
         self._began_full.update(slots.episodes[(slots.ages == 0) & metrics.queues.any(axis=1)].tolist())
         for phase in np.unique(phases).tolist():
             self._histograms[phase].add(metrics.rates[phases == phase], weights[phases == phase])
+        self._keep_for_advice(slots, order)
         self.slots += len(rows)
+
+    def _keep_for_advice(self, slots: Slots, order: Ints) -> None:
+        """Keep slots at even steps through the whole run. Whenever there are too many, the step doubles."""
+        kept = order[-self.slots % self._played_every :: self._played_every]
+        self._played.append(PlayedSlots(slots.gains[kept], slots.levels[kept]))
+        while (self.slots + len(order)) // self._played_every > 2 * TRIED_SLOTS:
+            self._played = [PlayedSlots._make(column[::2].copy() for column in self._all_played())]
+            self._played_every *= 2
+
+    def _all_played(self) -> PlayedSlots:
+        return PlayedSlots._make(map(np.concatenate, zip(*self._played, strict=True)))
 
     def absorb(self, other: "RolloutStatistics", copy: int | None = None) -> None:
         """Add all that another holds. `copy` is as in `add`."""
@@ -111,6 +126,7 @@ class RolloutStatistics:
         self._began_full |= other._began_full
         self._unproved += other._unproved
         self._gap += other._gap
+        self._played += other._played
         self.slots += other.slots
 
     def _regrets(self, slots: Slots) -> Regrets:
@@ -201,12 +217,13 @@ class RolloutStatistics:
             if phase >= warm_up.phases:
                 histogram.counts += each.counts
         gap = self._gap / self.slots
+        played = self._all_played() if self.horizon.discount == 1 else None  # otherwise slots have unequal weights
         estimate = PolicyMeans(
-            means, self.slots, histogram.fifth_percentile, self._unproved, gap, settled=warm_up.settled
+            means, self.slots, histogram.fifth_percentile, self._unproved, gap, settled=warm_up.settled, played=played
         )
         if weights.sum() < settling.fewest_slots(scenario) or self.why_no_interval or not warm_up.settled:
             return estimate
-        return estimate._replace(errors=Errors.of(units, scenario))
+        return estimate._replace(errors=Errors.of(units, scenario, are_copies=bool(self._copy_of_episode)))
 
     def result(self, reason: str) -> Evaluation:
         """The evaluation. `reason` ends the sentence that says why it was sampled."""

@@ -18,14 +18,11 @@ from scipy.special import stdtrit
 from massive_mimo_env import Scenario
 from massive_mimo_env.inputs.arrays import Floats
 from massive_mimo_env.simulation.metrics import Metrics
-from solvers.optimum.score_reference import ScoreReference, miss_prices, penalty_slopes
-from solvers.optimum.solution import RATE_TOLERANCE
+from solvers.optimum.score_reference import ScoreReference, miss_prices, misses_without_price, penalty_slopes
 from solvers.scoring.result import Gap
 from solvers.scoring.sums import PolicyMeans
 from solvers.utils.sampling import Sampled
 
-NO_PRICE_NOTE = "No strict score: a limit is missed, and none of its kind binds at the optimum, so a miss has no price."
-prices = miss_prices  # its name in release 1.3.0
 _BIAS_LEFT = 0.28  # the most by which a corrected |c_i| is off on average, in standard errors, under normal noise
 _FEWEST_FOR_REGRESSION = 19  # degrees of freedom
 
@@ -44,8 +41,7 @@ def exact_strict_score(reference: ScoreReference, metrics: Metrics) -> float | N
     """The strict score of exact metrics, or `None` if they miss a limit that has no price."""
     scenario = reference.task.scenario
     costs = metrics.costs(scenario)
-    price = miss_prices(scenario, reference.multipliers)
-    if _misses_without_price(scenario, price, costs):
+    if misses_without_price(scenario, reference.multipliers, costs):
         return None
     penalty = penalty_slopes(scenario, reference.multipliers, costs) @ costs
     return reference.score(metrics) - float(penalty) / reference.span
@@ -58,7 +54,7 @@ def sampled_strict_score(reference: ScoreReference, estimate: PolicyMeans) -> Sa
     costs = _controlled_costs(reference, estimate)
     price = miss_prices(scenario, reference.multipliers)
     half_widths = np.linalg.norm(costs.by_unit, axis=0)
-    if _misses_without_price(scenario, price, costs.values - half_widths):
+    if misses_without_price(scenario, reference.multipliers, costs.values - half_widths):
         return None
 
     standard_errors = half_widths / stdtrit(errors.degrees_of_freedom, 0.975) if errors else half_widths
@@ -79,18 +75,20 @@ def sampled_strict_score(reference: ScoreReference, estimate: PolicyMeans) -> Sa
     return Sampled(value, math.hypot(half_width, (1 - value) * reference.span_error) + reference.tolerance)
 
 
-def gap_of(reference: ScoreReference, score: float, strict_score: float, means: Metrics | PolicyMeans) -> Gap:
+def corrected_costs(reference: ScoreReference, estimate: PolicyMeans) -> Sampled[Floats]:
+    """The mean costs behind a sampled strict score, with their errors."""
+    costs = _controlled_costs(reference, estimate)
+    noise = np.inf if estimate.errors is None else np.linalg.norm(costs.by_unit, axis=0)
+    return Sampled(costs.values, np.hypot(noise, costs.control_error))
+
+
+def gap_of(reference: ScoreReference, score: float, strict_score: float, costs: Floats) -> Gap:
     """The parts of 1 − `strict_score`. From a sample, the last two share the penalty after its bias is taken out."""
     scenario = reference.task.scenario
-    costs = means.costs(scenario) if isinstance(means, Metrics) else _controlled_costs(reference, means).values
     penalties = penalty_slopes(scenario, reference.multipliers, costs) * costs
     missed_share = float(penalties[costs > 0].sum() / penalties.sum()) if penalties.any() else 0.0
     penalty = score - strict_score
     return Gap(choices=1 - score, missed=missed_share * penalty, spare=(1 - missed_share) * penalty)
-
-
-def _misses_without_price(scenario: Scenario, price: Floats, costs: Floats) -> bool:
-    return bool(((costs > RATE_TOLERANCE * scenario.cost_scales) & (price == 0)).any())
 
 
 def _controlled_costs(reference: ScoreReference, estimate: PolicyMeans) -> _Costs:

@@ -7,29 +7,29 @@ from typing import Any
 
 import numpy as np
 
+from massive_mimo_env.state import joined
 from massive_mimo_env.targets import Target, as_task
 from solvers.optimum.dispatch import exact_method_for, why_not_exact
 from solvers.optimum.method import horizon_of
 from solvers.optimum.score_reference import Scorer
-from solvers.policies.adapters import PolicyAdapter, PolicyType, StepContext
-from solvers.policies.base import ConstantPolicy
+from solvers.policies.adapters import PolicyAdapter, PolicyType
+from solvers.policies.base import Policy
 from solvers.policies.conversion import PolicyLike
 from solvers.scoring import monte_carlo, policy_types
-from solvers.scoring.advice import AgentFacts, advice_on, least_cause
+from solvers.scoring.advice import TrainingRecord, advice_with_training
 from solvers.scoring.estimates import exact_evaluation, sampled_evaluation
 from solvers.scoring.layers import WrapperStack, wrapper_stack
+from solvers.scoring.level_shifts import TRIED_SLOTS, PlayedSlots
 from solvers.scoring.placement import Placement
 from solvers.scoring.policy_types import Findings
 from solvers.scoring.restarts import Restarts
 from solvers.scoring.result import Evaluation
 from solvers.scoring.rollout_statistics import RolloutStatistics
 from solvers.user_code.seeding import seeded_globals
-from solvers.utils.sampling import some_observations
+from solvers.utils.sampling import TUNING, sample_slots, stream
 from solvers.utils.size import summed_states
 
 _PROBED_ENVS = 8
-_TRIED_OBSERVATIONS = 64
-_TRIED_ALONE = 16
 _MOST_STATES_ONE_AT_A_TIME = 2**18
 _ONE_AT_A_TIME_NOTE = (
     "The policy was asked about one observation at a time, since its answers in a batch could not be shown to be "
@@ -111,29 +111,21 @@ class Trial:
         notes = [*result.notes, *self._notes]
         if findings.one_at_a_time:
             notes.append(_ONE_AT_A_TIME_NOTE)
-        return dataclasses.replace(result, notes=tuple(notes), advice=self._advice(result, findings, scorer))
+        return dataclasses.replace(result, notes=tuple(notes), advice=self._advice(result, scorer))
 
-    def _advice(self, result: Evaluation, findings: Findings, scorer: Scorer) -> tuple[str, ...]:
-        """The result's advice, with what the agent itself shows."""
-        if scorer.reference is None or result.gap is None or sum(result.gap) <= least_cause(result):
+    def _advice(self, result: Evaluation, scorer: Scorer) -> tuple[str, ...]:
+        if scorer.reference is None or self._runs_users_env:
             return result.advice
-        may_be_constant = result.gap.choices > 1 - least_cause(result)
-        agent = self.adapter.models[0] if self.adapter.models else getattr(self._policy, "inner", self._policy)
-        facts = AgentFacts.of(agent, may_be_constant and self._ignores_observation(findings))
-        if facts.discount is facts.multipliers is None and not facts.ignores_observation:
-            return result.advice
-        return advice_on(result, self._task.scenario, scorer.reference.multipliers, facts)
+        return advice_with_training(result, scorer.reference, TrainingRecord.of(self.adapter, self._task))
 
-    def _ignores_observation(self, findings: Findings) -> bool:
-        if isinstance(self._policy, ConstantPolicy):
-            return True
-        if self._runs_users_env or findings.policy_type is not PolicyType.DETERMINISTIC:
-            return False
-        rng = np.random.default_rng(self._seed)
-        count = _TRIED_ALONE if findings.one_at_a_time else _TRIED_OBSERVATIONS
-        context = StepContext(True, rng, starts=np.ones(count, dtype=bool))
-        levels = np.asarray(self.restarts.adapter.act(some_observations(self._task, count, rng), context))
-        return bool((levels == levels[0]).all())
+    def _some_slots_of(self, policy: Policy) -> PlayedSlots:
+        """Slots for advice, where an exact result has played none. Any queues have random lengths."""
+        scenario = self._task.scenario
+        rng = stream(self._seed, TUNING)
+        channel, *_ = sample_slots(self._task, TRIED_SLOTS, rng)
+        queues = rng.integers(scenario.buffer_packets + 1, size=(len(channel.observations), scenario.queues))
+        levels = policy.act(joined(channel.observations, queues), None if self._greedy else rng)
+        return PlayedSlots(channel.gains, np.asarray(levels))
 
     def _examined(self) -> Findings:
         if self._findings is None and self._runs_users_env:
@@ -187,7 +179,8 @@ class Trial:
         if why_sampled is None:
             method = exact_method_for(task)
             if method.can_evaluate(task.scenario, policy, self._greedy):
-                return exact_evaluation(task.scenario, scorer, method.evaluate(task.scenario, policy, self._greedy))
+                exact = method.evaluate(task.scenario, policy, self._greedy)
+                return exact_evaluation(task.scenario, scorer, exact, self._some_slots_of(policy))
             why_sampled = "the policy draws among too many joint actions to add them up"
         has_memory = findings.policy_type is PolicyType.STATEFUL
         if not has_memory and not task.traffic.has_queues:

@@ -51,7 +51,7 @@ def check_wrappers(stack: WrapperStack, adapter: PolicyAdapter, own: Spaces, gre
         if lacks_masks and trained.env is None and stored_scenario(model) is None:  # our recipes use no masks
             raise ValueError(
                 "The model takes action masks, and this env has none. Pass an env with the action_masks of its "
-                "training or, if it had none, pass the function lambda seen: model.predict(seen, deterministic=True)[0]."
+                "training or, if it had none, the function lambda seen: model.predict(seen, deterministic=True)[0]."
             )
         masked = lacks_masks and trained.masks
         if masked or missing:
@@ -59,7 +59,7 @@ def check_wrappers(stack: WrapperStack, adapter: PolicyAdapter, own: Spaces, gre
             if not (can_be_tried and _acts_the_same(model)):
                 names = ", ".join([*missing, *["action masks"] * masked])
                 raise ValueError(
-                    f"The model is trained behind {names}, which this env lacks, so its score could be wrong. {_PASS_IT}"
+                    f"The model is trained behind {names}, which this env lacks, so its score may be wrong. {_PASS_IT}"
                 )
         if trained.env is None and not stack.unknown:
             notes += _assumed_encodings(model, stack, own)

@@ -148,11 +148,18 @@ def _highest_power_mw(result: Evaluation) -> float:
 
 
 def ratio_over_drops(numerators: Floats, denominators: Floats) -> Share:
-    """A ratio of two means. One drop may outweigh the rest, so its error comes from leaving out one at a time."""
+    """A ratio of two means, with the larger of two errors.
+
+    One drop may outweigh the rest. Leaving out one drop at a time shows that only if the heavy drop happens to differ
+    from the others. So the second error takes the spread of the drops' own ratios, and weighs it as the ratio does.
+    """
     others = len(numerators) - 1
-    log_ratios = np.log((numerators.sum() - numerators) / (denominators.sum() - denominators))
-    error = stdtrit(others, 0.975) * math.sqrt(others * log_ratios.var())
-    return _with_log_error(float(numerators.mean() / denominators.mean()), float(error))
+    without_one = np.log((numerators.sum() - numerators) / (denominators.sum() - denominators))
+    jackknife_error = math.sqrt(others * without_one.var())
+    weights = denominators / denominators.sum()
+    weighted_error = np.log(numerators / denominators).std(ddof=1) * np.linalg.norm(weights)
+    half_width = stdtrit(others, 0.975) * max(jackknife_error, float(weighted_error))
+    return _with_log_error(float(numerators.mean() / denominators.mean()), float(half_width))
 
 
 def _with_log_error(ratio: float, half_width: float) -> Share:

@@ -72,7 +72,7 @@ class LiveJob(Job):
         return Finished(with_inputs(self, run), {})
 
     def _with_what_was_told(self, run: Run, method: Method, make_env: LiveEnvFactory) -> Run:
-        """A user's policy has learned whatever it knows beforehand, so it counts as pretrained."""
+        """The row, with the marks and the assumptions of its method."""
         if isinstance(method, Recipe):
             settings = method.on_one_env().to_dict()
             is_given, assumptions = method.is_given_multipliers, method.assumptions(self.task)
@@ -86,7 +86,7 @@ class LiveJob(Job):
             run,
             given_multipliers=make_env.gave_multipliers,
             start_multipliers=make_env.usage.start_multipliers,
-            pretrained=self.is_reference or bool(stated(method, "pretrained")),
+            pretrained=run.pretrained or bool(stated(method, "pretrained")),
             settings={"steps": self.slots},
         )
 
@@ -102,7 +102,7 @@ def _run_of(key: Key, result: LiveResult) -> Run:
         score=None,
         objective_value=float(means.objective),
         mean_power_mw=float(means.power_mw) / scenario.users,
-        further={"live_score": result.live_score},
+        further={} if result.live_score is None else {"live_score": result.live_score},
     )
     curves = {name: [float(f"{value:.4g}") for value in getattr(result, name)] for name in CURVES}
     return Run(
@@ -115,6 +115,7 @@ def _run_of(key: Key, result: LiveResult) -> Run:
         objective=scenario.objective,
         notes=result.notes,
         live_curves=curves,
+        pretrained=result.pretrained,
     )
 
 

@@ -13,6 +13,7 @@ from solvers.reports.statistics import Summary, estimate_text
 from solvers.reports.table import Table, markdown, markdown_table, plain_markdown, write_csv
 from solvers.reports.task_tables import PAPER_LEGEND, TaskTables, ranked, steps_text
 from solvers.reports.variants import write_variants
+from solvers.scoring.estimates import NO_LIMIT_BINDS_NOTE
 from solvers.study.folder import MAP_PICTURE, OPENING, REPORT_FILES, Folder, read_runs
 from solvers.study.plan import planned
 
@@ -39,7 +40,7 @@ COLUMNS = (
 """The headings that release 1.0.0 had. `Report.columns` gives those of a task."""
 NO_TRACK = "not stated"
 _FIRST_REFERENCES = (*OPTIMA, "adp", "best-constant", "full-power", "random")
-_LEGENDS = {"95% interval": "[bootstrap 95% interval]", "range": "(range, with fewer than five seeds)"}
+_LEGENDS = {"95% interval": "[95% interval]", "range": "(range, with fewer than five seeds)"}
 
 
 class Report:
@@ -224,7 +225,7 @@ class Report:
 
 def _needs_its_notes(run: Run) -> bool:
     """Whether a row would mislead without its notes."""
-    if run.skipped is not None or run.changed_fields or run.start_multipliers:
+    if run.skipped is not None or run.changed_fields or run.start_multipliers or NO_LIMIT_BINDS_NOTE in run.notes:
         return True
     has_other_scale = run.result.strict_score is None or run.can_pass_one or run.cannot_reach_one
     return has_other_scale or (run.is_of_function and (run.steps or 0) > run.settings["steps"])
