@@ -19,7 +19,7 @@ project = "massive-mimo-env"
 release = massive_mimo_env.__version__
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 root_doc = "README"
-include_patterns = ["README.md", "CONTRIBUTING.md", "docs/**.md", "notebooks/*.ipynb"]
+include_patterns = ["README.md", "CONTRIBUTING.md", "CHANGELOG.md", "docs/**.md", "notebooks/*.ipynb"]
 exclude_patterns = [".venv", ".git", "build", "results"]
 
 myst_enable_extensions = ["dollarmath"]
@@ -48,7 +48,6 @@ CONTENTS = {
     "Publish a result": "benchmark live leaderboard paper",
     "Bring your own network": "site ray-tracers recorded",
     "Reference": "env model objectives queues networks traffic solvers performance files api glossary architecture",
-    "Upgrading": "upgrading",
 }
 TASK_PAGES = [path.stem for path in sorted((ROOT / "docs" / "tasks").glob("*.md"))]
 API = {
@@ -76,7 +75,7 @@ def _add_directives(app: Sphinx, page: str, source: list[str]) -> None:
         source[0] += _toctree(
             [f"notebooks/{path.stem}" for path in sorted(ROOT.glob("notebooks/*.ipynb"))], "Notebooks"
         )
-        source[0] += _toctree(["CONTRIBUTING"], "Development")
+        source[0] += _toctree(["CHANGELOG", "CONTRIBUTING"], "Development")
     elif page == "docs/tasks":
         source[0] += _toctree(
             [f"tasks/{name}" for name in sorted(TASK_PAGES, key=lambda name: source[0].index(f"tasks/{name}.md"))]

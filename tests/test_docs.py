@@ -24,7 +24,7 @@ from solvers.study import Report, Study, run_study
 from solvers.study.folder import Folder
 from solvers.study.plan import planned
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md")), ROOT / "CONTRIBUTING.md"]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md")), ROOT / "CONTRIBUTING.md", ROOT / "CHANGELOG.md"]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 LEADERBOARDS = sorted((ROOT / "benchmarks" / "leaderboard").glob("*.toml"))
 STEPS = "2048"

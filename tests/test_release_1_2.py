@@ -65,7 +65,9 @@ def test_a_pickled_bracket_opens_whole_and_its_policy_acts_as_it_did():
 def test_a_policy_whose_state_outlasts_episodes_scores_as_it_did():
     scenario = Scenario(cells=3, roaming=True, min_rate=10)
     policy = solvers.drift_plus_penalty_policy(scenario, warm_up=1000)
-    assert_as_stored("drift-plus-penalty", solvers.evaluate(scenario, policy, samples=2000))
+    result = solvers.evaluate(scenario, policy, samples=2000)
+    assert_as_stored("drift-plus-penalty", result, set(SCORES["drift-plus-penalty"]) - {"score_interval"})
+    assert np.ptp(result.score_interval) > np.ptp(SCORES["drift-plus-penalty"]["score_interval"])  # it was too narrow
 
 
 @pytest.mark.slow

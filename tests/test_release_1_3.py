@@ -60,9 +60,9 @@ def test_a_benchmark_resumes_and_keeps_its_scores(tmp_path):
     run_benchmark(f"{folder.parent / 'mine.py'}:learn", folder, seeds=2)
     assert stored_runs(folder) == before
     rows = {row["policy"]: row for row in read_csv(folder / "ranking.csv")}
-    for old in read_csv(RELEASE / "benchmark" / "ranking.csv"):
-        changed = {name for name, value in old.items() if rows[old["policy"]][name] != value}
-        assert changed <= {"place"} or old["policy"] == "open-loop"
+    # The other rows are the package's own, and not the user's. They are run again whenever their method changes.
+    (old,) = (row for row in read_csv(RELEASE / "benchmark" / "ranking.csv") if row["stored"] == "False")
+    assert {name for name, value in old.items() if rows["learn"][name] != value} <= {"place"}
 
 
 def test_a_benchmarks_folder_is_ranked():

@@ -12,7 +12,7 @@ from massive_mimo_env.gain_maps import columns as map_columns
 from massive_mimo_env.gain_maps.advice import MapError, Option, Spelling, as_keyword
 from massive_mimo_env.gain_maps.cells import MapTable, number_of
 from massive_mimo_env.gain_maps.tables import read_table, table_of_array
-from massive_mimo_env.gain_maps.values import find_markers, find_summary_row
+from massive_mimo_env.gain_maps.values import Markers, find_markers, find_summary_row
 from massive_mimo_env.inputs import checks, limits
 from massive_mimo_env.inputs.arrays import Floats
 from massive_mimo_env.inputs.files import PathLike
@@ -155,9 +155,13 @@ class _Reader:
         map_columns.require_row_per_position(table, stations or list(kinds))
         _refuse_numbered_stations(table, stations)
         self._refuse_summary_rows(table, stations)
-        self._refuse_markers(table, stations)
+        markers = self._markers_in(table, stations)
+        if markers.apart:
+            raise self._about_markers(table, stations, markers.apart, "far from the other values")
         self._leave_out(table, kinds, stations)
         gains = self.checked_gains(table, stations)
+        if markers.floor is not None:  # only now, since a wrong unit piles values up too
+            raise self._about_markers(table, stations, [markers.floor], "far more often than the values next to it")
         heard = gains.max(axis=1) > -np.inf
         return Survey(gains[heard], [table.label(column) for column in stations], int((~heard).sum()))
 
@@ -211,17 +215,13 @@ class _Reader:
                 "remove all such rows."
             )
 
-    def _refuse_markers(self, table: MapTable, stations: list[int]) -> None:
+    def _markers_in(self, table: MapTable, stations: list[int]) -> Markers:
         if self._trusts_numbers:
-            return
+            return Markers([], None)
         values = table.values[:, stations]
         gains = self._in_db(values)
         heard = np.isfinite(values) & (gains != -np.inf)
-        markers = find_markers(values[heard], gains[heard])
-        if markers.apart:
-            raise self._about_markers(table, stations, markers.apart, "far from the other values")
-        if markers.floor is not None:
-            raise self._about_markers(table, stations, [markers.floor], "far more often than the values next to it")
+        return find_markers(values[heard], gains[heard])
 
     def _about_markers(self, table: MapTable, stations: list[int], markers: list[float], remark: str) -> MapError:
         cells = np.argwhere(table.values[:, stations] == markers[0])

@@ -37,7 +37,7 @@ def single(rng, changes):
 def vector(rng, changes):
     envs = gym.make_vec(ID, STEPS, **changes)
     envs.reset(seed=0)
-    _, rewards, _, _, info = envs.step(rng.integers(envs.action_space.nvec))
+    _, rewards, _, _, info = envs.step(rng.integers(envs.action_space.high + 1))
     return rewards - info[envs.massive_mimo_task.objective.info_key], info["rates"]
 
 
@@ -64,7 +64,7 @@ def test_a_perfect_learner_of_the_default_reward_is_optimal(changes, shared_opti
 
 
 def test_with_queues_the_delays_have_their_prices_too():
-    env = gym.make(QUEUE_ID, link_states=2, buffer_packets=7, power_levels=8, min_rate=7.6, multipliers="optimal")
+    env = gym.make(QUEUE_ID, link_states=2, buffer_packets=7, min_rate=7.6, max_delay_slots=1.5, multipliers="optimal")
     optimal = solvers.solve(env).multipliers
     env.reset(seed=0)
     for _ in range(5):

@@ -86,10 +86,10 @@ def test_of_many_arrays_the_largest_are_listed_and_the_rest_counted(tmp_path):
 
 def test_samples_that_are_empty_or_have_underflowed_are_named():
     signal, interference, noise = made_up(samples=40)
-    with pytest.warns(UserWarning, match="samples 34 to 39"):
+    with pytest.raises(ValueError, match="samples 34 to 39"):
         RecordedGains(np.where(np.arange(40)[:, None] < 34, signal, 0), interference, noise)
     signal[7, 1] = 1e-9
-    with pytest.warns(UserWarning, match="underflowed in samples 7 .*float16"):
+    with pytest.raises(ValueError, match=r"underflowed in samples 7 .*float16"):
         RecordedGains(signal.astype(np.float16), interference, noise)
 
 
@@ -97,7 +97,7 @@ def test_samples_that_are_empty_or_have_underflowed_are_named():
 def test_a_signal_that_is_counted_twice_is_named(diagonal):
     signal, interference, noise = made_up()
     interference[:, range(3), range(3)] = diagonal(signal)
-    with pytest.warns(UserWarning, match="diagonal"):
+    with pytest.raises(ValueError, match="diagonal"):
         RecordedGains(signal, interference, noise)
 
 
@@ -106,3 +106,53 @@ def test_few_samples_get_a_notice():
         return Scenario(recorded_gains=RecordedGains(*made_up(samples)), recorded_part="test").samples_notes
 
     assert "So few samples" in notes(16)[-1] and len(notes(200)) == 1
+
+
+NAMES = {"signal": "s[sample, user]", "interference": "i[sample, receiver, transmitter]", "noise": 1}
+
+
+def test_a_virtual_dataset_is_read_only_while_its_source_is_there(tmp_path):
+    signal, interference, _ = made_up()
+    with h5py.File(tmp_path / "part.h5", "w") as file:
+        file["values"] = interference
+    layout = h5py.VirtualLayout(interference.shape, float)
+    layout[:] = h5py.VirtualSource("part.h5", "values", interference.shape)
+    with h5py.File(tmp_path / "all.h5", "w") as file:
+        file["s"] = signal
+        file.create_virtual_dataset("i", layout)
+    assert read_recorded_gains(tmp_path / "all.h5", **NAMES) == RecordedGains(signal, interference)
+    h5py.File(tmp_path / "part.h5", "w").close()
+    with pytest.raises(ValueError, match="has no such dataset"):
+        read_recorded_gains(tmp_path / "all.h5", **NAMES)
+    (tmp_path / "part.h5").unlink()
+    with pytest.raises(ValueError, match=r"part\.h5, which is missing: put that file back\.$"):
+        read_recorded_gains(tmp_path / "all.h5", **NAMES)
+
+
+def test_integers_that_netcdf_has_packed_are_unpacked(tmp_path):
+    packed = np.arange(1, 13, dtype=np.int16).reshape(4, 3)
+    interference = made_up(samples=4)[1]
+    with h5py.File(tmp_path / "packed.nc", "w") as file:
+        file["s"], file["i"] = packed, interference
+        file["s"].attrs.update(scale_factor=[0.001], add_offset=[2.0], _FillValue=np.int16([-32767]))
+    assert read_recorded_gains(tmp_path / "packed.nc", **NAMES) == RecordedGains(0.001 * packed + 2, interference)
+    with h5py.File(tmp_path / "packed.nc", "r+") as file:
+        file["s"][2, 1] = -32767
+    with pytest.raises(ValueError, match=r"sample 2, user 1 .* is missing"):
+        read_recorded_gains(tmp_path / "packed.nc", **NAMES)
+
+
+@pytest.mark.parametrize("kind", ["soft", "external", "hard"])
+def test_a_link_is_read_as_its_target(kind, tmp_path):
+    signal, interference, _ = made_up()
+    with h5py.File(tmp_path / "other.h5", "w") as file:
+        file["values"] = signal
+    with h5py.File(tmp_path / "links.h5", "w") as file:
+        file["a/first"], file["i"] = signal, interference
+        file["a/circle"] = h5py.SoftLink("/")
+        file["broken"] = h5py.ExternalLink("gone.h5", "values")
+        links = {"soft": h5py.SoftLink("/a/first"), "external": h5py.ExternalLink("other.h5", "values")}
+        file["s"] = links.get(kind, file["a/first"])
+    assert read_recorded_gains(tmp_path / "links.h5", **NAMES) == RecordedGains(signal, interference)
+    with pytest.raises(ValueError, match="a link whose target is missing"):
+        read_recorded_gains(tmp_path / "links.h5", **NAMES | {"signal": "broken[sample, user]"})

@@ -173,10 +173,10 @@ def test_wrong_values_are_refused(arrays, message):
         RecordedGains(*arrays)
 
 
-def test_likely_mistakes_get_a_warning():
-    with pytest.warns(UserWarning, match="diagonal"):
+def test_likely_mistakes_are_refused():
+    with pytest.raises(ValueError, match="diagonal"):
         RecordedGains(ARRAYS[1].diagonal(axis1=1, axis2=2), ARRAYS[1])
-    with pytest.warns(UserWarning, match="below the noise"):
+    with pytest.raises(ValueError, match="below the noise"):
         Scenario(recorded_gains=RecordedGains(1e-10 * ARRAYS[0], 1e-10 * ARRAYS[1]))
 
 

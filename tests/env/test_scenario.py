@@ -33,7 +33,7 @@ def test_lists_tuples_arrays_and_numpy_scalars_make_the_same_frozen_scenario():
 @pytest.mark.parametrize("name", FIELDS)
 @pytest.mark.parametrize("value", [float("nan"), float("inf"), True, np.True_, "3", 1j, -1e9, {}])
 def test_every_field_refuses_nonsense_by_name(name, value):
-    if name in ("roaming", "wrap_around", "power_off") and isinstance(value, bool | np.bool_):
+    if name in ("roaming", "wrap_around", "power_off", "allow_unusual") and isinstance(value, bool | np.bool_):
         value = 1
     if name == "gain_map" and isinstance(value, str):  # it would be a path
         value = [value]

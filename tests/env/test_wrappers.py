@@ -83,7 +83,10 @@ def test_the_default_scalar_cost_keeps_the_optimum_and_the_plain_mean_does_not()
     _, reward, *_, info = env.step([3, 4])
     assert (reward, info["cost"]) == (info["energy_efficiency"], pytest.approx(env.weights @ (9.5 - info["rates"])))
     with pytest.raises(ValueError, match="no positive weights"):
-        ScalarCost(gym.make(ID, antennas=64, multipliers=0))
+        ScalarCost(gym.make(ID, min_rate=0))
+    changed = gym.make(ID, antennas=64, min_rate=8.5, multipliers=0)
+    optimal = solvers.solve(changed).multipliers
+    assert ScalarCost(changed).weights == pytest.approx(optimal / optimal.sum())
 
 
 def test_a_padded_reset_info_has_a_steps_keys_and_no_figures():

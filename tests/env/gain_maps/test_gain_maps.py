@@ -233,13 +233,13 @@ TWO_BY_TWO = np.array([[[-92, -97], [-110, -115]], [[-112, -108], [-95, -99]]])
 
 
 @pytest.mark.slow
-def test_gains_give_their_size_and_odd_ones_warn():
+def test_gains_give_their_size_and_odd_ones_are_refused():
     scenario = Scenario(gains_db=TWO_BY_TWO, link_states=2, power_levels=8)
     assert solvers.solve(scenario).energy_efficiency == pytest.approx(2.813, abs=5e-4)
     assert gym.make(ID, gains_db=TWO_BY_TWO, min_rate=0).action_space.shape == (4,)
-    with pytest.warns(UserWarning, match=r"3 of 4 users are stronger.*np.transpose\(gains_db, \(2, 1, 0\)\)"):
+    with pytest.raises(ValueError, match=r"3 of 4 users are stronger.*np.transpose\(gains_db, \(2, 1, 0\)\)"):
         Scenario(gains_db=TWO_BY_TWO.T)
-    with pytest.warns(UserWarning, match="SNR of 126 dB.*over the noise already"):
+    with pytest.raises(ValueError, match=r"SNR of 126 dB.*over the noise already"):
         Scenario(gains_db=TWO_BY_TWO + 101)
     assert Scenario(gains_db=TWO_BY_TWO + 101, noise_dbm=0).users == 4
     for keywords in (
@@ -251,8 +251,8 @@ def test_gains_give_their_size_and_odd_ones_warn():
         assert "99.5" not in str(raised.value)
 
 
-def test_the_textbooks_order_warns_though_only_half_of_the_users_stray():
-    with pytest.warns(UserWarning, match=r"2 of 4 users.*np.transpose\(gains_db, \(2, 1, 0\)\)"):
+def test_the_textbooks_order_is_refused_though_only_half_of_the_users_stray():
+    with pytest.raises(ValueError, match=r"2 of 4 users.*np.transpose\(gains_db, \(2, 1, 0\)\)"):
         Scenario(gains_db=[[[-90, -116], [-113, -93]], [[-99, -111], [-109, -96]]])
 
 

@@ -74,16 +74,20 @@ def test_two_markers_are_named_together_in_each_spelling(saved, cli):
 def test_the_user_can_vouch_for_every_number_and_a_saved_map_is_not_judged_again(saved, tmp_path):
     gains = read_gain_map(saved(marked(GAINS, -250)), missing=[])
     assert np.array_equal(gains, np.where(UNHEARD, -250, GAINS))
-    with pytest.warns(UserWarning, match="-250.0. may stand for no signal"):
-        scenario = Scenario(gain_map=gains)
+    with pytest.raises(ValueError, match=r"-250.0. may stand for no signal"):
+        Scenario(gain_map=gains)
+    scenario = Scenario(gain_map=gains, allow_unusual=True)
     scenario.to_toml(tmp_path / "copy.toml")
     assert Scenario.from_toml(tmp_path / "copy.toml") == scenario
 
 
-def test_a_floor_among_the_measurements_is_read_with_a_notice(saved):
+def test_a_floor_among_the_measurements_is_refused_until_the_user_says_what_it_is(saved):
     floored = np.maximum(GAINS, -120)
-    with pytest.warns(UserWarning, match="missing=-120"):
-        assert np.array_equal(read_gain_map(saved(floored)), floored)
+    with pytest.raises(ValueError, match="missing=-120"):
+        read_gain_map(saved(floored))
+    with pytest.raises(ValueError, match=r"-120.0 may stand for no signal"):
+        Scenario(gain_map=floored)
+    assert np.array_equal(read_gain_map(saved(floored), missing=[]), floored)
 
 
 @pytest.mark.parametrize("seed", range(40))

@@ -183,8 +183,9 @@ def test_the_finite_state_model_is_never_built_for_a_radio_that_it_lacks():
 @pytest.mark.parametrize("changes", [{"doppler": 0.2}, {"doppler": 0, "load": 4}, {"link_states": 2}], ids=str)
 @pytest.mark.parametrize("keywords", [{"channel": "block"}, {"roaming": True, "channel": "block"}], ids=str)
 def test_settings_of_the_bins_are_not_ignored_in_silence_or_refused_for_bins(changes, keywords):
-    with pytest.warns(UserWarning, match=f"{next(iter(changes))}=.* has no effect on channel='block'"):
+    with pytest.raises(ValueError, match=f"{next(iter(changes))}=.* has no effect on channel='block'"):
         gym.make("MassiveMIMO-v0", min_rate=0, **keywords, **changes)
+    assert gym.make("MassiveMIMO-v0", min_rate=0, allow_unusual=True, **keywords, **changes).reset()
 
 
 def test_the_kernels_logarithm_is_the_librarys():

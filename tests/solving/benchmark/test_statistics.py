@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pytest
+from scipy import stats
 from support import DATA
 
 from solvers.benchmark.statistics import Scores, aggregate, improvement, profile
@@ -16,16 +17,30 @@ def scores(rows, trained=True):
 
 
 @pytest.mark.parametrize("case", RLIABLE)
-def test_they_are_those_of_rliable(case):
-    """The intervals differ by the luck of the resamples. A share moves in steps of one run."""
+def test_the_values_are_those_of_rliable_and_the_intervals_are_wider(case):
+    """Its percentile bootstrap holds the truth too seldom at so few seeds."""
     own, others = scores(case["scores"]), scores(case["others"])
-    assert aggregate(own).value == pytest.approx(case["aggregate"], abs=1e-12)
-    assert aggregate(own).interval == pytest.approx(case["aggregate_interval"], abs=0.004)
-    assert improvement(own, others).value == pytest.approx(case["improvement"], abs=1e-12)
-    assert improvement(own, others).interval == pytest.approx(case["improvement_interval"], abs=0.015)
-    shares, *ends = profile(own, np.array(case["thresholds"]))
+    for estimate, name in ((aggregate(own), "aggregate"), (improvement(own, others), "improvement")):
+        assert estimate.value == pytest.approx(case[name], abs=1e-12)
+        assert np.ptp(estimate.interval) > np.ptp(case[f"{name}_interval"])
+    shares, low, high = profile(own, np.array(case["thresholds"]))
     assert shares == pytest.approx(case["profile"], abs=1e-12)
-    assert np.array(ends) == pytest.approx(np.array(case["profile_interval"]), abs=1.01 / np.size(case["scores"]))
+    runs = np.size(case["scores"])
+    exact = [stats.binomtest(round(share * runs), runs).proportion_ci() for share in shares]
+    assert np.column_stack([low, high]) == pytest.approx(np.array(exact), abs=1e-9)
+
+
+def test_at_five_seeds_the_aggregates_interval_holds_the_truth():
+    """The percentile bootstrap holds it in about 86% of such trials."""
+    rng = np.random.default_rng(0)
+    means, spreads = np.array([[0.87], [0.9], [0.96]]), np.array([[0.03], [0.02], [0.01]])
+    truth = stats.trim_mean(rng.normal(means, spreads, (3, 10**5)).ravel(), 0.25)
+    intervals = [aggregate(scores(rng.normal(means, spreads, (3, 5)))).interval for _ in range(200)]
+    assert np.mean([low <= truth <= high for low, high in intervals]) >= 0.93
+
+
+def test_a_method_that_wins_every_pair_is_not_certain_to_win():
+    assert improvement(scores([[1.0] * 5]), scores([[0.0] * 5])).interval == pytest.approx((0.025 ** (1 / 5), 1))
 
 
 def test_a_baseline_counts_as_an_agent_whose_seeds_agree():

@@ -34,7 +34,8 @@ def test_tables_give_units(cli):
 
 
 def test_solve_does_not_pass_the_model_off_as_the_antennas(cli):
-    assert "not the rayleigh channel's" in cli("solve", "--set", "channel=rayleigh")[2]
+    for form in ([], ["--json"]):
+        assert "finite-state model, which only approximates" in cli("solve", "--set", "channel=rayleigh", *form)[1]
 
 
 def test_list_describes_everything_or_what_suits_a_task(cli):

@@ -60,10 +60,10 @@ def test_a_user_that_never_sends_has_an_infinite_delay(channel, cli):
 
 
 @pytest.mark.parametrize("gains", [{}, {"gains_db": [[[-60], [-70]], [[-70], [-60]]]}])
-def test_a_noise_in_milliwatts_gets_a_notice_with_its_value_in_dbm(gains):
-    with pytest.warns(UserWarning, match=r"SNR of -\d+ dB.*set noise_dbm=-101.0"):
+def test_a_noise_in_milliwatts_is_refused_with_its_value_in_dbm(gains):
+    with pytest.raises(ValueError, match=r"SNR of -\d+ dB.*set noise_dbm=-101.0"):
         Scenario(noise_dbm=7.9e-11, **gains)
-    with pytest.warns(UserWarning, match="SNR of -173 dB"):
+    with pytest.raises(ValueError, match="SNR of -173 dB"):
         Scenario(noise_dbm=100, max_power_mw=80)
 
 

@@ -4,6 +4,7 @@ import copy
 import pickle
 import subprocess
 import sys
+import threading
 from contextlib import suppress
 
 import gymnasium as gym
@@ -12,7 +13,7 @@ import pytest
 from support import ID
 
 import solvers
-from massive_mimo_env import TASKS, Scenario, Task
+from massive_mimo_env import TASKS, ScalarCost, Scenario, Task
 from solvers.agents import Recipe
 from solvers.benchmark import live_task
 from solvers.optimum.dispatch import required_score_reference
@@ -75,7 +76,7 @@ def test_the_score_and_the_curves_are_those_of_a_plain_loop(task):
 @pytest.mark.parametrize("task", [ID, NETWORKS["Queue"], ROAMING])
 def test_the_optimum_gets_1(task):
     policy = required_score_reference(task).policy()
-    assert solvers.play_live(task, policy, seed=1, slots=300).live_score == 1
+    assert solvers.play_live(task, policy, seed=1, slots=1000).live_score == 1
 
 
 @pytest.mark.parametrize("task", [NETWORKS["Queue"], ROAMING], ids=["queues", "roaming"])
@@ -220,3 +221,103 @@ def test_no_slots_teach_the_critic_that_a_higher_level_is_heard_less():
     critic.fit(Slots(observations, levels, rates, rates, rates, rates), torch.tensor(torch.inf), torch.tensor(0.07), 20)
     assert (critic(observations, levels) - rates).abs().mean() < (before - rates).abs().mean()
     assert (critic.loudness.diff() >= 0).all()
+
+
+@pytest.mark.parametrize("task", NETWORKS.values(), ids=NETWORKS)
+def test_no_episode_ends(task):
+    flags = []
+
+    def learn(make_env, seed, steps):
+        env = make_env()
+        env.reset()
+        flags.extend(env.step([9, 9])[3] for _ in range(steps))
+
+    solvers.play_live(task, learn, slots=1100)
+    assert len(flags) == 1100 and not any(flags)
+
+
+@pytest.mark.parametrize(
+    ("make", "truncations"),
+    [
+        (lambda make_env: make_env(1, max_episode_steps=100), 5),
+        (lambda make_env: gym.vector.SyncVectorEnv([make_env]), 0),
+    ],
+)
+def test_a_vector_env_plays_a_slot_in_every_step(make, truncations):
+    steps_taken = []
+
+    def learn(make_env, seed, steps):
+        envs = make(make_env)
+        envs.reset()
+        steps_taken.extend(envs.step(np.array([[9, 9]])) for _ in range(steps))
+
+    result = solvers.play_live(ID, learn, slots=500)
+    assert result.live_score == solvers.play_live(ID, constant(9), slots=500).live_score
+    assert np.mean([info["rates"][0] for *_, info in steps_taken], axis=0) == pytest.approx(result.metrics.rates)
+    assert sum(truncated[0] for *_, truncated, _ in steps_taken) == truncations
+
+
+def test_a_method_that_plays_no_slot_counts_as_pretrained():
+    def elsewhere(make_env, seed, steps):
+        env = gym.make(make_env().spec)
+        env.reset()
+        env.step([9, 9])
+        return constant(9)
+
+    assert solvers.play_live(ID, elsewhere, slots=100).pretrained
+    assert not solvers.play_live(ID, recording(lambda _: [9, 9], []), slots=100).pretrained
+
+
+@pytest.mark.parametrize(("weights", "given", "start"), [(None, True, None), (1, False, None), ([1, 2], False, [1, 2])])
+def test_the_weights_of_a_scalar_cost_are_marked(weights, given, start):
+    marks = []
+
+    def learn(make_env, seed, steps):
+        ScalarCost(make_env(), weights)
+        marks.extend([make_env.gave_multipliers, make_env.usage.start_multipliers])
+        return constant(9)
+
+    solvers.play_live(ID, learn, slots=100)
+    assert marks == [given, start]
+
+
+def test_a_miss_without_a_price_has_neither_a_strict_score_nor_a_live_score():
+    task = Scenario(min_rate=[7.73, 9.32], doppler=0.1)
+    assert not solvers.solve(task).multipliers.any()
+    scored, played = solvers.evaluate(task, constant(3)), solvers.play_live(task, constant(3), slots=500)
+    assert scored.strict_score is None and played.live_score is None
+    assert "a miss has no price" in str(scored) and "a miss has no price" in str(played)
+    assert solvers.play_live(task, "optimum", slots=500).live_score == 1
+
+
+def test_too_few_slots_give_no_score():
+    results = {slots: solvers.play_live(NETWORKS["Queue"], constant(0), slots=slots) for slots in (2, 999, 1000)}
+    assert results[2].live_score is results[999].live_score is None and "1,000 slots" in str(results[2])
+    assert results[1000].live_score < 0
+
+
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnhandledThreadExceptionWarning")
+@pytest.mark.parametrize("waits", [True, False])
+def test_threads_that_step_get_the_score_of_their_levels(waits):
+    threads = []
+
+    def learn(make_env, seed, steps):
+        env = make_env()
+        env.reset()
+        env.step([12, 12])
+        for _ in range(2):
+            threads.append(threading.Thread(target=lambda: [env.step([12, 12]) for _ in range(steps // 2)]))
+            threads[-1].start()
+        for thread in threads * waits:
+            thread.join()
+        return constant(12)
+
+    interval = sys.getswitchinterval()
+    sys.setswitchinterval(1e-6)
+    try:
+        score = solvers.play_live(ID, learn, slots=4000).live_score
+    finally:
+        sys.setswitchinterval(interval)
+        for thread in threads:
+            thread.join()
+    assert score == solvers.play_live(ID, constant(12), slots=4000).live_score

@@ -47,10 +47,9 @@ def test_continuous_agents_are_summed_exactly_and_the_command_loads_them(algorit
     truth = score_of(lambda bins: np.rint(9.5 * (model.predict(seen(bins), deterministic=True)[0] + 1.0)))
     assert solvers.evaluate(model.get_env(), model).score == truth
     model.save("model.zip")
-    printed = json.loads(cli("evaluate", "model.zip", "--json")[1])
+    printed = json.loads(cli("evaluate", "model.zip", "--env", ID, "--json")[1])
     assert (printed["score"], printed["exact"]) == (truth, True)
-    assert f"so {ID} was assumed" in printed["notes"][-1]
-    assert "was assumed" not in cli("evaluate", "model.zip", "--env", ID)[1]
+    assert "give --env or --scenario" in cli("evaluate", "model.zip")[2]
 
 
 def test_the_command_loads_the_contrib_models(cli):
@@ -60,7 +59,7 @@ def test_the_command_loads_the_contrib_models(cli):
     ]
     for model in models:
         model.save("model.zip")
-        printed = json.loads(cli("evaluate", "model.zip", "--json", "--samples=2000")[1])
+        printed = json.loads(cli("evaluate", "model.zip", "--env", ID, "--json", "--samples=2000")[1])
         assert printed["score"] == solvers.evaluate(ID, model, samples=2000).score
         assert printed["exact"] == isinstance(model, QRDQN)
 
@@ -129,9 +128,15 @@ def test_a_normaliser_is_applied_and_left_alone_and_never_dropped(cli):
     assert envs.obs_rms.count == count
     model.save("model.zip")
     envs.save("normalizer.pkl")
-    assert "--normalizer" in cli("evaluate", "model.zip")[2]
-    assert json.loads(cli("evaluate", "model.zip", "--normalizer=normalizer.pkl", "--json")[1])["score"] == truth
-    assert "could not be loaded as a VecNormalize" in cli("evaluate", "model.zip", "--normalizer=model.zip")[2]
+    assert "--normalizer" in cli("evaluate", "model.zip", "--env", ID)[2]
+    assert (
+        json.loads(cli("evaluate", "model.zip", f"--env={ID}", "--normalizer=normalizer.pkl", "--json")[1])["score"]
+        == truth
+    )
+    assert (
+        "could not be loaded as a VecNormalize"
+        in cli("evaluate", "model.zip", f"--env={ID}", "--normalizer=model.zip")[2]
+    )
 
 
 @pytest.mark.parametrize("memory", ["lstm", "stacked frames"])

@@ -7,7 +7,7 @@ import pytest
 import solvers
 from massive_mimo_env import TASKS, Scenario
 from solvers.optimum.dispatch import required_score_reference
-from solvers.scoring.strict import prices
+from solvers.optimum.score_reference import miss_prices
 from tests.support import DEFAULT, ID, QUEUE_ID
 
 ROAMING = Scenario(cells=3, roaming=True, min_rate=10.8)
@@ -55,7 +55,7 @@ def test_a_limit_that_does_not_bind_takes_the_mean_price_of_its_kind():
     assert slack == 0 and result.rates[1] < 5
     assert result.strict_score == pytest.approx(by_definition(scenario, result, [binding, binding]))
     three = Scenario(cells=3, load=4, max_delay_slots=3)
-    assert prices(three, np.array([1.0, 0, 3, 0, 0, 5])).tolist() == [1, 2, 3, 5, 5, 5]
+    assert miss_prices(three, np.array([1.0, 0, 3, 0, 0, 5])).tolist() == [1, 2, 3, 5, 5, 5]
 
 
 def test_a_miss_without_any_price_has_no_strict_score():

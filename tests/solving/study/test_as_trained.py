@@ -9,6 +9,7 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 import pytest
+from stable_baselines3 import PPO
 from support import ID, QUEUE_ID
 
 import solvers
@@ -124,8 +125,6 @@ def test_optimal_multipliers_are_the_stored_ones_of_a_registered_task():
     for env_id in (ID, "MassiveMIMO-SevenCell-v0"):
         env = gym.make(env_id, multipliers="optimal")
         assert tuple(env.unwrapped.multipliers) == scoring_multipliers(TASKS[env_id])
-    with pytest.raises(ValueError, match="registered task"):
-        gym.make(ID, antennas=64, multipliers="optimal")
 
 
 def test_a_file_with_other_contents_keeps_two_studies_apart(tmp_path):
@@ -214,3 +213,31 @@ def test_the_stored_settings_of_the_graph_agent_are_its_defaults():
 
     assert asdict(Settings()) == GRAPH_SETTINGS | {"num_envs": RECIPES["graph-lagrangian"].num_envs}
     assert Recipe("Graph-Lagrangian").to_dict()["settings"] == GRAPH_SETTINGS
+
+
+@pytest.mark.parametrize("num_envs", [None, 2])
+def test_make_env_takes_none_for_no_time_limit(num_envs):
+    env = EnvFactory(TASKS[QUEUE_ID], None, None)(num_envs, max_episode_steps=None)
+    env.reset(seed=0)
+    assert not any(np.any(env.step(env.action_space.sample())[3]) for _ in range(1001))
+
+
+@pytest.mark.slow
+def test_the_model_of_a_refused_run_is_refused_wherever_it_is_loaded(cli):
+    def learn(make_env, seed, steps):
+        env = make_env()
+        upside_down = gym.wrappers.TransformAction(env, lambda levels: 19 - levels, env.action_space)
+        return PPO("MlpPolicy", upside_down, n_steps=64).learn(64)
+
+    with pytest.raises(RunsFailedError, match="TransformAction"):
+        run_study(Study(ID, [learn], steps=64, references=[]), "study")
+    (model,) = Path("study").rglob("model.zip")
+    assert "could not be scored" in cli("evaluate", model)[2]
+    with pytest.raises(ValueError, match="trained behind TransformAction"):
+        solvers.evaluate(ID, PPO.load(model))
+
+
+def test_an_agent_that_needs_unknown_multipliers_is_not_trained_without_them(tmp_path):
+    task = TASKS["MassiveMIMO-Traffic-v0"].replace(roaming=True)
+    (run,) = run_study(Study({"roaming": task}, "ppo", steps=1, references=[]), tmp_path).runs
+    assert "needs the optimal multipliers" in run.skipped

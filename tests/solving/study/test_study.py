@@ -41,7 +41,10 @@ def test_the_interquartile_mean_and_its_interval():
         [values], lambda x, axis: stats.trim_mean(x, 0.25, axis), method="percentile", random_state=1
     )
     assert estimate.value == pytest.approx(stats.trim_mean(values, 0.25))
-    assert estimate.interval == pytest.approx(tuple(peer.confidence_interval), rel=0.05)
+    half_width = stats.t(20).ppf(0.975) * np.sqrt(21 / 20) * peer.standard_error
+    assert np.subtract(estimate.interval, estimate.value) == pytest.approx([-half_width, half_width], rel=0.03)
+    assert Estimate.of([0, 0, 0, 0, 1], lowest=0).interval[0] == 0
+    assert Estimate.of([1, 2, 3, 4, np.inf]) == Estimate(3, (1, np.inf), is_range=True)
     assert Estimate.of([3.0]) == Estimate(3.0, None)
     assert Estimate.of([4, 1, 2, 9]) == Estimate(3, (1, 9), is_range=True)
 

@@ -1,7 +1,6 @@
 """What each method says of the tasks that it suits is so, and a refusal recommends only what works."""
 
 import re
-import warnings
 
 import gymnasium as gym
 import pytest
@@ -60,13 +59,11 @@ def test_a_method_works_exactly_where_it_says_and_recommends_no_other(task, monk
         assert named_in(refusal.value) == same_kind, name
 
 
-def test_the_envs_warning_recommends_no_method_that_refuses():
-    task = TASKS["queues on 28 binned users"]
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        gym.make("MassiveMIMO-v0", scenario=task.scenario)
-    (warning,) = caught
-    assert "suitable_methods" in str(warning.message) and not named_in(warning.message)
+def test_the_envs_refusal_recommends_no_method_that_refuses():
+    env = gym.make("MassiveMIMO-v0", scenario=TASKS["queues on 28 binned users"].scenario)
+    with pytest.raises(ValueError, match="multipliers=") as caught:
+        _ = env.unwrapped.multipliers
+    assert not named_in(caught.value)
 
 
 def test_a_study_shows_unasked_only_the_references_that_suit():

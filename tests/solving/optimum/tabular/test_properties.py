@@ -10,8 +10,6 @@ from massive_mimo_env import Scenario
 from massive_mimo_env.radio.chains import max_doppler
 from massive_mimo_env.simulation.model import link_model
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*gains_db")  # these are meant to be odd
-
 SHAPES = [(1, 1, 4), (1, 3, 2), (2, 1, 1), (2, 1, 2), (2, 1, 3), (3, 1, 1), (2, 2, 1)]  # cells, users, bins
 SEEDS = st.integers(0, 2**32)
 SHARES = st.sampled_from([0, 0.5, 0.9, 0.999, 1 - 1e-7, 1]) | st.floats(0, 1)  # of the highest common rate
@@ -31,6 +29,7 @@ def scenarios(draw, stationary=False):
         power_levels=draw(st.integers(1, 5)),
         antennas=max(users, draw(st.sampled_from([1, 2, 128, 4096]) | st.integers(1, 4096))),
         gains_db=snr_db - 101,
+        allow_unusual=True,
         direct_law=draw(st.sampled_from(["exponential", "gamma"])),
         doppler=draw(st.sampled_from([0, 0.02, 0.99 * min(max_doppler(shape, 8) for shape in (1, 4096))])),
         discount=draw(st.sampled_from([0, 0.9, 0.999])),
