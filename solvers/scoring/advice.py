@@ -25,7 +25,6 @@ LEAST_GAIN = 0.02
 
 _SAME_MULTIPLIERS = 0.01  # see `_distance`
 _FAR_MULTIPLIERS = 0.1
-_CLEARLY_ABOVE_ZERO = 0.2  # a policy with such a score looks at the observation, if only in rare slots
 _UNFINISHED = 0.1  # 1 − score, above which more training is worth more than a change of levels
 
 
@@ -99,22 +98,15 @@ def _distance(used: Floats | None, optimal: Floats) -> float | None:
 
 
 def advice_on_levels(
-    result: Evaluation, reference: ScoreReference, played: PlayedSlots, costs: Sampled[Floats]
+    result: Evaluation, reference: ScoreReference, played: PlayedSlots | None, costs: Sampled[Floats]
 ) -> tuple[str, ...]:
     """The levels to change, from some slots of the policy and from the same mean `costs` as the gap's."""
-    sentences = []
     if reference.task.traffic.has_queues:
-        sentences += _about_starved_queue(result)
-    elif np.isfinite(costs.half_width).all():
-        shift = best_shift(reference, played, costs)
-        if shift.sure_gain > LEAST_GAIN:
-            sentences.append(_about_shift(shift, reference, costs))
-    if result.score is not None and result.score < _CLEARLY_ABOVE_ZERO and (played.levels == played.levels[0]).all():
-        sentences.append(
-            "The policy chose the same levels in every slot that was tried, and no such policy scores above 0: let the "
-            "levels depend on the observation."
-        )
-    return tuple(sentences)
+        return _about_starved_queue(result)
+    if played is None or not np.isfinite(costs.half_width).all():
+        return ()
+    shift = best_shift(reference, played, costs)
+    return (_about_shift(shift, reference, costs),) if shift.sure_gain > LEAST_GAIN else ()
 
 
 def _about_shift(shift: LevelShift, reference: ScoreReference, costs: Sampled[Floats]) -> str:
@@ -132,14 +124,14 @@ def _about_shift(shift: LevelShift, reference: ScoreReference, costs: Sampled[Fl
     return f"{cause}Let {who} send one level {direction} in {when}: the strict score rises by about {shift.gain:.2f}."
 
 
-def _about_starved_queue(result: Evaluation) -> list[str]:
+def _about_starved_queue(result: Evaluation) -> tuple[str, ...]:
     """With queues a change cannot be tried on single slots. So this needs two findings that point the same way."""
     miss = result.worst_miss
     power = result.mean_power_mw
     best_power = result.optimal_mean_power_mw or result.reference_mean_power_mw
     if miss is None or power is None or best_power is None or power >= best_power:
-        return []
-    return [
+        return ()
+    return (
         f"User {miss.user} misses its {miss.limit}, and users send with {power:.3g} mW on average, against "
-        f"{best_power:.3g} mW under the {result.scores_one}. Let user {miss.user} send one level higher."
-    ]
+        f"{best_power:.3g} mW under the {result.scores_one}. Let user {miss.user} send one level higher.",
+    )

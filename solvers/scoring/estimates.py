@@ -27,7 +27,7 @@ NO_LIMIT_BINDS_NOTE = (
 _NUDGE = 1e-4  # of a numerical derivative
 
 
-def exact_evaluation(scenario: Scenario, scorer: Scorer, exact: ExactMetrics, played: PlayedSlots) -> Evaluation:
+def exact_evaluation(scenario: Scenario, scorer: Scorer, exact: ExactMetrics, played: PlayedSlots | None) -> Evaluation:
     """Set exact metrics beside the optimum. `played` are some slots of the policy, for advice."""
     result = _beside_optimum(scenario, scorer, exact.metrics)
     if reference := scorer.usable_reference:
@@ -69,7 +69,7 @@ def _with_gap(
     if result.score is None or result.strict_score is None:
         return result
     gap = gap_of(reference, result.score, result.strict_score, costs.value)
-    advice = advice_on_levels(result, reference, played, costs) if played and sum(gap) > LEAST_GAIN else ()
+    advice = advice_on_levels(result, reference, played, costs) if sum(gap) > LEAST_GAIN else ()
     return dataclasses.replace(result, gap=gap, advice=advice)
 
 

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from massive_mimo_env.state import joined
 from massive_mimo_env.targets import Target, as_task
 from solvers.optimum.dispatch import exact_method_for, why_not_exact
 from solvers.optimum.method import horizon_of
@@ -118,14 +117,13 @@ class Trial:
             return result.advice
         return advice_with_training(result, scorer.reference, TrainingRecord.of(self.adapter, self._task))
 
-    def _some_slots_of(self, policy: Policy) -> PlayedSlots:
-        """Slots for advice, where an exact result has played none. Any queues have random lengths."""
-        scenario = self._task.scenario
+    def _some_slots_of(self, policy: Policy) -> PlayedSlots | None:
+        """Slots for advice, where an exact result has played none. With queues the advice needs none."""
+        if self._task.traffic.has_queues:
+            return None
         rng = stream(self._seed, TUNING)
         channel, *_ = sample_slots(self._task, TRIED_SLOTS, rng)
-        queues = rng.integers(scenario.buffer_packets + 1, size=(len(channel.observations), scenario.queues))
-        levels = policy.act(joined(channel.observations, queues), None if self._greedy else rng)
-        return PlayedSlots(channel.gains, np.asarray(levels))
+        return PlayedSlots(channel.gains, np.asarray(policy.act(channel.observations, None if self._greedy else rng)))
 
     def _examined(self) -> Findings:
         if self._findings is None and self._runs_users_env:

@@ -143,16 +143,6 @@ def test_every_advised_change_of_levels_raises_the_strict_score_as_promised():
     assert advised >= 35
 
 
-def test_a_constant_is_told_to_look_at_the_links_and_gains_by_it():
-    assert said(constant(14, 14), "depend on the observation") and not said(back_off, "depend on the observation")
-    best_constant = max(dense_strict_score(*dense_means(constant(*pair))) for pair in np.ndindex(20, 20))
-    rules = [
-        lambda seen, base=base: base - seen[:, [3, 1]] // 2 + seen[:, [0, 2]] // 2
-        for base in itertools.product(range(12, 17), repeat=2)
-    ]
-    assert max(dense_strict_score(*dense_means(rule)) for rule in rules) > best_constant
-
-
 def test_full_power_is_not_lowered_where_it_is_the_best_constant():
     rng = np.random.default_rng(0)
     gains = RecordedGains(rng.exponential(0.05, (200, 3)), rng.exponential(0.01, (200, 3, 3)))
