@@ -50,7 +50,7 @@ class _Solution(NamedTuple):
     queue_values: Floats
     """By queue length instead: the mean of the most that a user can have."""
     slot_totals: Floats
-    """Per slot: the sum of those terms over users, weighted by the guessed backlogs."""
+    """Per slot: the sum of those terms over users, weighted by a distribution of the backlogs."""
 
 
 class Relaxation:
@@ -82,9 +82,12 @@ class Relaxation:
                 )
                 self._queue_values = self._queue_values + share * (solution.queue_values - self._queue_values)
                 bar.update(2)
-            _, solution = self._improved(self._sample(slots, rng))
-        spread = RunningMean()
-        spread.add(solution.slot_totals)
+            pieces = self._sample(slots, rng)
+            values, solution = self._improved(pieces)
+            # The bound moves with each slot's terms as the solution itself weighs them, and not as the guesses do.
+            visited_backlogs = stationary_distributions(solution.transitions)
+            spread = RunningMean()
+            spread.add(self._solve(pieces, values, visited_backlogs).slot_totals)
         offsets = self._multipliers @ self._scenario.cost_offsets
         return Sampled(float(solution.advantages.max(axis=1).sum() - offsets), float(spread.half_width))
 
@@ -109,11 +112,11 @@ class Relaxation:
         """Policy iteration on a sample. Each user keeps the h that gave it the lowest bound."""
         values = self._backlog_values
         best_values = values
-        best = solution = self._solve(pieces, values)
+        best = solution = self._solve(pieces, values, self._backlogs)
         for _ in range(_MOST_ITERATIONS):
             before = solution.advantages.max(axis=1)
             values = values + relative_values(solution.transitions, solution.advantages)
-            solution = self._solve(pieces, values)
+            solution = self._solve(pieces, values, self._backlogs)
             lower = (solution.advantages.max(axis=1) < best.advantages.max(axis=1))[:, None]
             best_values = np.where(lower, values, best_values)
             best = best._replace(
@@ -125,7 +128,7 @@ class Relaxation:
                 break
         return best_values, best
 
-    def _solve(self, pieces: list[_Piece], backlog: Floats) -> _Solution:
+    def _solve(self, pieces: list[_Piece], backlog: Floats, backlog_weights: Floats) -> _Solution:
         scenario = self._scenario
         model = self._task.model
         values = user_values(scenario, self._multipliers, backlog)
@@ -147,7 +150,7 @@ class Relaxation:
                 advantages.sum(axis=0),
                 transitions,
                 (relaxed.values - waiting).sum(axis=0),
-                (advantages * self._backlogs).sum(axis=(1, 2)),
+                (advantages * backlog_weights).sum(axis=(1, 2)),
             )
 
         parts = map_in_threads(solve_piece, pieces, "Solving the relaxation")

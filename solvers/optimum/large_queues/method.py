@@ -32,7 +32,7 @@ MAX_USERS = 512
 MAX_BUFFER = 63
 MAX_ENTRIES = 2**24  # users × levels × (buffer + 8)², the size of the bound's working space
 _MAX_SCORED_USERS = 128  # beyond so many, a first score would take many minutes
-_FORMAT = 5  # of the cache's entries
+_FORMAT = 6  # of the cache's entries
 _SCORED_SLOTS = 50_000
 STORED_BRACKETS = "brackets.json"
 
