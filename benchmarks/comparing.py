@@ -3,10 +3,7 @@
 import os
 import subprocess
 import sys
-import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
@@ -62,12 +59,3 @@ def certified(scenario: Scenario) -> tuple[float, solvers.Solution]:
 def command_seconds(*arguments: str, **variables: str) -> float:
     command = [sys.executable, "-c", "from solvers.cli import main; main()", *arguments]
     return timed(lambda: subprocess.run(command, env=os.environ | variables, check=True, stdout=subprocess.DEVNULL))[0]
-
-
-@contextmanager
-def unpacked_release(commit: str) -> Iterator[Path]:
-    """The source of an earlier release, from git, in a temporary folder."""
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", commit], cwd=Path(__file__).parent.parent)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        yield Path(folder)

@@ -11,10 +11,10 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from solvers.optimum.threads import local_cores
 from solvers.plots import save_figure
-from solvers.study.report import write_csv
-from solvers.study.scheduling import local_cores
-from solvers.utils.progress import track
+from solvers.progress import track
+from solvers.reports.table import write_csv
 
 Row = dict[str, Any]
 

@@ -16,7 +16,7 @@ from massive_mimo_env.inputs.files import write_text
 from massive_mimo_env.tasks import task_of
 from solvers.optimum.large_queues.bracket import Bracket, find_bracket, reference_fit
 from solvers.optimum.large_queues.fitting import Fit
-from solvers.utils.sampling import TUNING, stream
+from solvers.optimum.sampling import TUNING, stream
 
 _EFFORT = 6.0  # times the default length of the fit
 _MEASURING_EFFORT = 20.0

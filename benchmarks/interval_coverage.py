@@ -275,7 +275,7 @@ def sampled_optimum_case(field: str, interval_field: str) -> Case:
         if field == "upper_bound":
             return solvers.solve(DEFAULT_ID).upper_bound
         return np.ravel(
-            getattr(solvers.evaluate(DEFAULT_ID, solvers.lagrangian_policy(DEFAULT_ID, multipliers)), field)
+            getattr(solvers.evaluate(DEFAULT_ID, solvers.lagrangian_policy(DEFAULT_ID, multipliers or 0)), field)
         )[0]
 
     return Case(trial, truth, MANY_SEEDS)

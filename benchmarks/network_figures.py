@@ -11,9 +11,9 @@ import solvers
 from massive_mimo_env import TASKS
 from massive_mimo_env.simulation.outcomes import full_buffer_metrics
 from solvers.baselines.references import REFERENCES
+from solvers.optimum.sampling import SCORING, sample_slots, stream
 from solvers.plots import COLOURS, EFFICIENCY, new_figure
 from solvers.scoring.evaluation import as_policy
-from solvers.utils.sampling import SCORING, sample_slots, stream
 
 ROAMING = TASKS["MassiveMIMO-Roaming-v0"]
 URBAN = TASKS["MassiveMIMO-Urban-v0"]

@@ -21,7 +21,7 @@ from massive_mimo_env.simulation.channel import Channel
 from massive_mimo_env.simulation.delay import DelayedChannel
 from massive_mimo_env.simulation.metrics import Metrics
 from massive_mimo_env.simulation.outcomes import full_buffer_metrics
-from solvers.utils.sampling import RunningMean, sample_slots
+from solvers.optimum.sampling import RunningMean, sample_slots
 
 BASE = TASKS["MassiveMIMO-v0"].scenario
 RAYLEIGH = TASKS["MassiveMIMO-Rayleigh-v0"].scenario

@@ -23,7 +23,6 @@ import numpy as np
 import peers
 import queue_speed
 import recorded_speed
-import release_speed
 import traffic_speed
 from comparing import Row, agree, certified, command_seconds, step_seconds, stepper, versus
 from measuring import alone, duration, race
@@ -34,7 +33,7 @@ from massive_mimo_env.inputs.arrays import Floats, Ints
 from massive_mimo_env.simulation.model import link_model
 from massive_mimo_env.tasks import DEFAULT_ID, scoring_multipliers
 from solvers.optimum.tabular.factored import factored_model
-from solvers.study.scheduling import local_cores
+from solvers.optimum.threads import local_cores
 
 DEFAULT = TASKS[DEFAULT_ID].scenario
 TWO_USER = TASKS["MassiveMIMO-TwoUser-v0"].scenario
@@ -184,7 +183,6 @@ PARTS: dict[str, tuple[Callable[[], Iterator[Row]], Row]] = {
     "max-min": (recorded_speed.beside_peers, _RATIOS),
     "import": (imports, _RATIOS),
     "live": (live_speed.beside_bare_loops, _RATIOS),
-    "release": (release_speed.beside_release, _RATIOS),
     "recordings": (recorded_speed.large_files, ("100,000 samples of 40 users", "Reading", "Peak MB, with 256 envs")),
     "scores": (network_speed.scores, _SCORES),
     "traffic-score": (traffic_speed.scores, _SCORES),

@@ -1,19 +1,13 @@
 """The parts of the speed benchmark for queues in large networks."""
 
-import json
 import math
-import os
-import subprocess
-import sys
 import tempfile
 from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
 
 import numpy as np
-from comparing import Row, agree, command_seconds, stepper, unpacked_release, versus
-from measuring import alone, duration, race
-from released_bracket import timed_bracket
+from comparing import Row, agree, command_seconds, stepper, versus
+from measuring import alone, duration, race, timed
 from traffic_figures import with_load
 
 import solvers
@@ -28,13 +22,11 @@ from solvers.optimum.large_queues.chains import QueueCounts
 from solvers.optimum.large_queues.policy import AscentPolicy
 from solvers.optimum.large_queues.simulation import ENVS_PER_GROUP, GROUPS, QueueSimulation
 from solvers.optimum.large_queues.values import UserValues, slot_value, slot_values
-from solvers.utils.sampling import SCORING, TUNING, stream
+from solvers.optimum.sampling import SCORING, TUNING, stream
 
 TRAFFIC_ID = "MassiveMIMO-Traffic-v0"
 TRAFFIC = TASKS[TRAFFIC_ID]
 _DECISIONS = 200
-_HERE = Path(__file__).parent
-_RELEASE_1_2_0 = "f73af6e"  # its commit
 _CHECKED_SLOTS = {7: 1_600_000, 19: 1_600_000, 70: 800_000}  # by the number of cells
 _PIECE_STEPS = 250
 
@@ -147,40 +139,26 @@ def _longest_delays(task: Task, policy: AscentPolicy, slots: int) -> tuple[float
 
 def _bracket_cost(cells: int) -> tuple[float, float, solvers.BracketedOptimum]:
     task = _growing_task(cells)
-    seconds, found = timed_bracket(task)
+    solvers.estimate_optimum(Task(Scenario(load=4, max_delay_slots=4), "block"), 100)  # loads the compiled kernels
+    seconds, found = timed(partial(solvers.estimate_optimum, task))
+    assert isinstance(found, solvers.BracketedOptimum)
     return seconds, solvers.seconds_per_decision(task, found.policy), found
 
 
-def _released_cost(task: Task, folder: Path) -> dict[str, float]:
-    """The time and the ceiling of the release whose source is in `folder`."""
-    fields = task.scenario.to_dict()  # the release lacks later fields, which all have their defaults
-    changed = {name: value for name, value in fields.items() if value != getattr(Scenario, name)}
-    (folder / "task.json").write_text(json.dumps(changed))
-    command = [sys.executable, str(_HERE / "released_bracket.py"), str(folder / "task.json")]
-    output = subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(folder)})
-    result = json.loads(output)
-    if not Path(result.pop("source")).is_relative_to(folder):
-        raise SystemExit("The peer did not run the release's source: the timings mean nothing.")
-    return dict(result)
-
-
 def growth() -> Iterator[Row]:
-    with unpacked_release(_RELEASE_1_2_0) as folder:
-        for cells, slots in _CHECKED_SLOTS.items():
-            task = _growing_task(cells)
-            (seconds, decision, found), peak = alone(_bracket_cost, cells)
-            released = _released_cost(task, folder)
-            assert isinstance(found.policy, AscentPolicy)
-            plain, by_chains = _longest_delays(task, found.policy, slots)
-            yield (
-                str(task.scenario.users),
-                f"{duration(seconds)} / {duration(released['seconds'])}",
-                f"{released['seconds'] / seconds:.2f}×",
-                f"{found.score_ceiling:.2f} / {released['ceiling']:.2f}",
-                f"{plain:.2f} / {by_chains:.2f}",
-                duration(decision),
-                f"{peak:,.0f}",
-            )
+    for cells, slots in _CHECKED_SLOTS.items():
+        task = _growing_task(cells)
+        (seconds, decision, found), peak = alone(_bracket_cost, cells)
+        assert isinstance(found.policy, AscentPolicy)
+        plain, by_chains = _longest_delays(task, found.policy, slots)
+        yield (
+            str(task.scenario.users),
+            duration(seconds),
+            f"{found.score_ceiling:.2f}",
+            f"{plain:.2f} / {by_chains:.2f}",
+            duration(decision),
+            f"{peak:,.0f}",
+        )
 
 
 def scores() -> Iterator[Row]:

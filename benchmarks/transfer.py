@@ -9,7 +9,7 @@ from pathlib import Path
 import solvers
 from solvers.agents import transfer
 from solvers.agents.saved import load_model
-from solvers.study.report import write_csv
+from solvers.reports.table import write_csv
 
 TARGET = "MassiveMIMO-Roaming19-v0"
 COLUMNS = ("policy", "seed", "score", "score_low", "score_high", "energy_efficiency", "worst_shortfall", "decision_ms")

@@ -84,7 +84,7 @@ def _add_directives(app: Sphinx, page: str, source: list[str]) -> None:
         for module, members in API.items():
             directive = f".. automodule:: {module}\n   :members: {members}"
             if module == "massive_mimo_env":  # a scenario's fields are those of its base class
-                directive += "\n\n.. autoclass:: massive_mimo_env.parameters.Parameters\n   :members:"
+                directive += "\n\n.. autoclass:: massive_mimo_env.scenario.parameters.Parameters\n   :members:"
             source[0] += f"\n## `{module}`\n\n```{{eval-rst}}\n{directive}\n```\n"
 
 

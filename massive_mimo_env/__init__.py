@@ -2,15 +2,13 @@
 
 import gymnasium as gym
 
-from massive_mimo_env import compat
 from massive_mimo_env.env import MassiveMIMOEnv
-from massive_mimo_env.example_site import write_example_site
-from massive_mimo_env.gain_maps.reading import read_gain_map
-from massive_mimo_env.inputs import moved
 from massive_mimo_env.observations import link_gains, link_transmitters, nearest_levels, queue_lengths
-from massive_mimo_env.recordings.gains import RecordedGains
-from massive_mimo_env.recordings.reading import read_recorded_gains
 from massive_mimo_env.scenario import Scenario
+from massive_mimo_env.scenario.gain_maps.example_site import write_example_site
+from massive_mimo_env.scenario.gain_maps.reading import read_gain_map
+from massive_mimo_env.scenario.recordings.gains import RecordedGains
+from massive_mimo_env.scenario.recordings.reading import read_recorded_gains
 from massive_mimo_env.tasks import TASKS, Task, scoring_multipliers
 from massive_mimo_env.vector import MassiveMIMOVectorEnv
 from massive_mimo_env.wrappers import BoxAction, BoxObservation, FlatAction, FlatObservation, ScalarCost
@@ -46,5 +44,3 @@ for _env_id, _task in TASKS.items():
         max_episode_steps=_task.traffic.episode_steps,
         kwargs={"env_id": _env_id},
     )
-
-moved.forward(__name__, compat.MOVED_MODULES, compat.RENAMED)

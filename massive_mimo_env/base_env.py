@@ -24,13 +24,11 @@ from massive_mimo_env.simulation.network import network_of
 from massive_mimo_env.simulation.outcomes import OutcomeColumns
 from massive_mimo_env.simulation.recording import SlotRecorder, Slots
 from massive_mimo_env.simulation.simulator import Simulator, SplitSimulator
-from massive_mimo_env.spaces import action_space, boxed, cell_names, observation_space
+from massive_mimo_env.spaces import action_space, boxed, observation_space
 from massive_mimo_env.specs import SpecFamily
 from massive_mimo_env.state import links_of, queues_of
 from massive_mimo_env.tasks import Task, task_of
 from massive_mimo_env.traffic.models import traffic_of
-
-__all__ = ["BaseEnv", "Info", "action_space", "cell_names", "episode_limit", "observation_space"]
 
 Info: TypeAlias = dict[str, Any]
 """Gymnasium's `info`."""
@@ -110,6 +108,8 @@ class BaseEnv:
         "_reward_weights",
         "recorders",
         "render_mode",
+        "count_steps",
+        "count_resets",
     )
     """The attributes that running an episode may replace. An evaluation puts them back afterwards."""
 
@@ -293,6 +293,7 @@ class BaseEnv:
         self._np_random = np.random.default_rng(seed)
         self._started = False
         self.recorders = [SlotRecorder()]
+        self.count_steps = self.count_resets = None  # these are no steps of training
         if self.render_mode == "human":
             self.render_mode = None
 

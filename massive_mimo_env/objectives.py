@@ -10,11 +10,14 @@ Methods that choose powers between the levels write the weight out again, and us
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from massive_mimo_env.inputs.arrays import Floats
-from massive_mimo_env.parameters import Parameters
+
+if TYPE_CHECKING:  # a scenario checks its objective, so its package imports this module
+    from massive_mimo_env.scenario.parameters import Parameters
 
 
 @dataclass(frozen=True)
@@ -31,11 +34,11 @@ class Objective:
     """The unit of a minimum rate's Lagrange multiplier."""
     info_key: str
     """The objective's key in the env's `info`."""
-    weights: Callable[[Parameters], Floats] | None = None
+    weights: Callable[["Parameters"], Floats] | None = None
     """Gives the value of 1 bit/s/Hz for each user at each of its power levels, shape (users, levels)."""
     counts_power: bool | None = None
     """True promises that a weight is 1 / (transmit power + circuit power), and false that it is 1."""
-    terms: Callable[[Parameters, Floats, Floats], Floats] | None = None
+    terms: Callable[["Parameters", Floats, Floats], Floats] | None = None
     """Gives each user's term from the rates and the powers in mW, all of shape (..., users)."""
     power_price: float = 0.0
     """With `weights`: what each mW of transmit power takes from the objective."""
@@ -70,22 +73,22 @@ class Objective:
         return f"{self.short_name[0].upper()}{self.short_name[1:]} ({self.unit})"
 
 
-def per_consumed_mw(scenario: Parameters) -> Floats:
+def per_consumed_mw(scenario: "Parameters") -> Floats:
     """The weights of the energy efficiency."""
     # A user that is off has no rate, so any weight will do. That of the next level is finite without circuit power.
     powers_mw = np.maximum(scenario.powers_mw, scenario.lowest_power_on_mw)
     return 1 / (powers_mw + scenario.circuit_powers_mw[:, None])
 
 
-def _equal_weights(scenario: Parameters) -> Floats:
+def _equal_weights(scenario: "Parameters") -> Floats:
     return np.ones((scenario.users, scenario.power_levels))
 
 
-def _no_weights(scenario: Parameters) -> Floats:
+def _no_weights(scenario: "Parameters") -> Floats:
     return np.zeros((scenario.users, scenario.power_levels))
 
 
-def _shares_of_lowest_rate(scenario: Parameters, rates: Floats, powers_mw: Floats) -> Floats:
+def _shares_of_lowest_rate(scenario: "Parameters", rates: Floats, powers_mw: Floats) -> Floats:
     return np.repeat(rates.min(axis=-1, keepdims=True) / scenario.users, scenario.users, axis=-1)
 
 
@@ -136,16 +139,16 @@ OBJECTIVES = {"energy-efficiency": ENERGY_EFFICIENCY, "sum-rate": SUM_RATE, "min
 """By the name that `objective=` takes."""
 
 
-def objective_of(scenario: Parameters) -> Objective:
+def objective_of(scenario: "Parameters") -> Objective:
     """The objective of a scenario."""
     return OBJECTIVES[scenario.objective]
 
 
-def maximises_efficiency(scenario: Parameters) -> bool:
+def maximises_efficiency(scenario: "Parameters") -> bool:
     """Whether the objective is the EE. Otherwise the EE has to be computed beside it."""
     return objective_of(scenario) is ENERGY_EFFICIENCY
 
 
-def minimises_power(scenario: Parameters) -> bool:
+def minimises_power(scenario: "Parameters") -> bool:
     """Whether the objective is minus the total transmit power."""
     return objective_of(scenario) is MIN_POWER

@@ -5,7 +5,7 @@ from typing import TypeVar
 import numpy as np
 
 from massive_mimo_env.inputs.arrays import Ints, Observations
-from massive_mimo_env.parameters import Parameters
+from massive_mimo_env.scenario.parameters import Parameters
 
 _Array = TypeVar("_Array")
 

@@ -8,14 +8,8 @@ from typing import Any, NamedTuple
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.files import PathLike
 from massive_mimo_env.objectives import Objective, objective_of
-from massive_mimo_env.scenario import (
-    HEXAGON_FIELDS,
-    MODEL_FIELDS,
-    QUEUE_FIELDS,
-    Scenario,
-    read_scenario_file,
-    write_scenario_file,
-)
+from massive_mimo_env.scenario import MODEL_FIELDS, Scenario, read_scenario_file, write_scenario_file
+from massive_mimo_env.scenario.rules import HEXAGON_FIELDS, QUEUE_FIELDS
 from massive_mimo_env.simulation.channel import Channel
 from massive_mimo_env.simulation.channels import CHANNELS
 from massive_mimo_env.simulation.network import RateModel

@@ -4,8 +4,6 @@ Each function takes a `Scenario` or an env first. Learners are in `solvers.agent
 many runs in `solvers.study`.
 """
 
-from massive_mimo_env.inputs import moved
-from solvers import compat
 from solvers.baselines import (
     adp_policy,
     best_constant_policy,
@@ -26,21 +24,20 @@ from solvers.baselines import (
 )
 from solvers.baselines.ergodic import ErgodicPolicy, ergodic_policy
 from solvers.baselines.saved import load_policy, save_policy
+from solvers.errors import InfeasibleError, SlowMixingError, TooLargeError
 from solvers.live.playing import play_live
 from solvers.optimum.dispatch import estimate_optimum, highest_common_rate, solve
 from solvers.optimum.per_slot.optimum import lagrangian_policy
 from solvers.optimum.sampled import BracketedOptimum, SampledOptimum
 from solvers.optimum.solution import Solution
+from solvers.optimum.suitability import suitable_methods
 from solvers.optimum.tabular.value_iteration import lagrangian_values, value_iteration
 from solvers.policies.base import Policy
 from solvers.policies.table import TablePolicy
 from solvers.policies.teams import per_cell_policy
-from solvers.scoring.evaluation import evaluate
+from solvers.scoring.evaluation import evaluate, seconds_per_decision
 from solvers.scoring.result import Evaluation
 from solvers.scoring.scorecard import Scorecard
-from solvers.scoring.timing import seconds_per_decision
-from solvers.utils.errors import InfeasibleError, SlowMixingError, TooLargeError
-from solvers.utils.suitability import suitable_methods
 
 __all__ = [
     "BracketedOptimum",
@@ -85,5 +82,3 @@ __all__ = [
     "value_iteration",
     "wmmse_policy",
 ]
-
-moved.forward(__name__, compat.MOVED_MODULES, compat.RENAMED)

@@ -69,7 +69,7 @@ def studies_in_process(request, monkeypatch):
     if request.node.get_closest_marker("processes"):
         return
     from solvers.study import jobs
-    from solvers.user_code.errors import RunError
+    from solvers.study.user_errors import RunError
 
     one_at_a_time = threading.Lock()
 

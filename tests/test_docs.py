@@ -19,7 +19,7 @@ from support import ID, ROOT, python
 import massive_mimo_env
 import solvers
 from massive_mimo_env import TASKS
-from solvers.benchmark.protocol import STORED_ROWS
+from solvers.benchmark.protocol import V1
 from solvers.study import Report, Study, run_study
 from solvers.study.folder import Folder
 from solvers.study.plan import planned
@@ -147,7 +147,7 @@ def test_the_leaderboards_and_the_readmes_tables_are_from_the_stored_rows(leader
     for path, text in leaderboard_page.pages().items():
         assert read(path) == text, "run benchmarks/leaderboard_page.py"
         assert text.count("<!--") == len(leaderboard_page._MARKED_TABLE.findall(text)) > 0
-    runs = [run for run in Report(STORED_ROWS).runs if (run.policy, run.task) == ("graph-lagrangian", ID)]
+    runs = [run for run in Report(V1.stored_rows).runs if (run.policy, run.task) == ("graph-lagrangian", ID)]
     middle = np.mean(sorted(run.result.strict_score for run in runs)[1:4])
     assert f"| graph-lagrangian | model-free | {middle:.3f} |" in read(ROOT / "README.md")
 
@@ -159,12 +159,12 @@ def test_a_row_is_stored_only_inside_the_protocol(leaderboard_page, tmp_path):
 
     run_study(Study(ID, "q-learning", steps=1024, references=[]), tmp_path / "short")
     with pytest.raises(ValueError, match="q-learning cannot be stored: its seeds"):
-        leaderboard_page.store([STORED_ROWS, tmp_path / "short"], tmp_path / "rows")
+        leaderboard_page.store([V1.stored_rows, tmp_path / "short"], tmp_path / "rows")
     level_nine.track = "model-free"
     run_study(Study(ID, [], references=[level_nine]), tmp_path / "mine")
-    leaderboard_page.store([STORED_ROWS, tmp_path / "mine"], tmp_path / "rows")
+    leaderboard_page.store([V1.stored_rows, tmp_path / "mine"], tmp_path / "rows")
     runs = Report(tmp_path / "rows").runs
-    assert [run for run in runs if run.policy != "level_nine"] == Report(STORED_ROWS).runs != runs
+    assert [run for run in runs if run.policy != "level_nine"] == Report(V1.stored_rows).runs != runs
 
 
 def test_every_task_has_its_current_page(monkeypatch):

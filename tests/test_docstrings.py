@@ -16,13 +16,12 @@ import solvers
 import solvers.agents
 import solvers.benchmark
 import solvers.plots
-import solvers.policies
 import solvers.site
 import solvers.study
 
-PACKAGES = (massive_mimo_env, solvers, solvers.agents, solvers.benchmark, solvers.policies, solvers.site, solvers.study)
+PACKAGES = (massive_mimo_env, solvers, solvers.agents, solvers.benchmark, solvers.site, solvers.study)
 PUBLIC = {name: getattr(package, name) for package in PACKAGES for name in package.__all__} | {
-    "Parameters": massive_mimo_env.parameters.Parameters,
+    "Parameters": massive_mimo_env.scenario.parameters.Parameters,
     "parallel_env": massive_mimo_env.multiagent.parallel_env,
     "plot_policies": solvers.plots.plot_policies,
     "plot_power_by_queue": solvers.plots.plot_power_by_queue,

@@ -10,13 +10,16 @@ from support import DATA, ROOT, python
 # A part may import only those on earlier lines. Parts on one line are independent of each other.
 LAYERS = {
     "massive_mimo_env": """
-        inputs compat
-        compiling gain_maps recordings
-        radio units
-        parameters example_site
+        inputs
+        compiling units scenario.variables scenario.checksummed
+        scenario.hdf5_files
+        scenario.array_files
+        scenario.gain_maps scenario.recordings
+        radio
+        scenario.parameters scenario.gain_maps.example_site
         objectives state
-        scenario_rules
-        scenario
+        scenario.rules
+        scenario.__init__
         simulation
         traffic
         simulation.simulator
@@ -28,17 +31,19 @@ LAYERS = {
         wrappers
         __init__""",
     "solvers": """
-        utils compat
+        errors streams
+        progress
         policies
         optimum
         optimum.tabular optimum.queues optimum.per_slot
         optimum.large_queues optimum.recorded
         optimum.dispatch
-        baselines user_code reports.metrics reports.table
-        scoring
-        agents plots
+        baselines scoring
+        migrations plots
+        agents
+        reports
         live
-        reports __init__
+        __init__
         study
         benchmark site
         cli

@@ -11,6 +11,7 @@ from support import DATA, ID, read_csv
 import solvers
 from massive_mimo_env import Task
 from solvers.benchmark import Ranking, run_benchmark
+from solvers.migrations import load_pickle
 from solvers.study import Study, read_runs, run_study, write_report
 
 RELEASE = DATA / "release-1.3.0"
@@ -49,7 +50,7 @@ def test_a_study_resumes_without_training_again(tmp_path):
     folder = shutil.copytree(RELEASE, tmp_path / "all") / "study"
     before = stored_runs(folder)
     agents = [f"{folder.parent / 'mine.py'}:learn", "graph-lagrangian"]
-    run_study(Study(ID, agents, steps=2560, references=["exact", "open-loop"]), folder)
+    run_study(Study(ID, agents, steps=2560, references=["exact", "open-loop"]), folder, resume=True)
     assert stored_runs(folder) == before
 
 
@@ -57,7 +58,7 @@ def test_a_study_resumes_without_training_again(tmp_path):
 def test_a_benchmark_resumes_and_keeps_its_scores(tmp_path):
     folder = shutil.copytree(RELEASE, tmp_path / "all") / "benchmark"
     before = stored_runs(folder)
-    run_benchmark(f"{folder.parent / 'mine.py'}:learn", folder, seeds=2)
+    run_benchmark(f"{folder.parent / 'mine.py'}:learn", folder, seeds=2, resume=True)
     assert stored_runs(folder) == before
     rows = {row["policy"]: row for row in read_csv(folder / "ranking.csv")}
     # The other rows are the package's own, and not the user's. They are run again whenever their method changes.
@@ -73,7 +74,7 @@ def test_a_benchmarks_folder_is_ranked():
 @needs_numpy_2
 def test_pickles_open_and_the_graph_policy_scores_as_it_did():
     pytest.importorskip("torch")
-    evaluation = pickle.loads((RELEASE / "evaluation.pickle").read_bytes())
+    evaluation = load_pickle(RELEASE / "evaluation.pickle")
     assert evaluation.to_dict()["verdict"] == "met" and "Strict score" in str(evaluation)
     path = RELEASE / "study" / "runs" / ID / "graph-lagrangian-seed0" / "policy.pickle"
     policy = pickle.loads(path.read_bytes())
@@ -82,5 +83,5 @@ def test_pickles_open_and_the_graph_policy_scores_as_it_did():
     assert policy(np.array([0, 1, 2, 3])).tolist() == policy(np.array([[0, 1, 2, 3]]))[0].tolist()
     with pytest.raises(ValueError, match="trained on 2 users"):
         policy(np.zeros((1, 9)))
-    with pytest.raises(ValueError, match=r"is a pickle.*pickle\.loads"):
+    with pytest.raises(ValueError, match=r"is a pickle.*load_pickle"):
         solvers.load_policy(path)

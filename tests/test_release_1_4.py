@@ -1,7 +1,6 @@
 """What release 1.4.0 wrote, in `data/release-1.4.0`."""
 
 import json
-import pickle
 import shutil
 
 import numpy as np
@@ -10,8 +9,12 @@ from support import DATA, ID, read_csv
 
 import solvers
 from massive_mimo_env import Scenario
+from solvers.agents import RECIPES
 from solvers.benchmark import Ranking
-from solvers.study import write_report
+from solvers.migrations import load_pickle
+from solvers.study import Study, read_runs, run_study, write_report
+from solvers.study.folder import Folder
+from solvers.study.plan import conflict, settings_of, tasks_in
 
 RELEASE = DATA / "release-1.4.0"
 EXPECTED = json.loads((RELEASE / "expected.json").read_text())
@@ -48,7 +51,7 @@ def test_every_kind_of_model_scores_as_it_did(path, cli):
 
 @needs_numpy_2
 def test_pickled_results_open():
-    results = pickle.loads((RELEASE / "results.pickle").read_bytes())
+    results = load_pickle(RELEASE / "results.pickle")
     assert all(str(each) for each in results.values())
     assert results["evaluation"].to_dict()["strict_score"] == EXPECTED["strict score"]
     assert results["live"].live_score == EXPECTED["live score"]
@@ -67,3 +70,18 @@ def test_a_scenario_that_would_be_refused_today_opens_and_has_its_optimum(name):
 def test_so_does_a_policy_for_such_a_scenario():
     policy = solvers.load_policy(RELEASE / "doubtful" / "gains-policy.npz")
     assert solvers.evaluate(policy.task, policy).energy_efficiency == pytest.approx(EXPECTED["gains"], rel=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["study", "queues", "on-off"])
+def test_a_short_seeded_run_of_each_agent_gives_what_it_gave(name, tmp_path):
+    settings = Folder(RELEASE / name).settings()
+    stored = {run.policy: run for run in read_runs(RELEASE / name) if run.policy in RECIPES and not run.skipped}
+    (steps,) = {run.settings["steps"] for run in stored.values()}
+    study = Study(tasks_in(settings, settings["tasks"]), list(stored), steps=steps, references=[])
+    assert conflict(settings, settings_of(study)) is None
+    for run in run_study(study, tmp_path).runs:
+        old = stored.pop(run.policy)
+        assert (run.steps, run.given_multipliers, run.settings) == (old.steps, old.given_multipliers, old.settings)
+        assert [*run.rates, *run.multipliers] == pytest.approx([*old.rates, *old.multipliers], rel=1e-4), run.policy
+    assert not stored

@@ -1,8 +1,8 @@
 """Reading TOML as people save it, and writing files atomically."""
 
-import codecs
 import errno
 import json
+import math
 import os
 import re
 import secrets
@@ -16,13 +16,7 @@ from massive_mimo_env.inputs import limits
 
 PathLike = str | os.PathLike[str]
 
-# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_WIDE_ENCODINGS = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 _HINTS = (
     (r"=\s*[-+]?\d+,\d", "Write decimals with a point (0.9, not 0,9), and lists in square brackets."),
     (r"[“”‘’]", 'Use straight quotes ("), not typographic ones.'),
@@ -99,10 +93,7 @@ def read_toml(path: PathLike) -> dict[str, Any]:
             f"{path} is larger than the limit of {limits.TEXT_FILE_BYTES // 2**20} MiB: "
             "check that it is the TOML file you meant."
         )
-    try:
-        text = _with_plain_spaces(decode(data))
-    except UnicodeDecodeError as error:
-        raise ValueError(f"{path} is not valid {error.encoding} text: save it again as UTF-8.") from None
+    text = _with_plain_spaces(decode(data))
     try:
         table = tomllib.loads(text)
     except RecursionError:
@@ -111,22 +102,17 @@ def read_toml(path: PathLike) -> dict[str, Any]:
         raise ValueError(f"{path}: {_explain(error, text)}") from None
     if not table:  # what a failed save leaves must not pass for the defaults
         raise ValueError(f"{path} holds no keys: save it again, or write at least one `key = value` line.")
-    for key, value in table.items():
-        if "\\udc" in repr((key, value)):
-            raise ValueError(f"{path}: {key!r} holds text in an unknown code page. Save the file as UTF-8.")
     return table
 
 
-def decode(data: bytes, code_page: str | None = None) -> str:
-    """Text in any Unicode encoding, or else in `code_page`, with plain line ends."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    # Bytes of a legacy code page become lone surrogates, which do no harm in a comment.
-    text = data.decode(encoding) if encoding else data.decode("utf-8", "surrogateescape")
-    if code_page and not text.isascii() and re.search("[\udc80-\udcff]", text):
-        text = data.decode(code_page, "replace")
-    text = text.lstrip("\ufeff").rstrip("\x1a")
+def decode(data: bytes) -> str:
+    """Text in any Unicode encoding, or else in Windows-1252, with plain line ends."""
+    from charset_normalizer import from_bytes
+
+    # The library judges how much like prose each reading is, and a table of numbers is never like prose. So we give it
+    # few encodings to choose from, and no threshold. Only the wide encodings have zero bytes.
+    match = from_bytes(data, cp_isolation=_WIDE_ENCODINGS if 0 in data else ["utf_8"], threshold=math.inf).best()
+    text = data.decode(match.encoding if match else "cp1252", "replace").lstrip("\ufeff").rstrip("\x1a")
     return re.sub(r"\r+\n?", lambda ends: "\n" * (1 if ends[0][-1] == "\n" else len(ends[0])), text)
 
 

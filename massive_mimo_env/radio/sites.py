@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from massive_mimo_env.gain_maps.gain_map import GainMap
 from massive_mimo_env.inputs.arrays import Floats
 from massive_mimo_env.radio.geometry import Uniform
+from massive_mimo_env.scenario.gain_maps.gain_map import GainMap
 
 
 class Site:

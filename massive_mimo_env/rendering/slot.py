@@ -33,6 +33,3 @@ class ShownSlot:
         if self.objective_value is None:
             return "Start of the episode: no power chosen yet"
         return f"{self.objective.name.capitalize()} {self.objective_value:.4f} {self.objective.unit}"
-
-
-Slot = ShownSlot  # its name in the pickled envs of release 1.2.0

@@ -4,7 +4,8 @@ import numpy as np
 from typing_extensions import override
 
 from massive_mimo_env.inputs.arrays import Bools, Ints, Observations, with_rows
-from massive_mimo_env.scenario import RADIO_FIELDS, Scenario
+from massive_mimo_env.scenario import Scenario
+from massive_mimo_env.scenario.rules import RADIO_FIELDS
 from massive_mimo_env.simulation.channel import Channel
 from massive_mimo_env.simulation.gain_model import GainModel
 

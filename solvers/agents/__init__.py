@@ -7,7 +7,7 @@ from solvers.agents.env_factory import EnvFactory
 from solvers.agents.recipes import RECIPES, Recipe
 from solvers.agents.tabular import PrimalDualQLearning
 from solvers.agents.training import train
-from solvers.utils.errors import require_extra
+from solvers.errors import require_extra
 
 if TYPE_CHECKING:
     from solvers.agents.callbacks import LagrangianCallback

@@ -2,10 +2,9 @@
 
 import copy
 import inspect
-import json
 import time
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -13,26 +12,27 @@ from gymnasium.spaces import Discrete
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import Logger
-from stable_baselines3.common.vec_env.base_vec_env import VecEnv, VecEnvStepReturn
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats
 from solvers.agents.afterstates import AfterstateCritic, QueueDual
 from solvers.agents.algorithms import class_of, setup_of
 from solvers.agents.callbacks import LagrangianCallback
-from solvers.agents.job import Trained, Training
+from solvers.agents.env_factory import EnvFactory
+from solvers.agents.learners import LEARNERS
 from solvers.agents.networks import OrderedFeatures, OrderedPolicy
 from solvers.agents.per_user_ppo import PerUserDual, PerUserPPO
+from solvers.agents.recipes import Recipe
 from solvers.agents.shared import SharedPolicy
 from solvers.agents.shared_on_off import SharedOnOffPolicy
 from solvers.agents.shared_queues import SharedQueuePolicy
 from solvers.agents.vec_env import SB3VecEnv
 from solvers.optimum.per_slot.symmetry import class_means, classes_of
-from solvers.policies.models import CHANNEL_ATTRIBUTE, SCENARIO_ATTRIBUTE
-from solvers.utils.suitability import ON_OR_OFF
+from solvers.optimum.suitability import ON_OR_OFF
+from solvers.policies.models import record_task
 
 _LOG_POINTS = 100
-_Model = TypeVar("_Model", bound=BaseAlgorithm)
 
 
 class _TimedEnv(SB3VecEnv):
@@ -86,28 +86,30 @@ class _Schedule(BaseCallback):
 
     model: Any  # of any algorithm
 
-    def __init__(self, training: Training) -> None:
+    def __init__(self, recipe: Recipe, steps: int, record: Callable[[int, BaseAlgorithm], None]) -> None:
         super().__init__()
-        self._training = training
+        self._recipe = recipe
+        self._steps = steps
+        self._record = record
         self._rewards: list[float] = []
         self._next_log = 0.0
 
     def _on_rollout_start(self) -> None:
         model = self.model
-        settings = self._training.settings
-        final = self._training.final_entropy
-        progress = model.num_timesteps / self._training.steps
+        settings = self._recipe.settings
+        final = self._recipe.final_entropy
+        progress = model.num_timesteps / self._steps
         if isinstance(settings.get("learning_rate"), int | float):
             # Stable-Baselines3's own schedules turn negative when the last rollout overruns the budget.
             model.lr_schedule = lambda _: settings["learning_rate"] * (1 - progress)
         if final is not None:
             model.ent_coef = settings["ent_coef"] ** (1 - progress) * final**progress
-        self._training.report(model.num_timesteps, model)
+        self._record(model.num_timesteps, model)
         if self._rewards and model.num_timesteps >= self._next_log:
             self.logger.record("rollout/mean_reward", np.mean(self._rewards))
             self.logger.dump(model.num_timesteps)
             self._rewards = []
-            self._next_log = model.num_timesteps + self._training.steps / _LOG_POINTS
+            self._next_log = model.num_timesteps + self._steps / _LOG_POINTS
 
     def _on_step(self) -> bool:
         if self.logger.output_formats and "rewards" in self.locals:
@@ -128,84 +130,94 @@ RULES: dict[str, Callable[..., LagrangianCallback]] = {
 """The rules that move the multipliers. Each is made from the scenario and the keywords in `Recipe.dual`."""
 
 
-def training_env(training: Training, endless: bool) -> _TimedEnv:
+def training_env(make_env: EnvFactory, recipe: Recipe, endless: bool) -> _TimedEnv:
     """The envs of a run. `endless` ones have no time limit, and give `info` only as `latest_info`."""
-    setup = setup_of(training.algorithm)
+    setup = setup_of(recipe.algorithm)
     assert setup is not None
     kind: type[_TimedEnv] = _EndlessEnv if endless else _TimedEnv
-    if training.episode_steps:
+    if recipe.episode_steps:
         kind = _RestartingEnv
     env = kind(
-        training.make_env,
-        training.num_envs,
+        make_env,
+        recipe.num_envs,
         flat_actions=setup.flat_actions,
         box_action=setup.boxes,
         box_observation=setup.boxes or setup.box_observation,
-        multipliers=training.multipliers,
-        max_episode_steps=training.task.traffic.episode_steps if kind is _TimedEnv else None,
+        multipliers="optimal" if recipe.is_given_multipliers else 0,
+        max_episode_steps=make_env.task.traffic.episode_steps if kind is _TimedEnv else None,
     )
     if isinstance(env, _RestartingEnv):
-        env.period = training.episode_steps or 1
+        env.period = recipe.episode_steps or 1
     return env
 
 
-def new_model(
-    training: Training, algorithm: type[_Model], env: VecEnv, policy: type | None = None, **policy_keywords: object
-) -> _Model:
-    """An untrained model with the run's settings. By default its policy is the one that those name."""
-    setup = setup_of(training.algorithm)
+def model_keywords(
+    make_env: EnvFactory, seed: int, recipe: Recipe, policy: type | None = None, **policy_keywords: object
+) -> dict[str, Any]:
+    """The keywords of a recipe's algorithm, apart from `env`.
+
+    Args:
+        make_env: The run's factory.
+        seed: For the model.
+        recipe: The recipe.
+        policy: The class of a learner's own network. By default, the one that the recipe's settings name.
+        **policy_keywords: More `policy_kwargs`.
+    """
+    setup = setup_of(recipe.algorithm)
     assert setup is not None
-    settings: dict[str, Any] = {"device": "cpu"} | copy.deepcopy(
-        dict(training.settings)
-    )  # the algorithms add to `policy_kwargs`
-    if policy and "policy" in settings:
+    if policy and "policy" in recipe.settings:
         raise ValueError(
-            f"policy={checks.show(settings['policy'])} has no effect, since this learner brings its own network: "
-            "leave it out of the settings."
+            f"policy={checks.show(recipe.settings['policy'])} has no effect, since this learner brings its own "
+            "network: leave it out of the settings."
         )
-    named_policy = settings.pop("policy", setup.policy)
+    keywords: dict[str, Any] = {"policy": policy or setup.policy, "device": "cpu", "seed": seed}
+    keywords |= copy.deepcopy(dict(recipe.settings))  # the algorithms add to `policy_kwargs`
     if policy_keywords:
-        settings["policy_kwargs"] = settings.get("policy_kwargs", {}) | policy_keywords
-    model = algorithm(policy or named_policy, env, seed=training.seed, **settings)
-    if not (settings.get("tensorboard_log") or settings.get("verbose")):
+        keywords["policy_kwargs"] = keywords.get("policy_kwargs", {}) | policy_keywords
+    if make_env.tensorboard_log:
+        keywords["tensorboard_log"] = make_env.tensorboard_log
+    return keywords
+
+
+def fit(
+    model: BaseAlgorithm,
+    recipe: Recipe,
+    steps: int,
+    record: Callable[[int, BaseAlgorithm], None],
+    callbacks: list[BaseCallback],
+) -> None:
+    """Train a model on a recipe's schedules. `record` gets the steps so far and the model before each rollout."""
+    if not (model.tensorboard_log or model.verbose):
         model.set_logger(Logger(None, []))  # the default one leaves a temporary folder behind
-    setattr(model, SCENARIO_ATTRIBUTE, json.dumps(training.task.scenario.to_dict()))
-    setattr(model, CHANNEL_ATTRIBUTE, training.task.channel)
-    return model
-
-
-def fit(training: Training, model: BaseAlgorithm, callbacks: list[BaseCallback]) -> None:
-    """Train a model for the run's steps, on its schedules."""
     takes_masks = "use_masking" in inspect.signature(model.learn).parameters
     keywords: dict[str, Any] = {"use_masking": False} if takes_masks else {}  # every level is always allowed
-    model.learn(training.steps, [_Schedule(training), *callbacks], **keywords)
+    model.learn(steps, [_Schedule(recipe, steps, record), *callbacks], **keywords)
     model.logger.close()
 
 
-def train_network(training: Training, network: str | None, critic: str | None) -> Trained:
-    """Train with Stable-Baselines3.
-
-    Args:
-        training: The run.
-        network: "ordered" or "shared". By default, the algorithm's own.
-        critic: "afterstates" or "per-user". By default, the algorithm's own.
-    """
-    task = training.task
-    env = training_env(training, endless=bool(critic) or training.rule != "ascent")
-    algorithm: type[BaseAlgorithm] = PerUserPPO if critic == "per-user" else class_of(training.algorithm)
-    if network == "shared":
+def learn(make_env: EnvFactory, seed: int, steps: int, recipe: Recipe) -> BaseAlgorithm:
+    """Train a recipe's algorithm, with the network and the critic that its learner names."""
+    task = make_env.task
+    learner = LEARNERS[recipe.learner]
+    is_per_user = learner.critic == "per-user"
+    env = training_env(make_env, recipe, endless=bool(learner.critic) or recipe.dual_rule != "ascent")
+    if learner.network == "shared":
         without_queues = SharedOnOffPolicy if ON_OR_OFF.is_met_by(task) else SharedPolicy
-        shared = SharedQueuePolicy if critic == "per-user" else without_queues
-        model = new_model(training, algorithm, env, shared, **shared.keywords(env))
-    elif network == "ordered" and isinstance(env.action_space, Discrete):
-        model = new_model(training, algorithm, env, features_extractor_class=OrderedFeatures)
+        shared = SharedQueuePolicy if is_per_user else without_queues
+        keywords = model_keywords(make_env, seed, recipe, shared, **shared.keywords(env))
+    elif learner.network == "ordered" and isinstance(env.action_space, Discrete):
+        keywords = model_keywords(make_env, seed, recipe, features_extractor_class=OrderedFeatures)
     else:
-        model = new_model(training, algorithm, env, OrderedPolicy if network == "ordered" else None)
-    callbacks: list[BaseCallback] = [AfterstateCritic()] if critic == "afterstates" else []
-    if training.dual is not None:
-        callbacks.append(RULES[checks.choice("rule", training.rule, RULES)](task.scenario, **training.dual))
-    fit(training, model, callbacks)
-    return Trained(model, model.num_timesteps, env.batch.multipliers, env.seconds)
+        keywords = model_keywords(make_env, seed, recipe, OrderedPolicy if learner.network else None)
+    algorithm: type[BaseAlgorithm] = PerUserPPO if is_per_user else class_of(recipe.algorithm)
+    model = algorithm(env=env, **keywords)
+    record_task(model, task)  # a checkpoint that is saved during training holds it too
+    callbacks: list[BaseCallback] = [AfterstateCritic()] if learner.critic == "afterstates" else []
+    if recipe.dual is not None:
+        callbacks.append(RULES[checks.choice("rule", recipe.dual_rule, RULES)](task.scenario, **recipe.dual))
+    fit(model, recipe, steps, make_env.record, callbacks)
+    make_env.env_seconds = env.seconds
+    return model
 
 
 def skip_distribution_checks() -> None:

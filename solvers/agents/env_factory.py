@@ -1,4 +1,4 @@
-"""`EnvFactory`: the `make_env` that a user's training function is given."""
+"""`EnvFactory`: the `make_env` that every training function is given, ours and the user's."""
 
 import copy
 import multiprocessing
@@ -23,6 +23,7 @@ from massive_mimo_env.tasks import DEFAULT_ID
 from solvers.agents.usage import Usage
 from solvers.policies.adapters import Spaces
 from solvers.policies.conversion import PolicyInSpaces, PolicyLike, knows_its_spaces
+from solvers.policies.models import multipliers_of
 
 _ENV_STREAMS = 0xE27  # sets them apart from whatever else a method draws from its seed
 _BY_TASK: "weakref.WeakValueDictionary[int, EnvFactory]" = weakref.WeakValueDictionary()
@@ -43,6 +44,7 @@ class EnvFactory:
         task: The task of its envs.
         tensorboard_log: The folder for event files, or `None`. Stable-Baselines3's argument of this name takes either.
         usage: What has been done with its envs.
+        env_seconds: The time spent in the envs' steps, if the training function has measured it.
     """
 
     def __init__(
@@ -58,6 +60,7 @@ class EnvFactory:
         _BY_TASK[id(self.task)] = self
         self.usage = Usage(scratch)
         self.tensorboard_log = tensorboard_log
+        self.env_seconds: float | None = None
         self._optimal_multipliers = optimal_multipliers
         self.on_record = on_record
         self._recorded_multipliers: Floats | None = None
@@ -199,6 +202,15 @@ class EnvFactory:
         if self._recorded_multipliers is not None:
             return self._recorded_multipliers
         return self._first_env.multipliers if self._first_env and self._first_env.multipliers.any() else None
+
+    def final_multipliers(self, model: PolicyLike) -> Floats:
+        """The multipliers of the reward after a training: the model's own, or else `multipliers`, or else zeros.
+
+        Args:
+            model: What the training has returned.
+        """
+        known = (each for each in (multipliers_of(model), self.multipliers) if each is not None)
+        return next(known, np.zeros(len(self.task.scenario.cost_offsets)))
 
     def record(self, steps: int, policy: PolicyLike, multipliers: ArrayLike | None = None) -> None:
         """Offer a point for the learning curve. Up to about 20 are scored, and nothing is returned to learn from.

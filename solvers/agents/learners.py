@@ -1,20 +1,15 @@
 """The learners that a `Recipe` can name. Nothing here imports torch until it trains."""
 
-import importlib
-import json
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 
 from massive_mimo_env import Task
 from massive_mimo_env.spaces import observation_space
-from solvers.agents.feedback_loop import FEEDBACK_SETTINGS, train_loop
-from solvers.agents.job import Trained, Training
-from solvers.agents.tabular import train_table, why_no_table
-from solvers.policies.models import CHANNEL_ATTRIBUTE, SCENARIO_ATTRIBUTE
-from solvers.utils.suitability import KNOWN_FORMULA, KNOWN_MODEL
+from solvers.agents.feedback_loop import FEEDBACK_SETTINGS
+from solvers.agents.tabular import why_no_table
+from solvers.optimum.suitability import KNOWN_FORMULA, KNOWN_MODEL
 
 _MAX_NETWORK_INPUTS = 2**16
 _MAX_SHARED_BUFFER = 63
@@ -46,7 +41,9 @@ _FROZEN_MULTIPLIERS = "Its multipliers are frozen when training ends, whereas th
 class Learner(NamedTuple):
     """One way to learn a policy."""
 
-    train: Callable[[Training], Trained]
+    module: str
+    """The module of this package whose function `learn(make_env, seed, steps, ...)` trains. A learner of
+    Stable-Baselines3 also gets the `Recipe`. Any other gets the recipe's `settings` and `dual` as keywords."""
     objections: tuple[Callable[[Task], str | None], ...] = ()
     """Each gives a reason why it does not suit a task, or `None`."""
     rule: str = "ascent"
@@ -62,33 +59,12 @@ class Learner(NamedTuple):
     assumes: str = ""
     """What its rows say of the knowledge that is built into it, or of how it departs from its paper."""
     needs_torch: bool = True
-
-
-def _network(policy: str | None = None, critic: str | None = None) -> Callable[[Training], Trained]:
-    """A learner of Stable-Baselines3. The arguments are those of `deep.train_network`."""
-
-    def train(training: Training) -> Trained:
-        from solvers.agents.deep import train_network
-
-        return train_network(training, policy, critic)
-
-    return train
-
-
-def _train_in(module: str) -> Callable[[Training], Trained]:
-    """The function `train` of a module of this package that needs torch."""
-    return lambda training: importlib.import_module(f"{__package__}.{module}").train(training)
-
-
-def _call_function(module: str, is_batched: bool, training: Training) -> Trained:
-    learn = importlib.import_module(f"{__package__}.{module}").learn
-    batch = {"num_envs": training.num_envs} if is_batched else {}
-    make_env = training.make_env
-    make_env.on_record = training.report
-    policy = learn(make_env, training.seed, training.steps, **batch, **training.settings)
-    setattr(policy, SCENARIO_ATTRIBUTE, json.dumps(training.task.scenario.to_dict()))
-    setattr(policy, CHANNEL_ATTRIBUTE, training.task.channel)
-    return Trained(policy, make_env.steps, policy.multipliers)
+    is_batched: bool = False
+    """Whether `learn` takes the keyword `num_envs`."""
+    network: str | None = None
+    """For `deep.learn`: "ordered" or "shared". By default, the algorithm's own network."""
+    critic: str | None = None
+    """For `deep.learn`: "afterstates" or "per-user". By default, the algorithm's own critic."""
 
 
 def _too_many_inputs(task: Task) -> str | None:
@@ -135,34 +111,39 @@ def _unknown_model(task: Task) -> str | None:
 
 LEARNERS = {
     "table": Learner(
-        train_table,
+        "tabular",
         (why_no_table,),
+        is_batched=True,
         algorithm="Q-learning",
         unused=_NO_NETWORK_OF_SB3,
         takes_multipliers=False,
         needs_torch=False,
     ),
-    "plain": Learner(_network(), (_too_many_inputs,)),
-    "ordered": Learner(_network("ordered"), (_too_many_inputs,)),
-    "afterstates": Learner(_network(critic="afterstates"), (_has_no_queues, _too_many_inputs), "queues"),
-    "ordered-afterstates": Learner(_network("ordered", "afterstates"), (_has_no_queues, _too_many_inputs), "queues"),
-    "shared": Learner(_network("shared"), (_has_queues, _unknown_model, _too_many_inputs)),
+    "plain": Learner("deep", (_too_many_inputs,)),
+    "ordered": Learner("deep", (_too_many_inputs,), network="ordered"),
+    "afterstates": Learner("deep", (_has_no_queues, _too_many_inputs), "queues", critic="afterstates"),
+    "ordered-afterstates": Learner(
+        "deep", (_has_no_queues, _too_many_inputs), "queues", network="ordered", critic="afterstates"
+    ),
+    "shared": Learner("deep", (_has_queues, _unknown_model, _too_many_inputs), network="shared"),
     "per-user": Learner(
-        _network("shared", "per-user"),
+        "deep",
         (_buffer_too_long, _has_no_queues, _unknown_model, _too_many_inputs),
+        network="shared",
+        critic="per-user",
         rule="per-user",
         algorithm="PPO",
         unused=(*_STOCK_UPDATE, "max_grad_norm", "gamma", "gae_lambda"),
     ),
     "p3o": Learner(
-        _train_in("p3o"),
+        "p3o",
         (_queues_without_bins, _too_many_inputs),
         algorithm="PPO",
         unused=(*_STOCK_UPDATE, "rule"),
         takes_multipliers=False,
     ),
     "state-augmented": Learner(
-        _train_in("state_augmented"),
+        "state_augmented",
         (_queues_without_bins, _too_many_inputs),
         algorithm="PPO",
         unused=("rule",),
@@ -170,16 +151,17 @@ LEARNERS = {
         assumes=_FROZEN_MULTIPLIERS,
     ),
     "graph": Learner(
-        partial(_call_function, "graph_lagrangian", True),
+        "graph_lagrangian",
         (_is_no_sum, _starts_in_one_state, _buffer_too_long, _too_many_inputs),
         algorithm="Graph-Lagrangian",
         unused=(*_NO_NETWORK_OF_SB3, "dual"),
         takes_multipliers=False,
+        is_batched=True,
         defaults=GRAPH_SETTINGS,
         assumes=_GRAPH_ASSUMES,
     ),
     "replay": Learner(
-        partial(_call_function, "replay_lagrangian", False),
+        "replay_lagrangian",
         (_is_no_sum, _buffer_too_long, _too_many_inputs),
         algorithm="Replay-Lagrangian",
         unused=(*_NO_NETWORK_OF_SB3, "dual"),
@@ -187,7 +169,7 @@ LEARNERS = {
         assumes=f"{_GRAPH_ASSUMES} {_REPLAY_ASSUMES}",
     ),
     "feedback": Learner(
-        train_loop,
+        "feedback_loop",
         algorithm="Feedback-loop",
         unused=(*_NO_NETWORK_OF_SB3, "dual"),
         takes_multipliers=False,

@@ -30,8 +30,9 @@ from solvers.agents.afterstates import (
     steady_costs,
     targets_of,
 )
-from solvers.agents.job import Trained, Training
+from solvers.agents.env_factory import EnvFactory
 from solvers.agents.networks import OrderedPolicy
+from solvers.agents.recipes import Recipe
 
 
 class Limits(NamedTuple):
@@ -143,19 +144,20 @@ class _QueueCostCritic(_CostCritic):
         return targets.advantages * units, means
 
 
-def train(training: Training) -> Trained:
-    """P3O, as a learner. `Recipe.dual` has the `penalty` and any `margin`: one number, or one per kind of limit."""
-    scenario = training.task.scenario
-    dual = {"penalty": 1.0, "margin": 0.0, **(training.dual or {})}
+def learn(make_env: EnvFactory, seed: int, steps: int, recipe: Recipe) -> P3O:
+    """Train P3O. `Recipe.dual` has the `penalty` and any `margin`: one number, or one per kind of limit."""
+    scenario = make_env.task.scenario
+    dual = {"penalty": 1.0, "margin": 0.0, **(recipe.dual or {})}
     checks.known_names(dual, ["penalty", "margin"], "keyword of dual")
     penalties, margins = (for_each_cost(scenario, dual[name]) for name in ("penalty", "margin"))
-    env = deep.training_env(training._replace(multipliers=0), endless=True)
+    env = deep.training_env(make_env, recipe, endless=True)
     callbacks: list[BaseCallback]
-    if training.task.traffic.has_queues:
-        model = deep.new_model(training, P3O, env, OrderedPolicy)
+    if make_env.task.traffic.has_queues:
+        model = P3O(env=env, **deep.model_keywords(make_env, seed, recipe, OrderedPolicy))
         callbacks = [AfterstateCritic(), _QueueCostCritic(penalties, margins)]
     else:
-        model = deep.new_model(training, P3O, env)
+        model = P3O(env=env, **deep.model_keywords(make_env, seed, recipe))
         callbacks = [_CostCritic(penalties, margins)]
-    deep.fit(training, model, callbacks)
-    return Trained(model, model.num_timesteps, env.batch.multipliers, env.seconds)
+    deep.fit(model, recipe, steps, make_env.record, callbacks)
+    make_env.env_seconds = env.seconds
+    return model

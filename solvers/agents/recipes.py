@@ -20,9 +20,13 @@ from massive_mimo_env import Scenario, Task
 from massive_mimo_env.inputs import checks, limits
 from massive_mimo_env.targets import Target, as_task
 from solvers.agents.algorithms import ALGORITHMS, setup_of
+from solvers.agents.env_factory import EnvFactory
 from solvers.agents.learners import GRAPH_SETTINGS, LEARNERS
-from solvers.utils.errors import MissingExtraError, require_extra
-from solvers.utils.suitability import ON_OR_OFF
+from solvers.errors import MissingExtraError, TooLargeError, require_extra
+from solvers.optimum.suitability import ON_OR_OFF
+from solvers.policies.base import Policy
+from solvers.policies.conversion import PolicyLike
+from solvers.policies.models import record_task
 
 DEFAULT_STEPS = 1_000_000
 _STEPS_PER_DROP = 500  # of a roaming task with queues
@@ -41,12 +45,6 @@ OWN_ALGORITHMS = {
     "Feedback-loop": "feedback",
 }
 """The algorithms that are not of Stable-Baselines3, with their learners."""
-_FLAGS = ("ordered", "afterstates", "shared")
-_FLAGS_OF = {
-    "per-user": {"shared", "afterstates"},
-    "ordered-afterstates": {"ordered", "afterstates"},
-    **{flag: {flag} for flag in _FLAGS},
-}
 
 
 @dataclass(frozen=True)
@@ -65,12 +63,6 @@ class Recipe:
     """If set, `ent_coef` falls geometrically to this."""
     dual: Mapping[str, Any] | None = None
     """Keywords of the dual ascent. Without them, the agent is given the optimal multipliers."""
-    ordered: bool = False
-    """This flag and the next two are the earlier way to name a `learner`, and always agree with that field."""
-    afterstates: bool = False
-    """See `ordered`."""
-    shared: bool = False
-    """See `ordered`."""
     episode_steps: int | None = None
     """With gamma = 0, or a shared network: start afresh after so many steps, so that roaming shows more drops."""
     learner: str = ""
@@ -79,8 +71,6 @@ class Recipe:
     """How `dual` moves the multipliers: a key of `deep.RULES`. By default, the learner's way."""
     track: str | None = None
     """What your own recipe is told, for the tables: "model-free" or "model-based". It changes no result."""
-    _implied_parts: tuple[str, str] = field(default=("", ""), repr=False, compare=False, kw_only=True)
-    """The learner and the rule that the other fields imply. By these, a copy knows which of them it was given anew."""
 
     def __post_init__(self) -> None:
         if not isinstance(self.algorithm, str | type) or not (
@@ -94,9 +84,10 @@ class Recipe:
         checks.integer("num_envs", self.num_envs, 1, limits.ENVS)
         if self.track is not None:
             checks.choice("track", self.track, TRACKS)
-        new_flags = {flag for flag in _FLAGS if getattr(self, flag)} - _FLAGS_OF.get(self._implied_parts[0], set())
-        self._settle_parts()
-        self._refuse_what_has_no_effect(new_flags)
+        if self.learner in ("", "plain"):
+            object.__setattr__(self, "learner", self._usual_learner)
+        checks.choice("learner", self.learner, LEARNERS)
+        self._refuse_what_has_no_effect()
         setup = setup_of(self.algorithm)
         if self.dual is not None and setup and not setup.shows_steps:
             raise ValueError(
@@ -108,53 +99,79 @@ class Recipe:
                 f"final_entropy={self.final_entropy} needs a value to fall from: add ent_coef to settings."
             )
 
-    def _refuse_what_has_no_effect(self, new_flags: set[str]) -> None:
+    def _refuse_what_has_no_effect(self) -> None:
         learner = LEARNERS[self.learner]
         if learner.algorithm and self.algorithm_name != learner.algorithm:
             raise ValueError(
                 f"algorithm={self.algorithm_name!r} has no effect with learner={self.learner!r}, which has its own "
                 f"update: use algorithm={learner.algorithm!r}."
             )
-        stated = {**self.settings, **dict.fromkeys(new_flags, True)}
-        stated |= {"final_entropy": self.final_entropy, "episode_steps": self.episode_steps, "dual": self.dual or None}
-        stated["rule"] = None if self.rule == self._implied_rule else self.rule
-        for name in (*learner.unused, *sorted(new_flags - _FLAGS_OF.get(self.learner, set()))):
+        if self._usual_learner not in ("plain", self.learner):
+            raise ValueError(f"learner={self.learner!r} cannot train {self.algorithm_name}: leave learner out.")
+        stated = {**self.settings, "final_entropy": self.final_entropy, "episode_steps": self.episode_steps}
+        stated |= {"dual": self.dual or None, "rule": None if self.dual_rule == self._usual_rule else self.rule}
+        for name in learner.unused:
             if stated.get(name) is not None and stated[name] is not False:
                 raise ValueError(
                     f"{name}={checks.show(stated[name])} has no effect with learner={self.learner!r}: leave it out, "
                     "or use another learner."
                 )
 
-    def _settle_parts(self) -> None:
-        """Make the learner, the flags and the rule agree. It runs only while the frozen recipe is being made.
+    @property
+    def _usual_learner(self) -> str:
+        return OWN_ALGORITHMS.get(self.algorithm_name, "plain")
 
-        Releases up to 1.2.0 named a learner by flags, and `dataclasses.replace` passes every field on, changed or not.
-        So a `learner` that is still the one which the old flags implied follows the new flags, and any other sets them.
+    @property
+    def _usual_rule(self) -> str:
+        rule = LEARNERS[self.learner].rule
+        return "pooled" if rule == "ascent" and self.episode_steps else rule
+
+    @property
+    def dual_rule(self) -> str:
+        """The rule that moves the multipliers: `rule`, or else the learner's usual one."""
+        return self.rule or self._usual_rule
+
+    def learn(self, make_env: EnvFactory, seed: int, steps: int) -> PolicyLike:
+        """Train the agent. This is a training function like a user's, so studies and live runs call both alike.
+
+        Args:
+            make_env: Makes the envs of the task.
+            seed: For the model and the envs.
+            steps: The budget over all envs, in place of the field `steps`.
+
+        Returns:
+            The last model.
+
+        Raises:
+            TooLargeError: The agent does not suit the task. The message names the agents that do.
+            ImportError: The agent needs a library that is not installed.
         """
-        fields = vars(self)
-        learner_before, rule_before = self._implied_parts
-        if self.learner in ("", learner_before):
-            fields["learner"] = self._implied_learner
+        self.require_libraries(self.algorithm_name)
+        if make_env.tensorboard_log or self.settings.get("tensorboard_log"):
+            require_extra("tensorboard", "tensorboard", "tensorboard_log")
+        self.require_fit(make_env.task, self.algorithm_name)
+        learner = LEARNERS[self.learner]
+        learn = importlib.import_module(f"{__package__}.{learner.module}").learn
+        if setup_of(self.algorithm):
+            model = learn(make_env, seed, steps, self)
         else:
-            learner = checks.choice("learner", self.learner, LEARNERS)
-            fields.update({flag: flag in _FLAGS_OF.get(learner, ()) for flag in _FLAGS})
-        if self.rule in ("", rule_before):
-            fields["rule"] = self._implied_rule
-        fields["_implied_parts"] = (self._implied_learner, self._implied_rule)
+            batch = {"num_envs": self.num_envs} if learner.is_batched else {}
+            model = learn(make_env, seed, steps, **batch, **{**self.settings, **(self.dual or {})})
+        if not isinstance(model, Policy):  # a `Policy` holds its task already
+            record_task(model, make_env.task)
+        return model
 
-    @property
-    def _implied_learner(self) -> str:
-        by_flags = (name for name, flags in _FLAGS_OF.items() if all(getattr(self, flag) for flag in flags))
-        return OWN_ALGORITHMS.get(str(self.algorithm)) or next(by_flags, "plain")
+    def require_fit(self, task: Task, name: str) -> None:
+        """Raise `TooLargeError` if the agent cannot be trained on a task.
 
-    @property
-    def _implied_rule(self) -> str:
-        usual = LEARNERS[self.learner].rule
-        return "pooled" if usual == "ascent" and self.episode_steps else usual
-
-    def __setstate__(self, state: Mapping[str, object]) -> None:
-        vars(self).update(state)
-        self._settle_parts()  # a pickle of release 1.2.0 has only the flags
+        Args:
+            task: The task.
+            name: The agent's name, for the message.
+        """
+        if reason := self.why_unfit(task):
+            others = suitable_agents(task)
+            advice = f"These agents do: {', '.join(others)}." if others else "No agent in RECIPES does."
+            raise TooLargeError(f"{name} does not fit this scenario: {reason}. {advice}")
 
     def with_settings(self, **settings: object) -> "Recipe":
         """A copy with some of the algorithm's keywords changed.
@@ -195,11 +212,12 @@ class Recipe:
                 return value.tolist()
             return getattr(value, "__name__", type(value).__name__)
 
-        stated = {name: value for name, value in vars(self).items() if name not in ("_implied_parts", "track")}
+        stated = {name: value for name, value in vars(self).items() if name != "track"}
         stated["settings"] = {**LEARNERS[self.learner].defaults, **self.settings}
-        for name, implied in zip(("learner", "rule"), self._implied_parts, strict=True):
-            if stated[name] == implied:  # so a recipe of an earlier release keeps its stored form
-                del stated[name]
+        if self.learner == self._usual_learner:  # so that two ways to say one recipe are stored alike
+            del stated["learner"]
+        if self.dual_rule == self._usual_rule:
+            del stated["rule"]
         return json.loads(json.dumps(stated, default=describe, skipkeys=True))
 
     @property
@@ -221,7 +239,7 @@ class Recipe:
         sentences = [LEARNERS[self.learner].assumes]
         if self.dual and np.any(self.dual.get("derivative_gain", 0)):
             sentences.append(_PID_DEPARTURES)
-        if self.is_told_the_load(task) and not self.shared:  # a shared network is model-based anyway
+        if self.is_told_the_load(task) and self.learner != "per-user":  # a shared network is model-based anyway
             sentences.append(TOLD_THE_LOAD)
         return list(filter(None, sentences))
 
@@ -231,8 +249,8 @@ class Recipe:
         Args:
             task: The task that the agent is trained on.
         """
-        reads_them = self.afterstates or self.learner in ("p3o", "state-augmented")
-        return reads_them and task.traffic.has_queues
+        learners = ("afterstates", "ordered-afterstates", "per-user", "p3o", "state-augmented")
+        return self.learner in learners and task.traffic.has_queues
 
     def require_libraries(self, name: str) -> None:
         """Raise `ImportError` if a library is needed and missing.

@@ -14,7 +14,8 @@ from gymnasium.spaces import Box
 from massive_mimo_env import Task
 from massive_mimo_env.inputs.files import PathLike
 from massive_mimo_env.tasks import DEFAULT_ID
-from solvers.utils.errors import MissingExtraError, require_extra
+from solvers.errors import MissingExtraError, require_extra
+from solvers.migrations import load_pickle
 
 if TYPE_CHECKING:
     from stable_baselines3.common.base_class import BaseAlgorithm
@@ -58,7 +59,7 @@ def is_pickle(path: Path) -> bool:
 def load_pickled_policy(path: Path) -> object:
     """A policy as a study saves it. The file can run any code."""
     with _explained(path, "a pickled policy, which needs the Python version and the libraries that wrote it"):
-        return pickle.loads(path.read_bytes())
+        return load_pickle(path)
 
 
 def _class_of(data: dict[str, Any]) -> "type[BaseAlgorithm]":

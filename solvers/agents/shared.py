@@ -26,7 +26,7 @@ from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats
 from massive_mimo_env.targets import Target, as_task
 from solvers.optimum.dispatch import required_score_reference
-from solvers.utils.suitability import FULL_BUFFERS, KNOWN_FORMULA
+from solvers.optimum.suitability import FULL_BUFFERS, KNOWN_FORMULA
 
 _FEATURES = 7
 _OFF_BELOW = 5.0  # the logarithm of the lowest power that is not zero, less that which stands for off
@@ -105,7 +105,6 @@ class SharedPolicy(ActorCriticPolicy):
     """
 
     _NEED = FULL_BUFFERS
-    _counts_power = True  # for a policy that release 1.1.0 pickled
 
     prices: torch.Tensor
     """The multipliers of the reward."""

@@ -15,7 +15,7 @@ from torch import nn
 
 from massive_mimo_env import Task
 from solvers.agents.shared import LevelDistribution, SharedPolicy, small_network
-from solvers.utils.suitability import FULL_BUFFERS, ON_OR_OFF
+from solvers.optimum.suitability import FULL_BUFFERS, ON_OR_OFF
 
 _FEATURES = 6
 _FIRST_LOG_ODDS = -1.5

@@ -19,7 +19,7 @@ from solvers.agents.shared import LevelDistribution, SharedPolicy, small_network
 from solvers.optimum.large_queues.policy import typical_power_mw
 from solvers.optimum.large_queues.values import objective_per_packet, packet_prices
 from solvers.optimum.queues.model import arrival_matrices
-from solvers.utils.suitability import QUEUES
+from solvers.optimum.suitability import QUEUES
 
 _DESCRIPTORS = 7
 _ACTOR_FEATURES = 7

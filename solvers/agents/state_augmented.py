@@ -19,6 +19,7 @@ import torch
 from gymnasium.spaces import Box
 from numpy.typing import ArrayLike
 from stable_baselines3 import PPO
+from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.preprocessing import preprocess_obs
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
@@ -29,8 +30,9 @@ from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats
 from solvers.agents import deep
 from solvers.agents.afterstates import AfterstateCritic, charges, cost_units, for_each_cost, steady_costs
-from solvers.agents.job import Trained, Training
+from solvers.agents.env_factory import EnvFactory
 from solvers.agents.networks import OrderedPolicy
+from solvers.agents.recipes import Recipe
 from solvers.agents.vec_env import SB3VecEnv
 from solvers.policies.models import DUAL_ATTRIBUTE
 
@@ -118,19 +120,19 @@ def fix_inputs(source: torch.nn.Module, target: torch.nn.Module, inputs: Floats)
     target.load_state_dict(weights, strict=False)  # the feature extractors differ, and have no weights
 
 
-def train(training: Training) -> Trained:
-    """State augmentation, as a learner."""
-    checks.known_names(training.dual or {}, list(_Dual.__dataclass_fields__), "keyword of dual")
-    dual = _Dual(**training.dual or {})
-    scenario = training.task.scenario
-    has_queues = training.task.traffic.has_queues
+def learn(make_env: EnvFactory, seed: int, steps: int, recipe: Recipe) -> PPO:
+    """Both parts of state augmentation. `_Dual` has the keywords of `recipe.dual`."""
+    checks.known_names(recipe.dual or {}, list(_Dual.__dataclass_fields__), "keyword of dual")
+    dual = _Dual(**recipe.dual or {})
+    scenario = make_env.task.scenario
+    has_queues = make_env.task.traffic.has_queues
     highest = for_each_cost(scenario, dual.highest)
     network = OrderedPolicy if has_queues else None
-    env = deep.training_env(training._replace(multipliers=0), endless=True)
-    plain = deep.new_model(training, PPO, env, network)
-    augmented_env = _AugmentedEnv(env, highest, training.seed, training.episode_steps)
+    env = deep.training_env(make_env, recipe, endless=True)
+    plain = PPO(env=env, **deep.model_keywords(make_env, seed, recipe, network))
+    augmented_env = _AugmentedEnv(env, highest, seed, recipe.episode_steps)
     features = {"features_extractor_class": _AugmentedFeatures, "features_extractor_kwargs": {"plain": plain.policy}}
-    augmented = deep.new_model(training, PPO, augmented_env, network, **features)
+    augmented = PPO(env=augmented_env, **deep.model_keywords(make_env, seed, recipe, network, **features))
 
     def at(multipliers: Floats) -> PPO:
         fix_inputs(augmented.policy, plain.policy, _as_input(multipliers, highest))
@@ -138,20 +140,18 @@ def train(training: Training) -> Trained:
         return plain
 
     multipliers = highest / 2
-    first_part = training._replace(
-        steps=max(1, int(training.steps * (1 - checks.real("running_share", dual.running_share, 0, 1)))),
-        report=lambda steps, _: training.report(steps, at(highest / 2)),
-    )
-    deep.fit(first_part, augmented, [_AugmentedCritic()] if has_queues else [])
+    first_steps = max(1, int(steps * (1 - checks.real("running_share", dual.running_share, 0, 1))))
+    callbacks: list[BaseCallback] = [_AugmentedCritic()] if has_queues else []
+    deep.fit(augmented, recipe, first_steps, lambda done, _: make_env.record(done, at(highest / 2)), callbacks)
 
-    steps = augmented.num_timesteps
+    done = augmented.num_timesteps
     gains = for_each_cost(scenario, dual.integral_gain)
     observations = env.reset()
     visited = [multipliers]
-    while steps < training.steps:
-        training.report(steps, at(multipliers))
+    while done < steps:
+        make_env.record(done, at(multipliers))
         observations = np.asarray(env.step(plain.predict(observations, deterministic=True)[0])[0])
-        steps += env.num_envs
+        done += env.num_envs
         info = env.latest_info
         if has_queues:
             costs = steady_costs(scenario, info["queues"], info["dropped"]) / cost_units(scenario)
@@ -160,5 +160,5 @@ def train(training: Training) -> Trained:
         multipliers = np.clip(multipliers + gains * costs, 0, highest)
         visited.append(multipliers)
     mean = np.mean(visited[len(visited) // 3 :], axis=0)  # the first third moves away from the start
-    plain.num_timesteps = steps
-    return Trained(at(mean), steps, mean)
+    plain.num_timesteps = done
+    return at(mean)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -13,10 +14,9 @@ from massive_mimo_env.objectives import objective_of
 from massive_mimo_env.targets import Target, as_task
 from solvers.agents.dual import DualAscent
 from solvers.agents.env_factory import EnvFactory
-from solvers.agents.job import Trained, Training
+from solvers.errors import TooLargeError
+from solvers.optimum.suitability import BINS
 from solvers.policies.table import TablePolicy
-from solvers.utils.errors import TooLargeError
-from solvers.utils.suitability import BINS
 
 MAX_PAIRS = 2**20
 
@@ -156,10 +156,9 @@ class PrimalDualQLearning:
         self.num_timesteps += len(states)
 
 
-def train_table(training: Training) -> Trained:
-    """Q-learning, as a learner of a `Recipe`."""
-    keywords = {**training.settings, **(training.dual or {})}
-    learner = PrimalDualQLearning(training.make_env, seed=training.seed, num_envs=training.num_envs, **keywords)
-    training.report(0, learner)
-    learner.learn(training.steps, lambda done: training.report(done, learner))
-    return Trained(learner.policy, learner.num_timesteps, learner.multipliers)
+def learn(make_env: EnvFactory, seed: int, steps: int, **settings: Any) -> TablePolicy:
+    """Q-learning as a training function. The keywords are those of `PrimalDualQLearning`."""
+    learner = PrimalDualQLearning(make_env, seed=seed, **settings)
+    make_env.record(0, learner, learner.multipliers)
+    learner.learn(steps, lambda done: make_env.record(done, learner, learner.multipliers))
+    return learner.policy

@@ -1,28 +1,41 @@
 """`train`: run a recipe on a task."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass
+from typing import Any
 
 from numpy.typing import ArrayLike
 
 from massive_mimo_env.inputs import checks
+from massive_mimo_env.inputs.arrays import Floats
 from massive_mimo_env.inputs.files import PathLike
 from massive_mimo_env.targets import Target, as_task
 from solvers.agents.algorithms import setup_of
 from solvers.agents.env_factory import EnvFactory
-from solvers.agents.job import Trained, Training
-from solvers.agents.learners import LEARNERS
-from solvers.agents.recipes import RECIPES, Recipe, recipe_for, suitable_agents
+from solvers.agents.recipes import RECIPES, Recipe, recipe_for
 from solvers.optimum.dispatch import required_score_reference
 from solvers.policies.conversion import PolicyLike
-from solvers.utils.errors import TooLargeError, require_extra
-from solvers.utils.progress import track
+from solvers.progress import track
 
 MAX_STEPS = 10**12
 MAX_SEED = 2**32 - 1  # Stable-Baselines3 seeds NumPy's legacy generator
 
 Watcher = Callable[[int, PolicyLike], None]
 """Called with the steps taken so far and the model: before training, then between updates."""
+
+
+@dataclass(frozen=True, eq=False)
+class Trained:
+    """What `train` returns."""
+
+    model: Any
+    """A Stable-Baselines3 model or a `TablePolicy`, which have `predict` and `save`; or a torch module to call."""
+    steps: int
+    """The budget, rounded up to whole rollouts."""
+    multipliers: Floats
+    """The multipliers of the reward at the end: given, or learned."""
+    env_seconds: float | None = None
+    """The time spent in the env's steps, if it was measured."""
 
 
 def train(
@@ -56,45 +69,22 @@ def train(
         ImportError: The agent needs Stable-Baselines3, which is not installed.
     """
     seed = checks.integer("seed", seed, 0, MAX_SEED)
-    events = None if tensorboard_log is None else str(tensorboard_log)
-    make_env = EnvFactory(as_task(scenario), None, None, tensorboard_log=events, seed=seed)
-    return train_with(make_env, agent, seed, steps, multipliers, watch)
-
-
-def train_with(
-    make_env: EnvFactory,
-    agent: str | Recipe,
-    seed: int,
-    steps: int | None = None,
-    multipliers: ArrayLike | None = None,
-    watch: Watcher | None = None,
-) -> Trained:
-    """As `train`, on the envs of a factory. A user's training function gets its envs in the same way."""
-    task = make_env.task
-    tensorboard_log = make_env.tensorboard_log
+    task = as_task(scenario)
     recipe = agent if isinstance(agent, Recipe) else recipe_for(checks.choice("agent", agent, RECIPES), task)
     name = agent if isinstance(agent, str) else recipe.algorithm_name
     steps = checks.integer("steps", recipe.steps if steps is None else steps, 1, MAX_STEPS)
     recipe.require_libraries(name)
-    if tensorboard_log is not None or recipe.settings.get("tensorboard_log"):
-        require_extra("tensorboard", "tensorboard", "tensorboard_log")
-    if tensorboard_log is not None:
-        if setup_of(recipe.algorithm) is None:
-            raise ValueError(
-                f"tensorboard_log={tensorboard_log!r} has no effect on {name}, which is not of Stable-Baselines3: "
-                "leave it out."
-            )
-        recipe = replace(recipe, settings={**recipe.settings, "tensorboard_log": tensorboard_log})
-    reason = recipe.why_unfit(task)
-    if reason is not None:
-        others = suitable_agents(task)
-        advice = f"These agents do: {', '.join(others)}." if others else "No agent in RECIPES does."
-        raise TooLargeError(f"{name} does not fit this scenario: {reason}. {advice}")
-    if not recipe.is_given_multipliers and multipliers is not None:
+    events = None if tensorboard_log is None else str(tensorboard_log)
+    if events and setup_of(recipe.algorithm) is None:
+        raise ValueError(
+            f"tensorboard_log={events!r} has no effect on {name}, which is not of Stable-Baselines3: leave it out."
+        )
+    recipe.require_fit(task, name)  # before the search for the multipliers, which can be long
+    if multipliers is not None and not recipe.is_given_multipliers:
         raise ValueError(f"multipliers={checks.show(multipliers)}: {name} learns its own, so leave them out.")
-    if multipliers is None:
-        needed = recipe.is_given_multipliers and task.scenario.constrained
-        multipliers = required_score_reference(task).multipliers if needed else 0.0
+    if multipliers is None and recipe.is_given_multipliers and task.scenario.constrained:
+        multipliers = required_score_reference(task).multipliers
+    given = None if multipliers is None else checks.multipliers(multipliers, len(task.scenario.cost_offsets))
 
     with track(f"Training {name}", steps) as bar:
 
@@ -103,5 +93,6 @@ def train_with(
             if watch is not None:
                 watch(done, model)
 
-        of_recipe = {name: getattr(recipe, name) for name in Training._fields[Training._fields.index("algorithm") :]}
-        return LEARNERS[recipe.learner].train(Training(make_env, seed, steps, multipliers, report, **of_recipe))
+        make_env = EnvFactory(task, given, None, report, events, seed)
+        model = recipe.learn(make_env, seed, steps)
+    return Trained(model, make_env.steps, make_env.final_multipliers(model), make_env.env_seconds)

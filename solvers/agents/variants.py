@@ -9,6 +9,7 @@ from typing import Any
 from massive_mimo_env.inputs import checks
 from solvers.agents.algorithms import class_of, setup_of
 from solvers.agents.feedback_loop import FEEDBACK_SETTINGS
+from solvers.agents.learners import LEARNERS
 from solvers.agents.recipes import Recipe
 from solvers.agents.tabular import PrimalDualQLearning
 
@@ -45,5 +46,5 @@ def _keywords_of(recipe: Recipe) -> list[str]:
     elif recipe.learner == "feedback":
         return list(FEEDBACK_SETTINGS)
     else:
-        kind = importlib.import_module(f"{__package__}.{recipe.learner}_lagrangian").Settings
+        kind = importlib.import_module(f"{__package__}.{LEARNERS[recipe.learner].module}").Settings
     return [name for name in inspect.signature(kind).parameters if name not in ("env", "scenario", "seed")]

@@ -5,8 +5,8 @@ import numpy as np
 from massive_mimo_env.inputs.arrays import Ints
 from massive_mimo_env.simulation.model import link_model
 from massive_mimo_env.targets import Target, as_scenario
+from solvers.optimum.suitability import BINS, FULL_BUFFERS, RATE_SUM, suits
 from solvers.policies.base import Policy, RulePolicy
-from solvers.utils.suitability import BINS, FULL_BUFFERS, RATE_SUM, suits
 
 _BEST_RESPONSE_ROUNDS = 50
 _RESPONSES_AT_ONCE = 2**20  # states × users × levels

@@ -10,7 +10,7 @@ from solvers.baselines.loop_policy import LoopPolicy, p0_range_dbm
 from solvers.baselines.open_loop_tuning import ALPHAS, OpenLoopSearch, Rank, back_off_db
 from solvers.baselines.trials import Trials, user_misses
 from solvers.optimum.per_slot.symmetry import classes_of
-from solvers.utils.progress import track
+from solvers.progress import track
 
 _ROAMING_ALPHAS = (0.0, 0.4, 0.7, 1.0)  # the offsets have to be tuned for each
 _FIRST_MOVE_DB = 3.0

@@ -8,8 +8,8 @@ from massive_mimo_env.inputs.arrays import Ints, digits
 from massive_mimo_env.targets import Target, as_task
 from solvers.optimum.dispatch import SCORE_REFERENCE, exact_method_for, required_score_reference
 from solvers.optimum.solution import meets_limits
+from solvers.optimum.suitability import SOLVABLE, suits
 from solvers.policies.base import ConstantPolicy, Policy
-from solvers.utils.suitability import SOLVABLE, suits
 
 
 @suits("The random policy", any_model=True)

@@ -12,9 +12,9 @@ from massive_mimo_env.targets import Target, as_task
 from massive_mimo_env.traffic.base import EPISODE_STEPS
 from solvers.optimum.per_slot.optimum import boxes_beyond_climbing
 from solvers.optimum.per_slot.solver import SLOT_SEARCH, slot_solver
+from solvers.optimum.sampling import TUNING, sample_links, sample_slots, stream
+from solvers.optimum.suitability import suits
 from solvers.policies.base import Policy
-from solvers.utils.sampling import TUNING, sample_links, sample_slots, stream
-from solvers.utils.suitability import suits
 
 _ROWS = 32  # slots that are decided from the same queues
 _BOXES = 10  # of each slot's search, which needs no proof here

@@ -5,11 +5,11 @@ from numpy.typing import ArrayLike
 
 from massive_mimo_env import Scenario
 from massive_mimo_env.targets import Target, as_scenario
+from solvers.optimum.suitability import BINS, FULL_BUFFERS, LISTED_STATES, suits
 from solvers.optimum.tabular.expectation import BATCH
 from solvers.optimum.tabular.factored import factored_model
 from solvers.optimum.tabular.sweep import SCORE_RANGE, Prices, sweep, sweep_scores
 from solvers.policies.table import TablePolicy
-from solvers.utils.suitability import BINS, FULL_BUFFERS, LISTED_STATES, suits
 
 
 class ErgodicPolicy(TablePolicy):

@@ -12,11 +12,11 @@ from massive_mimo_env.radio.chains import bin_moments
 from massive_mimo_env.simulation.model import link_model
 from massive_mimo_env.simulation.outcomes import full_buffer_metrics
 from massive_mimo_env.targets import Target, as_scenario
+from solvers.optimum.sampling import sample_links
+from solvers.optimum.suitability import BINS, FULL_BUFFERS, suits
 from solvers.optimum.tabular.factored import factored_model
 from solvers.policies.base import Policy, RulePolicy
-from solvers.utils.progress import track
-from solvers.utils.sampling import sample_links
-from solvers.utils.suitability import BINS, FULL_BUFFERS, suits
+from solvers.progress import track
 
 _TUNING_STATES = 2**12  # tuning is exact up to here, and beyond it uses a sample
 _TUNING_LINKS = 2**17  # states × links in that sample

@@ -4,7 +4,6 @@ On a channel with bins, they take each link's mean gain within its bin. They ign
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,8 +16,8 @@ from massive_mimo_env.observations import level_edges_mw
 from massive_mimo_env.targets import Target, as_scenario, as_task
 from solvers.baselines import iterative_kernels
 from solvers.optimum.dispatch import OPTIMAL_MULTIPLIERS, required_score_reference
+from solvers.optimum.suitability import FULL_BUFFERS, KNOWN_FORMULA, suits
 from solvers.policies.base import Policy
-from solvers.utils.suitability import FULL_BUFFERS, KNOWN_FORMULA, suits
 
 _ALMOST_OFF = 1e-9  # of the lowest power that is not zero
 
@@ -35,13 +34,6 @@ class IterativePolicy(Policy):
         super().__init__(task)
         self._settings = settings
         self._edges = level_edges_mw(task.scenario)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        if "_kernel" in state:  # release 1.1.0 kept the kernel, and its settings as a plain tuple
-            is_wmmse = vars(self).pop("_kernel").__name__ == "wmmse"
-            kind = iterative_kernels.WMMSE if is_wmmse else iterative_kernels.FractionalProgramming
-            self._settings = kind(*state["_settings"])
 
     def powers_mw(self, states: Observations) -> Floats:
         """The powers before they are rounded to levels.

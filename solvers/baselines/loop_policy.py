@@ -12,8 +12,8 @@ from typing_extensions import override
 from massive_mimo_env import Task
 from massive_mimo_env.inputs.arrays import Floats, Ints, Observations
 from massive_mimo_env.state import links_of, queues_of
+from solvers.optimum.sampling import TUNING, some_observations, stream
 from solvers.policies.base import ConstantPolicy, Policy
-from solvers.utils.sampling import TUNING, some_observations, stream
 
 _LOSS_SAMPLES = 64
 

@@ -12,8 +12,8 @@ from massive_mimo_env.targets import Target, as_task
 from solvers.baselines.closed_loop_tuning import tuned_closed_loop
 from solvers.baselines.loop_policy import LoopPolicy, estimated_losses_db, fixed_losses_db, levels_dbm
 from solvers.baselines.open_loop_tuning import ALPHAS, OpenLoopSearch
+from solvers.optimum.suitability import suits
 from solvers.policies.base import Policy
-from solvers.utils.suitability import suits
 
 __all__ = [
     "ALPHAS",

@@ -11,7 +11,7 @@ from massive_mimo_env.simulation.metrics import Metrics
 from solvers.baselines.loop_policy import LoopPolicy, p0_range_dbm
 from solvers.baselines.trials import Trials, user_misses
 from solvers.optimum.per_slot.symmetry import classes_of
-from solvers.utils.progress import track
+from solvers.progress import track
 
 ALPHAS = (0.0, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
 """The values of α that the standard allows."""

@@ -13,8 +13,8 @@ from solvers.optimum.large_queues.method import REFERENCE_POLICY
 from solvers.optimum.large_queues.policy import AscentPolicy
 from solvers.optimum.large_queues.simulation import QueueSimulation
 from solvers.optimum.large_queues.values import UserValues
-from solvers.utils.sampling import TUNING, stream
-from solvers.utils.suitability import suits
+from solvers.optimum.sampling import TUNING, stream
+from solvers.optimum.suitability import suits
 
 _AVERAGED_STEPS = 32  # in each env, for mean powers and harms
 

@@ -13,6 +13,7 @@ from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats, Ints
 from massive_mimo_env.simulation.network import network_of
 from massive_mimo_env.targets import Target, as_task
+from solvers.errors import TooLargeError
 from solvers.optimum.dispatch import OPTIMAL_MULTIPLIERS, required_score_reference
 from solvers.optimum.large_queues.chains import QueueCounts
 from solvers.optimum.large_queues.method import FEW_QUEUE_VALUES
@@ -22,13 +23,12 @@ from solvers.optimum.large_queues.tuning import PriceSearch, finishing_effort, s
 from solvers.optimum.large_queues.values import user_values
 from solvers.optimum.queues.model import QueueModel, queue_model
 from solvers.optimum.queues.planning import PolicyIteration, QueuePrices
+from solvers.optimum.sampling import TUNING, stream
 from solvers.optimum.solution import Performance
+from solvers.optimum.suitability import LISTED_STATES, QUEUES, RATE_SUM, Need, suits
 from solvers.policies.base import Policy
 from solvers.policies.table import TablePolicy
-from solvers.utils.errors import TooLargeError
-from solvers.utils.progress import track
-from solvers.utils.sampling import TUNING, stream
-from solvers.utils.suitability import LISTED_STATES, QUEUES, RATE_SUM, Need, suits
+from solvers.progress import track
 
 _DECADES = np.arange(-5, 1.1, 0.5)  # of the weight, around the objective of one bit/s/Hz
 _BISECTIONS = 10

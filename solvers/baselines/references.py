@@ -13,9 +13,9 @@ from solvers.optimum.dispatch import SCORE_REFERENCE, required_score_reference, 
 from solvers.optimum.per_slot.optimum import SlotPolicy, lagrangian_policy
 from solvers.optimum.per_slot.score_reference import SlotScoreReference
 from solvers.optimum.solution import Solution
+from solvers.optimum.suitability import EXACT_SUMS, FULL_BUFFERS, KNOWN_MODEL, LISTED_STATES, STATEMENTS, Need
 from solvers.optimum.tabular.value_iteration import value_iteration
 from solvers.policies.base import Policy
-from solvers.utils.suitability import EXACT_SUMS, FULL_BUFFERS, KNOWN_MODEL, LISTED_STATES, STATEMENTS, Need
 
 
 @dataclass(frozen=True)

@@ -19,11 +19,11 @@ from solvers.optimum.large_queues.values import UserValues, user_values
 from solvers.optimum.objective_fields import PolicyResult
 from solvers.optimum.per_slot.optimum import SlotPolicy, lagrangian_policy
 from solvers.optimum.recorded.policy import Choices, SamplePolicy
+from solvers.optimum.suitability import QUEUES
 from solvers.policies import table
+from solvers.policies.archives import DAMAGE, read_arrays
 from solvers.policies.base import ConstantPolicy, Policy
 from solvers.policies.table import TablePolicy
-from solvers.utils.archives import DAMAGE, read_arrays
-from solvers.utils.suitability import QUEUES
 
 _Arrays = Mapping[str, np.ndarray]
 
@@ -148,7 +148,7 @@ def load_policy(path: PathLike) -> Policy:
         if file.read(1) == pickle.PROTO:
             raise ValueError(
                 f"{path} is a pickle, which load_policy never runs. If you trust the file, load it with "
-                "pickle.loads(path.read_bytes()), or score it with massive-mimo evaluate."
+                "solvers.migrations.load_pickle, or score it with massive-mimo evaluate."
             )
         file.seek(0)
         try:

@@ -12,17 +12,17 @@ from massive_mimo_env.inputs.arrays import Floats
 from massive_mimo_env.simulation.metrics import Metrics
 from massive_mimo_env.simulation.outcomes import OutcomeColumns, full_buffer_metrics
 from massive_mimo_env.simulation.simulator import Simulator
+from solvers.errors import SlowMixingError
 from solvers.optimum.dispatch import exact_method_for, why_not_exact
 from solvers.optimum.large_queues.chains import QueueCounts
 from solvers.optimum.large_queues.method import FEW_QUEUE_VALUES
 from solvers.optimum.large_queues.tuning import size_effort, worst_misses
 from solvers.optimum.per_slot.symmetry import class_means, classes_of
 from solvers.optimum.recorded.expectation import can_sum, exact_metrics
+from solvers.optimum.sampling import TUNING, sample_slots, stream
+from solvers.optimum.suitability import KNOWN_MODEL, LISTED_SLOTS, LISTED_STATES
 from solvers.policies.base import Policy
-from solvers.utils.errors import SlowMixingError
-from solvers.utils.sampling import TUNING, sample_slots, stream
-from solvers.utils.size import summed_states
-from solvers.utils.suitability import KNOWN_MODEL, LISTED_SLOTS, LISTED_STATES
+from solvers.policies.table_size import summed_states
 
 _MOST_ROUGH_EXACT_STATES = 2**12  # with queues
 _MOST_FINE_EXACT_STATES = 2**18

@@ -115,11 +115,6 @@ class Entry:
         """The aggregate score: the interquartile mean of the runs on all tasks that the method has."""
         return statistics.aggregate(self.scores)
 
-    @property
-    def strict_score(self) -> Estimate:
-        """`aggregate`, under the name that it had in release 1.3.0."""
-        return self.aggregate
-
     def on_task(self, task: str) -> float | None:
         """The interquartile mean of its runs on one task, which may be negative."""
         if task not in self.runs:

@@ -10,8 +10,8 @@ from solvers.baselines.references import REFERENCES, TWIN
 from solvers.benchmark.networks import FAMILIES, live_task, network_name
 from solvers.benchmark.protocol import Protocol
 from solvers.live.playing import SLOTS
-from solvers.reports.metrics import METRICS
 from solvers.reports.records import Run
+from solvers.scoring.metrics import METRICS
 from solvers.study.plan import network_number
 from solvers.study.settings import Methods, Study, checked_seeds
 

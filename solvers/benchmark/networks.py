@@ -22,8 +22,8 @@ from solvers.optimum import known
 from solvers.optimum.dispatch import exact_method_for, scorer_for, solve
 from solvers.optimum.per_slot.optimum import MAX_BOXES, effort_for, tuning_observations
 from solvers.optimum.per_slot.solver import slot_solver
-from solvers.utils.progress import track
-from solvers.utils.sampling import TUNING, sample_links, stream
+from solvers.optimum.sampling import TUNING, sample_links, stream
+from solvers.progress import track
 
 _LEAST_SPAN = 0.02  # as a share of the objective
 _LEAST_PROVED_SHARE = 0.999

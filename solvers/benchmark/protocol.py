@@ -7,11 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from massive_mimo_env import TASKS, Task
-from massive_mimo_env.inputs import checks
 from solvers.baselines.references import OPTIMA
 from solvers.optimum.solution import RATE_TOLERANCE
-from solvers.reports.metrics import METRICS, Metric
 from solvers.reports.records import Point, Run
+from solvers.scoring.metrics import METRICS, Metric
 from solvers.study.settings import Methods, Study
 
 
@@ -138,14 +137,6 @@ SEEDS = V1.seeds
 """Each agent is trained once with each. Tuning uses others."""
 SUITES = V1.suites
 """The tasks of each suite of `V1`. The small ones are scored exactly, and the large ones by sampling."""
-STORED_ROWS = V1.stored_rows
-counted_score = V1.counted_value
-departures = V1.departures
-
-
-def tasks_of(suite: str) -> tuple[str, ...]:
-    """The ids of a suite of `V1`. It raises `ValueError` for an unknown one."""
-    return SUITES[checks.choice("suite", suite, SUITES)]
 
 
 def short_name(task: str) -> str:

@@ -12,7 +12,7 @@ from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.files import PathLike
 from solvers.benchmark import statistics
 from solvers.benchmark.entry import GIVEN, PARTIAL, RANKED, Entry, entries_of
-from solvers.benchmark.protocol import V1, Protocol, short_name
+from solvers.benchmark.protocol import Protocol, short_name
 from solvers.benchmark.suites import suite_and_protocol
 from solvers.reports.statistics import Estimate, estimate_text
 from solvers.reports.table import Table, markdown, plain_markdown
@@ -20,7 +20,6 @@ from solvers.scoring.result import miss_text
 from solvers.study.plan import tasks_in
 from solvers.study.report import Report
 
-LEGEND = V1.legend
 GIVEN_NOTE = "† is given the multipliers."
 
 

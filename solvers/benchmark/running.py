@@ -25,8 +25,9 @@ def run_benchmark(
     scheduler: str | None = None,
     workers: int | None = None,
     protocol: Protocol | None = None,
+    resume: bool = False,
 ) -> Ranking:
-    """Run some methods under the protocol, and set them beside the stored rows. It resumes, as a study does.
+    """Run some methods under the protocol, and set them beside the stored rows.
 
     Args:
         agents: As for `Study`. With no agents and no references, the files hold the ranking as it stands.
@@ -38,6 +39,7 @@ def run_benchmark(
         scheduler: As for `run_study`.
         workers: As for `run_study`.
         protocol: The rules. By default, those of ours that have such a suite.
+        resume: As for `run_study`.
 
     Returns:
         The ranking of all methods that the folder holds.
@@ -55,7 +57,7 @@ def run_benchmark(
         return _write_stored_ranking(suite, protocol, folder)
     study = protocol.study(suite, agents, references, protocol.seeds if seeds is None else seeds, steps)
     try:
-        run_study(study, folder, scheduler=scheduler, workers=workers)
+        run_study(study, folder, scheduler=scheduler, workers=workers, resume=resume)
     except RunsFailedError:
         write_files(Ranking(suite, folder, protocol), folder)
         raise

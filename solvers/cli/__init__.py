@@ -1,12 +1,13 @@
 """The `massive-mimo` command."""
 
+import sys
 import warnings
 
 from massive_mimo_env.inputs.files import explain
 from solvers.cli.commands import app
-from solvers.cli.output import complain
+from solvers.streams import complain
 from solvers.study import RunsFailedError
-from solvers.user_code.errors import RunError, user_traceback
+from solvers.study.user_errors import RunError, user_traceback
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -18,7 +19,7 @@ def main(arguments: list[str] | None = None) -> None:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = notice
-            app(arguments, prog_name="massive-mimo")
+            app(arguments, prog_name="massive-mimo", obj=sys.argv[1:] if arguments is None else arguments)
     except Exception as error:
         message = _message(error)
         if message is None:

@@ -1,5 +1,6 @@
 """The commands: list, solve, evaluate, compare, benchmark, site, recorded and report."""
 
+import shlex
 import tempfile
 import warnings
 from collections.abc import Iterator
@@ -13,11 +14,11 @@ import typer
 import massive_mimo_env
 import solvers
 from massive_mimo_env import Scenario, Task
-from massive_mimo_env.gain_maps.gain_map import holding
-from massive_mimo_env.gain_maps.reading import read_survey
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.files import read_toml, to_json
-from massive_mimo_env.recordings.reading import read_recording
+from massive_mimo_env.scenario.gain_maps.gain_map import holding
+from massive_mimo_env.scenario.gain_maps.reading import read_survey
+from massive_mimo_env.scenario.recordings.reading import read_recording
 from massive_mimo_env.targets import Target
 from massive_mimo_env.tasks import DEFAULT_ID
 from solvers.agents import RECIPES
@@ -27,22 +28,23 @@ from solvers.benchmark import Ranking, run_benchmark
 from solvers.benchmark.suites import PROTOCOL_OF_SUITE
 from solvers.cli import options, output
 from solvers.cli.listing import print_catalogue
+from solvers.errors import NoteWarning
 from solvers.optimum.dispatch import method_for, required_score_reference
 from solvers.policies.conversion import PolicyLike
 from solvers.policies.models import is_sb3, stored_task
 from solvers.policies.table import require_room_for_csv, require_room_for_policy
+from solvers.progress import track
 from solvers.scoring.evaluation import as_policy
 from solvers.site.running import POLICY_FILE, baselines_study, write_answer
 from solvers.site.savings import DROPS
+from solvers.streams import complain, say
 from solvers.study import RunsFailedError, Study, join_studies, run_study, write_report
 from solvers.study.folder import MAP_PICTURE, normaliser_of_saved_model, require_scored, task_of_saved_policy
 from solvers.study.own import why_no_policy
 from solvers.study.settings import read_study_file
+from solvers.study.user_errors import user_traceback
+from solvers.study.user_modules import NamedObject, names_an_object
 from solvers.study.variants import still_varied
-from solvers.user_code.errors import user_traceback
-from solvers.user_code.modules import NamedObject, names_an_object
-from solvers.utils.errors import NoteWarning
-from solvers.utils.progress import track
 
 app = typer.Typer(
     add_completion=False,
@@ -56,7 +58,7 @@ _IMPORT_SECONDS = 0.7  # about what a user has waited before a command begins
 
 def _print_version(wanted: bool) -> None:
     if wanted:
-        output.say(massive_mimo_env.__version__)
+        say(massive_mimo_env.__version__)
         raise typer.Exit
 
 
@@ -115,7 +117,7 @@ def solve(
             solvers.estimate_optimum(task, samples, seed or 0) if sampled else solvers.solve(task, use_cache=cache)
         )
     if as_json:
-        output.say(to_json({"task": name, **solution.to_dict()}, indent=2))
+        say(to_json({"task": name, **solution.to_dict()}, indent=2))
     else:
         (output.print_estimate if sampled else output.print_solution)(name, solution, all_users)
     if save is not None:
@@ -188,15 +190,15 @@ def evaluate(
             _require_drawable(target, loaded)
         result = solvers.evaluate(target, loaded, deterministic=deterministic, samples=samples, seed=seed)
     if as_json:
-        output.say(to_json(result.to_dict(), indent=2))
+        say(to_json(result.to_dict(), indent=2))
     else:
         columns = ("Exact" if result.exact else "Sampled", "Policy", result.scores_one.title(), "Limit")
         output.print_table(f"{label if own else policy} on {name}", columns, result.rows(all_users))
         if result.rows(all_users) != result.rows():
-            output.say("--all-users gives each user's rows.")
+            say("--all-users gives each user's rows.")
     advice = [f"Advice: {sentence}" for sentence in result.advice]
     for note in [*(remarks(loaded) if named else ()), *result.notes, *advice]:
-        (output.complain if as_json else output.say)(note)
+        (complain if as_json else say)(note)
     if plot is not None:
         known = result.optimal_rates is not None or result.reference_rates is not None
         best = f"{result.scores_one} without delay, run on old gains" if task.optimum_knows_more else result.scores_one
@@ -234,7 +236,7 @@ def _load(path: Path) -> tuple[Any, Task | None]:
         model = load_model(path)
         return model, stored_task(model) or task_of_saved_policy(path)
     if is_pickle(path):
-        output.complain(f"Notice: loading {path} runs pickle, which can run any code. Load only files that you trust.")
+        complain(f"Notice: loading {path} runs pickle, which can run any code. Load only files that you trust.")
         policy = load_pickled_policy(path)
         return policy, task_of_saved_policy(path) or stored_task(policy)
     computed = solvers.load_policy(path)
@@ -251,6 +253,7 @@ def _draw(task: Target, policies: dict[str, PolicyLike], path: Path | None) -> N
 
 @app.command()
 def compare(
+    context: typer.Context,
     envs: options.Envs = None,
     scenarios: options.ScenarioFiles = None,
     changes: options.Changes = None,
@@ -271,11 +274,12 @@ def compare(
         bool, typer.Option("--tensorboard", help="Log training and scores, for: tensorboard --logdir DIR.")
     ] = False,
     full: Annotated[bool, typer.Option("--full", help="Print every row, column and note.")] = False,
+    resume: options.Resume = False,
 ) -> None:
-    """Train agents, by default ppo, and place them against the optimum. A later command resumes, or adds to it."""
+    """Train agents, by default ppo, and place them against the optimum. A later command can add to the study."""
     show = output.print_report if full else partial(output.print_first_tables, all_rows=bool(references))
     try:
-        with _resumable(out), track("Comparing", waited=_IMPORT_SECONDS):
+        with _resumable(context, out), track("Comparing", waited=_IMPORT_SECONDS):
             base, lists = (Study(), {}) if study_file is None else read_study_file(study_file)
             overrides = options.parse_changes(changes)
             chosen_agents = options.split_names(agents, RECIPES)
@@ -294,7 +298,9 @@ def compare(
             )
             if lists:
                 study = study.varied(still_varied(lists, study.agents, overrides))
-            finished = run_study(study, out, scheduler=scheduler, workers=workers, tensorboard=tensorboard)
+            finished = run_study(
+                study, out, scheduler=scheduler, workers=workers, tensorboard=tensorboard, resume=resume
+            )
         show(finished)
     except RunsFailedError as error:
         show(error.report)
@@ -302,16 +308,20 @@ def compare(
 
 
 @contextmanager
-def _resumable(out: Path) -> Iterator[None]:
+def _resumable(context: typer.Context, out: Path) -> Iterator[None]:
+    """After Ctrl-C, print the command that goes on. `main` has put the arguments into the context."""
     try:
         yield
     except KeyboardInterrupt:
-        output.complain(f"Interrupted. Finished runs are kept in {out}: the same command resumes.")
+        lacks_flag = context.params.get("resume") is False
+        command = shlex.join(["massive-mimo", *context.obj, *["--resume"] * lacks_flag])
+        complain(f"Interrupted. Finished runs are kept in {out}. To go on:\n{command}")
         raise typer.Exit(130) from None
 
 
 @app.command(short_help="Run your method under the protocol, and rank it among ours.")
 def benchmark(
+    context: typer.Context,
     agents: options.Agents = None,
     suite: Annotated[str, typer.Option(metavar="NAME", help=f"One of {', '.join(PROTOCOL_OF_SUITE)}.")] = "small",
     out: Annotated[
@@ -329,16 +339,17 @@ def benchmark(
     ] = None,
     workers: options.Workers = None,
     scheduler: options.Scheduler = None,
+    resume: options.Resume = False,
 ) -> None:
     """Run methods under the protocol, and rank them among the stored ones. Without any, show the stored ranking."""
     chosen_agents = options.split_names(agents, RECIPES) or []
     chosen_references = options.split_names(references, REFERENCES) or []
     if not chosen_agents and not chosen_references and out is None:
         output.print_ranking(Ranking(suite))
-        output.say("To rank your own method: massive-mimo benchmark --agents FILE.py:NAME")
+        say("To rank your own method: massive-mimo benchmark --agents FILE.py:NAME")
         return
     out = out or Path("benchmark")
-    with _resumable(out), track("Benchmarking", waited=_IMPORT_SECONDS):
+    with _resumable(context, out), track("Benchmarking", waited=_IMPORT_SECONDS):
         ranking = run_benchmark(
             chosen_agents,
             out,
@@ -348,11 +359,10 @@ def benchmark(
             steps=steps,
             scheduler=scheduler,
             workers=workers,
+            resume=resume,
         )
     output.print_ranking(ranking)
-    output.say(
-        f"\nThe table for a paper is {out / 'ranking.tex'}. The pictures, their numbers and the runs are beside it."
-    )
+    say(f"\nThe table for a paper is {out / 'ranking.tex'}. The pictures, their numbers and the runs are beside it.")
 
 
 @app.command(short_help="Find what better power control saves on a map of your gains.")
@@ -407,12 +417,13 @@ def site(
     output.print_answer(parts)
     output.print_report(write_report(out))
     if (out / POLICY_FILE).exists():
-        output.say(f"The best policy is {out / POLICY_FILE}, for solvers.load_policy and massive-mimo evaluate.")
-    output.say(f"To train an agent: massive-mimo compare --scenario {out / 'scenario.toml'} --agents graph-lagrangian")
+        say(f"The best policy is {out / POLICY_FILE}, for solvers.load_policy and massive-mimo evaluate.")
+    say(f"To train an agent: massive-mimo compare --scenario {out / 'scenario.toml'} --agents graph-lagrangian")
 
 
 @app.command(short_help="Read samples from your own simulator, and score the baselines on them.")
 def recorded(
+    context: typer.Context,
     file: Annotated[Path, typer.Argument(metavar="FILE", help="An .npz, .mat or HDF5 file. Alone, it is listed.")],
     signal: Annotated[str | None, typer.Option(metavar="ARRAY", help='Such as "bk[user, sample]".')] = None,
     interference: Annotated[
@@ -438,12 +449,12 @@ def recorded(
     fields["recorded_gains"] = recording
     task = Task(Scenario(**fields), channel)
     output.print_recording(file.name, task, all_users)
-    with _resumable(out):
+    with _resumable(context, out):
         report = run_study(baselines_study(file.name, task, None, out), out)
     task.to_toml(out / "scenario.toml", only_used=True)
     output.print_report(report)
     agent = "graph-lagrangian" if task.objective.is_sum else "ppo"
-    output.say(f"To train an agent: massive-mimo compare --scenario {out / 'scenario.toml'} --agents {agent}")
+    say(f"To train an agent: massive-mimo compare --scenario {out / 'scenario.toml'} --agents {agent}")
 
 
 @app.command()

@@ -9,14 +9,14 @@ from typing import Annotated, Any
 import typer
 
 from massive_mimo_env import TASKS, Task
-from massive_mimo_env.gain_maps.advice import Option
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.scenario import FIELDS, MODEL_FIELDS
+from massive_mimo_env.scenario.gain_maps.advice import Option
 from massive_mimo_env.tasks import DEFAULT_ID
 from solvers.agents import RECIPES
 from solvers.site.running import Sweep
 from solvers.study.settings import changed_task, named_task
-from solvers.user_code.modules import names_an_object
+from solvers.study.user_modules import names_an_object
 
 _ENV_HELP = "A registered task, such as MassiveMIMO-Urban-v0. See: massive-mimo list."
 
@@ -49,6 +49,10 @@ References = Annotated[
 ]
 Workers = Annotated[int | None, typer.Option(metavar="N", help="Runs at once. By default, one per core.")]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
+Resume = Annotated[
+    bool,
+    typer.Option("--resume", help="Keep your own methods' finished runs: nothing that they use has changed."),
+]
 Json = Annotated[bool, typer.Option("--json", help="Print the metrics as JSON.")]
 AllUsers = Annotated[bool, typer.Option("--all-users", help="Show every user, and not only a summary of many.")]
 Plot = Annotated[

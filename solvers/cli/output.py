@@ -7,34 +7,19 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 
 from massive_mimo_env import Scenario, Task, link_gains
-from massive_mimo_env.gain_maps.reading import Survey
 from massive_mimo_env.inputs.arrays import Floats
 from massive_mimo_env.objectives import ENERGY_EFFICIENCY
+from massive_mimo_env.scenario.gain_maps.reading import Survey
 from solvers.benchmark.ranking import Ranking
 from solvers.optimum.recorded.expectation import constant_metrics
 from solvers.optimum.sampled import BracketedOptimum, SampledOptimum
 from solvers.optimum.solution import Solution
+from solvers.policies.table_size import summed_states
 from solvers.reports import console
 from solvers.reports.table import Table
 from solvers.scoring.summary import MOST_USERS_LISTED, number_text, plus_minus
+from solvers.streams import say
 from solvers.study.report import Report
-from solvers.utils.size import summed_states
-from solvers.utils.streams import complain, say
-
-__all__ = [
-    "complain",
-    "print_answer",
-    "print_estimate",
-    "print_first_tables",
-    "print_list",
-    "print_ranking",
-    "print_recording",
-    "print_report",
-    "print_solution",
-    "print_survey",
-    "print_table",
-    "say",
-]
 
 _HEADING_WIDTH = 11
 _NARROW = 80

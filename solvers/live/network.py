@@ -13,7 +13,7 @@ from massive_mimo_env import Task
 from massive_mimo_env.inputs.arrays import Bools, Floats, Ints
 from massive_mimo_env.simulation.simulator import Simulator
 from solvers.agents.env_factory import EnvFactory
-from solvers.utils.sampling import stream
+from solvers.optimum.sampling import stream
 
 BLOCK_SLOTS = 100
 """The sums are kept for each block of so many slots."""

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from massive_mimo_env import Task
-from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats
 from massive_mimo_env.state import joined, queues_of
 from solvers.live.network import LiveNetwork
@@ -13,12 +12,12 @@ from solvers.optimum import cache, known
 from solvers.optimum.dispatch import scorer_for
 from solvers.optimum.large_queues.method import stored_bracket
 from solvers.optimum.per_slot.optimum import SlotPolicy
-from solvers.policies.adapters import PolicyAdapter, Spaces, StepContext, Translated
+from solvers.optimum.sampling import stream
+from solvers.policies.adapters import StepContext
 from solvers.policies.base import Policy
-from solvers.policies.conversion import PolicyLike, adapt_policy
+from solvers.policies.seeding import seeded_globals
 from solvers.policies.table import TablePolicy
-from solvers.user_code.seeding import seeded_globals
-from solvers.utils.sampling import stream
+from solvers.scoring.player import Player
 
 _POLICY_DRAWS = 0x11FF
 _FORMAT = 1  # of the cache's entries
@@ -59,7 +58,7 @@ def twin_of(task: Task, seed: int, slots: int) -> Twin:
     arrays = cache.read_entry(path)
     if arrays is None:
         network = LiveNetwork(task, seed, slots)
-        play_to_the_end(network, policy, seed, sees_present_gains=task.optimum_knows_more)
+        play_to_the_end(network, Player(task, policy), seed, sees_present_gains=task.optimum_knows_more)
         arrays = {"block_sums": network.block_sums}
         cache.write_entry(path, arrays)
     return Twin(policy, multipliers, span, ceiling, arrays["block_sums"])
@@ -75,21 +74,16 @@ def _stored_policy(task: Task, name: str) -> Policy:
     return TablePolicy.load(known.STORED_FOLDER / f"{name}.npz")
 
 
-def play_to_the_end(network: LiveNetwork, policy: PolicyLike, seed: int, sees_present_gains: bool = False) -> None:
+def play_to_the_end(network: LiveNetwork, player: Player, seed: int, sees_present_gains: bool = False) -> None:
     """Let a policy play the slots that remain. A random policy draws as the twin does, so the optimum gets just 1."""
     scenario = network.task.scenario
-    own_spaces = Spaces.of(network.task)
-    adapter: PolicyAdapter = adapt_policy(policy, own_spaces)
-    adapter = Translated(adapter, own_spaces, own_spaces)
     rng = stream(seed, _POLICY_DRAWS)
-    context = StepContext(adapter.greedy_by_default, rng, starts=np.array([True]))
+    context = StepContext(player.greedy, rng, starts=np.array([True]))
     later_context = StepContext(context.greedy, rng, starts=np.array([False]))
     with seeded_globals(seed):
         while network.played < network.slots:
             observations = network.simulator.state[None].copy()
             if sees_present_gains:
                 observations = joined(network.simulator.gains[None], queues_of(scenario, observations))
-            actions = adapter.act(observations, context)
-            levels = checks.indices("action", actions, (1, scenario.users), scenario.power_levels, "a level per user")
-            network.play(levels[0])
+            network.play(player.actor.act(observations, context)[0])
             context = later_context

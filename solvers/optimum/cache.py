@@ -25,8 +25,8 @@ from massive_mimo_env.simulation.model import MODEL_VERSION
 from massive_mimo_env.tasks import has_built_in_parts
 from solvers.optimum.solution import Solution, certified, why_not_certified
 from solvers.policies import table
-from solvers.utils.archives import DAMAGE, read_arrays
-from solvers.utils.size import require_listable
+from solvers.policies.archives import DAMAGE, read_arrays
+from solvers.policies.table_size import require_listable
 
 _METRICS_LAYOUT = 2  # that of `Metrics.to_array`, which all entries hold
 

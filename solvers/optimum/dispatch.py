@@ -6,6 +6,7 @@ from massive_mimo_env import Task
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats
 from massive_mimo_env.targets import Target, as_task
+from solvers.errors import InfeasibleError, SlowMixingError, TooLargeError
 from solvers.optimum import cache
 from solvers.optimum.large_queues import method as traffic
 from solvers.optimum.large_queues.method import REFERENCE_POLICY, TrafficMethod
@@ -18,10 +19,7 @@ from solvers.optimum.recorded.method import SampleMethod
 from solvers.optimum.sampled import SampledOptimum
 from solvers.optimum.score_reference import Scorer, ScoreReference
 from solvers.optimum.solution import Solution
-from solvers.optimum.tabular.method import TabularMethod
-from solvers.utils.errors import InfeasibleError, SlowMixingError, TooLargeError
-from solvers.utils.progress import track
-from solvers.utils.suitability import (
+from solvers.optimum.suitability import (
     BINS,
     EXACT_SUMS,
     FULL_BUFFERS,
@@ -33,6 +31,8 @@ from solvers.utils.suitability import (
     only_where,
     suits,
 )
+from solvers.optimum.tabular.method import TabularMethod
+from solvers.progress import track
 
 _EXACT_METHODS: tuple[ExactMethod, ...] = (TabularMethod(), QueueMethod(), SampleMethod())
 METHODS: tuple[Method, ...] = (*_EXACT_METHODS, PerSlotMethod(), TrafficMethod())

@@ -10,8 +10,8 @@ from massive_mimo_env import Scenario, Task
 from massive_mimo_env.simulation.metrics import Metrics
 from solvers.optimum.score_reference import ScoreReference
 from solvers.optimum.solution import ExactMetrics, Solution
+from solvers.optimum.suitability import LISTED_STATES
 from solvers.policies.base import Policy
-from solvers.utils.suitability import LISTED_STATES
 
 _LEFT_OUT = 1e-4  # of the weight of all slots, beyond the end of an episode
 _RELAXATIONS = 50  # in a stretch of slots that counts as independent of the next

@@ -1,4 +1,4 @@
-"""What results share: the fields of the objective, which those of release 1.1.0 lack; users' units; and `predict`."""
+"""What results share: the fields of the objective; users' units; and `predict`."""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, ClassVar
@@ -12,7 +12,7 @@ from solvers.policies.base import Policy
 
 
 class ObjectiveFields:
-    """For a frozen dataclass. Where it is built or unpickled without those fields, its objective is the EE."""
+    """For a frozen dataclass. Where it is built without those fields, its objective is the EE."""
 
     _EFFICIENCY_FIELDS: ClassVar[Mapping[str, str]] = {"objective_value": "energy_efficiency"}
     """For each field of the objective, the field that holds the same for the EE."""
@@ -20,10 +20,6 @@ class ObjectiveFields:
     def __post_init__(self) -> None:
         if getattr(self, "objective_value", None) is None:
             vars(self).update({name: getattr(self, source) for name, source in self._EFFICIENCY_FIELDS.items()})
-
-    def __setstate__(self, state: Mapping[str, object]) -> None:
-        vars(self).update(state)
-        self.__post_init__()
 
 
 class InUsersUnits:

@@ -10,8 +10,8 @@ from massive_mimo_env import Task
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats
 from solvers.optimum.objective_fields import PolicyResult
+from solvers.optimum.settling import fewest_slots
 from solvers.policies.base import Policy
-from solvers.utils.settling import fewest_slots
 
 _NOTED_MISS = 0.02
 

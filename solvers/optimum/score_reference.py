@@ -18,9 +18,9 @@ from massive_mimo_env import Scenario, Task
 from massive_mimo_env.inputs.arrays import Floats, Ints, Observations, digits
 from massive_mimo_env.simulation.metrics import Metrics
 from massive_mimo_env.state import joined, queues_of
+from solvers.optimum.sampling import Sampled
 from solvers.optimum.solution import CERTIFIED_GAP, RATE_TOLERANCE, Solution
 from solvers.policies.base import Policy
-from solvers.utils.sampling import Sampled
 
 NO_PRICE = "a limit is missed, and none of its kind binds at the optimum, so a miss has no price"
 

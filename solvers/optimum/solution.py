@@ -247,6 +247,3 @@ def why_not_certified(solution: Solution) -> str:
     return (
         f"The optimum is certified only to a relative {solution.gap:.1e} after {solution.iterations} sweeps. {advice}"
     )
-
-
-Standing = Performance  # its name up to release 1.3.0

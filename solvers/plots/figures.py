@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from massive_mimo_env.gain_maps.reading import Survey
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.files import PathLike, atomic_write
 from massive_mimo_env.objectives import ENERGY_EFFICIENCY
+from massive_mimo_env.scenario.gain_maps.reading import Survey
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#999999")
 """Okabe and Ito's palette, which colour-blind readers can tell apart."""

@@ -15,12 +15,12 @@ from massive_mimo_env.inputs.arrays import Floats, Ints, places
 from massive_mimo_env.simulation.model import link_model
 from massive_mimo_env.state import queues_of
 from massive_mimo_env.targets import Target, as_scenario, as_task
+from solvers.optimum.suitability import BINS
 from solvers.plots.distributions import draw_distributions
 from solvers.plots.figures import COLOURS, literal, new_figure
 from solvers.policies.base import Policy
 from solvers.policies.conversion import PolicyLike
 from solvers.scoring.evaluation import as_policy
-from solvers.utils.suitability import BINS
 
 _STATES = 2**16  # all states are listed up to here, and beyond it so many are drawn
 _MOST_USERS = 4

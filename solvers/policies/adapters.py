@@ -47,8 +47,10 @@ class PolicyType(enum.IntEnum):
     """The observation, and a draw whose probabilities `probabilities` gives."""
     OPAQUE_STOCHASTIC = 2
     """The observation, and a draw of its own."""
-    STATEFUL = 3
-    """Perhaps anything that it has seen."""
+    RECURRENT = 3
+    """What it has seen in this episode, through the `state` that its `predict` returns and is given back."""
+    STATEFUL = 4
+    """Perhaps anything that it has ever seen."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,10 +103,6 @@ class PolicyAdapter(ABC):
         """Shape (n, entries of an action, values of each), or (n, actions) in a `Discrete` space."""
         return None
 
-    def outlasts_episodes(self) -> bool | None:
-        """Whether it takes a state from one episode to the next; `None` if only a test can tell."""
-        return False if self.trusted else None
-
     def forget_start(self, rng: np.random.Generator) -> None:
         """As `Policy.forget_start`."""
         return
@@ -150,12 +148,6 @@ class OwnPolicyAdapter(PolicyAdapter):
         return self.policy.probabilities(observations)
 
     @override
-    def outlasts_episodes(self) -> bool | None:
-        if not self.policy.repeats_itself():
-            return True  # `act` is not told where an episode starts
-        return super().outlasts_episodes()
-
-    @override
     def forget_start(self, rng: np.random.Generator) -> None:
         self.policy.forget_start(rng)
 
@@ -175,10 +167,6 @@ class AdapterWrapper(PolicyAdapter):
     @override
     def policy_type(self, greedy: bool) -> PolicyType:
         return self.inner.policy_type(greedy)
-
-    @override
-    def outlasts_episodes(self) -> bool | None:
-        return self.inner.outlasts_episodes()
 
     @override
     def forget_start(self, rng: np.random.Generator) -> None:
@@ -268,11 +256,6 @@ class AdaptedPolicy(Policy):
         self.adapter = adapter
         self.greedy_by_default = adapter.greedy_by_default
         self._starts: ArrayLike = False
-
-    def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update(state)
-        if "player" in state:  # its name up to release 1.1.0
-            self.adapter = vars(self).pop("player")
 
     def predict(
         self,

@@ -3,15 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property, reduce
-from operator import attrgetter
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from typing_extensions import override
 
 from massive_mimo_env import Scenario, Task, spaces
-from massive_mimo_env.inputs import checks, moved
+from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats, Ints, Observations, draw
 from massive_mimo_env.tasks import task_on_default_channel
 
@@ -23,6 +21,7 @@ class Policy(ABC):
         scenario: What the policy is for: a `Scenario`, or a `Task` if the channel is not its default one.
 
     Attributes:
+        task: What the policy is for.
         scenario: The scenario of the policy's task.
         parameters: Whatever was tuned to make it, by name.
     """
@@ -31,12 +30,6 @@ class Policy(ABC):
     """Whether `probabilities` is over joint actions rather than over each user's levels."""
     greedy_by_default = False
     """Whether `evaluate` takes its likeliest action unless told otherwise."""
-
-    def __init_subclass__(cls, **keywords: object) -> None:
-        """Up to release 1.1.0, the first parameter of `act` was called `bins`."""
-        super().__init_subclass__(**keywords)
-        if cls.__module__.startswith("solvers."):
-            cls.act = moved.with_old_keyword(cls.act, "bins", "observations")  # type: ignore[method-assign]
 
     def __init__(self, scenario: Scenario | Task) -> None:
         self.task = task_on_default_channel(scenario)
@@ -72,7 +65,7 @@ class Policy(ABC):
         return True
 
     def forget_start(self, rng: np.random.Generator) -> None:
-        """Bring a state that outlasts episodes to its long run. `evaluate` calls it on each copy that it runs.
+        """Bring a state that outlasts episodes to its long run. `evaluate` calls it before each run of the policy.
 
         Args:
             rng: For any slots that this takes.
@@ -86,11 +79,6 @@ class Policy(ABC):
             seed: The seed of the policy's NumPy generator.
         """
         self._rng = np.random.default_rng(seed)
-
-    @cached_property
-    def task(self) -> Task:
-        """What the policy is for."""
-        return Task(self.scenario)  # `__init__` sets it, but not in a policy that release 1.0.0 pickled
 
     @cached_property
     def _encoding(self) -> spaces.Encoding:
@@ -137,13 +125,6 @@ class ConstantPolicy(Policy):
         super().__init__(scenario)
         self.level_probabilities = level_probabilities
 
-    chances = property(attrgetter("level_probabilities"), doc="`level_probabilities`, under its earlier name.")
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        if "chances" in state:
-            self.level_probabilities = vars(self).pop("chances")
-
     @override
     def act(self, observations: Observations, rng: np.random.Generator | None = None) -> Ints:
         if rng is None:
@@ -162,11 +143,6 @@ class ConstantPolicy(Policy):
         """
         likeliest = np.eye(self.scenario.power_levels)[self.level_probabilities.argmax(axis=-1)]
         return reduce(np.kron, likeliest if deterministic else self.level_probabilities)
-
-
-# Its names up to release 1.1.0.
-BlindPolicy = ConstantPolicy
-ConstantPolicy.__init__ = moved.with_old_keyword(ConstantPolicy.__init__, "chances", "level_probabilities")  # type: ignore[method-assign]
 
 
 class RulePolicy(Policy):

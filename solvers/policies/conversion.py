@@ -75,8 +75,19 @@ def takes_arguments(function: object, count: int) -> bool:
 
 
 def is_training_function(thing: object) -> bool:
-    """Whether a user's object can be called as `learn(make_env, seed, steps)`."""
-    return not hasattr(thing, "predict") and takes_arguments(thing, 3)
+    """The one rule that tells `learn(make_env, seed, steps)` from a policy.
+
+    A training function takes three arguments. If it could also be called with one, as a policy is, then it must have a
+    parameter called `make_env` or `steps`.
+    """
+    if hasattr(thing, "predict") or not takes_arguments(thing, 3):
+        return False
+    if not takes_arguments(thing, 1):
+        return True
+    try:
+        return bool({"make_env", "steps"} & inspect.signature(cast(Callable[..., object], thing)).parameters.keys())
+    except ValueError:  # it has no signature
+        return False
 
 
 def builds_a_policy(policy: object) -> bool:
@@ -99,6 +110,8 @@ def adapt_policy(policy: PolicyLike, spaces: Spaces, *, own_normaliser: bool = T
     """
     if isinstance(policy, PolicyInSpaces):
         return adapt_policy(policy.inner, policy.spaces, own_normaliser=own_normaliser)
+    if is_training_function(policy):
+        raise ValueError(f"policy={checks.show(policy)} has to be trained: give it to compare or to play_live.")
     if builds_a_policy(policy):
         policy = cast(Callable[[], PolicyLike], policy)()
     held = getattr(policy, "policy", None)

@@ -55,6 +55,12 @@ def stored_task(model: object) -> Task | None:
     return None if scenario is None else Task(scenario, getattr(model, CHANNEL_ATTRIBUTE, None))  # type: ignore[arg-type]
 
 
+def record_task(model: object, task: Task) -> None:
+    """Store a task in a model, where `stored_task` finds it after the model has been saved and loaded."""
+    setattr(model, SCENARIO_ATTRIBUTE, json.dumps(task.scenario.to_dict()))
+    setattr(model, CHANNEL_ATTRIBUTE, task.channel)
+
+
 def multipliers_of(model: object) -> Floats | None:
     """The multipliers that a model or a policy has reached so far, if it shows any."""
     if saved := getattr(model, DUAL_ATTRIBUTE, None):
@@ -101,7 +107,7 @@ class ModelAdapter(PolicyAdapter):
 
     @override
     def policy_type(self, greedy: bool) -> PolicyType:
-        return PolicyType.DETERMINISTIC if self._state is None else PolicyType.STATEFUL
+        return PolicyType.DETERMINISTIC if self._state is None else PolicyType.RECURRENT
 
 
 class SB3Adapter(ModelAdapter):
@@ -124,7 +130,7 @@ class SB3Adapter(ModelAdapter):
     @override
     def policy_type(self, greedy: bool) -> PolicyType:
         if hasattr(self._network, "lstm_actor") or self._state is not None:
-            return PolicyType.STATEFUL
+            return PolicyType.RECURRENT
         if greedy or not self._stock:
             return PolicyType.DETERMINISTIC
         space = self.spaces.action
@@ -161,8 +167,3 @@ def _scenario_of(env: Target | None) -> Scenario | None:
         return None if env is None else as_scenario(env)
     except (ValueError, OSError, EOFError):  # a foreign env, or workers that have been closed
         return None
-
-
-# Their names in the pickled per-cell policies of release 1.1.0.
-ModelPlayer = ModelAdapter
-SB3Player = SB3Adapter

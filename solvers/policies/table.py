@@ -11,15 +11,15 @@ from numpy.typing import ArrayLike
 from typing_extensions import override
 
 from massive_mimo_env import RecordedGains, Scenario
-from massive_mimo_env.gain_maps.gain_map import holding
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Ints, Observations, digits, places
 from massive_mimo_env.inputs.files import PathLike, atomic_write, require_replaceable
+from massive_mimo_env.scenario.gain_maps.gain_map import holding
 from massive_mimo_env.simulation.model import link_model
+from solvers.policies.archives import DAMAGE, read_arrays
 from solvers.policies.base import Policy
-from solvers.utils.archives import DAMAGE, read_arrays
-from solvers.utils.progress import track
-from solvers.utils.size import require_listable
+from solvers.policies.table_size import require_listable
+from solvers.progress import track
 
 FORMAT_VERSION = 1
 _CSV_ROWS = 2**16

@@ -80,15 +80,10 @@ class Team(PolicyAdapter):
         # A flat action ties a cell's users together, so it has no probabilities user by user.
         tied = self._scenario.users_per_cell > 1 and any(not each.spaces.action.shape for each in self.members.values())
         if min(policy_types) is PolicyType.DETERMINISTIC and max(policy_types) is not PolicyType.DETERMINISTIC:
-            return PolicyType.STATEFUL  # the draws of some members would hide what the others do from a test
+            return max(PolicyType.RECURRENT, *policy_types)  # such a mixed team has to be played in episodes
         return (
             PolicyType.OPAQUE_STOCHASTIC if tied and max(policy_types) is PolicyType.STOCHASTIC else max(policy_types)
         )
-
-    @override
-    def outlasts_episodes(self) -> bool | None:
-        answers = {member.outlasts_episodes() for member in self.members.values()}
-        return next(act for act in (True, None, False) if act in answers)
 
     @override
     def probabilities(self, observations: Batch) -> Floats | None:

@@ -12,7 +12,7 @@ from rich.table import Table as RichTable
 from rich.text import Text
 
 from solvers.reports.table import Table
-from solvers.utils.streams import is_terminal, printable, say, write_output
+from solvers.streams import is_terminal, printable, say, write_output
 
 _COLUMN_GAP = 2
 _ANY_WIDTH = 10_000

@@ -6,10 +6,10 @@ from typing import Generic, NamedTuple, TypeVar
 
 from massive_mimo_env.inputs.files import PathLike
 from massive_mimo_env.objectives import ENERGY_EFFICIENCY
-from solvers.reports.metrics import optional_metrics
 from solvers.reports.records import Run
 from solvers.reports.statistics import Summary
 from solvers.reports.table import write_csv
+from solvers.scoring.metrics import optional_metrics
 
 _Record = TypeVar("_Record", Run, Summary)
 _ENDS = {"low": 0, "high": 1}

@@ -128,6 +128,3 @@ def _table(table: Table, legend: str) -> str:
 def document(tables: Iterable[Table], legend: str) -> str:
     """The text of a .tex file. The `legend` goes into each caption."""
     return _PREAMBLE + "".join(f"\n{_table(table, legend)}\n" for table in tables) + "\n\\end{document}\n"
-
-
-TaskTable = Table  # its name up to release 1.3.0

@@ -12,9 +12,9 @@ from matplotlib.ticker import EngFormatter
 from solvers.agents.recipes import RECIPES
 from solvers.baselines.references import OPTIMA, REFERENCES
 from solvers.plots import COLOURS, literal, new_figure
-from solvers.reports.metrics import METRICS
-from solvers.reports.records import CURVE_SAMPLES, QUEUE_METRICS, Point, Run
+from solvers.reports.records import CURVE_SAMPLES, Point, Run
 from solvers.reports.statistics import Summary, interquartile_mean
+from solvers.scoring.metrics import METRICS
 
 Tasks = Mapping[str, Sequence[Summary]]
 
@@ -65,7 +65,8 @@ def _value(point: Point, field: str, summary: Summary) -> float:
 
 
 def _of_queues(summaries: Sequence[Summary]) -> dict[str, str]:
-    return {field: _axis_label(field, summaries) for field in QUEUE_METRICS if field in summaries[0].further}
+    fields = ("worst_delay", "worst_excess_delay", "worst_loss")
+    return {field: _axis_label(field, summaries) for field in fields if field in summaries[0].further}
 
 
 def _any_shortfall(summaries: Sequence[Summary]) -> bool:

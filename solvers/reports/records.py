@@ -9,65 +9,24 @@ from dataclasses import dataclass, field
 from importlib import metadata
 from typing import Any
 
+import msgspec
+
 import massive_mimo_env
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats
 from massive_mimo_env.objectives import OBJECTIVES
 from massive_mimo_env.units import Units
-from solvers.agents.recipes import TOLD_THE_LOAD
-from solvers.reports.metrics import METRICS, optional_metrics
-from solvers.scoring.estimates import LATE_NOTE
+from solvers.migrations import upgraded_run
+from solvers.scoring.metrics import METRICS
 from solvers.scoring.result import Evaluation
-from solvers.scoring.verdict import MET, MISSED, UNDECIDED, UNDECIDED_NOTE, VERDICTS
+from solvers.scoring.verdict import MET, MISSED, VERDICTS
 
 _LIBRARIES = ("gymnasium", "numpy", "scipy", "numba", "stable-baselines3", "torch")
 _HUGE = 1e300
+_REQUIRED_FIELDS = ("skipped", "given_multipliers", "curve", "rates", "feasible", "confidence_interval", "versions")
+"""Every release has stored these. A row that lacks one is damaged, and must not get the field's default."""
 CURVE_SAMPLES = 2000
 """The slots behind each point of a learning curve, where the metrics are sampled."""
-QUEUE_METRICS = {name: METRICS[name].heading(Units()) for name in ("worst_delay", "worst_excess_delay", "worst_loss")}
-"""The headings of the metrics that only tasks with queues have."""
-OPTIONAL_METRICS = {metric.name: metric.heading(Units()) for metric in optional_metrics()}
-"""The headings of the metrics that only some rows have. New code reads `metrics.METRICS`."""
-# What each stored field may hold: a type, a [list of], a {dict of}, or one of a (tuple of) those.
-_NUMBER = (int, float)
-_NONE = type(None)
-_KINDS: dict[str, Any] = {
-    **dict.fromkeys(("task", "policy", "objective"), str),
-    **dict.fromkeys(("given_multipliers", "feasible", "cannot_reach_one", "pretrained"), bool),
-    **dict.fromkeys(("rates", "multipliers"), [_NUMBER]),  # noqa: RUF024
-    **dict.fromkeys(("confidence_interval", "score_interval", "strict_score_interval"), ([_NUMBER], _NONE)),
-    **dict.fromkeys(("delays_slots", "losses"), ([_NUMBER], _NONE)),
-    "seed": (int, _NONE),
-    "skipped": (str, _NONE),
-    "verdict": (str, _NONE),
-    "track": (str, _NONE),
-    **dict.fromkeys(("counted_steps", "budget", "reset_states"), (int, _NONE)),
-    "changed_fields": [str],
-    "assumptions": [str],
-    "advice": [str],
-    "worst_miss": ([(int, float, str)], _NONE),
-    "start_multipliers": ([_NUMBER], _NONE),
-    "curve": [dict],
-    "notes": [str],
-    "settings": dict,
-    "live_curves": dict,
-    "versions": {str},
-    "checksum": (str, _NONE),
-    "inputs": {str},
-    "seconds": _NUMBER,
-    "env_seconds": (_NUMBER, _NONE),
-    **dict.fromkeys(("score_ceiling", "bandwidth_mhz", "slot_ms"), (_NUMBER, _NONE)),
-}
-
-
-def _fits(value: object, kind: Any) -> bool:
-    if isinstance(kind, tuple):
-        return any(_fits(value, each) for each in kind)
-    if isinstance(kind, list):
-        return isinstance(value, list | tuple) and all(_fits(entry, *kind) for entry in value)
-    if isinstance(kind, set):
-        return isinstance(value, dict) and _fits(list(value.values()), list(kind))
-    return isinstance(value, kind)
 
 
 def versions() -> dict[str, str]:
@@ -104,11 +63,11 @@ class Point:
     objective_value: float = None  # type: ignore[assignment]
     """The mean of the task's objective. Left out, it is the EE."""
     strict_score: float | None = None
-    """`None` where the policy has none, and in rows of releases up to 1.2.0."""
+    """`None` where the policy has none."""
     multipliers: Sequence[float] | None = None
     """The multipliers that an agent has learned so far, to four digits, if it shows them."""
     mean_power_mw: float | None = None
-    """The mean transmit power of a user. It and the next are `None` in rows of releases up to 1.2.0."""
+    """The mean transmit power of a user. An old row may lack it and the next."""
     network_efficiency: float | None = None
     """All rates over all consumed power, in bit/s/Hz per mW."""
     megabits_per_joule: float | None = None
@@ -126,8 +85,6 @@ class Point:
             value = self.value(metric.name)
             if value is not None and not (value == math.inf and metric.can_be_infinite):
                 checks.real(metric.name, value, -_HUGE, _HUGE)
-        if not _fits(self.multipliers, ([_NUMBER], _NONE)):
-            raise ValueError(f"multipliers={checks.show(self.multipliers)} is not valid")
 
     def value(self, name: str) -> float | None:
         """The value of a metric, or `None` if this point has none.
@@ -135,7 +92,7 @@ class Point:
         Args:
             name: A key of `METRICS`.
         """
-        return getattr(self, name) if name in self.__dataclass_fields__ else vars(self).get("further", {}).get(name)
+        return getattr(self, name) if name in self.__dataclass_fields__ else self.further.get(name)
 
     def with_multipliers(self, multipliers: Floats | None) -> "Point":
         """A copy with these, rounded."""
@@ -206,10 +163,6 @@ class Run:
     """The highest possible score. Above 1, a score of 1 is the best that was found, and not the optimum's."""
     objective: str = "energy-efficiency"
     """The name of the task's objective."""
-    checksum: str | None = None
-    """For a user's own agent: that of its code, and of all else that was known before it was trained."""
-    inputs: Mapping[str, str] = field(default_factory=dict)
-    """For a user's own agent: a checksum of each further file that its training read."""
     cannot_reach_one: bool = False
     """Whether it saw old gains, and its score is against a policy that sees the present ones."""
     strict_score_interval: Sequence[float] | None = None
@@ -217,7 +170,7 @@ class Run:
     track: str | None = None
     """Either "model-free" or "model-based", if the method states it."""
     counted_steps: int | None = None
-    """The env steps of its training. `None` if it used no env from `make_env`, and in releases up to 1.2.0."""
+    """The env steps of its training. `None` if it used no env from `make_env`, or if they were not counted."""
     budget: int | None = None
     """The most steps that its study allowed, if that had `max_steps`."""
     bandwidth_mhz: float | None = None
@@ -225,20 +178,20 @@ class Run:
     slot_ms: float | None = None
     """The task's slot length."""
     reset_states: int | None = None
-    """The states that resets showed a training function. `None` for a recipe, and in releases up to 1.3.0."""
-    changed_fields: Sequence[str] = ()
+    """The states that resets showed the agent, if they were counted."""
+    changed_fields: Sequence[str] = field(default_factory=list)
     """The scenario fields, or "channel", in which an env of its training differed from the task."""
     start_multipliers: Sequence[float] | None = None
     """The multipliers that a training function chose for an env's start, if they were not zero."""
-    assumptions: Sequence[str] = ()
+    assumptions: Sequence[str] = field(default_factory=list)
     """What one of our agents is told or takes for granted, and where it departs from its paper."""
     pretrained: bool = False
     """Whether the method of a live run states that it was trained before, or gave its policy without playing."""
     live_curves: Mapping[str, Sequence[float]] = field(default_factory=dict)
     """The curves of a live run, by their names in `LiveResult`, to four digits."""
     worst_miss: Sequence[int | str | float] | None = None
-    """The fields of the final `Evaluation.worst_miss`. It is `None` in rows of releases up to 1.3.0."""
-    advice: Sequence[str] = ()
+    """The fields of the final `Evaluation.worst_miss`."""
+    advice: Sequence[str] = field(default_factory=list)
     """The final `Evaluation.advice`."""
 
     @property
@@ -315,36 +268,21 @@ class Run:
         """The inverse of `dataclasses.asdict`.
 
         Args:
-            fields: Only those that release 1.0.0 lacked may be missing.
+            fields: Those of a row of any release.
 
         Raises:
             ValueError: One is not valid.
         """
-        names = [entry.name for entry in dataclasses.fields(cls)]
-        of_first_release = names[: names.index("score_interval")]
-        known = {name: fields[name] for name in names if name in fields or name in of_first_release}
-        for name, value in known.items():
-            if not _fits(value, _KINDS[name]):
-                raise ValueError(f"{name}={checks.show(value)} is not valid")
-        known.setdefault("cannot_reach_one", any(note.startswith(LATE_NOTE) for note in known["notes"]))  # up to 1.2.0
-        known = {"changed_fields": [], "assumptions": [], "advice": []} | known  # as a row of today stores them
-        if TOLD_THE_LOAD in known["notes"]:  # release 1.3.0 kept this assumption among the notes
-            known["notes"] = [note for note in known["notes"] if note != TOLD_THE_LOAD]
-            known["assumptions"] = [TOLD_THE_LOAD]
-        run = cls(**{**known, "curve": [Point(**point) for point in known["curve"]]})
+        for name in _REQUIRED_FIELDS:
+            if name not in fields:
+                raise ValueError(f"it has no {name!r}")
+        try:
+            run = msgspec.convert(upgraded_run(dict(fields)), cls)
+        except msgspec.ValidationError as error:
+            raise ValueError(str(error)) from None
         if run.skipped is None and not (run.curve and run.rates):
             raise ValueError("it holds no result")
         checks.choice("objective", run.objective, OBJECTIVES)
         if run.verdict not in (None, *VERDICTS):
             raise ValueError(f"verdict={checks.show(run.verdict)} is not valid")
-        if run.skipped is None and "verdict" not in fields:
-            return dataclasses.replace(run, verdict=run._verdict_of_older_release())
         return run
-
-    def _verdict_of_older_release(self) -> str | None:
-        """Up to 1.1.0, a row kept no intervals of rates or delays. A note said if a shortfall was within them."""
-        if self.confidence_interval is None:
-            return MET if self.feasible else MISSED
-        if not self.result.worst_shortfall or self.result.worst_excess_delay:
-            return None
-        return UNDECIDED if UNDECIDED_NOTE in self.notes else MISSED

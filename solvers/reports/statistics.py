@@ -10,8 +10,8 @@ from scipy.special import stdtrit
 
 from massive_mimo_env.inputs.arrays import Floats
 from massive_mimo_env.objectives import OBJECTIVES, Objective
-from solvers.reports.metrics import METRICS, optional_metrics
 from solvers.reports.records import Run
+from solvers.scoring.metrics import METRICS, optional_metrics
 from solvers.scoring.verdict import VERDICTS
 
 FEWEST_FOR_INTERVAL = 5

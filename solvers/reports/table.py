@@ -23,11 +23,6 @@ class Table(NamedTuple):
     """The first cell of a row is a name. LaTeX keeps a line break in a cell or in a heading."""
     notes: Sequence[str] = ()
 
-    @property
-    def text(self) -> str:
-        """The title, under the name that it had in a site's answer in release 1.3.0."""
-        return self.title
-
 
 def markdown(table: Table, title_level: int = 0) -> str:
     """A table with its title and its notes. The title is a heading of `title_level`, or with 0 a paragraph."""

@@ -9,10 +9,10 @@ from typing import NamedTuple
 from massive_mimo_env.objectives import ENERGY_EFFICIENCY
 from massive_mimo_env.units import Units
 from solvers.baselines.references import OPTIMA
-from solvers.reports.metrics import METRICS, Metric, optional_metrics
 from solvers.reports.records import Run
 from solvers.reports.statistics import Estimate, Summary, estimate_text
 from solvers.reports.table import Table
+from solvers.scoring.metrics import METRICS, Metric, optional_metrics
 from solvers.scoring.result import Miss
 from solvers.scoring.verdict import MET, MISSED, UNDECIDED
 

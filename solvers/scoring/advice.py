@@ -12,13 +12,13 @@ from massive_mimo_env import ScalarCost, Task
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats
 from solvers.optimum.per_slot.optimum import SlotPolicy
+from solvers.optimum.sampling import Sampled
 from solvers.optimum.score_reference import ScoreReference
 from solvers.policies.adapters import OwnPolicyAdapter, PolicyAdapter
 from solvers.policies.models import DUAL_ATTRIBUTE
-from solvers.scoring.layers import WrapperStack, wrapper_stack
 from solvers.scoring.level_shifts import LevelShift, PlayedSlots, best_shift
 from solvers.scoring.result import Evaluation
-from solvers.utils.sampling import Sampled
+from solvers.scoring.wrappers import WrapperStack, wrapper_stack
 
 LEAST_GAIN = 0.02
 """A smaller rise of the strict score is not worth a sentence."""

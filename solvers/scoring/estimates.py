@@ -9,6 +9,7 @@ import numpy as np
 from massive_mimo_env import Scenario
 from massive_mimo_env.inputs.arrays import Floats
 from massive_mimo_env.simulation.metrics import Metrics
+from solvers.optimum.sampling import Sampled, interval_around
 from solvers.optimum.score_reference import NO_PRICE, Scorer, ScoreReference
 from solvers.optimum.solution import ExactMetrics, Performance
 from solvers.scoring.advice import LEAST_GAIN, advice_on_levels
@@ -17,7 +18,6 @@ from solvers.scoring.result import COMPARED_FIELDS, Evaluation
 from solvers.scoring.strict import corrected_costs, exact_strict_score, gap_of, sampled_strict_score
 from solvers.scoring.sums import Errors, PolicyMeans
 from solvers.scoring.verdict import UNDECIDED, UNDECIDED_NOTE
-from solvers.utils.sampling import Sampled, interval_around
 
 LATE_NOTE = "A score of 1 needs the present gains."
 NO_LIMIT_BINDS_NOTE = (

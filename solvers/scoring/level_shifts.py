@@ -10,8 +10,8 @@ import numpy as np
 
 from massive_mimo_env.inputs.arrays import Floats, Ints
 from massive_mimo_env.simulation.outcomes import full_buffer_metrics
+from solvers.optimum.sampling import Sampled
 from solvers.optimum.score_reference import ScoreReference, miss_prices
-from solvers.utils.sampling import Sampled
 
 TRIED_SLOTS = 512
 """About so many slots of a policy are kept for advice."""

@@ -11,7 +11,7 @@ from massive_mimo_env.objectives import ENERGY_EFFICIENCY, OBJECTIVES
 from massive_mimo_env.units import Units
 from solvers.optimum.objective_fields import InUsersUnits, ObjectiveFields
 from solvers.optimum.solution import RATE_TOLERANCE
-from solvers.reports.metrics import METRICS
+from solvers.scoring.metrics import METRICS
 from solvers.scoring.summary import PerUser, Row, number_text, plus_minus
 from solvers.scoring.verdict import MET, MISSED, Verdict, sampled_verdict
 
@@ -125,8 +125,8 @@ class Evaluation(ObjectiveFields, InUsersUnits):
     fifth_percentile_rate: float | None = None
     """Of a user's rate in one slot, where slots were sampled. `min_rate` bounds only the mean."""
     settled: bool = True
-    """False if simulated queues had not forgotten their start. There is then no score, interval or verdict, and the
-    policy does not count as `feasible`."""
+    """False if simulated queues, or the policy's memory, had not forgotten their start. There is then no score,
+    interval or verdict, and the policy does not count as `feasible`."""
     degrees_of_freedom: float | None = None
     """The degrees of freedom of the intervals, which are Student's."""
     optimum_is_sampled: bool = False

@@ -1,12 +1,13 @@
 """From recorded slots to means with intervals.
 
 An interval is taken over independent units. A unit is an episode, or a stretch of a very long one that is all but
-independent of the next. If a policy's state outlasts episodes, a unit is all that one copy of the policy ran.
+independent of the next. If a policy's memory outlasts episodes, whoever plays the policy names the units.
 """
 
 import math
 from collections import defaultdict
-from typing import NamedTuple
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,18 +15,30 @@ from massive_mimo_env import Task
 from massive_mimo_env.inputs.arrays import Floats, Ints
 from massive_mimo_env.simulation.outcomes import OutcomeColumns
 from massive_mimo_env.simulation.recording import Slots
+from solvers.errors import SlowMixingError
+from solvers.optimum import settling
 from solvers.optimum.method import horizon_of
+from solvers.optimum.sampling import RateHistogram
 from solvers.optimum.score_reference import Regrets, Scorer
 from solvers.scoring.estimates import sampled_evaluation
 from solvers.scoring.level_shifts import TRIED_SLOTS, PlayedSlots
 from solvers.scoring.result import Evaluation
 from solvers.scoring.sums import Errors, PolicyMeans, SlotSums
-from solvers.utils import settling
-from solvers.utils.errors import SlowMixingError
-from solvers.utils.sampling import RateHistogram
 
 _FEW_UNITS = 20
+_FEW_RUNS = 10
 _WARM_UPS_PER_STRETCH = 10
+_FALSE_ALARMS = 0.01  # how often the halves of a settled policy's runs seem to disagree
+
+
+class Place(NamedTuple):
+    """Where some slots lie in the runs of a policy with a memory."""
+
+    unit: int
+    """The number of their run or, if there is only one run, of their stretch."""
+    stretch: int = 0
+    is_late: bool = False
+    """Whether they are in the second half of the run."""
 
 
 class _Part(NamedTuple):
@@ -34,6 +47,7 @@ class _Part(NamedTuple):
     episode: int
     stretch: int
     phase: int
+    place: Place | None
 
 
 class _WarmUp(NamedTuple):
@@ -55,7 +69,6 @@ class RolloutStatistics:
 
     Attributes:
         slots: How many have been added.
-        why_no_interval: If it is set, the result has no intervals, and gives this reason.
     """
 
     def __init__(self, task: Task, scorer: Scorer, mixed_starts: bool = True) -> None:
@@ -63,22 +76,20 @@ class RolloutStatistics:
         self.scorer = scorer
         self.horizon = horizon_of(task)
         self.slots = 0
-        self.why_no_interval: str | None = None
         self._start_memory = 0 if mixed_starts else self.horizon.start_memory
         self._opening_slots = self.horizon.steps // 5
         self._columns = OutcomeColumns(task.scenario)
         self._sums: dict[_Part, Floats] = {}  # each as `SlotSums.to_array` gives it
         self._lengths: dict[int, int] = {}  # by episode
         self._began_full: set[int] = set()
-        self._copy_of_episode: dict[int, int] = {}
         self._histograms: dict[int, RateHistogram] = defaultdict(RateHistogram)  # by phase
         self._unproved = 0
         self._gap = 0.0
         self._played: list[PlayedSlots] = []
         self._played_every = 1
 
-    def add(self, slots: Slots | None, copy: int | None = None) -> None:
-        """Add slots. `copy` numbers the copy of the policy that ran them, if its state outlasts episodes."""
+    def add(self, slots: Slots | None, place: Place | None = None) -> None:
+        """Add slots. They have a `place` if the policy's memory outlasts episodes."""
         if slots is None:
             return
         metrics = self._columns.metrics(slots.outcomes)
@@ -96,7 +107,7 @@ class RolloutStatistics:
         sums = np.add.reduceat(rows[order], firsts)
         oldest = np.maximum.reduceat(slots.ages[order], firsts)
         for part, total, age in zip(parts[firsts].tolist(), sums, oldest.tolist(), strict=True):
-            self._merge(_Part(*part), total, age + 1, copy)
+            self._merge(_Part._make([*part, place]), total, age + 1)
 
         self._began_full.update(slots.episodes[(slots.ages == 0) & metrics.queues.any(axis=1)].tolist())
         for phase in np.unique(phases).tolist():
@@ -115,10 +126,10 @@ class RolloutStatistics:
     def _all_played(self) -> PlayedSlots:
         return PlayedSlots._make(map(np.concatenate, zip(*self._played, strict=True)))
 
-    def absorb(self, other: "RolloutStatistics", copy: int | None = None) -> None:
-        """Add all that another holds. `copy` is as in `add`."""
+    def absorb(self, other: "RolloutStatistics", place: Place | None = None) -> None:
+        """Add all that another holds. `place` is as in `add`."""
         for part, total in other._sums.items():
-            self._merge(part, total, other._lengths[part.episode], copy)
+            self._merge(part._replace(place=place), total, other._lengths[part.episode])
         for phase, histogram in other._histograms.items():
             self._histograms[phase].counts += histogram.counts
         if other.scorer.reference is None:
@@ -145,11 +156,9 @@ class RolloutStatistics:
             return settling.phases_of(ages, self.horizon.warm_up)
         return (ages >= self._opening_slots).astype(np.int64)
 
-    def _merge(self, part: _Part, total: Floats, length: int, copy: int | None) -> None:
+    def _merge(self, part: _Part, total: Floats, length: int) -> None:
         self._sums[part] = self._sums.get(part, 0) + total
         self._lengths[part.episode] = max(self._lengths.get(part.episode, 0), length)
-        if copy is not None:
-            self._copy_of_episode[part.episode] = copy
 
     def _warm_up(self) -> _WarmUp:
         """The shortest that is enough. If none is, the longest within half an episode."""
@@ -187,22 +196,45 @@ class RolloutStatistics:
             began_full=np.array([episode in self._began_full for episode in rows]),
         )
 
-    def _units(self, warm_up: _WarmUp) -> Floats:
-        """The sums of each independent unit after the warm-up, as rows."""
-        stretches_joined = max(1, math.ceil(_WARM_UPS_PER_STRETCH * warm_up.slots / self.horizon.independent_after))
+    def _counted_sums(self, warm_up: _WarmUp, group_of: Callable[[_Part], Hashable]) -> dict[Any, Floats]:
+        """The sums after the warm-up, by group. Episodes that are too short do not count."""
         shortest = self.horizon.shortest
-        units: dict[int | tuple[int, int], Floats] = {}
+        groups: dict[Hashable, Floats] = {}
         for part, total in self._sums.items():
             if part.phase >= warm_up.phases and self._lengths[part.episode] >= shortest:
-                unit = self._copy_of_episode.get(part.episode, (part.episode, part.stretch // stretches_joined))
-                units[unit] = units.get(unit, 0) + total
-        rows = np.array(list(units.values()))
-        return rows[SlotSums.from_array(rows, self.task.scenario).weight > 0]
+                groups[group_of(part)] = groups.get(group_of(part), 0) + total
+        return {group: total for group, total in groups.items() if total[0] > 0}  # the first column is the weight
+
+    def _units(self, warm_up: _WarmUp) -> Floats:
+        """The sums of each independent unit, as rows."""
+        stretches_joined = max(1, math.ceil(_WARM_UPS_PER_STRETCH * warm_up.slots / self.horizon.independent_after))
+
+        def unit_of(part: _Part) -> Hashable:
+            return part.place.unit if part.place else (part.episode, part.stretch // stretches_joined)
+
+        return np.array(list(self._counted_sums(warm_up, unit_of).values()))
+
+    @property
+    def _has_memory(self) -> bool:
+        return next(iter(self._sums)).place is not None
+
+    def _halves_agree(self, warm_up: _WarmUp) -> bool:
+        """Whether the stretches of the runs' first halves have the same means as those of their second halves."""
+        if not self._has_memory:
+            return True
+        stretches = self._counted_sums(warm_up, lambda part: part.place)
+        rows = np.array(list(stretches.values()))
+        means = SlotSums.from_array(rows / rows[:, :1], self.task.scenario)
+        rates_less_luck = means.metrics.rates - means.optimum.rates
+        compared = np.column_stack([means.regret, means.metrics.to_array(), rates_less_luck])
+        is_late = np.array([place.is_late for place in stretches])
+        return not settling.differ(compared[is_late], compared[~is_late], _FALSE_ALARMS)
 
     @property
     def settled(self) -> bool:
-        """Whether the episodes are long enough to forget their start."""
-        return self._warm_up().settled
+        """Whether the episodes are long enough to forget their start, and so are the runs of a policy with a memory."""
+        warm_up = self._warm_up()
+        return warm_up.settled and self._halves_agree(warm_up)
 
     def estimate(self) -> PolicyMeans:
         """The means as ratios of sums, with Student's interval on their linearisation."""
@@ -217,13 +249,14 @@ class RolloutStatistics:
             if phase >= warm_up.phases:
                 histogram.counts += each.counts
         gap = self._gap / self.slots
+        settled = warm_up.settled and self._halves_agree(warm_up)
         played = self._all_played() if self.horizon.discount == 1 else None  # otherwise slots have unequal weights
         estimate = PolicyMeans(
-            means, self.slots, histogram.fifth_percentile, self._unproved, gap, settled=warm_up.settled, played=played
+            means, self.slots, histogram.fifth_percentile, self._unproved, gap, settled=settled, played=played
         )
-        if weights.sum() < settling.fewest_slots(scenario) or self.why_no_interval or not warm_up.settled:
+        if weights.sum() < settling.fewest_slots(scenario) or not settled:
             return estimate
-        return estimate._replace(errors=Errors.of(units, scenario, are_copies=bool(self._copy_of_episode)))
+        return estimate._replace(errors=Errors.of(units, scenario, has_memory=self._has_memory))
 
     def result(self, reason: str) -> Evaluation:
         """The evaluation. `reason` ends the sentence that says why it was sampled."""
@@ -233,20 +266,18 @@ class RolloutStatistics:
         if not estimate.settled:
             notes = [f"Sampled from {counted}, {reason}.", self._why_not_settled()]
         elif estimate.errors is None:
-            cause = self.why_no_interval or self._why_too_few()
-            notes = [f"Sampled from {counted}, {reason}.", f"No intervals: {cause}."]
+            notes = [f"Sampled from {counted}, {reason}.", f"No intervals: {self._why_too_few()}."]
         else:
             notes = [f"Sampled from {counted}, with 95% confidence intervals, {reason}."]
-            if copies := len(set(self._copy_of_episode.values())):
-                notes.append(f"The intervals are over {copies} independent copies, since its state outlasts episodes.")
-            if len(self._units(self._warm_up())) < _FEW_UNITS:
-                notes.append(f"With fewer than {_FEW_UNITS} {self._unit_name}, the intervals are rough.")
+            few = _FEW_RUNS if self._has_memory else _FEW_UNITS
+            if len(self._units(self._warm_up())) < few:
+                notes.append(f"With fewer than {few} {self._unit_name}, the intervals are rough.")
             notes += self._about_the_opening(float(estimate.means.regret), float(estimate.errors.half_widths.regret))
         return sampled_evaluation(self.task.scenario, self.scorer, estimate, notes)
 
     @property
     def _unit_name(self) -> str:
-        return "copies of the policy" if self._copy_of_episode else "episodes"
+        return "runs" if self._has_memory else "episodes"
 
     def _why_too_few(self) -> str:
         scenario = self.task.scenario
@@ -256,6 +287,11 @@ class RolloutStatistics:
         return f"they need more {self._unit_name}, each with its own seed"
 
     def _why_not_settled(self) -> str:
+        if self._warm_up().settled:
+            return (
+                "No score, intervals or verdict: the policy had not settled, since the two halves of its run still "
+                f"differ. So these numbers are not its long-run means. Pass samples={10 * self.slots} for a longer run."
+            )
         longest = max(self._lengths.values())
         if 2 * self._start_memory > longest:
             cause = "the links had not forgotten initial_state"

@@ -15,7 +15,7 @@ from massive_mimo_env.simulation.recording import SlotRecorder
 from massive_mimo_env.targets import Env
 from solvers.optimum.dispatch import scorer_for
 from solvers.scoring.result import Evaluation
-from solvers.scoring.rollout_statistics import RolloutStatistics
+from solvers.scoring.rollout_statistics import Place, RolloutStatistics
 
 _RECORDED_ENTRIES = 2**22
 
@@ -84,7 +84,7 @@ class _Card:
             raise ValueError("cards must hold at least one Scorecard, and all of the same task.")
         total = RolloutStatistics(all_statistics[0].task, all_statistics[0].scorer, mixed_starts=False)
         for number, statistics in enumerate(all_statistics):
-            total.absorb(statistics, number if by_card else None)
+            total.absorb(statistics, Place(number) if by_card else None)
         if not total.slots:
             raise ValueError(
                 "This Scorecard has recorded nothing: run it first. If your library copies the env, or steps it "

@@ -18,10 +18,10 @@ from scipy.special import stdtrit
 from massive_mimo_env import Scenario
 from massive_mimo_env.inputs.arrays import Floats
 from massive_mimo_env.simulation.metrics import Metrics
+from solvers.optimum.sampling import Sampled
 from solvers.optimum.score_reference import ScoreReference, miss_prices, misses_without_price, penalty_slopes
 from solvers.scoring.result import Gap
 from solvers.scoring.sums import PolicyMeans
-from solvers.utils.sampling import Sampled
 
 _BIAS_LEFT = 0.28  # the most by which a corrected |c_i| is off on average, in standard errors, under normal noise
 _FEWEST_FOR_REGRESSION = 19  # degrees of freedom

@@ -13,8 +13,8 @@ from solvers.scoring.level_shifts import PlayedSlots
 
 _REGRET_COLUMN = 1  # in `SlotSums.to_array`
 _SKEW_ALLOWANCE = 7.0
-"""The regret of a copy is skewed: most copies lose little, and one whose memory has strayed loses much. Student's
-interval over 20 such copies holds the truth only 91% of the time. Edgeworth's expansion widens an interval over n units
+"""The regret of a run is skewed: most runs lose little, and one whose memory has strayed loses much. Student's
+interval over 20 such runs holds the truth only 91% of the time. Edgeworth's expansion widens an interval over n units
 by a share of 1.08·skewness² / n, and this constant is that for a skewness of 2.5."""
 
 
@@ -62,13 +62,13 @@ class Errors(NamedTuple):
     """A row per independent unit, whose norms are the half widths. They give those of any smooth function too."""
 
     @classmethod
-    def of(cls, units: Floats, scenario: Scenario, are_copies: bool = False) -> "Errors | None":
+    def of(cls, units: Floats, scenario: Scenario, has_memory: bool = False) -> "Errors | None":
         """Student's interval on the linearised ratios of sums, or `None` for too few units.
 
         Args:
             units: The sums of each independent unit, as rows of `SlotSums.to_array`.
             scenario: The scenario of the slots.
-            are_copies: Whether each unit is a run of its own copy of a policy with a memory.
+            has_memory: Whether each unit is a run, or a stretch of a run, of a policy with a memory.
         """
         weights = SlotSums.from_array(units, scenario).weight
         # Units of unequal weight count as fewer, and each one's residual is shrunk by its own share.
@@ -78,7 +78,7 @@ class Errors(NamedTuple):
             return None
         residuals = (units - weights[:, None] * (units.sum(axis=0) / weights.sum())) / weights.sum()
         by_unit = stdtrit(effective_units - 1, 0.975) * residuals / np.sqrt(1 - shares)[:, None]
-        if are_copies:
+        if has_memory:
             by_unit[:, _REGRET_COLUMN] *= 1 + _SKEW_ALLOWANCE / effective_units
         half_widths = SlotSums.from_array(np.linalg.norm(by_unit, axis=0), scenario)
         return cls(half_widths, effective_units - 1, SlotSums.from_array(by_unit, scenario))
@@ -97,6 +97,6 @@ class PolicyMeans(NamedTuple):
     errors: Errors | None = None
     """`None` where no interval can be given."""
     settled: bool = True
-    """Whether any queues had forgotten their start."""
+    """Whether any queues, and any memory of the policy, had forgotten their start."""
     played: PlayedSlots | None = None
     """Some of the slots, for advice."""

@@ -197,6 +197,3 @@ def plot_sweep(field: str, sweep: Mapping[float, Savings]) -> "Figure":
     figure.legend(*power.get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
     figure.suptitle("The best policy against the loops, with 95% intervals")
     return figure
-
-
-Part = Table  # its name up to release 1.3.0

@@ -38,7 +38,7 @@ def baselines_study(name: str, task: Task, drops: int | None, out: Path) -> Stud
     tasks = {name: fixed_drops(task, drops)[0]}
     left_out = {"random"} if task.objective is SUM_RATE else {"random", "wmmse"}
     study = Study(tasks, [], references=[each for each in Study(tasks, []).references if each not in left_out])
-    Folder(out).require_free_for(study)
+    Folder(out).require_free_for(study, resume=False)
     Folder(out).require_room_for((*_FILES, "scenario.toml"))
     return study
 

@@ -11,21 +11,21 @@ from scipy.special import stdtrit
 from massive_mimo_env import Scenario, Task
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats
-from massive_mimo_env.scenario import QUEUE_FIELDS
+from massive_mimo_env.scenario.rules import QUEUE_FIELDS
 from massive_mimo_env.targets import Target, as_task
 from solvers.baselines import closed_loop_policy, constant_policy, open_loop_policy
+from solvers.errors import InfeasibleError, SlowMixingError
 from solvers.optimum.dispatch import estimate_optimum, solve
 from solvers.optimum.large_queues.bracket import reference_fit
 from solvers.optimum.large_queues.method import REFERENCE_POLICY
+from solvers.optimum.sampling import TUNING, stream
 from solvers.optimum.score_reference import Scorer
+from solvers.optimum.suitability import EXACT_SUMS, LISTED_STATES
 from solvers.policies.base import Policy
+from solvers.progress import track
 from solvers.scoring.evaluation import evaluate_with
 from solvers.scoring.result import Evaluation
 from solvers.scoring.verdict import MET, MISSED
-from solvers.utils.errors import InfeasibleError, SlowMixingError
-from solvers.utils.progress import track
-from solvers.utils.sampling import TUNING, stream
-from solvers.utils.suitability import EXACT_SUMS, LISTED_STATES
 
 BEST = "best policy"
 BASELINES = ("open-loop", "closed-loop")

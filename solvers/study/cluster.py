@@ -12,10 +12,10 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from solvers.progress import track
 from solvers.study import events
 from solvers.study.jobs import Collect, Job, run_in_process
-from solvers.user_code.errors import RunError
-from solvers.utils.progress import track
+from solvers.study.user_errors import RunError
 
 if TYPE_CHECKING:
     from distributed import Client, Future

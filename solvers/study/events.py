@@ -3,8 +3,8 @@
 import time
 from pathlib import Path
 
-from solvers.reports.metrics import METRICS
 from solvers.reports.records import Point
+from solvers.scoring.metrics import METRICS
 
 FOLDER = "tensorboard"
 """Within a run's folder."""

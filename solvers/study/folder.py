@@ -2,7 +2,7 @@
 
     study.json                            the format version and the settings
     runs/<task>/<policy>[-seed<n>]/       run.json; an agent's model.zip or model.npz; error.log
-    outdated/source-<checksum>/           the runs of a user's method, as it was before it changed
+    outdated/<n>/                         earlier runs of the user's own methods, as a study of their own
     runs.jsonl                            in place of runs/, in a study that `pack` has written
     .lock                                 held by the one command that is running
 
@@ -15,19 +15,23 @@ import itertools
 import json
 import re
 import zipfile
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
+import filelock
+
 from massive_mimo_env import TASKS, Task
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.files import PathLike, atomic_write, to_json, write_text
+from solvers.migrations import upgraded_study
 from solvers.reports.records import Run
-from solvers.study.lock import FolderLock
+from solvers.streams import mention
 from solvers.study.plan import (
     Key,
     Settings,
+    changed_own_method,
     conflict,
     joined,
     planned,
@@ -35,10 +39,10 @@ from solvers.study.plan import (
     recipe_of,
     settings_of,
     tasks_in,
+    with_methods,
 )
 from solvers.study.settings import FORMAT_VERSION, Study, require_readable
-from solvers.user_code import inputs
-from solvers.utils.streams import mention
+from solvers.study.variants import method_of
 
 REPORT_FILES = (
     "results.csv",
@@ -69,20 +73,26 @@ class Folder:
     def __init__(self, path: PathLike) -> None:
         self.path = Path(path)
         self._index = self.path / "study.json"
-        self._lock: FolderLock | None = None
+        self._lock: filelock.BaseFileLock | None = None
 
-    def require_free_for(self, study: Study, outdated: Collection[str] = ()) -> None:
+    def require_free_for(self, study: Study, resume: bool) -> None:
         """Refuse a folder whose study this one cannot join, or with files that this one would overwrite.
 
         Args:
             study: The new study.
-            outdated: The study's own methods whose stored runs will be set aside.
+            resume: Whether the stored runs of the user's own methods are to be kept.
         """
         if self.path.exists() and not self.path.is_dir():
             raise ValueError(f"{self.path} is a file, and a study needs a folder: choose another --out.")
         if self._index.exists():
             stored = self.settings()
             wanted = settings_of(study)
+            outdated = self.outdated_methods(study, resume)
+            if resume and (name := changed_own_method(stored, wanted)):
+                raise ValueError(
+                    f"{name} has changed since its runs in {self.path}, so they cannot be resumed. Leave out --resume "
+                    "or resume=True: it is then trained afresh, and its old runs move to outdated/."
+                )
             difference = conflict(stored, wanted, outdated)
             if difference is not None:
                 raise ValueError(
@@ -110,46 +120,39 @@ class Folder:
         if run and run.settings and (difference := recipe_difference(dict(run.settings), recipe)):
             raise ValueError(f"{self.place(key)} holds a run with other settings ({difference}): move it away.")
 
-    def outdated_methods(self, study: Study) -> dict[str, str]:
-        """A study's own methods whose stored runs cannot be kept, each with the start of a sentence that says why."""
+    def outdated_methods(self, study: Study, resume: bool) -> set[str]:
+        """The user's methods whose stored runs give way to a study's: those that it names, with all their variants.
+
+        Nothing can tell all that a user's code depends on. So its runs are kept only on the user's word, `resume`.
+        """
         if not self.started:
-            return {}
-        stored = self.settings()
-        reasons = {name: self._why_outdated(study, name, stored) for name in study.own}
-        return {name: reason for name, reason in reasons.items() if reason}
-
-    def _why_outdated(self, study: Study, name: str, stored: Settings) -> str | None:
-        method = study.own[name]
-        if name not in study.agents:
-            return f"{name} was an agent in its stored runs" if name in stored["agents"] else None
-        if name in stored["references"]:
-            return f"{name} was a policy in its stored runs"
-        record = stored.get("own", {}).get(name)
-        if record and "inputs" in record:
-            if changed := inputs.first_difference(record["inputs"], method.inputs):
-                return f"{name} has changed since its stored runs ({changed})"
-        elif record and record["checksum"] != method.checksum_of_release_1_2:
-            return f"{name} has changed since its stored runs, or release 1.2.0 recorded too little to tell"
-
-        for key in self._keys_of(name, stored, settings_of(study)):
-            run = self.read(key)
-            if run is None:
-                continue
-            is_of_release_1_2 = record is not None and run.checksum is None  # its runs had no checksum of their own
-            if run.checksum != method.checksum and not is_of_release_1_2:
-                return f"{name} has a run that was made from other code"
-            if changed := inputs.changed_file(run.inputs, method.folder):
-                return f"{name} has changed since its stored runs ({changed})"
-        return None
-
-    @staticmethod
-    def _keys_of(method: str, *plans: Settings) -> list[Key]:
-        return list(dict.fromkeys(key for plan in plans for key in planned(plan) if key.policy == method))
+            return set()
+        named = set(map(method_of, (*study.agents, *study.references)))
+        stored = {name for name in self.settings().get("own", {}) if method_of(name) in named}
+        if resume:  # an old method of the user's still gives way to one of ours that has its name
+            return stored & {*study.agents, *study.references} - set(study.own)
+        return stored | set(study.own)
 
     def lock(self) -> None:
         """Keep other studies out until `unlock`, or until this process ends."""
-        if self._lock is None:
-            self._lock = FolderLock(self.path)
+        if self._lock is not None:
+            return
+        self.path.mkdir(parents=True, exist_ok=True)
+        lock: filelock.BaseFileLock = filelock.FileLock(self.path / ".lock", blocking=False)
+        try:
+            try:
+                lock.acquire()
+            except filelock.Timeout:
+                raise
+            except (OSError, NotImplementedError):  # some network file systems have no locks
+                lock = filelock.SoftFileLock(self.path / ".running", blocking=False)
+                lock.acquire()
+        except filelock.Timeout:
+            raise ValueError(
+                f"Another study is running in {self.path}: wait for it to end, or choose another --out. If none is "
+                f"running, delete {lock.lock_file}."
+            ) from None
+        self._lock = lock
 
     def unlock(self) -> None:
         """Let other studies in."""
@@ -162,40 +165,38 @@ class Folder:
         """Whether the folder holds a study."""
         return self._index.exists()
 
-    def start(self, study: Study) -> None:
-        """Lock the folder, and add the study's runs to those that it plans."""
+    def start(self, study: Study, resume: bool) -> None:
+        """Lock the folder, set the outdated runs aside, and add the study's runs to those that the folder plans."""
         self.lock()
-        outdated = self.outdated_methods(study)
-        self.require_free_for(study, outdated)
+        self.require_free_for(study, resume)
         stored = self.settings() if self.started else None
         settings = wanted = settings_of(study)
         if stored is not None:
-            for name, reason in outdated.items():
-                keys = [key for key in self._keys_of(name, stored, wanted) if self.place(key).exists()]
-                any_finished = any((self.place(key) / "run.json").exists() for key in keys)
-                group = f"source-{stored.get('own', {}).get(name, {}).get('checksum', '')[:16]}"
-                kept = [self.set_aside(key, group) for key in keys]
-                if any_finished:
-                    mention(f"Notice: {reason}, so it is run again. Its old runs are kept in {kept[0].parents[1]}.")
+            outdated = self.outdated_methods(study, resume)
+            self._set_aside(with_methods(stored, outdated), with_methods(wanted, outdated))
             settings = joined(stored, wanted, outdated)
         if settings != stored:
             self.write_settings(settings)
         _probe(self.path)
 
+    def _set_aside(self, stored: Settings, wanted: Settings) -> None:
+        """Move all runs that either plans into a new study under outdated/. A failed run's log is not worth that."""
+        keys = dict.fromkeys([*planned(stored), *planned(wanted)])
+        moved = [key for key in keys if any(path.name != "error.log" for path in self.place(key).glob("*"))]
+        if not moved:
+            return
+        places = (self.path / "outdated" / str(number) for number in itertools.count(1))
+        target = Folder(next(place for place in places if not place.exists()))
+        target.write_settings(stored)
+        for key in moved:
+            target.place(key).parent.mkdir(parents=True, exist_ok=True)
+            self.place(key).rename(target.place(key))
+        names = ", ".join(dict.fromkeys(key.policy for key in moved))
+        mention(f"Notice: the earlier runs of {names} have moved to {target.path}. --resume would have kept them here.")
+
     def write_settings(self, settings: Settings) -> None:
         """Store study.json."""
         _write(self._index, settings)
-
-    def set_aside(self, key: Key, group: str) -> Path:
-        """Move a run out of the study, into a folder `group` of outdated ones. It returns the run's new place."""
-        target = _inside(self.path / "outdated", group) / self.place(key).relative_to(self.path / "runs")
-        name = target.name
-        for number in itertools.count(2):
-            if not target.exists():
-                break
-            target = target.with_name(f"{name}-{number}")
-        target.parent.mkdir(parents=True, exist_ok=True)
-        return self.place(key).rename(target)
 
     def strays(self) -> list[Path]:
         """The folders of runs that the study does not plan, such as those copied in from another."""
@@ -208,10 +209,10 @@ class Folder:
             raise ValueError(f"{self.path} has no study.json: give the --out folder of a study.")
 
         def checked(settings: dict[str, Any]) -> dict[str, Any]:
+            settings = upgraded_study(settings)
             planned(settings)
             conflict(settings, settings)
-            for record in settings.get("own", {}).values():
-                inputs.first_difference(record.get("inputs", {}), {"checksum": record["checksum"]})
+            changed_own_method(settings, settings)
             return settings
 
         return _read(self._index, checked, "Restore it, or run the study again in another folder.")
@@ -239,7 +240,7 @@ class Folder:
             return run
 
         path = self.place(key) / "run.json"
-        return _read(path, checked, "Delete it, and the same command runs it again.") if path.exists() else None
+        return _read(path, checked, "Delete it, and the study's command runs it again.") if path.exists() else None
 
     def write(self, run: Run, attachments: dict[str, bytes] | None = None) -> None:
         """Store a run, with any `attachments` by file name."""

@@ -20,32 +20,28 @@ from massive_mimo_env import Task
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats
 from massive_mimo_env.simulation.model import MODEL_VERSION
-from solvers.agents.algorithms import setup_of
 from solvers.agents.env_factory import EnvFactory
 from solvers.agents.learners import LEARNERS
 from solvers.agents.recipes import Recipe
-from solvers.agents.training import train
 from solvers.agents.variants import changed_recipe
 from solvers.baselines.references import REFERENCES, remarks
+from solvers.errors import NoteWarning, SlowMixingError
 from solvers.optimum.score_reference import Scorer
 from solvers.policies import table
 from solvers.policies.conversion import PolicyLike
 from solvers.policies.models import is_sb3, multipliers_of, normaliser_of
+from solvers.policies.seeding import seed_process
+from solvers.policies.table_size import summed_states
 from solvers.reports.records import CURVE_SAMPLES, Point, Run
-from solvers.scoring.evaluation import evaluate_with
-from solvers.scoring.timing import seconds_per_decision
-from solvers.scoring.wrapper_check import record_wrappers
+from solvers.scoring.evaluation import evaluate_with, seconds_per_decision
+from solvers.scoring.player import record_wrappers
 from solvers.study.events import log_point
 from solvers.study.folder import NORMALISER_FILE
-from solvers.study.own import stated_track
+from solvers.study.own import Portable, load, stated_track
 from solvers.study.plan import Key
-from solvers.user_code import inputs
-from solvers.user_code.errors import RunError, user_traceback
-from solvers.user_code.processes import call_in_process
-from solvers.user_code.running import Portable, call_with_users_code, load, scratch_folder
-from solvers.user_code.seeding import seed_process
-from solvers.utils.errors import NoteWarning, SlowMixingError
-from solvers.utils.size import summed_states
+from solvers.study.processes import call_in_process, scratch_folder
+from solvers.study.user_errors import RunError, user_traceback
+from solvers.study.user_modules import without_paths
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
 _CURVE_POINTS = 20
@@ -74,8 +70,6 @@ class Job:
     """The budget of the user's agent."""
     events: str | None = None
     """A folder for TensorBoard's files, if they are wanted."""
-    own_checksum: str | None = None
-    """See `Run.checksum`."""
     changes: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     """What a variant changes in the user's agent."""
     track: str | None = None
@@ -117,7 +111,11 @@ Collect = Callable[[Job, Finished | BaseException], None]
 
 
 class _Curve:
-    """Measures the greedy policy at even intervals. Learning never sees those metrics."""
+    """Measures the greedy policy at even intervals. Learning never sees those metrics.
+
+    Attributes:
+        make_env: The run's factory, whose `record` offers the points.
+    """
 
     def __init__(self, job: Job, on_point: Callable[[Point], None]) -> None:
         sums_over_states = job.scorer.reference is not None and not job.scorer.sampled_slots
@@ -126,8 +124,8 @@ class _Curve:
         self._job = job
         self._on_point = on_point
         self.points: list[Point] = []
-        self.multipliers_of: Callable[[PolicyLike], Floats | None] = multipliers_of
-        self.as_scored: Callable[[PolicyLike], PolicyLike] = lambda policy: policy
+        task = job.task.training_task
+        self.make_env = EnvFactory(task, job.multipliers, scratch_folder(), self.watch, job.events, job.seed)
 
     def watch(self, steps: int, policy: PolicyLike) -> None:
         job = self._job
@@ -140,14 +138,17 @@ class _Curve:
                 log_point(Path(job.events), point)
 
     def _measured(self, steps: int, policy: PolicyLike) -> Point | None:
+        as_trained = self.make_env.in_trained_spaces(policy)
         try:
-            result = evaluate_with(self._job.task, self.as_scored(policy), self._job.scorer, samples=CURVE_SAMPLES)
+            result = evaluate_with(self._job.task, as_trained, self._job.scorer, samples=CURVE_SAMPLES)
         except SlowMixingError:  # this point is left out
             return None
         return self._with_multipliers(Point.of(result, steps), policy)
 
     def _with_multipliers(self, point: Point, policy: PolicyLike) -> Point:
-        multipliers = self.multipliers_of(policy)
+        multipliers = multipliers_of(policy)
+        if multipliers is None and not self.make_env.gave_multipliers:
+            multipliers = self.make_env.multipliers
         is_one_per_cost = np.shape(multipliers) == self._job.task.scenario.cost_offsets.shape  # type: ignore[arg-type]
         return point.with_multipliers(multipliers if is_one_per_cost else None)
 
@@ -158,22 +159,13 @@ class _Curve:
         return dataclasses.replace(run, curve=[*self.points, *filter(None, [end]), *result])
 
 
-class _Learned(NamedTuple):
-    """What training gave."""
-
-    run: Run
-    policy: PolicyLike
-    steps: int
-
-
 def run_in_process(job: Job, on_point: Callable[[Point], None], stopped: Callable[[], bool]) -> Finished | RunError:
     """Run a job to its end, unless `stopped` turns true first. It gets a process of its own, with one thread.
 
     So a seed gives the same result wherever it runs, although Stable-Baselines3 seeds global generators, and a crash
     takes no other run with it.
     """
-    call = call_in_process if job.own is None else call_with_users_code
-    return call(partial(run_agent, job), f"{job.agent}, seed {job.seed},", _ONE_THREAD, on_point, stopped)
+    return call_in_process(partial(run_agent, job), f"{job.agent}, seed {job.seed},", _ONE_THREAD, on_point, stopped)
 
 
 def run_agent(job: Job, on_point: Callable[[Point], None]) -> Finished | RunError:
@@ -186,9 +178,10 @@ def run_agent(job: Job, on_point: Callable[[Point], None]) -> Finished | RunErro
     return job.run(on_point)
 
 
-def own_agent(job: Job) -> Any:
-    """The user's object, with a variant's changes."""
-    assert job.own is not None
+def agent_of(job: Job) -> Any:
+    """Our recipe, or the user's object with a variant's changes."""
+    if job.own is None:
+        return job.recipe
     seed_process(job.seed)  # its file may draw as it is imported
     agent = load(job.own)
     if job.changes:
@@ -196,35 +189,40 @@ def own_agent(job: Job) -> Any:
     return agent
 
 
-def with_inputs(job: Job, run: Run) -> Run:
-    """A run of a user's agent keeps the checksums of all that went into it."""
-    if job.own is None or run.seed is None:
-        return run
-    read = inputs.files_read(job.own.modules, scratch_folder())
-    return dataclasses.replace(run, checksum=job.own_checksum, inputs=read)
-
-
 def _train_and_score(job: Job, on_point: Callable[[Point], None]) -> Finished | RunError:
     began = time.perf_counter()
+    agent = agent_of(job)
+    is_recipe = isinstance(agent, Recipe)
+    if is_recipe and (reason := why_not_trained(agent, job.task, job.multipliers)):
+        return Finished(skipped_as_unfit(job.key, reason), {})
+    if job.recipe and LEARNERS[job.recipe.learner].needs_torch:
+        job.recipe.require_libraries(job.agent)
+        from solvers.agents.deep import skip_distribution_checks
+
+        skip_distribution_checks()
+
     curve = _Curve(job, on_point)
-    agent: Any = own_agent(job) if job.own else job.recipe
-    if isinstance(agent, Recipe) and (reason := why_not_trained(agent, job.task, job.multipliers)):
-        return Finished(skipped_as_unfit(job.key, reason, job.own_checksum), {})
-    learned = _train_recipe(job, agent, curve) if isinstance(agent, Recipe) else _call_function(job, agent, curve)
+    make_env = curve.make_env
+    seed_process(job.seed)
+    model = (agent.learn if is_recipe else agent)(make_env, job.seed, job.steps)
+    if model is None:
+        raise ValueError(f"{job.agent} returned None: end it with `return policy`.")
+    run = _row_of_training(job, agent, make_env)
+    if is_recipe:
+        run = dataclasses.replace(run, multipliers=make_env.final_multipliers(model).tolist())
     try:
-        policy = curve.as_scored(learned.policy)
-        run = _finished(learned.run, job.task, policy, job.scorer, learned.steps, began)
+        policy = make_env.in_trained_spaces(model)
+        run = _finished(run, job.task, policy, job.scorer, make_env.steps or job.steps, began)
     except Exception as error:  # a user's policy may raise anything
         trace = user_traceback(error)
         failure = UnscoredRunError(trace or traceback.format_exc().rstrip(), trace)
-        record_wrappers(learned.policy)
-        failure.files = _model_files(job, learned.policy)
+        record_wrappers(model)
+        failure.files = _model_files(job, model)
         return failure
-    run = curve.completed(run, learned.policy)
-    run = dataclasses.replace(run, track=job.track, budget=job.budget)
+    run = curve.completed(run, model)
     if job.events and run.skipped is None:
         log_point(Path(job.events), run.result)
-    return Finished(with_inputs(job, run), _model_files(job, policy))
+    return Finished(run, _model_files(job, policy))
 
 
 def why_not_trained(recipe: Recipe, task: Task, optimal_multipliers: Floats | None) -> str | None:
@@ -235,65 +233,32 @@ def why_not_trained(recipe: Recipe, task: Task, optimal_multipliers: Floats | No
     return reason
 
 
-def skipped_as_unfit(key: Key, reason: str, checksum: str | None = None) -> Run:
+def skipped_as_unfit(key: Key, reason: str) -> Run:
     """The row of a recipe that does not suit its task."""
-    return Run(*key, skipped=f"It does not fit: {reason}.", checksum=checksum)
+    return Run(*key, skipped=f"It does not fit: {reason}.")
 
 
-def _train_recipe(job: Job, recipe: Recipe, curve: _Curve) -> _Learned:
-    recipe = dataclasses.replace(recipe, steps=job.steps)
-    recipe.require_libraries(job.agent)
-    if LEARNERS[recipe.learner].needs_torch and job.own is None:
-        from solvers.agents.deep import skip_distribution_checks
-
-        skip_distribution_checks()
-    given = job.multipliers if recipe.is_given_multipliers else None
-    trained = train(
-        job.task.training_task,
-        recipe,
-        seed=job.seed,
-        multipliers=given,
-        watch=curve.watch,
-        tensorboard_log=job.events if setup_of(recipe.algorithm) else None,
-    )
-    if recipe.tabular:  # its finished table does not hold them
-        curve.multipliers_of = lambda _: trained.multipliers
-    run = Run(
-        *job.key,
-        given_multipliers=given is not None,
-        multipliers=trained.multipliers.tolist(),
-        assumptions=recipe.assumptions(job.task),
-        settings=recipe.to_dict(),
-        env_seconds=trained.env_seconds,
-        counted_steps=trained.steps,
-    )
-    return _Learned(run, trained.model, trained.steps)
-
-
-def _call_function(job: Job, learn: Callable[[EnvFactory, int, int], PolicyLike], curve: _Curve) -> _Learned:
-    make_env = EnvFactory(job.task.training_task, job.multipliers, scratch_folder(), curve.watch, job.events, job.seed)
-
-    def own_multipliers(policy: PolicyLike) -> Floats | None:
-        shown = multipliers_of(policy)
-        return make_env.multipliers if shown is None and not make_env.gave_multipliers else shown
-
-    curve.multipliers_of = own_multipliers
-    curve.as_scored = make_env.in_trained_spaces
-    seed_process(job.seed)
-    policy = learn(make_env, job.seed, job.steps)
-    if policy is None:
-        raise ValueError(f"{job.agent} returned None: end it with `return policy`.")
-    steps = make_env.steps
+def _row_of_training(job: Job, agent: object, make_env: EnvFactory) -> Run:
+    """A row without results. It says what its agent was told and what the agent did with its envs."""
     run = Run(
         *job.key,
         given_multipliers=make_env.gave_multipliers,
+        counted_steps=make_env.steps or None,
+        env_seconds=make_env.env_seconds,
+        track=job.track,
+        budget=job.budget,
+    )
+    if isinstance(agent, Recipe):
+        settings = agent.to_dict() | {"steps": job.steps}
+        return dataclasses.replace(run, settings=settings, assumptions=agent.assumptions(job.task))
+    run = dataclasses.replace(
+        run,
         settings={"steps": job.steps},
-        counted_steps=steps or None,
         reset_states=make_env.usage.resets.total,
         changed_fields=make_env.usage.changed_fields,
         start_multipliers=make_env.usage.start_multipliers,
     )
-    return _Learned(dataclasses.replace(run, notes=list(_usage_notes(run, job.steps))), policy, steps or job.steps)
+    return dataclasses.replace(run, notes=list(_usage_notes(run, job.steps)))
 
 
 def _usage_notes(run: Run, budget: int) -> Iterator[str]:
@@ -312,13 +277,15 @@ def _model_files(job: Job, policy: Any) -> dict[str, bytes]:
         table.pack(saved, policy)
         return {"model.npz": saved.getvalue()}
     if is_sb3(policy) and hasattr(policy, "learn"):
-        policy.save(saved)
         normaliser = normaliser_of(policy)
+        with without_paths():
+            policy.save(saved, exclude=["tensorboard_log"])
         return {"model.zip": saved.getvalue()} | ({NORMALISER_FILE: pickle.dumps(normaliser)} if normaliser else {})
     if job.own:
         job.own.modules.pickle_by_value()
     try:
-        return {"policy.pickle": cloudpickle.dumps(policy)}
+        with without_paths():
+            return {"policy.pickle": cloudpickle.dumps(policy)}
     except Exception:  # a user's class may raise anything
         return {}
 

@@ -11,7 +11,7 @@ import numpy as np
 from massive_mimo_env.inputs.files import PathLike
 from solvers.reports.records import Run
 from solvers.study.folder import Folder, read_runs
-from solvers.study.plan import Key, Settings, conflict, joined, on_shared_tasks
+from solvers.study.plan import Key, Settings, changed_own_method, conflict, joined, on_shared_tasks
 from solvers.study.report import Report, write_report
 
 
@@ -49,7 +49,6 @@ def join_studies(paths: Sequence[PathLike], out: PathLike) -> Report:
             )
         settings = joined(settings, added, outdated=())
     runs = _runs_of(folders)
-    _require_same_inputs(folders)
 
     target.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=target.parent, prefix=".joining-") as scratch:
@@ -72,24 +71,9 @@ def _difference(first: Settings, second: Settings) -> str | None:
         for name in one["agents"]:
             if name in other["references"]:
                 return f"{name} is an agent in one, and a policy in the other"
-    for name in first.get("own", {}).keys() & second.get("own", {}).keys():
-        if any(first["own"][name].get(field) != second["own"][name].get(field) for field in ("checksum", "inputs")):
-            return f"{name} was made from other code or data"
+    if name := changed_own_method(first, second):
+        return f"{name} was made from other code"
     return conflict(*on_shared_tasks(first, second))
-
-
-def _require_same_inputs(folders: Sequence[Folder]) -> None:
-    """Refuse runs of one method that read different contents from a file of one name."""
-    first_read: dict[tuple[str, str], tuple[str, Folder]] = {}
-    for folder in folders:
-        for run in read_runs(folder.path):
-            for name, checksum in run.inputs.items():
-                first_checksum, first_folder = first_read.setdefault((run.policy, name), (checksum, folder))
-                if checksum != first_checksum and folder is not first_folder:
-                    raise ValueError(
-                        f"{folder.path} cannot join {first_folder.path}, since {run.policy} read other contents from "
-                        f"{name}: their rows would mix. Run it again with the same file, or under another name."
-                    )
 
 
 def _runs_of(folders: Sequence[Folder]) -> dict[Key, _Found]:

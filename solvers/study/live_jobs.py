@@ -20,7 +20,7 @@ from solvers.live.result import CURVES, LiveResult
 from solvers.live.twin import Twin
 from solvers.reports.records import Point, Run
 from solvers.scoring.verdict import MET, MISSED
-from solvers.study.jobs import Finished, Job, own_agent, skipped_as_unfit, with_inputs
+from solvers.study.jobs import Finished, Job, agent_of, skipped_as_unfit
 from solvers.study.own import stated
 from solvers.study.plan import Key
 
@@ -51,16 +51,16 @@ class LiveJob(Job):
         began = time.perf_counter()
         make_env = LiveEnvFactory(LiveNetwork(self.task, self.seed, self.slots), self.twin.multipliers, self.seed)
         with _watching(make_env.network, on_point):
-            method: Method = own_agent(self) if self.own else self.recipe or self.agent
+            method: Method = agent_of(self) if self.own or self.recipe else self.agent
             if isinstance(method, Recipe) and (reason := method.why_unfit(self.task)):
-                return Finished(skipped_as_unfit(self.key, reason, self.own_checksum), {})
+                return Finished(skipped_as_unfit(self.key, reason), {})
             if (
                 isinstance(method, str)
                 and method not in LEARNING_REFERENCES
                 and not REFERENCES[method].suits(self.task)
             ):
                 return Finished(Run(*self.key, skipped="This network has no such policy."), {})
-            result = play(make_env, method, self.twin, self.seed)
+            result = play(make_env, method, self.twin, self.seed, self.task)
         run = dataclasses.replace(
             self._with_what_was_told(_run_of(self.key, result), method, make_env),
             seconds=time.perf_counter() - began,
@@ -69,7 +69,7 @@ class LiveJob(Job):
             counted_steps=self.slots,
             score_ceiling=self.twin.ceiling,
         )
-        return Finished(with_inputs(self, run), {})
+        return Finished(run, {})
 
     def _with_what_was_told(self, run: Run, method: Method, make_env: LiveEnvFactory) -> Run:
         """The row, with the marks and the assumptions of its method."""

@@ -4,7 +4,7 @@ A file that a user names is never run in the study's own process, so no method s
 """
 
 import dataclasses
-import importlib.util
+import hashlib
 import inspect
 import json
 import sys
@@ -20,14 +20,21 @@ from massive_mimo_env.inputs import checks
 from solvers.agents.recipes import TRACKS, Recipe
 from solvers.agents.variants import study_recipe
 from solvers.policies.conversion import builds_a_policy, is_training_function, takes_arguments
-from solvers.study.old_checksum import checksum_of_release_1_2
-from solvers.user_code import inputs
-from solvers.user_code.errors import user_traceback
-from solvers.user_code.inputs import Inputs
-from solvers.user_code.modules import NamedObject
-from solvers.user_code.processes import Report
-from solvers.user_code.running import Portable, call_with_users_code, load, scratch_folder
-from solvers.user_code.sent_object import SentObject
+from solvers.study.processes import Report, call_in_process, scratch_folder
+from solvers.study.sent_object import SentObject
+from solvers.study.user_errors import user_traceback
+from solvers.study.user_modules import NamedObject
+
+Portable = NamedObject | SentObject
+"""A user's object, in a form that another process can load."""
+
+
+def load(portable: Portable, arguments: list[str] | None = None) -> Any:
+    """Load a user's object in a process of `call_in_process`. `arguments` replace the object's own `sys.argv`."""
+    scratch = scratch_folder()
+    assert scratch is not None
+    sys.argv = arguments or portable.arguments
+    return portable.load(scratch / "code")
 
 
 class Traits(NamedTuple):
@@ -91,23 +98,25 @@ class OwnMethod:
     origin: str
     """Where it came from, for a reader."""
     traits: Traits
+    file_checksum: str | None
+    """The checksum of the file that was named or, for a function in Python, of its definition. `None` for any other
+    object. A study does not resume a method whose checksum has changed."""
     found: NamedObject | None = field(default=None, repr=False)
     """The method's sources, if the user named it."""
     _given: object = field(default=None, repr=False)
     """Otherwise, the object."""
     _named_from: Path = Path()
-    _read_on_import: Inputs = field(default_factory=dict, repr=False)
     _changed_recipes: dict[str, dict[str, Any] | ValueError] = field(default_factory=dict, repr=False)
 
     @classmethod
     def named(cls, origin: str, folder: Path = Path()) -> "OwnMethod":
         """From `FILE.py:NAME` or `package.module:NAME`, as seen from a folder. This runs the file in a new process."""
         found = NamedObject.find(origin, folder)
-        answer = call_with_users_code(partial(_examine, found, sys.argv), origin)
+        answer = call_in_process(partial(_examine, found, sys.argv), origin)
         if isinstance(answer, ValueError):
             raise answer
-        traits, read_on_import = answer
-        return cls(found.name, origin, traits, found, None, folder.resolve(), read_on_import)
+        traits, file_checksum = answer
+        return cls(found.name, origin, traits, file_checksum, found, None, folder.resolve())
 
     @classmethod
     def of(cls, thing: object, name: str | None = None) -> "OwnMethod":
@@ -115,7 +124,8 @@ class OwnMethod:
         own_name = (
             thing.algorithm_name if isinstance(thing, Recipe) else getattr(thing, "__name__", type(thing).__name__)
         )
-        return cls(name or own_name, "an object in Python", Traits.of(thing), None, thing)
+        function = thing.func if isinstance(thing, partial) else thing
+        return cls(name or own_name, "an object in Python", Traits.of(thing), _source_checksum(function), None, thing)
 
     def as_it_is_now(self) -> "OwnMethod":
         """The method, after any change since it was made. One whose files have gone stays as it was."""
@@ -125,9 +135,8 @@ class OwnMethod:
             sources = NamedObject.find(self.origin, self._named_from).modules.sources
         except OSError:
             return self
-        unchanged = sources == self.found.modules.sources and not inputs.changed_file(self._read_on_import, self.folder)
-        if unchanged or not sources:
-            return dataclasses.replace(self)
+        if sources == self.found.modules.sources or not sources:
+            return self
         return dataclasses.replace(OwnMethod.named(self.origin, self._named_from), name=self.name)
 
     @contextmanager
@@ -150,7 +159,7 @@ class OwnMethod:
         key = json.dumps([steps, changes, max_steps])
         if key not in self._changed_recipes:
             work = partial(_changed_recipe_settings, self.found or self._given, steps, changes, max_steps)
-            self._changed_recipes[key] = call_with_users_code(work, self.origin) if self.found else work(lambda _: None)
+            self._changed_recipes[key] = call_in_process(work, self.origin) if self.found else work(lambda _: None)
         if isinstance(answer := self._changed_recipes[key], ValueError):
             raise answer
         return answer
@@ -167,38 +176,33 @@ class OwnMethod:
             ) from None
 
     @property
-    def folder(self) -> str:
-        """Where its files lie."""
-        return self.portable.modules.folder
-
-    @cached_property
-    def inputs(self) -> Inputs:
-        """All that is known to go into its training before that begins."""
-        if isinstance(self.portable, SentObject):
-            return self.portable.inputs
-        found = self.portable
-        named = {"the name of its object": inputs.checksum_of(f"{found.module}:{found.name}")}
-        return inputs.code_inputs(found.modules) | _installed_sources(found) | dict(self._read_on_import) | named
-
-    @property
-    def checksum(self) -> str:
-        """The checksum of all `inputs`."""
-        return inputs.checksum_of(json.dumps(self.inputs, sort_keys=True))
-
-    @cached_property
-    def checksum_of_release_1_2(self) -> str | None:
-        """What that release would have stored for it, if it was named."""
-        return self.found and call_with_users_code(partial(_old_checksum, self.found), self.origin)
+    def record(self) -> dict[str, str | None]:
+        """What study.json keeps of the method. It holds no folder's name, and nothing of any variable."""
+        origin = f"{self.found.file_name}:{self.found.name}" if self.found and self.found.file_name else self.origin
+        return {"origin": origin, "file_checksum": self.file_checksum}
 
 
-def _examine(found: NamedObject, arguments: list[str], _: Report) -> tuple[Traits, Inputs] | ValueError:
+def _checksum(text: str) -> str:
+    return hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()[:32]
+
+
+def _source_checksum(thing: Any) -> str | None:
+    """`None` unless it is a function or a module whose source Python can find."""
+    try:
+        return _checksum(inspect.getsource(thing))
+    except (OSError, TypeError):
+        return None
+
+
+def _examine(found: NamedObject, arguments: list[str], _: Report) -> tuple[Traits, str | None] | ValueError:
     try:
         traits = Traits.of(load(found, arguments))
     except ValueError as error:
         if user_traceback(error):
             raise
         return ValueError(str(error))
-    return traits, inputs.files_read(found.modules, scratch_folder())
+    source = found.modules.sources.get(found.module)  # an installed module is not among them
+    return traits, _checksum(source.text) if source else _source_checksum(sys.modules[found.module])
 
 
 def _changed_recipe_settings(
@@ -209,21 +213,3 @@ def _changed_recipe_settings(
         return study_recipe(recipe, steps, changes, max_steps).to_dict()
     except ValueError as error:
         return ValueError(str(error))
-
-
-def _old_checksum(found: NamedObject, _: Report) -> str | None:
-    thing = load(found)
-    try:
-        return checksum_of_release_1_2(found, thing)
-    except Exception:  # then that release could not have stored it as it is now
-        return None
-
-
-def _installed_sources(found: NamedObject) -> dict[str, str]:
-    """The sources of a method's package, if that is installed. It can still be edited or upgraded."""
-    spec = None if found.modules.sources else importlib.util.find_spec(found.module.partition(".")[0])
-    if spec is None:
-        return {}
-    paths = [path for folder in spec.submodule_search_locations or () for path in sorted(Path(folder).rglob("*.py"))]
-    texts = [inputs.checksum_of(path.read_bytes()) for path in paths or [Path(spec.origin or "")] if path.is_file()]
-    return {f"the package {spec.name}": inputs.checksum_of(" ".join(texts))}

@@ -10,15 +10,14 @@ from functools import partial
 from massive_mimo_env import Task
 from solvers.optimum.score_reference import Scorer
 from solvers.policies.conversion import PolicyLike
+from solvers.policies.seeding import seed_process
 from solvers.reports.records import Run
 from solvers.scoring.evaluation import try_policy
 from solvers.study.jobs import run_own_policy
-from solvers.study.own import OwnMethod
-from solvers.user_code.errors import RunError, user_traceback
-from solvers.user_code.modules import NamedObject
-from solvers.user_code.processes import Report
-from solvers.user_code.running import call_with_users_code, load
-from solvers.user_code.seeding import seed_process
+from solvers.study.own import OwnMethod, load
+from solvers.study.processes import Report, call_in_process
+from solvers.study.user_errors import RunError, user_traceback
+from solvers.study.user_modules import NamedObject
 
 
 def failures(method: OwnMethod, tasks: Mapping[str, Task]) -> dict[str, RunError]:
@@ -27,7 +26,7 @@ def failures(method: OwnMethod, tasks: Mapping[str, Task]) -> dict[str, RunError
         with method.loaded_here() as policy:
             return _failures(policy, tasks)
     try:
-        return call_with_users_code(partial(_failures_of_named, method.found, tasks), method.name)
+        return call_in_process(partial(_failures_of_named, method.found, tasks), method.name)
     except RunError as error:
         return dict.fromkeys(tasks, error)
 
@@ -37,7 +36,7 @@ def scored(method: OwnMethod, task_name: str, task: Task, scorer: Scorer) -> Run
     if method.found is None or not task.is_built_in:
         with method.loaded_here() as policy:
             return run_own_policy(task_name, task, method.name, policy, scorer)
-    return call_with_users_code(partial(_row_of_named, method.found, method.name, task_name, task, scorer), method.name)
+    return call_in_process(partial(_row_of_named, method.found, method.name, task_name, task, scorer), method.name)
 
 
 def _failures(policy: PolicyLike, tasks: Mapping[str, Task]) -> dict[str, RunError]:

@@ -9,20 +9,8 @@ from massive_mimo_env import Scenario, Task
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.simulation.model import MODEL_VERSION
 from solvers.agents.recipes import Recipe
+from solvers.migrations import trained_nothing
 from solvers.study.settings import Study
-
-_GRAPH_SETTINGS_OF_1_3 = {
-    "width": 32,
-    "channels": 4,
-    "rounds": 3,
-    "learning_rate": 5e-3,
-    "learning_share": 0.35,
-    "first_noise": 0.15,
-    "last_noise": 0.03,
-    "multiplier_spread": 0.25,
-    "dual_step": 0.01,
-}
-"""What release 1.3.0 used for `graph-lagrangian`, and did not store."""
 
 
 class Key(NamedTuple):
@@ -99,7 +87,8 @@ def conflict(stored: Settings, wanted: Settings, outdated: Collection[str] = ())
                 agent: {
                     f"on {task}": _completed(Recipe, recipe_of(settings, agent, task))
                     for task in settings["tasks"]
-                    if (task, agent) in in_both and not _was_skipped(stored, agent, task)
+                    if (task, agent) in in_both
+                    and not trained_nothing(recipe_of(stored, agent, task), stored["tasks"][task])
                 }
                 for agent in shared
             },
@@ -124,16 +113,9 @@ def recipe_difference(trained: Settings, wanted: Settings) -> str | None:
     return next(_differences("", _completed(Recipe, trained), _completed(Recipe, wanted)), None)
 
 
-def _was_skipped(stored: Settings, agent: str, task: str) -> bool:
-    """Release 1.1.0 skipped the shared agents on queues, so the recipe that it stored for them trained nothing."""
-    recipe = recipe_of(stored, agent, task)
-    has_queues = stored["tasks"].get(task, {}).get("load") is not None
-    return bool(has_queues and recipe.get("shared") and not recipe.get("afterstates"))
-
-
 def joined(stored: Settings, wanted: Settings, outdated: Collection[str]) -> Settings:
     """The settings that plan the runs of both, less the stored runs of the methods that are `outdated`."""
-    stored = _without(stored, outdated)
+    stored = with_methods(stored, methods_in(stored) - set(outdated))
     settings = _with_methods_of_both(stored, wanted)
     leaves_runs_out = "left_out" in stored or "left_out" in wanted
     if stored["tasks"].keys() == wanted["tasks"].keys() and not leaves_runs_out:
@@ -169,9 +151,30 @@ def _with_methods_of_both(stored: Settings, wanted: Settings) -> Settings:
     return both | ({"seeds_of": fewer} if fewer else {})
 
 
-def _without(settings: Settings, methods: Collection[str]) -> Settings:
-    agents = {name: recipe for name, recipe in settings["agents"].items() if name not in methods}
-    return settings | {"agents": agents, "references": [name for name in settings["references"] if name not in methods]}
+def methods_in(settings: Settings) -> set[str]:
+    """The names of a study's agents and references."""
+    return {*settings["agents"], *settings["references"]}
+
+
+def with_methods(settings: Settings, methods: Collection[str]) -> Settings:
+    """The settings of a study that has only these of its methods."""
+    by_method = ("agents", "own", "recipes", "seeds_of")
+    kept = {
+        part: {name: value for name, value in settings[part].items() if name in methods}
+        for part in by_method
+        if part in settings
+    }
+    return settings | kept | {"references": [name for name in settings["references"] if name in methods]}
+
+
+def changed_own_method(stored: Settings, wanted: Settings) -> str | None:
+    """The name of a user's method whose own file differs between two studies. A file that is not known cannot."""
+    for name in stored.get("own", {}).keys() & wanted.get("own", {}).keys():
+        for field in ("file_checksum", "checksum"):  # see `migrations.upgraded_study` for the second
+            checksums = {each["own"][name].get(field) for each in (stored, wanted)}
+            if len(checksums - {None}) > 1:
+                return name
+    return None
 
 
 def _completed(kind: type[Scenario | Recipe], fields: Settings) -> Settings:
@@ -179,8 +182,6 @@ def _completed(kind: type[Scenario | Recipe], fields: Settings) -> Settings:
     defaults = {field.name: field.default for field in dataclasses.fields(kind)}
     completed = {name: value for name, value in defaults.items() if value is not dataclasses.MISSING} | fields
     completed.pop("allow_unusual", None)  # it changes no result
-    if completed.get("algorithm") == "Graph-Lagrangian":
-        completed["settings"] = _GRAPH_SETTINGS_OF_1_3 | completed["settings"]
     return completed
 
 

@@ -9,35 +9,14 @@ from solvers.baselines.references import OPTIMA, REFERENCES
 from solvers.reports import latex
 from solvers.reports.csv_files import CsvFiles
 from solvers.reports.records import Run
-from solvers.reports.statistics import Summary, estimate_text
-from solvers.reports.table import Table, markdown, markdown_table, plain_markdown, write_csv
-from solvers.reports.task_tables import PAPER_LEGEND, TaskTables, ranked, steps_text
+from solvers.reports.statistics import Summary
+from solvers.reports.table import Table, markdown, markdown_table
+from solvers.reports.task_tables import PAPER_LEGEND, TaskTables, ranked
 from solvers.reports.variants import write_variants
 from solvers.scoring.estimates import NO_LIMIT_BINDS_NOTE
 from solvers.study.folder import MAP_PICTURE, OPENING, REPORT_FILES, Folder, read_runs
 from solvers.study.plan import planned
 
-__all__ = [
-    "COLUMNS",
-    "NO_TRACK",
-    "Report",
-    "estimate_text",
-    "markdown_table",
-    "plain_markdown",
-    "steps_text",
-    "write_csv",
-    "write_report",
-]
-
-COLUMNS = (
-    "Policy",
-    "Score",
-    "EE (bit/s/Hz per mW)",
-    "Worst shortfall (bit/s/Hz)",
-    "Feasible runs",
-    "Given the multipliers",
-)
-"""The headings that release 1.0.0 had. `Report.columns` gives those of a task."""
 NO_TRACK = "not stated"
 _FIRST_REFERENCES = (*OPTIMA, "adp", "best-constant", "full-power", "random")
 _LEGENDS = {"95% interval": "[95% interval]", "range": "(range, with fewer than five seeds)"}
@@ -128,7 +107,7 @@ class Report:
         return policy in self._own
 
     def track(self, run: Run) -> str:
-        """What a run's method is told. Rows of releases up to 1.2.0 have a track only if the method is ours.
+        """What a run's method is told. If the row does not say, only our own methods have a track.
 
         Args:
             run: One of `runs`.
@@ -154,7 +133,7 @@ class Report:
         unfinished = Counter(policy for name, policy, _ in self._planned if name == task)
         unfinished -= Counter(run.policy for run in runs)
         for policy, count in unfinished.items():
-            said[f"Unfinished runs: {count}. Repeat the study's command to finish them."][policy] = None
+            said[f"Unfinished runs: {count}. Repeat the study's command with --resume to finish them."][policy] = None
         everyone = {summary.policy for summary in self.summaries[task]}
         notes = [
             note if set(who) == everyone and len(who) > 1 else f"{', '.join(who)}: {note}" for note, who in said.items()

@@ -8,18 +8,15 @@ import threading
 from contextlib import suppress
 from pathlib import Path
 
-import numpy as np
-
 from massive_mimo_env.inputs.files import explain, write_text
 from solvers.optimum import cache
-from solvers.reports.records import Run, versions
+from solvers.reports.records import versions
+from solvers.streams import mention
 from solvers.study.folder import Folder
 from solvers.study.jobs import Finished, UnscoredRunError
 from solvers.study.plan import Key, recipe_of, settings_of
 from solvers.study.settings import Study
-from solvers.user_code import inputs
-from solvers.user_code.errors import RunError, user_traceback
-from solvers.utils.streams import mention
+from solvers.study.user_errors import RunError, user_traceback, without_folders
 
 
 def _name(key: Key) -> str:
@@ -35,7 +32,6 @@ class RunStore:
         self._settings = settings_of(study)
         self._own = study.own
         self._unstored: dict[Key, tuple[Finished, str]] = {}
-        self._earlier_rows: dict[Key, tuple[Run, Path]] = {}
         self._lock = threading.Lock()
         self.failures: list[str] = []
 
@@ -46,11 +42,7 @@ class RunStore:
         changes = set()
         without_model = 0
         for key in keys:
-            if key.seed is None and key.policy in self._own:
-                self._withdraw(key)
-                todo.append(key)
-                continue
-            run = self._folder.read(key) or self._recover(key)
+            run = self._folder.read(key)
             models = self._folder.models(key) if run else {}
             for path in (path for path, whole in models.items() if not whole):
                 mention(f"Notice: {path} is truncated or damaged, so its run is trained again.")
@@ -70,24 +62,6 @@ class RunStore:
             mention(f"Notice: the finished runs used other versions: {'; '.join(sorted(changes))}.")
         return todo
 
-    def _withdraw(self, key: Key) -> None:
-        """Take the row of a user's policy out of the study, since it is about to be scored again."""
-        if run := self._folder.read(key):
-            self._earlier_rows[key] = (run, self._folder.set_aside(key, "policies"))
-
-    def _compare_with_earlier(self, key: Key, run: Run) -> None:
-        """An earlier row is kept only if the new one differs."""
-        earlier, place = self._earlier_rows.pop(key, (None, None))
-        if earlier is None or place is None:
-            return
-        if len(earlier.rates) != len(run.rates) or not np.allclose(earlier.rates, run.rates, rtol=1e-9, atol=0):
-            mention(f"Notice: {key.policy} has changed since it was last scored. Its old row is kept in {place}.")
-            return
-        shutil.rmtree(place, ignore_errors=True)
-        with suppress(OSError):  # other rows are kept there
-            for emptied in place.parents[:3]:
-                emptied.rmdir()
-
     def has_room(self, key: Key) -> bool:
         """Whether a run is worth starting."""
         try:
@@ -105,7 +79,6 @@ class RunStore:
                 return
             try:
                 self._folder.write(*outcome)
-                self._compare_with_earlier(key, outcome.run)
             except OSError as error:
                 message = f"{_name(key)} could not be stored. {explain(error)} {self._rescue(key, outcome)}"
                 self._unstored[key] = (outcome, message)
@@ -128,7 +101,8 @@ class RunStore:
         which = policy if seed is None else f"{policy}, seed {seed},"
         self.failures.append(f"{which} failed on {task}: {text.splitlines()[-1]}")
         with suppress(OSError):
-            write_text(log, text + "\n")
+            folders = [method.found.modules.folder for method in self._own.values() if method.found]
+            write_text(log, without_folders(text, folders) + "\n")
             self.failures[-1] = f"{self.failures[-1].removesuffix('.')}. See {log}."
             if isinstance(error, UnscoredRunError) and error.files:
                 self._folder.write_files(key, error.files)
@@ -141,33 +115,29 @@ class RunStore:
         settings = self._settings
         (task, policy, _) = key
         identity = [settings["model_version"], settings["tasks"][task], recipe_of(settings, policy, task)]
-        if policy in self._own:
-            identity.append(settings["own"][policy]["checksum"])
+        identity.append(settings.get("own", {}).get(policy))
         digest = hashlib.sha256(json.dumps([str(self._folder.path.resolve()), key, identity]).encode()).hexdigest()
         return Folder(cache.folder() / "rescued" / digest[:32])
 
     def _rescue(self, key: Key, outcome: Finished) -> str:
         with suppress(OSError):
             self._fallback_folder(key).write(*outcome)
-            return f"The run is kept in {self._fallback_folder(key).path}, from where the same command takes it."
+            return f"The run is kept in {self._fallback_folder(key).path}, from where --resume takes it."
         with suppress(OSError):
             spare = Folder(Path(tempfile.mkdtemp(prefix="massive-mimo-")))
             spare.write(*outcome)
             return f"The run is kept in {spare.place(key)}: copy that to {self._folder.place(key)}."
         return f"No other folder had room for the run, which ended with {outcome.run.curve[-1:]}."
 
-    def _recover(self, key: Key) -> Run | None:
+    def recover(self, key: Key) -> None:
+        """Bring a run into the study's folder, if an earlier command had to keep that run in the cache folder."""
         fallback = self._fallback_folder(key)
         try:
             run = fallback.read(key)
             beside = [path for path in fallback.place(key).glob("*.*") if path.name != "run.json"]
             files = {path.name: path.read_bytes() for path in beside}
         except (OSError, ValueError):
-            return None
-        if run and run.inputs and inputs.changed_file(run.inputs, self._own[key.policy].folder):
-            return None
+            return
         if run is not None:
-            self.save(key, Finished(run, files))
-            if key not in self._unstored:
-                shutil.rmtree(fallback.path, ignore_errors=True)
-        return run
+            self._folder.write(run, files)
+            shutil.rmtree(fallback.path, ignore_errors=True)

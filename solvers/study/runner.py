@@ -10,9 +10,13 @@ from massive_mimo_env.inputs.files import PathLike, explain
 from solvers.agents.algorithms import ALGORITHMS
 from solvers.agents.recipes import OWN_ALGORITHMS, Recipe
 from solvers.baselines.references import REFERENCES
+from solvers.errors import require_extra
 from solvers.live.twin import twin_of
 from solvers.optimum.dispatch import model_score_reference, scorer_for
 from solvers.optimum.score_reference import Scorer
+from solvers.optimum.threads import local_cores
+from solvers.progress import track
+from solvers.streams import mention
 from solvers.study import events, own_policies, scheduling
 from solvers.study.folder import Folder
 from solvers.study.jobs import Finished, Job, run_reference, skipped_as_unfit, why_not_trained
@@ -21,10 +25,9 @@ from solvers.study.plan import Key, network_number, planned
 from solvers.study.report import Report, write_report
 from solvers.study.run_store import RunStore
 from solvers.study.settings import Study
-from solvers.user_code.errors import RunError
-from solvers.utils.errors import require_extra
-from solvers.utils.progress import track
-from solvers.utils.streams import mention
+from solvers.study.user_errors import RunError
+
+_HOW_TO_RESUME = "Finished runs are kept. To try the rest again, repeat the command with --resume, or resume=True."
 
 
 class RunsFailedError(RuntimeError):
@@ -36,14 +39,23 @@ class RunsFailedError(RuntimeError):
     """
 
     def __init__(self, failures: list[str], report: Report) -> None:
-        super().__init__("\n".join([*failures, "Finished runs are kept: the same command tries the rest again."]))
+        super().__init__("\n".join([*failures, _HOW_TO_RESUME]))
         self.report = report
 
 
 def run_study(
-    study: Study, out: PathLike, *, scheduler: str | None = None, workers: int | None = None, tensorboard: bool = False
+    study: Study,
+    out: PathLike,
+    *,
+    scheduler: str | None = None,
+    workers: int | None = None,
+    tensorboard: bool = False,
+    resume: bool = False,
 ) -> Report:
-    """Run a study, or resume or extend the one in a folder, and write its report.
+    """Run a study, or extend the one in a folder, and write its report.
+
+    The folder's finished runs of our own methods are kept. The user's own methods are run afresh, and their earlier
+    runs move to `outdated/`, unless `resume` is true.
 
     Args:
         study: What to run.
@@ -51,23 +63,24 @@ def run_study(
         scheduler: The address of a Dask scheduler, if the runs are to use its cluster.
         workers: Otherwise, how many local processes to use. By default, one per core.
         tensorboard: Write event files of each run's training and scores, into its folder.
+        resume: Your word that nothing which your own methods use has changed. Their finished runs are then kept.
 
     Returns:
         The report, which notebooks show as tables.
 
     Raises:
-        RunsFailedError: Some runs failed. The same call tries them again.
-        ValueError: The folder holds a study with other settings, or another command is using it.
+        RunsFailedError: Some runs failed. The same call with `resume=True` tries them again.
+        ValueError: The folder holds a study with other settings, another command is using it, or a method that is to
+            be resumed has been edited.
     """
     if scheduler is not None and workers is not None:
         raise ValueError(f"workers={workers} has no effect with a scheduler, whose cluster sets that: leave it out.")
-    workers = checks.integer("workers", scheduling.local_cores() if workers is None else workers, 1, 4096)
+    workers = checks.integer("workers", local_cores() if workers is None else workers, 1, 4096)
     if tensorboard:
         require_extra("tensorboard", "tensorboard", "--tensorboard")
     study = dataclasses.replace(study, own={name: method.as_it_is_now() for name, method in study.own.items()})
     folder = Folder(out)
-    outdated = folder.outdated_methods(study)
-    folder.require_free_for(study, outdated)
+    folder.require_free_for(study, resume)
     store = RunStore(folder, study)
     keys = planned(study.to_dict())
     with ExitStack() as undo:
@@ -75,17 +88,19 @@ def run_study(
         undo.enter_context(track("Study"))
         if folder.started:
             folder.lock()
+            for key in (key for key in keys if folder.read(key) is None):
+                store.recover(key)
         # What is refused here, such as an infeasible task, is refused before anything is written.
-        afresh = {*outdated, *(set(study.own) & set(study.references))}
+        afresh = folder.outdated_methods(study, resume)
         unfinished = [key for key in keys if key.policy in afresh or folder.read(key) is None]
-        broken = _broken_policies(study)
+        broken = {key: error for key, error in _broken_policies(study).items() if key in unfinished}
         for _, policy, seed in unfinished:
             if seed is not None and scheduler is None and not study.is_function(policy):
                 _require_libraries(study, policy)
         with scheduling.scheduler(scheduler, workers) as schedule:
             for name in dict.fromkeys(key.task for key in unfinished if key not in broken and not study.live):
                 model_score_reference(study.tasks[name])
-            folder.start(study)
+            folder.start(study, resume)
             try:
                 missing = store.missing(keys)
                 for key, mistake in broken.items():
@@ -117,8 +132,6 @@ def _require_libraries(study: Study, agent: str) -> None:
 def _mention_unchecked_rows(folder: Folder, study: Study) -> None:
     if others := [name for name in folder.settings().get("own", {}) if name not in study.own]:
         mention(f"Notice: the rows of {', '.join(others)} are from an earlier command, and may be of older code.")
-    for reason in folder.outdated_methods(study).values():
-        mention(f"Notice: {reason}: it was edited meanwhile, or lies on a worker alone. It will be trained again.")
 
 
 def _broken_policies(study: Study) -> dict[Key, RunError]:
@@ -164,7 +177,6 @@ def _job(study: Study, key: Key, seed: int, events_folder: Path | None) -> Job |
         multipliers=multipliers,
         own=own.portable if own else None,
         own_steps=settings["steps"],
-        own_checksum=own.checksum if own else None,
         changes=study.variants[key.policy].changes if key.policy in study.variants else {},
         track=study.track(key.policy),
         budget=study.max_steps,
@@ -188,7 +200,6 @@ def _live_job(study: Study, key: Key) -> LiveJob:
         scorer=Scorer.without_optimum("a live run has a live score"),
         multipliers=None,
         own=own.portable if own else None,
-        own_checksum=own.checksum if own and not is_reference else None,
         changes=study.variants[key.policy].changes if key.policy in study.variants else {},
         track=REFERENCES[key.policy].track if is_reference and not own else study.track(key.policy),
         twin=twin_of(task, seed, study.steps),

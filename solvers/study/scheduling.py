@@ -6,15 +6,12 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import partial
 
+from solvers.errors import require_extra
+from solvers.progress import track
 from solvers.reports.records import Point
 from solvers.study import cluster
 from solvers.study.jobs import Collect, Job, run_in_process
-from solvers.user_code.errors import RunError
-from solvers.utils.errors import require_extra
-from solvers.utils.progress import track
-from solvers.utils.threads import local_cores
-
-__all__ = ["Schedule", "local_cores", "scheduler"]
+from solvers.study.user_errors import RunError
 
 _WAIT_SECONDS = 0.2
 

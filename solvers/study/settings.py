@@ -19,9 +19,9 @@ from solvers.agents.variants import study_recipe
 from solvers.baselines.references import REFERENCES
 from solvers.policies.conversion import PolicyLike
 from solvers.study.own import OwnMethod
+from solvers.study.user_errors import user_traceback
+from solvers.study.user_modules import names_an_object
 from solvers.study.variants import TASK_KEY, Variant, combinations_of, label_of, varied_task
-from solvers.user_code.errors import user_traceback
-from solvers.user_code.modules import names_an_object
 
 FORMAT_VERSION = 1
 """Of study files, and of the folder that a study writes."""
@@ -33,16 +33,6 @@ Methods: TypeAlias = str | Recipe | PolicyLike | Callable[..., PolicyLike] | Seq
 """The ways to name the agents or the references of a study."""
 DEFAULT_REFERENCES = "default"
 _KEYS = ("tasks", "agents", "seeds", "steps", "references", "set", "variants", "format_version")
-# Our methods that came after users could name their own. A user's method may keep such a name.
-_LATER_NAMES = (
-    "graph-lagrangian",
-    "ppo-pid",
-    "p3o",
-    "ppo-state-augmented",
-    "replay-lagrangian",
-    "feedback-loop",
-    "optimum",
-)
 
 
 def require_readable(version: object) -> None:
@@ -260,7 +250,7 @@ class Study:
         return settings | {"steps": self.steps or settings["steps"]}
 
     def to_dict(self) -> dict[str, Any]:
-        """All that the results depend on, ready for JSON. `recipes` has those that a task changes."""
+        """The settings, ready for JSON. `recipes` has those that a task changes."""
         recipes = {
             agent: {
                 name: own
@@ -269,14 +259,7 @@ class Study:
             }
             for agent in self.agents
         }
-        own_methods: dict[str, dict[str, object]] = {}
-        for name, method in self.own.items():
-            trained = name in self.agents  # a policy is scored afresh each time, so it needs no record
-            own_methods[name] = {
-                "origin": method.origin,
-                "checksum": method.checksum if trained else "",
-                "inputs": dict(sorted(method.inputs.items())) if trained else {},
-            }
+        own_methods = {name: method.record for name, method in self.own.items()}
         return {
             "tasks": {name: {**task.scenario.to_dict(), "channel": task.channel} for name, task in self.tasks.items()},
             "agents": {agent: self.agent_settings(agent) for agent in self.agents},
@@ -368,7 +351,7 @@ def _methods(
             method = _own_method(key, each, label)
             if not _as_shown(method.name):
                 raise ValueError(f"{key} has the label {method.name!r}, which a table would not show: give another.")
-            reserved = {*RECIPES, *REFERENCES, DEFAULT_REFERENCES} - set(_LATER_NAMES)
+            reserved = {*RECIPES, *REFERENCES, DEFAULT_REFERENCES}
             if _as_shown(method.name) in map(_as_shown, (*reserved, *own)):
                 raise ValueError(
                     f"{key} has a second method called {method.name!r}, and their rows would mix: rename yours, "
@@ -410,7 +393,8 @@ def _require_agent(method: OwnMethod) -> None:
     if method.traits.recipe is None and not method.traits.is_training_function:
         raise ValueError(
             f"agents has {method.name}, which is neither a Recipe nor a function learn(make_env, seed, steps). "
-            "If it is a policy, which needs no training, give it in references."
+            "If it is a policy, which needs no training, give it in references. If it takes *args, name its "
+            "parameters, or put functools.wraps on its decorator."
         )
     _ = method.portable  # it raises if the method cannot be sent
 

@@ -3,6 +3,7 @@
 import itertools
 import json
 import math
+import re
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
@@ -84,6 +85,11 @@ def label_of(name: str, changes: Mapping[str, Any]) -> str:
     """The name of a variant's rows. It has every value in full, since runs are kept under it."""
     listed = ", ".join(f"{key}={value!r}" for key, value in changes.items())
     return f"{name} with {listed}" if changes else name
+
+
+def method_of(label: str) -> str:
+    """The name of the method that a label stands for, which is the label itself unless it is a variant's."""
+    return re.sub(r" with [\w.]+=.*", "", label, flags=re.DOTALL)
 
 
 def varied_task(name: str, task: Task, fields: Mapping[str, Any]) -> tuple[str, Task]:

@@ -13,8 +13,8 @@ from support import DATA, DEFAULT, ID, SMALL_TRAFFIC, random_scenario
 import solvers
 from massive_mimo_env import Scenario, Task
 from solvers.baselines.references import REFERENCES
+from solvers.errors import InfeasibleError
 from solvers.optimum.per_slot.solver import slot_solver
-from solvers.utils.errors import InfeasibleError
 
 CASES = json.loads((DATA / "reference_min_power.json").read_text())["min_power"]
 SMALL = Scenario(**CASES[0]["scenario"])

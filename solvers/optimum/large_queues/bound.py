@@ -21,9 +21,9 @@ from solvers.optimum.large_queues.chains import backlog_values, relative_values,
 from solvers.optimum.large_queues.fitting import Fit
 from solvers.optimum.large_queues.values import add_service, packet_prices, user_values
 from solvers.optimum.queues.model import arrivals_of
-from solvers.utils.progress import track
-from solvers.utils.sampling import RunningMean, Sampled, sample_links
-from solvers.utils.threads import map_in_threads
+from solvers.optimum.sampling import RunningMean, Sampled, sample_links
+from solvers.optimum.threads import map_in_threads
+from solvers.progress import track
 
 _FITTING_ROUNDS = 3
 _MOST_ITERATIONS = 8  # of policy iteration

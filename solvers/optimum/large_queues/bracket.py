@@ -12,6 +12,8 @@ from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Bools, Floats, Ints
 from massive_mimo_env.simulation.metrics import Metrics
 from massive_mimo_env.tasks import origin_of_limits
+from solvers.errors import InfeasibleError
+from solvers.optimum import settling
 from solvers.optimum.large_queues.bound import Relaxation
 from solvers.optimum.large_queues.chains import QueueCounts, jackknife
 from solvers.optimum.large_queues.constants import best_constant, constant_counts
@@ -20,11 +22,9 @@ from solvers.optimum.large_queues.paths import PathRelaxation
 from solvers.optimum.large_queues.policy import AscentPolicy
 from solvers.optimum.large_queues.simulation import ENVS_PER_GROUP, GROUPS, GroupRecord, QueueSimulation
 from solvers.optimum.large_queues.tuning import size_effort, worst_misses
+from solvers.optimum.sampling import Sampled, sample_links
 from solvers.optimum.score_reference import penalty_slopes
 from solvers.optimum.solution import CERTIFIED_GAP
-from solvers.utils import settling
-from solvers.utils.errors import InfeasibleError
-from solvers.utils.sampling import Sampled, sample_links
 
 _MEASURED_STEPS = 800  # in each env
 _WARM_UP_STEPS = 200

@@ -20,7 +20,7 @@ from massive_mimo_env.simulation.metrics import Metrics
 from massive_mimo_env.simulation.network import network_of
 from solvers.optimum.large_queues.values import add_service, efficiency_per_packet, objective_per_packet, packet_prices
 from solvers.optimum.queues.model import arrival_matrices
-from solvers.utils.sampling import Sampled
+from solvers.optimum.sampling import Sampled
 
 _LEAK = 1e-10  # the probability of a jump to an empty queue, which keeps every linear system regular
 

@@ -9,8 +9,8 @@ from massive_mimo_env.simulation.outcomes import full_buffer_metrics
 from solvers.optimum.constant import ConstantSearch
 from solvers.optimum.large_queues.chains import QueueCounts
 from solvers.optimum.large_queues.values import efficiency_per_packet, objective_per_packet
-from solvers.utils.progress import track
-from solvers.utils.sampling import sample_links
+from solvers.optimum.sampling import sample_links
+from solvers.progress import track
 
 _TUNING_LINKS = 2**20
 

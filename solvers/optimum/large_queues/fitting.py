@@ -29,8 +29,8 @@ from solvers.optimum.large_queues.tuning import (
     size_effort,
 )
 from solvers.optimum.large_queues.values import user_values
-from solvers.utils.progress import track
-from solvers.utils.sampling import Sampled
+from solvers.optimum.sampling import Sampled
+from solvers.progress import track
 
 _PLANNED_STEPS = 16
 _LANDING_STEPS_PER_PACKET = 40  # in each env and trial, for each packet that a buffer holds

@@ -10,8 +10,8 @@ from collections.abc import Callable
 import numpy as np
 
 from massive_mimo_env.inputs.arrays import Floats
-from solvers.utils.progress import track
-from solvers.utils.sampling import Sampled
+from solvers.optimum.sampling import Sampled
+from solvers.progress import track
 
 _MOST_TRIALS = 24
 _CLOSE_MISS = 0.01  # a miss this small counts as none

@@ -15,6 +15,7 @@ from massive_mimo_env.simulation.gain_model import GainModel
 from massive_mimo_env.simulation.outcomes import full_buffer_metrics
 from massive_mimo_env.state import queues_of
 from massive_mimo_env.tasks import id_of
+from solvers.errors import TooLargeError
 from solvers.optimum import cache
 from solvers.optimum.known import known_multipliers, stored_name, stored_networks
 from solvers.optimum.large_queues.bracket import Bracket, default_bound_slots, find_bracket, reference_fit
@@ -23,10 +24,9 @@ from solvers.optimum.large_queues.policy import AscentPolicy
 from solvers.optimum.large_queues.values import packet_prices, slot_values
 from solvers.optimum.method import Method, why_too_many_to_score
 from solvers.optimum.sampled import BracketedOptimum
+from solvers.optimum.sampling import TUNING, RateHistogram, stream
 from solvers.optimum.score_reference import Regrets, ScoreReference
-from solvers.utils.errors import TooLargeError
-from solvers.utils.sampling import TUNING, RateHistogram, stream
-from solvers.utils.suitability import QUEUES, Need
+from solvers.optimum.suitability import QUEUES, Need
 
 MAX_USERS = 512
 MAX_BUFFER = 63

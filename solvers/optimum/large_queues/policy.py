@@ -9,8 +9,8 @@ from massive_mimo_env.objectives import objective_of
 from massive_mimo_env.state import links_of, queues_of
 from solvers.optimum.large_queues import ascent
 from solvers.optimum.large_queues.values import UserValues
+from solvers.optimum.threads import map_in_threads
 from solvers.policies.base import Policy
-from solvers.utils.threads import map_in_threads
 
 _RESTARTED_USERS = 6  # up to so many, it also climbs from each user transmitting alone
 _PIECE_LINKS = 2**14

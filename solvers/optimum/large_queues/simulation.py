@@ -15,8 +15,8 @@ from solvers.optimum.large_queues import ascent
 from solvers.optimum.large_queues.chains import QueueCounts
 from solvers.optimum.large_queues.policy import AscentPolicy
 from solvers.optimum.large_queues.values import UserValues, add_service, objective_per_packet, slot_value
-from solvers.utils.sampling import RateHistogram
-from solvers.utils.threads import map_in_threads
+from solvers.optimum.sampling import RateHistogram
+from solvers.optimum.threads import map_in_threads
 
 GROUPS = 8
 """Of envs. They are independent, so their spread gives an error."""

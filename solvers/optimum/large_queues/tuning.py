@@ -12,7 +12,7 @@ from massive_mimo_env.simulation.metrics import Metrics
 from massive_mimo_env.simulation.network import network_of
 from solvers.optimum.large_queues.chains import QueueCounts, jackknife
 from solvers.optimum.large_queues.simulation import GROUPS, GroupRecord
-from solvers.utils.progress import track
+from solvers.progress import track
 
 _FIRST_GAIN = 1.5
 _GAIN_RANGE = (0.05, 30.0)

@@ -8,7 +8,7 @@ from solvers.optimum.constant import ConstantSearch
 from solvers.optimum.per_slot.optimum import tuning_observations
 from solvers.optimum.per_slot.solver import SlotSolver
 from solvers.optimum.per_slot.symmetry import class_means, classes_of
-from solvers.utils.sampling import RunningMean
+from solvers.optimum.sampling import RunningMean
 
 _LONE_SHARE = 0.5  # of the reward; if one user alone earns so much, interference is strong
 

@@ -15,11 +15,11 @@ import numpy as np
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats, Ints, Observations
 from massive_mimo_env.tasks import origin_of_limits
+from solvers.errors import InfeasibleError
 from solvers.optimum.master import Master
 from solvers.optimum.per_slot.solver import SlotSolver
 from solvers.optimum.per_slot.symmetry import class_means, classes_of
-from solvers.utils.errors import InfeasibleError
-from solvers.utils.progress import Bar, track
+from solvers.progress import Bar, track
 
 _RATE_TOLERANCE = 3e-4  # relative, as is the gap
 _GAP = 1e-5

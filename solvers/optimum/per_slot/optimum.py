@@ -15,14 +15,14 @@ from massive_mimo_env.inputs.arrays import Floats, Ints, Observations
 from massive_mimo_env.objectives import maximises_efficiency
 from massive_mimo_env.simulation.metrics import Metrics
 from massive_mimo_env.targets import Target, as_task
+from solvers.errors import NoteWarning
 from solvers.optimum.per_slot.multipliers import sample_multipliers
 from solvers.optimum.per_slot.solver import SLOT_SEARCH, SlotSolver, SolvedSlots, slot_solver
 from solvers.optimum.per_slot.symmetry import class_means, classes_of
 from solvers.optimum.sampled import SampledOptimum, unproved_note
+from solvers.optimum.sampling import SCORING, TUNING, RateHistogram, RunningMean, sample_links, sample_slots, stream
+from solvers.optimum.suitability import suits
 from solvers.policies.base import Policy
-from solvers.utils.errors import NoteWarning
-from solvers.utils.sampling import SCORING, TUNING, RateHistogram, RunningMean, sample_links, sample_slots, stream
-from solvers.utils.suitability import suits
 
 MAX_BOXES = 20_000
 _TRIAL_SLOTS = 32

@@ -19,9 +19,9 @@ from solvers.optimum.known import known_multipliers
 from solvers.optimum.per_slot import optimum
 from solvers.optimum.per_slot.constant import best_constant
 from solvers.optimum.per_slot.solver import SolvedSlots, slot_solver
+from solvers.optimum.sampling import RunningMean, Sampled
 from solvers.optimum.score_reference import Regrets, ScoreReference
 from solvers.policies.base import Policy
-from solvers.utils.sampling import RunningMean, Sampled
 
 _REMEMBERED_LEVELS = 2**23
 _FORMAT = 6  # of the cache's entries

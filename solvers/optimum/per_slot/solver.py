@@ -16,11 +16,11 @@ from massive_mimo_env.simulation.metrics import Metrics
 from massive_mimo_env.simulation.model import LinkModel, link_model
 from massive_mimo_env.simulation.network import RateModel
 from massive_mimo_env.simulation.outcomes import full_buffer_metrics
+from solvers.errors import TooLargeError
 from solvers.optimum.per_slot import binned_search, block_search, max_min
 from solvers.optimum.per_slot.boxes import FEWEST_FOR_RESTART
-from solvers.utils.errors import TooLargeError
-from solvers.utils.suitability import FULL_BUFFERS, SOLVABLE, Need
-from solvers.utils.threads import map_in_threads
+from solvers.optimum.suitability import FULL_BUFFERS, SOLVABLE, Need
+from solvers.optimum.threads import map_in_threads
 
 MAX_USERS = 512
 _PIECE_COST = 2**14  # of the slots that one thread takes at a time

@@ -18,9 +18,9 @@ import numpy as np
 from scipy import sparse
 
 from massive_mimo_env.inputs.arrays import Bools, Floats, Ints
+from solvers.errors import SlowMixingError
 from solvers.optimum.queues.elimination import Elimination
 from solvers.optimum.queues.krylov import Equation, solve_patiently, solve_quickly
-from solvers.utils.errors import SlowMixingError
 
 ACCURACY = 1e-9
 """The bound on the relative error of a long-run mean."""

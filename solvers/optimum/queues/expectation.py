@@ -11,7 +11,7 @@ from solvers.optimum.queues.model import PolicyChain, PolicyRows, QueueModel
 from solvers.optimum.solution import ExactMetrics
 from solvers.policies.base import ConstantPolicy, Policy
 from solvers.policies.table import TablePolicy
-from solvers.utils.progress import track
+from solvers.progress import track
 
 _SETTLED = 0.05  # relative distance from the long run
 _BATCH = 2**14

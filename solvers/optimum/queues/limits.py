@@ -5,8 +5,8 @@ import numpy as np
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats
 from massive_mimo_env.tasks import origin_of_limits
+from solvers.errors import InfeasibleError
 from solvers.optimum.queues.search import QueueSearch
-from solvers.utils.errors import InfeasibleError
 
 _NONE = np.zeros(0)
 _LONGEST_DELAY = 1e200  # in place of the infinite one of a user who never sends

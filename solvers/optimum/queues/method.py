@@ -11,6 +11,7 @@ from massive_mimo_env import Scenario, Task
 from massive_mimo_env.inputs.arrays import Floats, Ints, Observations, places, strides
 from massive_mimo_env.simulation.metrics import Metrics
 from massive_mimo_env.simulation.model import LinkModel
+from solvers.errors import SlowMixingError
 from solvers.optimum import cache
 from solvers.optimum.method import ExactMethod
 from solvers.optimum.queues import optimum
@@ -20,8 +21,7 @@ from solvers.optimum.queues.planning import PolicyIteration, QueuePrices
 from solvers.optimum.score_reference import Regrets, ScoreReference
 from solvers.optimum.solution import ExactMetrics, Solution
 from solvers.policies.base import Policy
-from solvers.utils.errors import SlowMixingError
-from solvers.utils.size import require_listable
+from solvers.policies.table_size import require_listable
 
 _REGRET_ERROR = 1e-4  # the most by which rough values may move a Monte Carlo score
 

@@ -18,8 +18,8 @@ from massive_mimo_env.traffic.base import ArrivalDistribution
 from massive_mimo_env.traffic.models import traffic_of
 from solvers.optimum.queues import kernels
 from solvers.optimum.queues.chain import Chain, Motion
-from solvers.utils.size import require_listable
-from solvers.utils.threads import kernel_threads
+from solvers.optimum.threads import kernel_threads
+from solvers.policies.table_size import require_listable
 
 _THREADED_PAIRS = 2**20
 _POWER_SHIFT = 0.01  # of the highest power

@@ -6,6 +6,7 @@ import numpy as np
 
 from massive_mimo_env import Scenario
 from massive_mimo_env.simulation.metrics import Metrics
+from solvers.errors import SlowMixingError
 from solvers.optimum.master import Mixture
 from solvers.optimum.queues import limits
 from solvers.optimum.queues.chain import MAX_ELIMINATED_STATES
@@ -14,8 +15,7 @@ from solvers.optimum.queues.model import queue_model
 from solvers.optimum.queues.search import MAX_COLUMNS, SAME_METRICS, QueueSearch
 from solvers.optimum.solution import CERTIFIED_GAP, Solution, certified
 from solvers.policies.table import TablePolicy
-from solvers.utils.errors import SlowMixingError
-from solvers.utils.progress import track
+from solvers.progress import track
 
 _UNVISITED = 1e-15  # a share of the slots below which an iteratively computed distribution is only rounding
 

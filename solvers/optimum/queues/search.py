@@ -16,7 +16,7 @@ from solvers.optimum.queues.chain import ACCURACY
 from solvers.optimum.queues.expectation import agree
 from solvers.optimum.queues.model import QueueModel
 from solvers.optimum.queues.planning import PolicyIteration, QueuePrices
-from solvers.utils.progress import Bar
+from solvers.progress import Bar
 
 MAX_COLUMNS = 600
 _ROUGH_GAP = 0.02

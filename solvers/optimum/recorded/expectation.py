@@ -10,7 +10,7 @@ from massive_mimo_env.simulation.metrics import Metrics
 from massive_mimo_env.simulation.outcomes import full_buffer_metrics
 from solvers.optimum.recorded.policy import SamplePolicy
 from solvers.policies.base import Policy
-from solvers.utils.progress import track
+from solvers.progress import track
 
 _MOST_ACTIONS = 2**13
 _MOST_LINKS = 2**28  # joint actions × samples × links

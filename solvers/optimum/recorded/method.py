@@ -16,6 +16,7 @@ from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats, Ints, digits
 from massive_mimo_env.simulation.metrics import Metrics
 from massive_mimo_env.tasks import origin_of_limits
+from solvers.errors import InfeasibleError, NoteWarning, TooLargeError
 from solvers.optimum import cache
 from solvers.optimum.method import ExactMethod
 from solvers.optimum.per_slot.constant import best_constant_in
@@ -24,14 +25,13 @@ from solvers.optimum.recorded import expectation
 from solvers.optimum.recorded.policy import Choices, SamplePolicy
 from solvers.optimum.recorded.search import RecordedSearch
 from solvers.optimum.sampled import unproved_note
+from solvers.optimum.sampling import Sampled
 from solvers.optimum.score_reference import ScoreReference
 from solvers.optimum.solution import ExactMetrics, Solution, certified, why_not_certified
+from solvers.optimum.suitability import LISTED_SLOTS
 from solvers.optimum.tabular.method import TabularScoreReference
 from solvers.policies.base import Policy
-from solvers.utils.errors import InfeasibleError, NoteWarning, TooLargeError
-from solvers.utils.progress import track
-from solvers.utils.sampling import Sampled
-from solvers.utils.suitability import LISTED_SLOTS
+from solvers.progress import track
 
 _FORMAT = 1  # of the cache's entries
 _CONSTANT_SLOTS = 2000

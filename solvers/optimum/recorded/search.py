@@ -12,14 +12,14 @@ import numpy as np
 
 from massive_mimo_env import Task
 from massive_mimo_env.inputs.arrays import Floats, Ints, pieces
+from solvers.errors import InfeasibleError
 from solvers.optimum.master import Master, Mixture, on_edge
 from solvers.optimum.per_slot import optimum
 from solvers.optimum.per_slot.multipliers import sample_multipliers
 from solvers.optimum.per_slot.solver import slot_solver
 from solvers.optimum.recorded.expectation import samples_of
 from solvers.optimum.recorded.policy import Choices, keys_of
-from solvers.utils.errors import InfeasibleError
-from solvers.utils.progress import Bar
+from solvers.progress import Bar
 
 _GROUPS = 256
 _MOST_SWEEPS = 200
@@ -190,6 +190,3 @@ class RecordedSearch:
         probabilities = shares / np.bincount(slots, shares)[slots]
         order = np.lexsort((-probabilities, slots))
         return Choices(self._keys[slots[order]], distinct[order, 1:].astype(np.int16), probabilities[order])
-
-
-Search = RecordedSearch  # its name up to release 1.3.0

@@ -7,7 +7,7 @@ from massive_mimo_env.simulation.metrics import Metrics
 from solvers.optimum.tabular.factored import FactoredModel
 from solvers.policies.base import ConstantPolicy, Policy
 from solvers.policies.table import TablePolicy
-from solvers.utils.progress import track
+from solvers.progress import track
 
 BATCH = 2**14
 _BATCH_ENTRIES = 2**23  # of probabilities over joint actions

@@ -16,9 +16,9 @@ from massive_mimo_env.inputs.arrays import Floats, Ints, digits
 from massive_mimo_env.objectives import maximises_efficiency
 from massive_mimo_env.simulation.metrics import Metrics
 from massive_mimo_env.simulation.model import link_model
+from solvers.optimum.suitability import FULL_BUFFERS
 from solvers.optimum.tabular import kernels
-from solvers.utils.size import require_listable
-from solvers.utils.suitability import FULL_BUFFERS
+from solvers.policies.table_size import require_listable
 
 _GOLDEN = (5**0.5 - 1) / 2
 

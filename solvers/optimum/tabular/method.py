@@ -10,6 +10,7 @@ from massive_mimo_env.inputs.arrays import Floats, Ints, Observations
 from massive_mimo_env.simulation.metrics import Metrics
 from massive_mimo_env.simulation.outcomes import full_buffer_metrics
 from solvers.optimum.method import ExactMethod
+from solvers.optimum.sampling import Sampled
 from solvers.optimum.score_reference import Regrets, ScoreReference
 from solvers.optimum.solution import ExactMetrics, Solution
 from solvers.optimum.tabular import optimum
@@ -17,7 +18,6 @@ from solvers.optimum.tabular.expectation import exact_metrics
 from solvers.optimum.tabular.factored import factored_model
 from solvers.optimum.tabular.optimum import solve
 from solvers.policies.base import Policy
-from solvers.utils.sampling import Sampled
 
 
 @lru_cache(maxsize=1)

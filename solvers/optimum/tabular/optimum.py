@@ -11,14 +11,14 @@ from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Ints
 from massive_mimo_env.simulation.metrics import Metrics
 from massive_mimo_env.tasks import origin_of_limits
+from solvers.errors import InfeasibleError
 from solvers.optimum import cache, master
 from solvers.optimum.solution import Solution, certified
 from solvers.optimum.tabular.expectation import table_metrics
 from solvers.optimum.tabular.factored import FactoredModel, factored_model
 from solvers.optimum.tabular.search import TabularSearch
 from solvers.policies.table import TablePolicy
-from solvers.utils.errors import InfeasibleError
-from solvers.utils.progress import track
+from solvers.progress import track
 
 _GROUPS = 32
 _COMMON_RATE_GAP = 1e-8

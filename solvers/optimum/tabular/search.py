@@ -19,7 +19,7 @@ from massive_mimo_env.simulation.metrics import Metrics
 from solvers.optimum.master import Master, Mixture, on_edge
 from solvers.optimum.tabular.factored import FactoredModel, States
 from solvers.optimum.tabular.sweep import NEAR_TIES, NearTies, Prices, Sweep, sweep
-from solvers.utils.progress import Bar
+from solvers.progress import Bar
 
 MAX_SWEEPS = 2000
 _LARGE_PAIRS = 2**27  # states × actions from which a sweep costs more than many master programs
@@ -230,6 +230,3 @@ class TabularSearch:
         settings = self._policies[index]
         swept, ties = self._swept(settings)
         return swept.actions if ties is None or settings.repriced is None else ties.actions(settings.repriced)
-
-
-Search = TabularSearch  # its name up to release 1.3.0

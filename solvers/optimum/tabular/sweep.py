@@ -14,7 +14,7 @@ from massive_mimo_env.inputs.arrays import Floats, Ints
 from massive_mimo_env.simulation.metrics import Metrics
 from solvers.optimum.tabular import kernels
 from solvers.optimum.tabular.factored import FactoredModel, States
-from solvers.utils.threads import map_in_threads
+from solvers.optimum.threads import map_in_threads
 
 SCORE_RANGE = 2.0**60  # the most that a state's scores add up to; differences then fit in int64
 _PIECES = 64

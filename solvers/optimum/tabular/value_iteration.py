@@ -16,14 +16,14 @@ from numpy.typing import ArrayLike
 from massive_mimo_env.inputs import checks
 from massive_mimo_env.inputs.arrays import Floats, Ints
 from massive_mimo_env.targets import Target, as_scenario, as_task
+from solvers.errors import NoteWarning
 from solvers.optimum.solution import Solution
+from solvers.optimum.suitability import BINS, FULL_BUFFERS, LISTED_STATES, STATEMENTS, suits
 from solvers.optimum.tabular.factored import FactoredModel, factored_model
 from solvers.optimum.tabular.optimum import solve
 from solvers.optimum.tabular.sweep import Prices, sweep
 from solvers.policies.table import TablePolicy
-from solvers.utils.errors import NoteWarning
-from solvers.utils.progress import track
-from solvers.utils.suitability import BINS, FULL_BUFFERS, LISTED_STATES, STATEMENTS, suits
+from solvers.progress import track
 
 _STATES_AT_ONCE = 2**18
 _VALUES_AT_EVERY_UPDATE = 2**12  # states

@@ -8,7 +8,7 @@ import pytest
 from scipy.io import savemat
 
 from massive_mimo_env import Scenario, read_gain_map
-from massive_mimo_env.gain_maps.reading import read_survey
+from massive_mimo_env.scenario.gain_maps.reading import read_survey
 
 NAMES = ["north", "east", "mill"]
 GAINS = np.round(np.random.default_rng(1).normal(-110, 9, (200, 3)), 2)

@@ -18,8 +18,8 @@ from solvers.agents import RECIPES, train
 from solvers.agents.recipes import suitable_agents
 from solvers.baselines.references import REFERENCES
 from solvers.optimum import cache
+from solvers.optimum.suitability import STATEMENTS
 from solvers.study import Study, run_study
-from solvers.utils.suitability import STATEMENTS
 
 RIGHT_FOR_ANY_MODEL = {"constant_policy", "full_power_policy", "random_policy"}
 PLAIN = Scenario(drop_seed=19, link_states=2, power_levels=4)

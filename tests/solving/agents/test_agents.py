@@ -1,5 +1,7 @@
 import re
+import sys
 from dataclasses import replace
+from types import SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
@@ -11,7 +13,6 @@ import solvers
 from massive_mimo_env import Scenario
 from solvers.agents import PrimalDualQLearning, Recipe, train
 from solvers.agents.dual import DualAscent
-from solvers.agents.job import Trained
 from solvers.agents.learners import LEARNERS, Learner
 from solvers.agents.recipes import recipe_for
 
@@ -79,25 +80,26 @@ def test_the_readmes_agent_scores_what_it_says_at_its_real_budget(capsys):
     assert float(re.search(r"^Score +(\S+)", capsys.readouterr().out, re.M)[1]) > float(least) == 0.9
 
 
-def test_a_recipe_names_its_parts_or_gives_the_earlier_flags():
+def test_a_recipe_names_its_parts_and_stores_only_the_unusual_ones():
     named = Recipe("PPO", learner="per-user")
-    flagged = Recipe("PPO", shared=True, afterstates=True)
-    assert named == flagged and named.to_dict() == flagged.to_dict() and "learner" not in named.to_dict()
-    assert (named.shared, named.afterstates, named.ordered, flagged.rule) == (True, True, False, "per-user")
-    assert (replace(named, afterstates=False).learner, replace(named, afterstates=False).rule) == ("shared", "ascent")
-    assert not replace(flagged, learner="ordered").shared and replace(Recipe("PPO"), learner=named.learner) == named
+    assert (named.dual_rule, named.to_dict()["learner"]) == ("per-user", "per-user") and "rule" not in named.to_dict()
+    assert (
+        replace(named, learner="shared").dual_rule == "ascent" and replace(Recipe("PPO"), learner="per-user") == named
+    )
+    assert replace(Recipe("PPO"), algorithm="Q-learning").learner == "table"
     pooled = Recipe("PPO", rule="pooled")
-    assert replace(pooled, steps=5).to_dict()["rule"] == "pooled" == Recipe("PPO", episode_steps=2).rule
+    assert replace(pooled, steps=5).to_dict()["rule"] == "pooled" == Recipe("PPO", episode_steps=2).dual_rule
     with pytest.raises(ValueError, match="Did you mean 'shared'"):
         Recipe("PPO", learner="share")
+    with pytest.raises(ValueError, match="cannot train Q-learning"):
+        Recipe("Q-learning", learner="shared")
 
 
-def test_a_new_learner_is_one_entry(monkeypatch):
-    def full_power(training):
-        return Trained(solvers.full_power_policy(training.task), training.steps, np.zeros(2))
-
-    monkeypatch.setitem(LEARNERS, "loud", Learner(full_power, (lambda task: "no" if task.scenario.load else None,)))
-    recipe = replace(Recipe("Q-learning", learner="loud"), steps=7)
+def test_a_new_learner_is_one_entry_and_one_function(monkeypatch):
+    module = SimpleNamespace(learn=lambda make_env, seed, steps, recipe: solvers.full_power_policy(make_env.task))
+    monkeypatch.setitem(sys.modules, "solvers.agents.loud", module)
+    monkeypatch.setitem(LEARNERS, "loud", Learner("loud", (lambda task: "no" if task.scenario.load else None,)))
+    recipe = Recipe("PPO", 7, learner="loud")
     assert train(ID, recipe).model.predict([0, 0, 0, 0])[0].tolist() == [19, 19] and recipe.why_unfit(queued()) == "no"
 
 

@@ -9,7 +9,7 @@ from solvers.agents import Recipe, train
 from solvers.agents.recipes import recipe_for
 from solvers.agents.saved import load_model
 from solvers.agents.variants import changed_recipe
-from solvers.utils.errors import TooLargeError
+from solvers.errors import TooLargeError
 
 torch = pytest.importorskip("torch")
 pytest.importorskip("stable_baselines3")

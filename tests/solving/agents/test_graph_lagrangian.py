@@ -12,7 +12,7 @@ from support import DEFAULT, ID, QUEUE_ID, SMALL_TRAFFIC, URBAN_ID
 import solvers
 from massive_mimo_env import TASKS, RecordedGains, Scenario, Task, link_gains, link_transmitters
 from solvers.agents import train
-from solvers.utils.errors import TooLargeError
+from solvers.errors import TooLargeError
 
 torch = pytest.importorskip("torch")
 from solvers.agents import graph_lagrangian  # noqa: E402

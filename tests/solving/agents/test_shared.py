@@ -6,7 +6,7 @@ from support import ID, ROAMING_ID
 
 import solvers
 from massive_mimo_env import TASKS, Scenario, Task
-from solvers.utils.sampling import some_observations
+from solvers.optimum.sampling import some_observations
 
 sb3 = pytest.importorskip("stable_baselines3")
 from solvers.agents import SB3VecEnv, SharedPolicy, train, transfer  # noqa: E402

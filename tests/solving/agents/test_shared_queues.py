@@ -9,9 +9,9 @@ from support import SMALL_TRAFFIC, TRAFFIC_ID
 import solvers
 from solvers.agents import train
 from solvers.agents.recipes import recipe_for
+from solvers.optimum.sampling import some_observations
 from solvers.study import Study
 from solvers.study.plan import conflict, settings_of
-from solvers.utils.sampling import some_observations
 
 pytest.importorskip("stable_baselines3")
 pytestmark = pytest.mark.usefixtures("shared_optima")

@@ -8,7 +8,7 @@ from support import SMALL_TRAFFIC, TRAFFIC_ID
 
 import solvers
 from massive_mimo_env import TASKS, Scenario, Task
-from solvers.utils.sampling import some_observations
+from solvers.optimum.sampling import some_observations
 
 pytestmark = pytest.mark.usefixtures("shared_optima")
 PAIR = Task(Scenario(drop_seed=19, antennas=8, load=[3, 4], packet_size=[2, 3], max_delay_slots=3), "block")

@@ -47,12 +47,12 @@ def greedy_for_steps(make_env, seed, steps):
 
 @pytest.fixture(scope="module")
 def stored():
-    return [run for run in read_runs(protocol.STORED_ROWS) if run.skipped is None]
+    return [run for run in read_runs(protocol.V1.stored_rows) if run.skipped is None]
 
 
 @pytest.mark.slow
 def test_the_stored_rows_are_of_todays_tasks_and_agents_and_inside_the_protocol(stored):
-    assert tasks_in(Report(protocol.STORED_ROWS).folder.settings(), TASKS) == {
+    assert tasks_in(Report(protocol.V1.stored_rows).folder.settings(), TASKS) == {
         name: TASKS[name] for name in SUITES["all"]
     }
     for run in (run for run in stored if run.policy in RECIPES):

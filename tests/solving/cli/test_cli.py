@@ -8,10 +8,10 @@ from support import DATA, ID, read_csv, reference, wait_until
 
 from massive_mimo_env import TASKS
 from massive_mimo_env.simulation.outcomes import column_starts
+from solvers import progress
 from solvers.agents import RECIPES
 from solvers.baselines.references import REFERENCES
 from solvers.cli.options import parse_changes
-from solvers.utils import progress
 
 
 def test_solve_prints_saves_and_evaluate_reads_it_back(cli):

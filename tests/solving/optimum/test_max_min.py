@@ -10,7 +10,7 @@ from support import ID
 import solvers
 from massive_mimo_env import TASKS, RecordedGains, Scenario, Task, link_gains
 from solvers.agents.recipes import suitable_agents
-from solvers.utils.sampling import sample_links
+from solvers.optimum.sampling import sample_links
 
 
 @pytest.mark.slow

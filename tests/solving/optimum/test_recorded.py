@@ -107,7 +107,7 @@ def test_a_policy_that_draws_among_many_actions_is_sampled():
 
 
 def test_unproved_samples_are_reported(monkeypatch):
-    monkeypatch.setattr("solvers.optimum.recorded.search.Search._affordable_boxes", lambda _: 1)
+    monkeypatch.setattr("solvers.optimum.recorded.search.RecordedSearch._affordable_boxes", lambda _: 1)
     scenario = Scenario(recorded_gains=RecordedGains(*made_up(users=8)), objective="sum-rate", power_levels=6)
     with pytest.warns(Warning, match="not proved"):
         rough = solvers.solve(scenario)

@@ -107,23 +107,16 @@ def moody_function():
 
 
 @pytest.mark.parametrize("make", [Moody, moody_function])
-def test_a_state_that_outlasts_episodes_is_played_in_independent_copies(make):
+def test_a_state_that_outlasts_episodes_is_played_in_independent_runs(make):
     env = gym.wrappers.vector.TransformAction(gym.make_vec(ID, 5), np.array)
     scores = [solvers.evaluate(ID, lambda states, n=n: np.full((len(states), 2), n)).score for n in (13, 14)]
-    policy = make()
-    result = solvers.evaluate(env, policy)
-    assert "independent copies" in str(result) and getattr(policy, "calls", 0) == 0
+    result = solvers.evaluate(env, lambda: make())
+    assert "independent runs" in str(result)
     # One shared state would give one of the two scores, with an interval that holds only that.
-    assert abs(result.score - np.mean(scores)) < np.ptp(result.score_interval) < np.ptp(scores) / 2
+    assert abs(result.score - np.mean(scores)) < np.ptp(result.score_interval)
 
 
-def test_a_policy_that_cannot_be_copied_gets_no_intervals():
-    levels = (13 + step // 50 % 2 for step in range(10**9))
-    result = solvers.evaluate(ID, lambda states: np.full((len(states), 2), next(levels)), samples=2000)
-    assert result.score_interval is None and "cannot be copied" in str(result)
-
-
-def test_a_copy_still_shares_what_a_wrapper_tells_it():
+def test_a_policy_hears_what_a_wrapper_tells_it():
     told = {"level": 0}
 
     class Telling(gym.Wrapper):
@@ -142,7 +135,7 @@ def test_a_copy_still_shares_what_a_wrapper_tells_it():
 
     truth = solvers.evaluate(ID, lambda states: np.full((len(states), 2), 13)).score
     result = solvers.evaluate(Telling(gym.make(ID)), policy, samples=6000)
-    assert "independent copies" in str(result) and abs(result.score - truth) < np.ptp(result.score_interval) < 1
+    assert abs(result.score - truth) < np.ptp(result.score_interval) < 1
 
 
 @pytest.mark.slow

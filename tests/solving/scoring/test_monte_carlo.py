@@ -119,13 +119,13 @@ def test_boxes_are_scored_exactly(make):
     assert solvers.evaluate(make(), best()).score == pytest.approx(1)
 
 
-def test_playing_leaves_the_env_and_the_global_generators_as_they_were():
+def test_playing_leaves_the_bare_env_and_the_global_generators_as_they_were():
     def rollout(interrupt):
-        env = wrappers.DelayObservation(gym.make(ID), 3)
+        env = gym.make(ID)
         env.reset(seed=1)
         np.random.seed(0)  # noqa: NPY002
         steps = [env.step([3, 4])[:4] for _ in range(50)]
-        interrupt(env)
+        interrupt(wrappers.DelayObservation(env.unwrapped, 3))
         return [*steps, *(env.step([3, 4])[:4] for _ in range(50)), np.random.random()]  # noqa: NPY002
 
     np.testing.assert_equal(rollout(partial(solvers.evaluate, policy=best(), samples=500)), rollout(id))

@@ -1,23 +1,21 @@
-"""Scoring copies nothing of a user's, and leaves what a policy can reach as it was."""
+"""The contract for a user's policy: it is played as it stands, and a function that builds it gives new ones."""
 
 import functools
 import gc
 import itertools
 import queue
-import random
 import sys
 import tempfile
-import types
-from collections import OrderedDict, deque
 from multiprocessing import Pipe
 from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 import pytest
-from support import ID
+from support import DEFAULT, ID
 
 import solvers
+from massive_mimo_env import link_gains
 
 pytestmark = pytest.mark.usefixtures("shared_optima")
 
@@ -75,10 +73,10 @@ def test_nothing_gets_a_second_owner(has_memory, make_env, tmp_path):
     gc.collect()
     near.send("still open")
     assert far.recv() == "still open" and Path(held["folder"].name).exists() and not list(tmp_path.iterdir())
-    assert held["calls"] == 0 and ("independent copies" in str(result)) == has_memory
+    assert (held["calls"] > 2000) == ("as it stands" in str(result)) == has_memory
 
 
-def test_a_live_models_wrappers_are_not_copied_either(tmp_path):
+def test_a_live_models_env_is_left_alone(tmp_path):
     pytest.importorskip("stable_baselines3")
     from stable_baselines3 import PPO
 
@@ -91,67 +89,60 @@ def test_a_live_models_wrappers_are_not_copied_either(tmp_path):
 
     env = Counting(gym.make(ID))
     env.owner = Owner(tmp_path)
+    env.pipe, far = Pipe()
     assert solvers.evaluate(ID, PPO("MlpPolicy", env)).exact
     gc.collect()
-    assert env.steps == 0 and not list(tmp_path.iterdir())
+    env.pipe.send("still open")
+    assert env.steps == 0 and far.recv() == "still open" and not (tmp_path / "deleted").exists()
 
 
-COUNT = 0
+class Loop:
+    """Moves each user's offset by 0.01 times its shortfall, which it works out from the gains."""
+
+    def __init__(self):
+        self.offsets = np.zeros(2)
+
+    def __call__(self, seen):
+        levels = np.clip(np.rint(15 - seen[:, [3, 1]] + self.offsets), 0, 19).astype(int)
+        signal, interference = link_gains(ID, seen)
+        powers = DEFAULT.powers_mw[levels]
+        rates = np.log2(1 + powers * signal / (1 + (interference @ powers[..., None])[..., 0]))
+        self.offsets += 0.01 * (9.5 - rates.mean(axis=0))
+        return levels
 
 
-class Slotted:
-    __slots__ = ("count", "unset")
-    on_the_class = 0
-
-
-def test_state_is_put_back_wherever_it_is_kept(monkeypatch, tmp_path):
-    module = types.ModuleType("settings")
-    vars(module).update(__file__=str(tmp_path / "settings.py"), count=0)
-    slotted, array, recent, ordered = Slotted(), np.zeros(3), deque([1], maxlen=2), OrderedDict(a=1, b=2)
-    generators = np.random.default_rng(1), random.Random(1)
-    space = gym.spaces.Discrete(99, seed=1)
-    slotted.count = in_a_cell = 0
-
-    def policy(observations, seen=[], *, met=set()):  # noqa: B006
-        global COUNT
-        nonlocal in_a_cell
-        COUNT += 1
-        in_a_cell += 1
-        module.count += 1
-        slotted.count += 1
-        slotted.unset = Slotted.on_the_class = policy.last = COUNT
-        array[:] += generators[0].random() + generators[1].random() + space.sample()
-        recent.append(COUNT), seen.append(COUNT), met.add(COUNT), ordered.move_to_end("a")
-        return flat(observations, 13 + COUNT // 7 % 2)
-
-    assert "independent copies" in str(solvers.evaluate(ID, functools.partial(policy), samples=2000))
-    solvers.seconds_per_decision(ID, policy)
-    assert (COUNT, in_a_cell, module.count, slotted.count, Slotted.on_the_class) == (0,) * 5
-    assert not (hasattr(slotted, "unset") or vars(policy) or array.any() or any(policy.__defaults__))
-    assert (list(recent), list(ordered), policy.__kwdefaults__) == ([1], ["a", "b"], {"met": set()})
-    assert (generators[0].random(), generators[1].random(), space.sample()) == (
-        np.random.default_rng(1).random(),
-        random.Random(1).random(),
-        gym.spaces.Discrete(99, seed=1).sample(),
+@pytest.mark.slow
+def test_a_slow_controller_gets_the_score_of_its_long_run():
+    env, loop = gym.make(ID, max_episode_steps=-1), Loop()
+    seen, _ = env.reset(seed=5)
+    rewards = []
+    for _ in range(150_000):
+        seen, reward, *_ = env.step(loop(seen[None])[0])
+        rewards.append(reward)
+    best, constant = (
+        solvers.evaluate(ID, each).lagrangian for each in (solvers.solve(ID), solvers.best_constant_policy(ID))
     )
+    truth = (np.mean(rewards[10_000:]) - constant) / (best - constant)
+    for policy in (lambda: Loop(), Loop()):
+        result = solvers.evaluate(ID, policy)
+        assert not result.exact and abs(result.score - truth) < 0.1 and np.ptp(result.score_interval) < 0.2
 
 
-def test_a_network_that_learns_as_it_acts_is_put_back_even_after_an_error():
-    torch = pytest.importorskip("torch")
-    network = torch.nn.Sequential(torch.nn.Linear(4, 1), torch.nn.BatchNorm1d(1))
-    optimiser = torch.optim.Adam(network.parameters())
-    before = {name: value.clone() for name, value in network.state_dict().items()}
+def test_a_policy_that_is_built_is_simulated_although_its_first_answers_agree():
+    def build():
+        calls = itertools.count()
+        return lambda observations: flat(observations, 13 + (next(calls) > 500))
 
-    def policy(observations):
-        network(torch.as_tensor(observations).float()).abs().sum().backward()
-        optimiser.step()
-        assert network[1].num_batches_tracked < 150, "my own mistake"  # after its answers have differed
-        return flat(observations, 13 + int(network[1].num_batches_tracked) % 2)
+    result = solvers.evaluate(ID, build, samples=6000)
+    later = solvers.evaluate(ID, functools.partial(flat, level=14)).score
+    assert not result.exact and abs(result.score - later) < np.ptp(result.score_interval)
+    assert result.mean_power_mw == pytest.approx(DEFAULT.powers_mw[14], rel=0.01)
 
-    with pytest.raises(AssertionError, match="my own mistake"):
-        solvers.evaluate(ID, policy)
-    assert all(torch.equal(before[name], value) for name, value in network.state_dict().items())
-    assert not optimiser.state and network[0].weight.grad is None
+
+def test_a_policy_that_never_settles_gets_no_score():
+    calls = itertools.count()
+    result = solvers.evaluate(ID, lambda seen: flat(seen, min(19, next(calls) // 400)), samples=4000)
+    assert result.score is None and "No score" in str(result)
 
 
 def counting_with_an_iterator():
@@ -169,11 +160,12 @@ def counting_in_a_queue():
     return policy
 
 
-@pytest.mark.parametrize(("build", "holder"), [(counting_with_an_iterator, "count"), (counting_in_a_queue, "Queue")])
-def test_a_state_that_cannot_be_put_back_gives_no_interval_until_the_advice_is_followed(build, holder):
-    result = solvers.evaluate(ID, build(), samples=4000)
-    assert result.score_interval is None and f"in its {holder}" in str(result) and "lambda: MyPolicy()" in str(result)
-    low, high = solvers.evaluate(ID, lambda: build(), samples=4000).score_interval
+@pytest.mark.parametrize("is_built", [False, True])
+@pytest.mark.parametrize("build", [counting_with_an_iterator, counting_in_a_queue])
+def test_a_memory_is_played_wherever_it_is_kept(build, is_built):
+    result = solvers.evaluate(ID, build if is_built else build(), samples=4000)
+    low, high = result.score_interval
+    assert ("lambda: MyPolicy()" in str(result)) != is_built
     scores = [solvers.evaluate(ID, functools.partial(flat, level=level)).score for level in (13, 14)]
     assert min(scores) < (low + high) / 2 < max(scores)
 

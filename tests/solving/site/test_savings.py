@@ -9,12 +9,12 @@ from support import DATA, DEFAULT, QUEUE_ID, SMALL_TRAFFIC, read_csv
 
 import solvers
 from massive_mimo_env import TASKS, Scenario, Task, write_example_site
+from solvers.errors import InfeasibleError
 from solvers.optimum.large_queues.policy import AscentPolicy
+from solvers.optimum.sampling import some_observations
 from solvers.site import energy_savings, savings
 from solvers.site.answer import answer, markdown
 from solvers.site.running import Sweep, write_answer
-from solvers.utils.errors import InfeasibleError
-from solvers.utils.sampling import some_observations
 
 SMALL = DEFAULT.replace(link_states=2, power_levels=8, min_rate=8)
 SMALL_QUEUES = TASKS[QUEUE_ID].replace(link_states=2, buffer_packets=7, power_levels=8, min_rate=7.6)

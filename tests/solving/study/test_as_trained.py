@@ -3,7 +3,7 @@
 import json
 import pickle
 import sys
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 
 import gymnasium as gym
@@ -16,11 +16,8 @@ import solvers
 from massive_mimo_env import TASKS, BoxObservation, scoring_multipliers
 from solvers.agents import RECIPES, EnvFactory, Recipe, train
 from solvers.agents.learners import GRAPH_SETTINGS
-from solvers.study import RunsFailedError, Study, join_studies, read_runs, run_study, write_report
-from solvers.user_code import inputs
-from solvers.user_code.modules import UserModules
-from solvers.user_code.sent_object import SentObject
-from solvers.user_code.startup.sitecustomize import _words_of
+from solvers.study import RunsFailedError, Study, read_runs, run_study
+from solvers.study.sent_object import SentObject
 
 METHODS = """
 import numpy as np
@@ -127,43 +124,15 @@ def test_optimal_multipliers_are_the_stored_ones_of_a_registered_task():
         assert tuple(env.unwrapped.multipliers) == scoring_multipliers(TASKS[env_id])
 
 
-def test_a_file_with_other_contents_keeps_two_studies_apart(tmp_path):
-    run_study(Study(ID, "q-learning", steps=1024, references=[]), tmp_path / "a")
-    run_study(Study(ID, "q-learning", [1], steps=1024, references=[]), tmp_path / "b")
-    for name, checksum in (("a", "1"), ("b", "2")):
-        (path,) = (tmp_path / name).rglob("run.json")
-        path.write_text(json.dumps(json.loads(path.read_text()) | {"inputs": {"cfg.json": checksum}}))
-    with pytest.raises(ValueError, match=r"other contents from cfg\.json"):
-        join_studies([tmp_path / "a", tmp_path / "b"], tmp_path / "both")
-
-
-def test_a_jobs_own_variables_are_no_inputs_but_an_arrays_index_is(tmp_path, monkeypatch):
-    names = ["SLURM_JOB_ID", "PBS_JOBID", "TERM", "TMUX_PANE", "SLURM_ARRAY_TASK_ID", "LEARNING_RATE", "TERMINAL_COST"]
-    for name in names:
-        monkeypatch.setenv(name, "1")
-    found = inputs.code_inputs(UserModules.find(tmp_path, []), names)
-    assert {name.removeprefix("the variable ") for name in found} == set(names[4:])
-
-
 def test_a_notebooks_method_does_not_meet_the_kernels_arguments(monkeypatch):
     monkeypatch.setattr(sys, "argv", ["ipykernel_launcher.py", "-f", "kernel.json"])
     monkeypatch.delattr(sys.modules["__main__"], "__file__", raising=False)
     assert SentObject.of(np.add).arguments == ["ipykernel_launcher.py"]
 
 
-def test_a_windows_command_is_split_into_its_words():
-    assert _words_of('python "my file.py" cfg.json') == ["python", "my file.py", "cfg.json"]
-
-
 def test_a_very_long_list_of_variants_is_refused_by_its_length():
     with pytest.raises(ValueError, match="30,000 values"):
         Study().varied({"ppo": {"ent_coef": list(range(30_000))}})
-
-
-@pytest.mark.parametrize("label", ["p3o", "graph-lagrangian"])
-def test_a_policy_with_an_agents_name_gets_its_report(label, tmp_path):
-    run_study(Study(ID, [], references={label: solvers.full_power_policy(ID)}), tmp_path)
-    assert write_report(tmp_path).rows(ID)[0][0] == label
 
 
 @pytest.mark.parametrize(
@@ -172,7 +141,6 @@ def test_a_policy_with_an_agents_name_gets_its_report(label, tmp_path):
         (lambda: RECIPES["p3o"].with_settings(target_kl=0.01), "target_kl"),
         (lambda: RECIPES["p3o"].with_settings(normalize_advantage=True), "normalize_advantage"),
         (lambda: RECIPES["p3o"].with_settings(clip_range_vf=0.2), "clip_range_vf"),
-        (lambda: replace(Recipe("PPO", learner="p3o"), shared=True), "shared"),
         (lambda: Recipe("A2C", learner="state-augmented"), "algorithm"),
         (lambda: Recipe("PPO", settings={"gamma": 0.5}, learner="per-user"), "gamma"),
         (lambda: Recipe("Q-learning", episode_steps=2), "episode_steps"),

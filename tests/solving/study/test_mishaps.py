@@ -12,10 +12,10 @@ import pytest
 from support import COMMAND, ID, python, read_csv, wait_until
 
 from massive_mimo_env.inputs import files
+from solvers import streams
 from solvers.agents import RECIPES, Recipe
 from solvers.study import RunsFailedError, Study, read_runs, run_study
 from solvers.study.folder import Folder
-from solvers.utils import streams
 
 STUDY = Study(agents="q-learning", seeds=2, steps=2000, references="exact")
 COMPARE = ["compare", "--agents=q-learning", "--references=none"]
@@ -26,7 +26,7 @@ linux = pytest.mark.skipif(sys.platform != "linux", reason="it needs Linux's pip
 @linux
 @pytest.mark.parametrize("state", ["closed", "full"])
 def test_a_pipe_that_no_one_reads_stops_nothing(state, tmp_path):
-    chatty = "import solvers.utils.progress as p; p._LINE_SECONDS = p._FIRST_BAR_SECONDS = 0; " + COMMAND[-1]
+    chatty = "import solvers.progress as p; p._LINE_SECONDS = p._FIRST_BAR_SECONDS = 0; " + COMMAND[-1]
     reading, writing = os.pipe()
     if state == "closed":
         os.close(reading)
@@ -63,7 +63,7 @@ def test_a_reader_that_left_is_no_error_but_a_lost_result_is(monkeypatch):
 @pytest.mark.slow
 def test_a_folder_takes_one_command_at_a_time(tmp_path):
     first = Folder(tmp_path / "results")
-    first.start(STUDY)
+    first.start(STUDY, resume=False)
     done = subprocess.run([*COMMAND, *COMPARE, "--steps=2000"], cwd=tmp_path, capture_output=True, text=True)
     assert (done.returncode, "Another study is running" in done.stderr, read_runs(first.path)) == (1, True, [])
     first.unlock()
@@ -73,7 +73,7 @@ def test_a_folder_takes_one_command_at_a_time(tmp_path):
 def test_a_study_that_starts_second_cannot_mix_with_the_first(tmp_path, monkeypatch):
     def overtaken(task):
         other = Folder(tmp_path)
-        other.start(Study(agents="q-learning", steps=7))
+        other.start(Study(agents="q-learning", steps=7), resume=False)
         other.unlock()
 
     monkeypatch.setattr("solvers.study.runner.model_score_reference", overtaken)
@@ -91,7 +91,7 @@ def test_an_out_that_cannot_be_written_is_refused_before_training(tmp_path, monk
 def test_a_run_folder_that_cannot_be_written_hides_no_other_run_or_failure(tmp_path, monkeypatch):
     monkeypatch.setitem(RECIPES, "broken", Recipe("Q-learning", 1, 8, {"gamma": 7}, dual={}))
     study, folder = Study(agents=["q-learning", "broken"], seeds=2, steps=2000, references=[]), Folder(tmp_path)
-    folder.start(study)
+    folder.start(study, resume=False)
     folder.unlock()
     files.write_text(folder.place((ID, "q-learning", 0)), "in the way")
     with pytest.raises(RunsFailedError, match=r"(?s)not started.*q-learning-seed0.*broken, seed"):
@@ -162,3 +162,18 @@ def test_a_damaged_or_full_cache_of_machine_code_is_no_error(tmp_path):
         path.write_bytes(path.read_bytes()[:size])
         assert run() == "4 0"
     assert run() == "4 1"
+
+
+@pytest.mark.parametrize("code", [errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOSYS])
+def test_a_second_study_is_kept_out_on_a_file_system_without_locks(code, tmp_path, monkeypatch):
+    def flock(*_):
+        raise OSError(code, "no locks here")
+
+    study, first = Study(agents=[], references="full-power"), Folder(tmp_path / "out")
+    run_study(study, tmp_path / "warm")  # the suite's own lock around compiling needs flock
+    monkeypatch.setattr("fcntl.flock", flock)
+    first.lock()
+    with pytest.raises(ValueError, match="Another study is running"):
+        run_study(study, first.path)
+    first.unlock()
+    assert len(run_study(study, first.path).runs) == 1

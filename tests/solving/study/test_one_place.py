@@ -9,8 +9,8 @@ import solvers
 from solvers.benchmark import run_benchmark
 from solvers.benchmark.protocol import V1
 from solvers.reports import console, latex
-from solvers.reports.metrics import METRICS, Metric
 from solvers.reports.table import Table, markdown
+from solvers.scoring.metrics import METRICS, Metric
 from solvers.study import Report, Study, run_study
 from solvers.study.folder import Folder
 

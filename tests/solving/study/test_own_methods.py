@@ -164,7 +164,7 @@ def test_a_study_can_be_copied_with_changes():
 
 def test_a_function_that_returns_nothing_fails_with_the_fix(tmp_path):
     with pytest.raises(RunsFailedError, match="return policy") as failure:
-        run_study(Study(ID, {"mine": lambda *_: None}, references=[]), tmp_path)
+        run_study(Study(ID, {"mine": lambda make_env, seed, steps: None}, references=[]), tmp_path)
     assert "Traceback" not in str(failure.value)  # it has no frame of the user's
 
 
@@ -245,15 +245,6 @@ def test_a_comma_in_a_path_does_not_split_it(mine, monkeypatch):
     mine.parent.rename("one, two")
     names = split_names(["ppo,one, two/mine.py:by_seed, dqn,gone.py:learn"], [])
     assert names == ["ppo", "one, two/mine.py:by_seed", "dqn", "gone.py:learn"]
-
-
-@pytest.mark.parametrize("name", ["optimum", "feedback-loop", "replay-lagrangian", "p3o"])
-def test_a_users_method_keeps_a_name_that_one_of_ours_took_later(name, tmp_path):
-    def level_12(seen):
-        return np.full((len(seen), 2), 12)
-
-    (run,) = run_study(Study(ID, agents=[], references={name: level_12}), tmp_path).runs
-    assert (run.policy, run.result.score) == (name, solvers.evaluate(ID, level_12).score)
 
 
 def test_a_partial_states_what_is_set_on_itself_or_on_its_function():

@@ -13,11 +13,10 @@ import psutil
 import pytest
 from support import COMMAND, ID, read_csv, score_of, wait_until
 
-from solvers.study import RunsFailedError, Study, run_study, runner, scheduling
+from solvers.optimum import threads
+from solvers.study import RunsFailedError, Study, processes, run_study, runner, scheduling
 from solvers.study.plan import Key
-from solvers.user_code import processes
-from solvers.user_code.errors import RunError
-from solvers.utils import threads
+from solvers.study.user_errors import RunError
 
 pytestmark = pytest.mark.slow
 posix = pytest.mark.skipif(sys.platform == "win32", reason="it sends signals to a process group")
@@ -212,7 +211,7 @@ def test_a_containers_quota_limits_workers_and_threads(monkeypatch):
     monkeypatch.setattr(context, "_cpu_count_cgroup", lambda *_: 2)
     monkeypatch.setattr("numba.config.NUMBA_NUM_THREADS", 64)
     monkeypatch.delenv("NUMBA_NUM_THREADS", raising=False)
-    assert scheduling.local_cores() == threads.kernel_threads.__wrapped__() == 2
+    assert threads.local_cores() == threads.kernel_threads.__wrapped__() == 2
     monkeypatch.setenv("NUMBA_NUM_THREADS", "64")
     assert threads.kernel_threads.__wrapped__() == 64
 

@@ -1,16 +1,22 @@
 """A row is never another method's, nor that of older code."""
 
+import base64
 import functools
+import hashlib
+import json
 import shutil
 import sys
 import types
+import zipfile
+from pathlib import Path
 from typing import NamedTuple
 
+import h5py
 import numpy as np
 import pytest
-from support import DATA, ID, score_of
+from support import DATA, ID, ROOT, score_of
 
-from solvers.study import Report, RunsFailedError, Study, run_study
+from solvers.study import Report, RunsFailedError, Study, join_studies, run_study
 
 pytestmark = pytest.mark.usefixtures("shared_optima")
 
@@ -49,12 +55,11 @@ def test_a_policy_is_scored_afresh_whatever_it_holds(tmp_path, capsys):
     helper = functools.cache(lambda: settings.level)
     policies = {"network": holder, "tuple": Tupled(), "cache": lambda seen: np.full((len(seen), 2), helper())}
     study = Study(ID, [], references=policies)
-    for level, notices in ((5, 0), (13, 3), (13, 0)):
+    for level in (5, 13):
         settings.level = holder.level = level
         helper.cache_clear()
         assert scores(run_study(study, tmp_path)) == pytest.approx(dict.fromkeys(policies, score_of(level)))
-        assert capsys.readouterr().err.count("has changed since it was last scored") == notices
-    assert len(list((tmp_path / "outdated").rglob("run.json"))) == 3
+    assert scores(Report(tmp_path / "outdated" / "1")) == pytest.approx(dict.fromkeys(policies, score_of(5)))
 
     holder.level = "no level"
     with pytest.raises(RunsFailedError) as failure:
@@ -65,49 +70,118 @@ def test_a_policy_is_scored_afresh_whatever_it_holds(tmp_path, capsys):
 
 
 LEARNER = """
-import importlib, json, multiprocessing, os, pathlib
+import os, pathlib, h5py
 HERE = pathlib.Path(__file__).parent
 
-def in_a_worker():
-    return int((HERE / "worker.txt").read_text())
-
-def learn(make_env, seed, steps):
-    log = HERE / "log.txt"
-    log.write_text((log.read_text() if log.exists() else "") + "x")
-    level = json.loads((HERE / "data.json").read_text()) + int(os.environ.get("MY_OFFSET", 0))
-    level += importlib.import_module("plug" + "in").OFFSET
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        level += pool.apply(in_a_worker)
-    try:
-        level += int((HERE / "optional.txt").read_text())
-    except FileNotFoundError:
-        pass
+def learn(make_env, seed, steps, offset=0):
+    assert os.environ["MY_DB_PASSWORD"]
+    with (HERE / "log.txt").open("a") as log:
+        log.write("x")
+    with h5py.File(HERE / "level.h5") as file:
+        level = int(file["level"][()]) + int((HERE / ".config" / "level.txt").read_text()) + offset
     return lambda seen: 0 * seen[:, :2] + level
+
+def model(make_env, seed, steps):
+    from stable_baselines3 import PPO
+    return PPO("MlpPolicy", make_env(), lambda left: 1e-3 * left, tensorboard_log=str(HERE / "events"))
+
+def broken(make_env, seed, steps):
+    (HERE / "missing.txt").read_text()
 """
+SECRET = "correct horse battery"
+
+
+@pytest.fixture
+def project(tmp_path, monkeypatch):
+    monkeypatch.setenv("MY_DB_PASSWORD", SECRET)
+    folder = tmp_path / "private_project"
+    (folder / ".config").mkdir(parents=True)
+    (folder / "mine.py").write_text(LEARNER)
+    set_levels(folder, 8, 0)
+    return folder
+
+
+def set_levels(project, in_hdf5, in_hidden_file):
+    with h5py.File(project / "level.h5", "w") as file:
+        file["level"] = in_hdf5
+    (project / ".config" / "level.txt").write_text(str(in_hidden_file))
 
 
 @pytest.mark.slow
-def test_a_training_run_is_kept_only_while_all_that_it_read_is_unchanged(tmp_path, monkeypatch, capsys):
-    folder = tmp_path / "project"
-    folder.mkdir()
-    for name, text in {"mine.py": LEARNER, "data.json": "8", "worker.txt": "0", "plugin.py": "OFFSET = 0"}.items():
-        (folder / name).write_text(text)
+def test_a_users_method_is_trained_afresh_unless_the_user_says_resume(project, cli):
+    command = ["compare", "--agents", f"{project / 'mine.py'}:learn,q-learning", "--steps=1024", "--references=none"]
 
-    def run(study):
-        found = scores(run_study(study, folder / "out"))["learn"]
-        return found, len((folder / "log.txt").read_text())
+    def run(*flags):
+        assert cli(*command, *flags)[0] == 0
+        return scores(Report("results"))["learn"], len((project / "log.txt").read_text())
 
-    assert run(Study(ID, f"{folder / 'mine.py'}:learn", references=[])) == (pytest.approx(score_of(8)), 1)
-    folder = folder.rename(tmp_path / "moved")
-    (folder / "notes.txt").write_text("no input")
-    study = Study(ID, f"{folder / 'mine.py'}:learn", references=[])
-    assert run(study) == (pytest.approx(score_of(8)), 1) and "Notice" not in capsys.readouterr().err
+    assert run() == (pytest.approx(score_of(8)), 1)
+    (ours,) = Path("results").glob("runs/*/q-learning*/run.json")
+    written = ours.stat().st_mtime_ns
+    for count, levels in enumerate([(9, 0), (9, 1)], 1):
+        set_levels(project, *levels)
+        assert run() == (pytest.approx(score_of(8 + count)), 1 + count)
+        assert cli("report", f"results/outdated/{count}")[0] == 0
+        assert scores(Report(f"results/outdated/{count}")) == pytest.approx({"learn": score_of(7 + count)})
+    assert run("--resume", "--seeds=2") == (pytest.approx(score_of(10)), 4) and ours.stat().st_mtime_ns == written
 
-    changes = {"data.json": "9", "worker.txt": "1", "plugin.py": "OFFSET = +1", "optional.txt": "1", "MY_OFFSET": "1"}
-    for count, (name, text) in enumerate(changes.items(), 1):
-        monkeypatch.setenv(name, text) if name.isupper() else (folder / name).write_text(text)
-        assert run(study) == (pytest.approx(score_of(8 + count)), 1 + count)
-        assert f"{name}), so it is run again" in capsys.readouterr().err
+    (project / "mine.py").write_text(LEARNER.replace("+ offset", "+ offset + 1"))
+    code, _, errors = cli(*command, "--resume")
+    assert code == 1 and "learn has changed" in errors and len(Report("results").runs) == 4
+    assert run() == (pytest.approx(score_of(11)), 5) and len(Report("results").runs) == 3
+
+
+@pytest.mark.slow
+def test_all_variants_of_a_method_give_way_together(project):
+    study = Study(ID, f"{project / 'mine.py'}:learn", references=[])
+    for offset, resume, rows in ((0, False, 1), (1, True, 2), (2, False, 1)):
+        report = run_study(study.varied({"learn": {"offset": [offset]}}), project / "out", resume=resume)
+        assert len(report.runs) == rows
+
+
+@pytest.mark.slow
+def test_a_results_folder_holds_no_variable_and_no_absolute_path(project, tmp_path):
+    pytest.importorskip("stable_baselines3")
+    agents = [f"{project / 'mine.py'}:{name}" for name in ("learn", "model", "broken")]
+    with pytest.raises(RunsFailedError, match=r"missing\.txt"):
+        run_study(Study(ID, agents, references=[]), tmp_path / "out")
+    contents = {path.name: path.read_bytes() for path in (tmp_path / "out").rglob("*") if path.is_file()}
+    with zipfile.ZipFile(next((tmp_path / "out").rglob("model.zip"))) as model:
+        contents["data"] = model.read("data")
+    pickles = [each[":serialized:"] for each in json.loads(contents["data"]).values() if ":serialized:" in str(each)]
+    everything = b"".join([*contents.values(), *map(base64.b64decode, pickles)])
+    assert b'File "mine.py"' in contents["error.log"] and "policy.pickle" in contents
+    hashed = hashlib.sha256(SECRET.encode()).hexdigest()[:16]
+    for private in (SECRET, hashed, "MY_DB_PASSWORD", "private_project", str(tmp_path), sys.prefix, str(ROOT)):
+        assert private.encode() not in everything, private
+
+
+@pytest.mark.slow
+def test_a_function_in_python_is_resumed_only_with_the_same_definition(tmp_path):
+    def first(make_env, seed, steps):
+        return lambda seen: 0 * seen[:, :2] + 12
+
+    def second(make_env, seed, steps):
+        return lambda seen: 0 * seen[:, :2] + 13
+
+    for folder, learn in (("a", first), ("b", second)):
+        run_study(Study(ID, {"mine": learn}, references=[]), tmp_path / folder)
+    run_study(Study(ID, {"mine": first}, references=[]), tmp_path / "a", resume=True)
+    assert not (tmp_path / "a" / "outdated").exists()
+    with pytest.raises(ValueError, match="mine has changed"):
+        run_study(Study(ID, {"mine": second}, references=[]), tmp_path / "a", resume=True)
+    with pytest.raises(ValueError, match="other code"):
+        join_studies([tmp_path / "a", tmp_path / "b"], tmp_path / "both")
+
+
+def test_an_interrupted_command_prints_the_command_that_resumes_it(cli, monkeypatch):
+    def interrupted(*_, **__):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("solvers.cli.commands.run_study", interrupted)
+    for flags in ([], ["--resume"]):
+        code, _, errors = cli("compare", "--out", "my results", *flags)
+        assert (code, errors.splitlines()[-1]) == (130, "massive-mimo compare --out 'my results' --resume")
 
 
 @pytest.mark.slow
@@ -125,7 +199,6 @@ def learn(make_env, seed, steps):
     for level in (12, 13):
         report = run_study(study, tmp_path / "out", workers=1)
         assert [run.result.score for run in report.runs] == pytest.approx([score_of(level)] * 2)
-        assert [list(run.inputs) for run in report.runs] == [["level.txt"]] * 2
 
 
 @pytest.mark.slow

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from support import DATA, ID, QUEUE_ID, read_csv
 
-from solvers.agents import Recipe
 from solvers.study import Report, Study, run_study
 from solvers.study.plan import conflict, joined, on_shared_tasks, recipe_of, settings_of
 
@@ -108,13 +107,6 @@ def test_a_keyword_that_a_function_lacks_is_refused_before_any_run():
     learn.track = "modelfree"
     with pytest.raises(ValueError, match="track='modelfree'"):
         Study(agents=[learn])
-
-
-def test_an_own_method_may_keep_a_name_that_ours_took_later():
-    study = Study(agents={"p3o": Recipe("Q-learning", dual={})})
-    assert study.recipe("p3o").tabular and study.track("p3o") is None
-    with pytest.raises(ValueError, match="twice"):
-        Study(agents=["p3o", {"p3o": Recipe("Q-learning")}])
 
 
 def test_tables_show_steps_and_track_also_for_rows_of_earlier_releases(tmp_path):

@@ -12,7 +12,7 @@ from solvers.optimum.large_queues import tiers
 from solvers.optimum.large_queues.fitting import fit_policy
 from solvers.optimum.large_queues.paths import PathRelaxation
 from solvers.optimum.large_queues.values import user_values
-from solvers.utils.sampling import sample_links
+from solvers.optimum.sampling import sample_links
 
 pytestmark = pytest.mark.usefixtures("restored_channels")
 

@@ -15,8 +15,8 @@ from solvers.optimum.dispatch import required_score_reference
 from solvers.optimum.large_queues import method
 from solvers.optimum.large_queues.bracket import measure
 from solvers.optimum.large_queues.chains import QueueCounts
+from solvers.optimum.sampling import sample_links
 from solvers.study import Study, run_study
-from solvers.utils.sampling import sample_links
 
 pytestmark = pytest.mark.usefixtures("shared_optima")
 TRAFFIC = TASKS[TRAFFIC_ID]

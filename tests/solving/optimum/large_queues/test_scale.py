@@ -89,7 +89,7 @@ def test_a_reference_that_is_off_its_limits_gives_no_strict_score():
 
 @pytest.mark.slow
 def test_a_reference_that_has_not_settled_sets_no_scale(monkeypatch):
-    monkeypatch.setattr("solvers.utils.settling.MOST_SLOTS", 1000)
+    monkeypatch.setattr("solvers.optimum.settling.MOST_SLOTS", 1000)
     monkeypatch.setenv("MASSIVE_MIMO_NO_CACHE", "1")
     task = LONG_BUFFER.replace(power_levels=9)
     assert "did not settle" in method.score_reference.__wrapped__(task).why_no_score

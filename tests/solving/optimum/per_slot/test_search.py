@@ -10,7 +10,7 @@ from massive_mimo_env import TASKS, Scenario, Task
 from massive_mimo_env.simulation.model import link_model
 from solvers.optimum.per_slot import optimum
 from solvers.optimum.per_slot.solver import slot_solver
-from solvers.utils.sampling import some_observations
+from solvers.optimum.sampling import some_observations
 
 
 def random_network(seed, binned=False):

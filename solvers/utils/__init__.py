@@ -1,1 +1,0 @@
-"""What every part needs: errors, progress, size limits, sampling, and which tasks a method suits."""
