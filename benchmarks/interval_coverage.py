@@ -4,6 +4,7 @@ Run it with `make coverage`, or name some cases: python benchmarks/interval_cove
 """
 
 import argparse
+import itertools
 import os
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -119,6 +120,32 @@ def delay_case(scenario: Scenario, result: Callable[[int], solvers.Evaluation]) 
 
 def drift_plus_penalty(seed: int) -> Trial:
     return score(solvers.evaluate(THREE_ROAMING, solvers.drift_plus_penalty_policy(THREE_ROAMING), seed=seed))
+
+
+class Dithering:
+    """Sends at one of two levels, and switches once in 50 slots. In the long run, each level has half of the slots."""
+
+    LEVELS = (13, 14)
+
+    def __init__(self, seed: int | None) -> None:
+        self._rng = np.random.default_rng(seed)
+        self._choice = 0
+
+    def __call__(self, states: Ints) -> Ints:
+        self._choice ^= self._rng.random() < 1 / 50
+        return np.full((len(states), 2), self.LEVELS[self._choice])
+
+
+def dithering_case(is_built: bool) -> Case:
+    def trial(seed: int) -> Trial:
+        seeds = itertools.count(100 * seed)
+        policy = (lambda: Dithering(next(seeds))) if is_built else Dithering(seed)
+        return score(solvers.evaluate(DEFAULT_ID, policy, samples=5000, seed=seed))
+
+    def truth() -> float:
+        return float(np.mean([score(solvers.evaluate(DEFAULT_ID, constant(n, 2))).value for n in Dithering.LEVELS]))
+
+    return Case(trial, truth)
 
 
 def plain_traffic_score() -> float:
@@ -374,6 +401,8 @@ CASES = {
         lambda seed: efficiency(recorded(SLOW_FADING, 12, 20, 1000, seed)),
         lambda: exact_result(SLOW_FADING, 12, users=2).energy_efficiency,
     ),
+    "memory, one long run": dithering_case(is_built=False),
+    "memory, independent runs": dithering_case(is_built=True),
     "state that outlasts episodes": Case(drift_plus_penalty, None),
     "strict, default task": strict_case_of_table(TASKS[DEFAULT_ID], near_optimum),
     "strict, default task, constant": strict_case_of_table(TASKS[DEFAULT_ID], solvers.best_constant_policy),

@@ -199,9 +199,8 @@ PARTS: dict[str, tuple[Callable[[], Iterator[Row]], Row]] = {
         traffic_speed.growth,
         (
             "Users",
-            "Reference and bound, now / 1.2.0",
-            "Ratio",
-            "Ceiling, now / 1.2.0",
+            "Reference and bound",
+            "Ceiling",
             "Longest delay, plain / by chains",
             "A decision",
             "Peak MB",

@@ -58,6 +58,7 @@ API = {
     "solvers.study": "",
     "solvers.benchmark": "",
     "solvers.site": "",
+    "solvers.migrations": "load_pickle",
     "solvers.plots": "plot_policies, plot_power_by_queue",
 }
 """The members that are shown of each module. Without any, those of its `__all__`."""

@@ -129,7 +129,7 @@ def test_notebooks_keep_their_pictures_and_run(path, tmp_path, monkeypatch):
 @pytest.mark.parametrize("settings", LEADERBOARDS, ids=name)
 def test_the_leaderboard_is_its_stored_rows_of_todays_agents_and_tasks(settings):
     folder, study = settings.with_suffix(""), Study.from_toml(settings)
-    Folder(folder).require_free_for(study)
+    Folder(folder).require_free_for(study, resume=False)
     assert len(Report(folder).runs) == len(planned(study.to_dict()))
     for task in study.tasks:
         assert f"<!-- study: {folder.name} {task.split()[0]}" in read(ROOT / "docs" / "leaderboard.md")

@@ -14,7 +14,22 @@ function of one weighted sum, which rises with the gain and the level, and falls
    It aims to make up, in the slots that remain, for what it has missed so far.
 4. With queues, the replayed slots give each user a small Markov decision process, whose values price its backlog.
 
-In the shapes below, B is the batch, U the users, L the levels and Q the lengths that a queue can have.
+Read `learn` first, at the end: it is the loop that calls all the rest.
+
+| Class | Job |
+| --- | --- |
+| `Memory` | Plays the slots and keeps them, as `Slots`. |
+| `Critic` | Step 1: the forecast of a user's rate. |
+| `SearchPolicy` | Step 2: the levels for one slot. |
+| `FullBuffers`, `Queues` | What a rate is worth to a user, and step 3: by how much the limits would be missed. |
+| `DualSteps` | Turns those misses into new multipliers. |
+
+A user's *backlog* is what is left of its queue after it has sent, and before new packets arrive. In the shapes below, B
+is the batch, U the users, L the levels, C the classes of a link and Q the lengths that a queue can have. In an
+`einsum`, b or t is a slot, u a user, c and d are this slot's class and the next, q is a queue, and n the next length.
+Where no slots take part, b is a backlog.
+
+`Settings` and the constants below were tuned on the live suite's networks from 100 up.
 """
 
 from dataclasses import dataclass
@@ -30,8 +45,32 @@ from massive_mimo_env import MassiveMIMOVectorEnv, link_transmitters
 from solvers.agents.graph_lagrangian import Graph, GraphReader, network
 
 DISCOUNT = 0.9999  # all but a long-run mean
-NETWORK_DOUBT = 0.2  # see `Critic.doubts`
 LINK_CLASSES = 4  # a queue's value depends on the strength of its user's own link, in so many classes
+
+# The critic's prior: a first value for each parameter, and a doubt, which is a standard deviation around that value.
+FIRST_SLOPES = {"gain": 0.3, "level": 0.7, "heard": 0.2, "loudness": 3.0}
+DOUBTS = {
+    "log_slopes": 0.5,
+    "loudness_offset": 2.0,
+    "quality_offset": 0.7,
+    "reader.log_slope": 0.5,
+    "reader.corrections": 0.7,
+}
+NETWORK_DOUBT = 0.2  # of each weight of the critic's small network
+RATE_NOISE = 0.01  # the error of a forecast, as a share of the usual rate
+PACKET_NOISE = 0.4  # what rounding to whole packets adds to that error, in packets
+ORDINARY_COST = 0.1  # a miss of a minimum rate counts in this share of the usual rate
+PROBE_HEARD = 0.15  # a user's price for interference is the slope of its worth, between this much less and more heard
+
+# With queues. A pair is for the drops, which the minimum rate limits, and for the queue, which the delay limit does.
+RATE_UNIT, DELAY_UNIT = 0.3, 0.03  # a multiplier's unit, as a share of what a packet adds to the objective
+FIRST_LOG_DELAY_MULTIPLIER = 2.0  # at zero, the queues would fill before the first replay
+FIRST_MAX_DELAY = 3.0  # in slots: the guess of a user's limit until it has sent a packet
+POOLED_ARRIVAL_SLOTS = 30  # each user's count of arrivals gets so many slots of the mean over all users
+POOLED_CLASS_MOVES = 8  # each class gets so many moves to the classes at their overall shares
+CLASS_SLOTS = 2000  # the classes are found from the latest so many slots
+TRUST_SLOTS = (3000.0, 1000.0)  # the forecasts count as right for so many slots, before any evidence
+MISS_WEIGHTS = (0.3, 1.5)  # drops grow far faster than a queue does, so their logarithm weighs less
 
 
 @dataclass(frozen=True)
@@ -82,27 +121,34 @@ class MakeEnv(Protocol):
 
 
 class Critic(nn.Module):
-    """Predicts a user's capacity: the rate that it gets if it has enough to send. All users share the weights."""
+    """Predicts a user's capacity: the rate that it gets if it has enough to send. All users share the weights.
+
+        quality = a·(own log gain) + b·level − c·heard + offset
+        capacity = usual rate × (1 + quality + a small network of the quality and of what is heard)
+
+    The network starts at zero, so the first forecast is a plane. a, b and c are the first three `FIRST_SLOPES`.
+
+    Args:
+        reader: Turns observations into log gains. Its parameters are fitted too.
+        levels: How many power levels there are.
+        usual_rate: The scale of the rates.
+    """
 
     def __init__(self, reader: GraphReader, levels: int, usual_rate: float) -> None:
         super().__init__()
         self.reader = reader
         self.usual_rate = usual_rate
         self.scaled_levels = torch.linspace(-1, 1, levels)
-        # Three slopes of a link's quality, in the gain, the level and what is heard; and that of a level's log
-        # loudness. They are kept as logarithms, since the first few slots could teach a wrong sign for good.
-        self.log_slopes = nn.Parameter(torch.tensor([0.3, 0.7, 0.2, 3.0]).log())
+        # The slopes are kept as logarithms, since the first few slots could teach a wrong sign for good.
+        self.log_slopes = nn.Parameter(torch.tensor(list(FIRST_SLOPES.values())).log())
         self.loudness_offset = nn.Parameter(torch.tensor(0.0))
         self.quality_offset = nn.Parameter(torch.tensor(0.0))
         self.network = network(2, 6, 1)
         for parameter in self.network[-1].parameters():
             nn.init.zeros_(parameter)
-        # Before any slot, each parameter is thought to lie within about this much of its first value.
-        doubts = {"log_slopes": 0.5, "loudness_offset": 2.0, "quality_offset": 0.7}
-        doubts |= {"reader.log_slope": 0.5, "reader.corrections": 0.7}
         self.first_values = parameters_to_vector(self.parameters()).detach().clone()
         self.doubts = torch.cat(
-            [torch.full((each.numel(),), doubts.get(name, NETWORK_DOUBT)) for name, each in self.named_parameters()]
+            [torch.full((each.numel(),), DOUBTS.get(name, NETWORK_DOUBT)) for name, each in self.named_parameters()]
         )
         self.damping = 1.0
         self.requires_grad_(False)
@@ -110,7 +156,8 @@ class Critic(nn.Module):
     @property
     def loudness(self) -> Tensor:
         """(L,): how strongly each level is heard."""
-        return torch.exp(self.log_slopes[3].exp() * self.scaled_levels + self.loudness_offset)
+        *_, log_slope_of_loudness = self.log_slopes
+        return torch.exp(log_slope_of_loudness.exp() * self.scaled_levels + self.loudness_offset)
 
     def heard(self, graph: Graph, levels: Tensor) -> Tensor:
         """(B, U): a soft maximum of what each user hears at some levels, in logarithms."""
@@ -120,6 +167,7 @@ class Critic(nn.Module):
         """The forecast, for arguments that broadcast to one shape."""
         of_gain, of_level, of_heard, _ = self.log_slopes.exp()
         quality = of_gain * own + of_level * self.scaled_levels[levels] - of_heard * heard + self.quality_offset
+        # The factors bring both inputs to about ±1.
         bend = self.network(torch.stack([2 * quality, (heard / 4).expand_as(quality)], dim=-1))[..., 0]
         return self.usual_rate * (1 + quality + bend)
 
@@ -131,6 +179,10 @@ class Critic(nn.Module):
     @torch.no_grad()
     def fit(self, slots: "Slots", most_rates: Tensor, noise: Tensor, iterations: int) -> None:
         """Move towards the likeliest parameters, by the method of Levenberg and Marquardt.
+
+        The loss is a sum of squares: each rate's error over its `noise`, and each parameter's *surprise*, which is its
+        distance from its first value over its doubt. A step solves for the least loss of the linearised critic.
+        `damping` shortens the steps: it grows after a step that fails, and shrinks after one that works.
 
         Args:
             slots: What to fit.
@@ -160,19 +212,19 @@ class Critic(nn.Module):
             gradient = jacobian.T @ errors + surprises
             before = parameters_to_vector(self.parameters())
             loss = errors @ errors + surprises @ surprises
-            for _ in range(10):
+            for _ in range(10):  # ever shorter steps, until one lowers the loss
                 step = torch.linalg.solve(curvature + (1 + self.damping) * torch.eye(len(gradient)), gradient)
                 vector_to_parameters(before - self.doubts * step.float(), self.parameters())
                 errors, surprises = residuals()
                 if errors @ errors + surprises @ surprises < loss:
                     break
                 self.damping = 5 * self.damping + 1
-            else:
+            else:  # none did
                 vector_to_parameters(before, self.parameters())
                 self.damping = 1.0
                 return
             self.damping /= 4
-            if errors @ errors + surprises @ surprises > 0.99 * loss:
+            if errors @ errors + surprises @ surprises > 0.99 * loss:  # little more is to be gained
                 return
 
 
@@ -192,7 +244,11 @@ class Slots(NamedTuple):
 
 
 def fit_terms(slots: Slots, levels: int) -> tuple[Tensor, Tensor]:
-    """Two smooth curves over the levels, (L,) each: a user's term of the objective is rate × the first + the second."""
+    """Two smooth curves over the levels, (L,) each: a user's term of the objective is rate × the first + the second.
+
+    It is a ridge regression. Its penalty on slopes and bends fills in the levels that were never played. The second
+    curve has a far higher penalty, since it is zero for most objectives.
+    """
     usual_rate = slots.rates.mean().clamp(min=1e-9)
     one_hot = nn.functional.one_hot(slots.levels.flatten(), levels).double()
     features = torch.cat([one_hot * slots.rates.reshape(-1, 1) / usual_rate, one_hot], dim=1)
@@ -218,6 +274,8 @@ class FullBuffers:
 
     Attributes:
         log_multipliers: (costs,). A multiplier is its unit × (e^x − 1), so that it can span decades and reach zero.
+        per_rate: (L,): what one unit of rate adds to the objective at each level.
+        rest: (L,): what a level adds by itself, such as a charge for its power.
     """
 
     def __init__(self, slots: Slots, levels: int) -> None:
@@ -234,7 +292,7 @@ class FullBuffers:
     def fit(self, critic: Critic, slots: Slots, iterations: int) -> None:
         """Fit the critic and the curves of the objective."""
         self.per_rate, self.rest = fit_terms(slots, self.levels)
-        critic.fit(slots, torch.tensor(torch.inf), torch.tensor(0.01 * critic.usual_rate), iterations)
+        critic.fit(slots, torch.tensor(torch.inf), torch.tensor(RATE_NOISE * critic.usual_rate), iterations)
 
     def worth(self, graph: Graph, capacity: Tensor, levels: Tensor) -> Tensor:
         """(B, U, choices): each user's part of the Lagrangian, for some capacities at some levels."""
@@ -246,12 +304,26 @@ class FullBuffers:
         levels = policy.search(critic.reader(batch.observations), batch.levels)
         # The same slots at their old levels have the same luck, and the same errors of the critic.
         gains = critic(batch.observations, levels) - critic(batch.observations, batch.levels)
-        costs = played.costs.mean(dim=0) - gains.mean(dim=0) + played.costs.sum(dim=0) / slots_left
-        return costs / (0.1 * critic.usual_rate)
+        to_make_up = played.costs.sum(dim=0) / slots_left
+        return (played.costs.mean(dim=0) - gains.mean(dim=0) + to_make_up) / (ORDINARY_COST * critic.usual_rate)
 
 
 class Queues(FullBuffers):
-    """Each user plans for its own queue. The size of a packet, the limits and the arrivals are found from `info`."""
+    """Each user plans for its own queue. The size of a packet, the limits and the arrivals are found from `info`.
+
+    A user's Markov chain has the state (class of its link, length of its queue). One slot takes the queue to a backlog
+    by `service`, and then the backlog to the next queue by `arrivals`. Each replay is one step of policy iteration:
+    `plan` improves the levels, and `evaluate` finds the values.
+
+    Attributes:
+        class_edges: (U, C − 1): the log gains that divide a user's own link into equally likely classes.
+        service: (U, C, Q, Q): the probability of each backlog, given the class and the queue.
+        rewards: (U, C, Q): the mean term of the objective, less the harm to other users.
+        backlog_values: (U, C, Q): the value of leaving each backlog.
+        arrivals: (U, Q, Q): the probability of each next queue, given the backlog.
+        overflow: (U, Q): the mean number of packets that are dropped, given the backlog.
+        forecast_sums: (2, U): the drops and the queues that were forecast for the slots since `trusted_from`.
+    """
 
     def __init__(self, slots: Slots, levels: int, lengths: int, settings: Settings) -> None:
         super().__init__(slots, levels)
@@ -265,7 +337,7 @@ class Queues(FullBuffers):
         self.forecast_sums = torch.zeros(2, users)
         self.forecast_slots = 0
         self.had_before = torch.zeros(2, users)  # the drops and the queues up to the slot `trusted_from`
-        self.log_multipliers[users:] = 2.0
+        self.log_multipliers[users:] = FIRST_LOG_DELAY_MULTIPLIER
         self.read_traffic(slots)
 
     def queues_of(self, slots: Slots) -> Tensor:
@@ -273,7 +345,11 @@ class Queues(FullBuffers):
         return slots.observations[:, -self.users :]
 
     def read_traffic(self, slots: Slots) -> None:
-        """Find the packet size, the limits and the distribution of the arrivals, for each user."""
+        """Find the packet size, the limits and the distribution of the arrivals, for each user.
+
+        A rate is a whole number of packets, so the least rate above zero is one packet. The limits follow from the
+        definitions of the costs: minimum rate − rate, and queue − delay limit × packets sent.
+        """
         rates = slots.rates
         queues = self.queues_of(slots)
         usual_size = float(rates.amax()) or 1.0
@@ -281,15 +357,16 @@ class Queues(FullBuffers):
         sent = (rates / self.packet_size).round()
         self.min_rate = (slots.costs[:, : self.users] + rates).mean(dim=0)
         waited = (queues - slots.costs[:, -self.users :]).sum(dim=0)
-        self.max_delay = torch.where(sent.sum(dim=0) > 0, waited / sent.sum(dim=0), 3.0).clamp(min=1)
+        self.max_delay = torch.where(sent.sum(dim=0) > 0, waited / sent.sum(dim=0), FIRST_MAX_DELAY).clamp(min=1)
         self.has_delay_limits = slots.costs.shape[1] > self.users
         per_packet = self.per_rate.abs().mean() * self.packet_size
-        units = [0.3 * per_packet / self.packet_size, 0.03 * per_packet / self.max_delay]
+        units = [RATE_UNIT * per_packet / self.packet_size, DELAY_UNIT * per_packet / self.max_delay]
         self.units = torch.cat(units)[: slots.costs.shape[1]]
 
+        # next queue = queue − sent + arrived − dropped. Up to twice the buffer may arrive in a slot.
         arrived = (queues[1:] - (queues - sent - slots.dropped)[:-1]).long().clamp(0, 2 * len(self.lengths) - 1)
         counts = nn.functional.one_hot(arrived, 2 * len(self.lengths)).sum(dim=0).float()
-        counts += 30 * counts.mean(dim=0) / len(arrived)  # a few slots' worth of what all users have seen
+        counts += POOLED_ARRIVAL_SLOTS * counts.mean(dim=0) / len(arrived)
         frequencies = counts / counts.sum(dim=1, keepdim=True)
         waiting = self.lengths[:, None] + torch.arange(2.0 * len(self.lengths))  # by backlog and arrivals
         next_length = nn.functional.one_hot(waiting.clamp(max=self.lengths[-1]).long()).float()
@@ -300,11 +377,11 @@ class Queues(FullBuffers):
     def fit(self, critic: Critic, slots: Slots, iterations: int) -> None:
         """A rate comes in whole packets, so it is noisy, and it shows nothing where nothing waits."""
         self.per_rate, self.rest = fit_terms(slots, self.levels)
-        noise = 0.4 * self.packet_size + 0.01 * critic.usual_rate
+        noise = PACKET_NOISE * self.packet_size + RATE_NOISE * critic.usual_rate
         critic.fit(slots, self.queues_of(slots) * self.packet_size, noise, iterations)
 
     def classes_of(self, graph: Graph) -> Tensor:
-        """(B, U): the class of each user's own link."""
+        """(B, U): the class of each user's own link. A binned gain that lies on an edge goes to the lower class."""
         return (graph.own[..., None] > self.class_edges + 1e-4).sum(dim=-1)
 
     def worth(self, graph: Graph, capacity: Tensor, levels: Tensor) -> Tensor:
@@ -312,7 +389,7 @@ class Queues(FullBuffers):
         return self.worth_at(graph.queues[..., None], self.classes_of(graph), capacity, levels)
 
     def worth_at(self, queues: Tensor, classes: Tensor, capacity: Tensor, levels: Tensor) -> Tensor:
-        """As `worth`, at any queue lengths."""
+        """As `worth`, at any queue lengths. A part of a packet counts in proportion, so values are interpolated."""
         size = self.packet_size[:, None]
         sent = torch.minimum(capacity.relu() / size, queues)
         backlog = queues - sent
@@ -326,11 +403,12 @@ class Queues(FullBuffers):
         self.read_traffic(played)
         graph = policy.critic.reader(batch.observations)
         shares = torch.arange(1, LINK_CLASSES) / LINK_CLASSES
-        own = policy.critic.reader(played.observations[-2000:]).own
-        self.class_edges = own.quantile(shares, dim=0).T
-        classes = (own[..., None] > self.class_edges + 1e-4).sum(dim=-1)
-        one_hot = nn.functional.one_hot(classes, LINK_CLASSES).float()
-        moves = torch.einsum("tuc,tud->ucd", one_hot[:-1], one_hot[1:]) + 8 * one_hot.mean(dim=0)[:, None]
+        recent = policy.critic.reader(played.observations[-CLASS_SLOTS:])
+        self.class_edges = recent.own.quantile(shares, dim=0).T
+        one_hot = nn.functional.one_hot(self.classes_of(recent), LINK_CLASSES).float()
+        moves = (
+            torch.einsum("tuc,tud->ucd", one_hot[:-1], one_hot[1:]) + POOLED_CLASS_MOVES * one_hot.mean(dim=0)[:, None]
+        )
         class_moves = moves / moves.sum(dim=-1, keepdim=True)
 
         self.plan(graph, policy.options(graph, policy.search(graph, batch.levels)))
@@ -342,10 +420,10 @@ class Queues(FullBuffers):
     def plan(self, graph: Graph, options: Options) -> None:
         """Find each user's best level at every queue length, and what becomes of its queue then."""
         classes = self.classes_of(graph)
-        in_class = nn.functional.one_hot(classes, LINK_CLASSES).float() + 1e-3
+        in_class = nn.functional.one_hot(classes, LINK_CLASSES).float() + 1e-3  # an empty class takes all slots
         shares = in_class / in_class.sum(dim=0)
         all_levels = torch.arange(self.levels)
-        harm = options.harm - options.harm[..., :1]
+        harm = options.harm - options.harm[..., :1]  # counted from the lowest level
         size = self.packet_size
         rewards, backlogs = [], []
         for length in self.lengths:
@@ -354,6 +432,7 @@ class Queues(FullBuffers):
             level = best[..., 0]
             rewards.append(sent * size * self.per_rate[level] + self.rest[level] - harm.gather(-1, best)[..., 0])
             backlogs.append(length - sent)
+        # A backlog between two whole lengths goes to both, in proportion.
         to_backlog = (1 - (torch.stack(backlogs, dim=-1)[..., None] - self.lengths).abs()).relu()
         self.service.lerp_(torch.einsum("buc,buqn->ucqn", shares, to_backlog), self.settings.plan_share)
         self.rewards.lerp_(torch.einsum("buc,buq->ucq", shares, torch.stack(rewards, dim=-1)), self.settings.plan_share)
@@ -369,6 +448,7 @@ class Queues(FullBuffers):
         moves = torch.einsum("ucqb,ubn,ucd->ucqdn", self.service, self.arrivals, class_moves)
         states = rewards[0].numel()
         matrix = torch.eye(states) - DISCOUNT * moves.reshape(self.users, states, states).double()
+        # The inverse of I − γP gives the values. Any of its rows is also, up to a factor, the stationary distribution.
         inverse = torch.linalg.inv(matrix)
         values = (inverse @ rewards.reshape(self.users, states, 1).double())[..., 0]
         values = (values - values[:, :1]).float().view_as(rewards)
@@ -378,30 +458,40 @@ class Queues(FullBuffers):
         return visits / visits.sum(dim=(1, 2), keepdim=True)
 
     def misses(self, forecast: Tensor, played: Slots, slots_left: int) -> Tensor:
-        """The logarithm of the factor by which drops and queues would pass their aims. `forecast` has both, (2, U)."""
+        """The logarithm of the factor by which drops and queues would pass their aims.
+
+        The limits are restated as what a chain forecasts. A minimum rate allows so many drops per slot, and by Little's
+        law a delay limit allows a mean queue of that limit times the packets sent per slot.
+
+        Args:
+            forecast: (2, U): the mean drops and the mean queue that each user's chain expects.
+            played: All slots so far.
+            slots_left: In how many slots any deficit is to be made up.
+        """
         slots = len(played.rates)
-        had = torch.stack([played.dropped.sum(dim=0), self.queues_of(played).sum(dim=0)])
-        # The load is known only roughly, so the drops that the minimum rate allows are taken at their lowest.
+        dropped = played.dropped.sum(dim=0)
+        had = torch.stack([dropped, self.queues_of(played).sum(dim=0)])
+        # The load is known only roughly, so it is taken at two standard errors below its estimate.
         lowest_arrival_rate = self.arrival_rate - 2 * (self.arrival_rate / slots).sqrt()
         spare_packets = lowest_arrival_rate - self.min_rate / self.packet_size
         allowed_drops = torch.maximum(spare_packets, self.settings.least_loss * self.arrival_rate)
-        allowed_drops = torch.where(self.min_rate > 1e-4, allowed_drops, self.arrival_rate)
-        allowed = torch.stack([allowed_drops, self.max_delay * (self.arrival_rate - had[0] / slots)])
+        allowed_drops = torch.where(self.min_rate > 1e-4, allowed_drops, self.arrival_rate)  # or no limit
+        allowed = torch.stack([allowed_drops, self.max_delay * (self.arrival_rate - dropped / slots)])
         deficits = torch.zeros_like(allowed)
         deficits.view(-1)[: played.costs.shape[1]] = played.costs.sum(dim=0)
-        deficits[0] /= self.packet_size
+        deficits[0] /= self.packet_size  # the first row is in packets, as the drops are
         factor = self.settings.most_making_up
         aims = (allowed - deficits / slots_left).clamp(allowed / factor, factor * allowed)
 
         # The chains leave out some of what links remember, so their forecasts are corrected by how they have fared.
-        self.forecast_sums += (slots - self.forecast_slots) * forecast.minimum(4 * allowed)
+        self.forecast_sums += (slots - self.forecast_slots) * forecast.minimum(4 * allowed)  # no wild one counts
         self.forecast_slots = slots
         if slots <= self.settings.trusted_from:
             self.forecast_sums.zero_()
             self.had_before = had
-        doubt = allowed * torch.tensor([[3000.0], [1000.0]])  # as if so many slots had shown the forecasts right
+        doubt = allowed * torch.tensor(TRUST_SLOTS)[:, None]
         correction = (had - self.had_before + doubt) / (self.forecast_sums + doubt)
-        misses = torch.log((correction * forecast + 1e-9) / aims) * torch.tensor([[0.3], [1.5]])
+        misses = torch.log((correction * forecast + 1e-9) / aims) * torch.tensor(MISS_WEIGHTS)[:, None]
         return misses.flatten()[: len(self.log_multipliers)]
 
 
@@ -425,11 +515,12 @@ class SearchPolicy:
         all_levels = torch.arange(len(critic.loudness))
         heard = critic.heard(graph, levels)[..., None]
         levels = levels[..., None]
-        near = critic.capacity(graph.own[..., None], levels, heard + torch.tensor([-0.15, 0.15]))
-        prices = (-self.traffic.worth(graph, near, levels).diff(dim=-1) / 0.3).relu()
+        near = critic.capacity(graph.own[..., None], levels, heard + torch.tensor([-PROBE_HEARD, PROBE_HEARD]))
+        prices = (-self.traffic.worth(graph, near, levels).diff(dim=-1) / (2 * PROBE_HEARD)).relu()
         # (B, receiver, transmitter, L): how much more one user would hear if another moved to each level.
         louder = critic.loudness - critic.loudness[levels]
         more_heard = torch.log1p(((graph.weights / heard.exp())[..., None] * louder[:, None]).clamp(min=-0.9999))
+        # This is zero, unless the task has a link by which a user hears its own transmission.
         from_itself = more_heard.diagonal(dim1=1, dim2=2).mT
         harm = (prices[..., None] * more_heard).sum(dim=1) - prices * from_itself
         return Options(critic.capacity(graph.own[..., None], all_levels, heard + from_itself), harm)
@@ -456,8 +547,13 @@ class DualSteps:
 
     Where users interfere, one user's multiplier moves its cost far more than all multipliers together move the mean
     cost. So the mean miss, and each user's difference from it, have gains of their own. A gain grows while its miss
-    keeps its sign, and shrinks when the sign changes.
+    keeps its sign, and shrinks when the sign changes, as in Rprop.
     """
+
+    GROWTH, SHRINKAGE = 1.2, 0.6
+    LARGEST_MISS = 0.7  # in units of an ordinary cost
+    LARGEST_MOVE = 0.5  # of a logarithm, in one step
+    LARGEST_LOG = 8
 
     def __init__(self, users: int, kinds: int, settings: Settings, most_gain: float) -> None:
         self.settings = settings
@@ -467,14 +563,15 @@ class DualSteps:
 
     def step(self, log_multipliers: Tensor, misses: Tensor) -> Tensor:
         """The next logarithms. A limit that is met at the multiplier zero has no miss."""
-        misses = torch.where(log_multipliers > 0, misses, misses.relu()).clamp(-0.7, 0.7).view(len(self.gains), -1)
+        misses = torch.where(log_multipliers > 0, misses, misses.relu())
+        misses = misses.clamp(-self.LARGEST_MISS, self.LARGEST_MISS).view(len(self.gains), -1)
         mean = misses.mean(dim=1, keepdim=True)
-        parts = torch.cat([mean, misses - mean], dim=1)
-        factors = torch.where(parts * self.last_parts > 0, 1.2, 0.6)
+        parts = torch.cat([mean, misses - mean], dim=1)  # a row for each kind of limit: the mean, then each user
+        factors = torch.where(parts * self.last_parts > 0, self.GROWTH, self.SHRINKAGE)
         self.gains = (self.gains * factors).clamp(self.settings.least_gain, self.most_gain)
         self.last_parts = parts
-        moves = (self.gains * parts).clamp(-0.5, 0.5)
-        return (log_multipliers + (moves[:, :1] + moves[:, 1:]).flatten()).clamp(0, 8)
+        moves = (self.gains * parts).clamp(-self.LARGEST_MOVE, self.LARGEST_MOVE)
+        return (log_multipliers + (moves[:, :1] + moves[:, 1:]).flatten()).clamp(0, self.LARGEST_LOG)
 
 
 class Memory:
@@ -526,7 +623,7 @@ def learn(make_env: MakeEnv, seed: int, steps: int, **changes: float) -> SearchP
     reader = GraphReader(envs, memory.slots.observations)
     critic = Critic(reader, levels, usual_rate=float(memory.slots.rates.amax(dim=0).mean()) or 1.0)
     traffic = FullBuffers(memory.slots, levels)
-    if memory.observation.shape[1] > reader.links:
+    if memory.observation.shape[1] > reader.links:  # the observation ends with the queues
         space = envs.single_observation_space
         lengths = space.high[-1] + 1 if isinstance(space, Box) else space[-1].n  # type: ignore[index]
         traffic = Queues(memory.slots, levels, int(lengths), settings)
@@ -544,7 +641,7 @@ def learn(make_env: MakeEnv, seed: int, steps: int, **changes: float) -> SearchP
                 batch = memory.sample(min(512, settings.replay_samples // users))
                 misses = traffic.replay(policy, memory.slots, batch, steps - memory.count + settings.longest_round)
             traffic.log_multipliers = dual.step(traffic.log_multipliers, misses)
-            policy.usual_levels = memory.slots.levels[-50:].median(dim=0).values
+            policy.usual_levels = memory.slots.levels[-50:].median(dim=0).values  # where each search starts
             next_plan = min(settings.plan_growth * memory.count, memory.count + settings.longest_round)
         explores = torch.rand(1, users) < settings.exploration / (memory.count * users)
         moves = explores * (2 * torch.randint(2, (1, users)) - 1)

@@ -11,6 +11,7 @@ from solvers.baselines.references import OPTIMA
 from solvers.optimum.solution import RATE_TOLERANCE
 from solvers.reports.records import Point, Run
 from solvers.scoring.metrics import METRICS, Metric
+from solvers.scoring.result import misses_of
 from solvers.study.settings import Methods, Study
 
 
@@ -78,10 +79,9 @@ class Protocol:
     def worst_miss(self, run: Run) -> float:
         """The most by which a run misses any limit, as a share of that limit. It is 0 if all are met."""
         scenario = self.task_named(run.task).scenario
-        limited = scenario.min_rates > 0
-        shortfalls = 1 - np.array(run.rates)[limited] / scenario.min_rates[limited]
-        excess_delays = np.array(run.delays_slots or ())[: len(scenario.max_delays)] / scenario.max_delays - 1
-        worst = float(np.concatenate([shortfalls, excess_delays]).max(initial=0))
+        worst = max(
+            miss.share for miss in misses_of(run.rates, scenario.min_rates, run.delays_slots, scenario.max_delays)
+        )
         return worst if worst > RATE_TOLERANCE else 0.0
 
     def departures(self, runs: Mapping[str, Sequence[Run]]) -> list[str]:

@@ -22,6 +22,7 @@ from solvers.live.twin import Twin
 from solvers.optimum.score_reference import NO_PRICE, misses_without_price, penalty_slopes
 from solvers.policies.conversion import PolicyLike
 from solvers.reports.table import Table, markdown
+from solvers.scoring.result import misses_of
 
 WINDOW_SLOTS = 500
 CURVES = ("regret", "violation", "twin_violation", "window_violation", "twin_window_violation")
@@ -63,14 +64,14 @@ class LiveResult:
     def _table(self) -> Table:
         scenario = self.task.scenario
         objectives = (f"{float(each.objective):.5g}" for each in (self.metrics, self.twin_metrics))
-        limited = scenario.cost_scales > 0
         misses = [
-            each.costs(scenario)[limited] / scenario.cost_scales[limited] for each in (self.metrics, self.twin_metrics)
+            misses_of(each.rates, scenario.min_rates, each.delays_slots(scenario), scenario.max_delays)
+            for each in (self.metrics, self.twin_metrics)
         ]
         rows = [
             ("Live score", "none" if self.live_score is None else f"{self.live_score:z.3f}", "1.000"),
             (self.task.objective.short_heading, *objectives),
-            ("Worst mean cost, as a share of its limit", *(f"{each.max(initial=0):.2%}" for each in misses)),
+            ("Worst miss of a limit", *(f"{max(0, *(miss.share for miss in each)):.2%}" for each in misses)),
             ("Cumulative regret", f"{self.regret[-1]:z.4g}", "0"),
             ("Cumulative violation (slots)", f"{self.violation[-1]:.1f}", f"{self.twin_violation[-1]:.1f}"),
             ("The same without making up", f"{self.window_violation[-1]:.1f}", f"{self.twin_window_violation[-1]:.1f}"),

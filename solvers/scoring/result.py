@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from massive_mimo_env.inputs.arrays import Floats
 from massive_mimo_env.objectives import ENERGY_EFFICIENCY, OBJECTIVES
@@ -66,11 +67,36 @@ class Miss(NamedTuple):
         return f"user {self.user}'s {quantity} by {self.percentage}"
 
 
+def misses_of(rates: ArrayLike, min_rates: Floats, delays: ArrayLike | None, max_delays: Floats | None) -> list[Miss]:
+    """Each user's miss of its minimum rate, and then of any delay limit."""
+    reached = np.divide(rates, min_rates, out=np.full(len(min_rates), 2.0), where=min_rates > 0)
+    misses = [Miss(user, "minimum rate", 1 - float(share)) for user, share in enumerate(reached)]
+    if delays is not None and max_delays is not None and len(max_delays):
+        misses += [
+            Miss(user, "delay limit", float(share) - 1) for user, share in enumerate(np.divide(delays, max_delays))
+        ]
+    return misses
+
+
 @dataclass(frozen=True, eq=False)
 class Evaluation(ObjectiveFields, InUsersUnits):
     """What `evaluate` returns: a policy's means per slot, beside the optimum's.
 
     `print` shows it as a table. It is `exact`, or else a Monte Carlo estimate with 95% intervals.
+
+    Most users need only `score`, `strict_score`, `verdict`, `gap` and `advice`. The other fields follow one pattern:
+    the policy's mean, the 95% interval of that mean if it was sampled, and the same mean for the policy that scores 1.
+    That last one starts with `optimal_` where the optimum is known, and with `reference_` where it is not.
+
+    | The policy's mean | Its interval | Its limit |
+    | --- | --- | --- |
+    | `objective_value` | `objective_interval` | |
+    | `energy_efficiency` | `confidence_interval` | |
+    | `rates` | `rate_intervals` | `min_rates` |
+    | `delays_slots` | `delay_intervals` | `max_delays_slots` |
+    | `losses` | | |
+    | `mean_power_mw` | `mean_power_interval` | |
+    | `network_efficiency` | `network_efficiency_interval` | |
     """
 
     _EFFICIENCY_FIELDS = {  # noqa: RUF012
@@ -189,12 +215,7 @@ class Evaluation(ObjectiveFields, InUsersUnits):
 
     def misses(self) -> list[Miss]:
         """One for each entry of `info["costs"]`. A minimum rate of zero has the share −1."""
-        reached = np.divide(self.rates, self.min_rates, out=np.full(len(self.rates), 2.0), where=self.min_rates > 0)
-        misses = [Miss(user, "minimum rate", 1 - float(share)) for user, share in enumerate(reached)]
-        if self.max_delays_slots is not None and self.delays_slots is not None:
-            used = self.delays_slots / self.max_delays_slots
-            misses += [Miss(user, "delay limit", float(share) - 1) for user, share in enumerate(used)]
-        return misses
+        return misses_of(self.rates, self.min_rates, self.delays_slots, self.max_delays_slots)
 
     @property
     def worst_miss(self) -> Miss | None:

@@ -40,6 +40,7 @@ _GROUPS = 256  # of independent slots, whose sums show how the errors of differe
 
 
 _RUNS = 10  # of a policy that can start afresh
+_FEWEST_RUNS = 4
 _FEWEST_RUN_SLOTS = 1000  # with few `samples`, there are fewer runs and not shorter ones
 _STRETCHES_PER_HALF = 10  # over all runs
 _GROWTH = 3  # of the runs' length, from one try to the next
@@ -187,7 +188,7 @@ def sample_long_runs(
     """
     statistics = RolloutStatistics(player.task, scorer)
     slots = samples or _first_slots(statistics)
-    runs = int(np.clip(slots // _FEWEST_RUN_SLOTS, 2, _RUNS)) if player.can_start_afresh else 1
+    runs = int(np.clip(slots // _FEWEST_RUN_SLOTS, _FEWEST_RUNS, _RUNS)) if player.can_start_afresh else 1
     for _ in range(1 if samples else _MOST_TRIES):
         statistics = RolloutStatistics(player.task, statistics.scorer)
         _add_long_runs(statistics, player, runs, slots, rng)

@@ -1,4 +1,24 @@
-"""From rows of cells, as text files and spreadsheets hold them, to named columns of numbers."""
+"""From rows of cells, as text files and spreadsheets hold them, to named columns of numbers.
+
+People's tables have more in them than numbers. These rules sort that out, and the first 300 rows decide them.
+
+| What is found | The rule | Where |
+| --- | --- | --- |
+| The separator | The first of tab, `;`, `|` and `,` that is in most lines. Otherwise spaces. | `rows_of_text` |
+| A decimal comma | `-80,5 -91,2` is two numbers, if all lines have that form. | `rows_of_text` |
+| Short rows | Padded to the header's width, as spreadsheets mean them. A single one is refused. | `_padded_to_header` |
+| The width | The most common length of a row with numbers, less columns that are empty throughout. | `_start` |
+| The first position | The first row with a number that could be a gain, or with only errors. | `_holds_measurements` |
+| The header | Of the rows above that which fit the width, the last with the most distinct cells. | `_start` |
+| A header of numbers | `0, 1, 2` or `1, 2, 3` counts as a header. | `_is_numbering` |
+| Units | A row of `dB`, `mW` or dashes, right under the header, is left out. | `_holds_units` |
+| A comment | A row that starts with `#` or `%`, unless that cell is an error such as `#DIV/0!`. | `_is_comment` |
+| An empty cell | `NA`, `null` and the like count as empty. | `number_of` |
+| A column of labels | It has no number, no error, and few texts that look like a number. | `_Column.text` |
+| A summary row | It has a word such as "mean" or "total". | `_Column.add` |
+
+This module only reports labels, summary rows and doubtful titles. `columns` and `reading` decide what to refuse.
+"""
 
 import csv
 import io

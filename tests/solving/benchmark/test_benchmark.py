@@ -77,7 +77,7 @@ def test_the_one_number_is_the_trimmed_mean_of_the_stored_runs(suite, stored):
             for run in stored
             if run.policy == entry.policy and run.task in SUITES[suite]
         ]
-        assert entry.strict_score.value == pytest.approx(trim_mean(values, 0.25))
+        assert entry.aggregate.value == pytest.approx(trim_mean(values, 0.25))
     places = [ranking.place(entry) for entry in ranking.entries if ranking.place(entry)]
     assert places == sorted(places) and places[0] == 1
     assert not any(
@@ -157,8 +157,8 @@ def test_one_run_puts_a_method_outside_the_protocol(changes, reason, stored):
         stored[-1], settings={"steps": BUDGET}, budget=BUDGET, counted_steps=BUDGET, given_multipliers=False
     )
     runs = [replace(of_function, seed=seed) for seed in SEEDS]
-    assert not protocol.departures({ID: runs}) and protocol.departures({ID: runs[1:]})
-    (departure,) = protocol.departures({ID: [replace(runs[0], **changes), *runs[1:]]})
+    assert not protocol.V1.departures({ID: runs}) and protocol.V1.departures({ID: runs[1:]})
+    (departure,) = protocol.V1.departures({ID: [replace(runs[0], **changes), *runs[1:]]})
     assert reason in departure
 
 

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import threading
 from contextlib import suppress
+from functools import partial
 
 import gymnasium as gym
 import numpy as np
@@ -321,3 +322,47 @@ def test_threads_that_step_get_the_score_of_their_levels(waits):
         for thread in threads:
             thread.join()
     assert score == solvers.play_live(ID, constant(12), slots=4000).live_score
+
+
+def test_an_env_with_unknown_wrappers_is_refused():
+    with pytest.raises(ValueError, match="cannot play it through DelayObservation"):
+        solvers.play_live(gym.wrappers.DelayObservation(gym.make(ID), 5), solvers.solve(ID), slots=200)
+
+
+def test_every_form_of_a_policy_plays_as_evaluate_would_play_it():
+    torch = pytest.importorskip("torch")
+
+    def on_bins(seen):
+        return 15 - seen[:, [3, 1]]
+
+    def with_keywords(seen, state=None, deterministic=True):
+        return on_bins(seen)
+
+    def on_boxes(seen):
+        return on_bins(np.rint(1.5 * (seen + 1)).astype(int))
+
+    class Network(torch.nn.Module):
+        def forward(self, seen):
+            return on_bins(seen)
+
+    forms = [(ID, on_bins), (ID, with_keywords), (ID, Network()), (gym.make(ID, box_observation=True), on_boxes)]
+    assert len({solvers.play_live(env, policy, slots=300).live_score for env, policy in forms}) == 1
+    assert len({solvers.evaluate(env, policy).score for env, policy in forms}) == 1
+
+
+@pytest.mark.parametrize("layer", ["TransformAction", "TransformObservation"])
+def test_a_model_that_returns_early_is_refused_without_its_wrapper_as_evaluate_refuses_it(layer):
+    sb3 = pytest.importorskip("stable_baselines3")
+
+    def learn(make_env, seed, steps):
+        env = make_env()
+        if layer == "TransformAction":
+            env = gym.wrappers.TransformAction(env, lambda levels: 19 - levels, env.action_space)
+        else:
+            env = gym.wrappers.TransformObservation(env, lambda seen: np.float32(seen / 7), gym.spaces.Box(-1, 1, (4,)))
+        return sb3.PPO("MlpPolicy", env, n_steps=64, n_epochs=1).learn(64)
+
+    with pytest.raises(ValueError, match=f"trained behind {layer}"):
+        solvers.play_live(ID, learn, slots=200)
+    with pytest.raises(ValueError, match=f"trained behind {layer}"):
+        solvers.evaluate(ID, learn(partial(gym.make, ID), 0, 64))

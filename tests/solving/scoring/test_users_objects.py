@@ -141,7 +141,7 @@ def test_a_policy_that_is_built_is_simulated_although_its_first_answers_agree():
 
 def test_a_policy_that_never_settles_gets_no_score():
     calls = itertools.count()
-    result = solvers.evaluate(ID, lambda seen: flat(seen, min(19, next(calls) // 400)), samples=4000)
+    result = solvers.evaluate(ID, lambda seen: flat(seen, int(next(calls) ** 0.33)), samples=4000)
     assert result.score is None and "No score" in str(result)
 
 

@@ -164,6 +164,7 @@ def test_a_damaged_or_full_cache_of_machine_code_is_no_error(tmp_path):
     assert run() == "4 1"
 
 
+@pytest.mark.filterwarnings("ignore:flock not supported")
 @pytest.mark.parametrize("code", [errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOSYS])
 def test_a_second_study_is_kept_out_on_a_file_system_without_locks(code, tmp_path, monkeypatch):
     def flock(*_):

@@ -65,10 +65,8 @@ def test_the_reference_ends_on_its_limits_under_light_and_heavy_loads(case):
 @pytest.mark.largest
 @pytest.mark.parametrize("case", list(itertools.product([5, 15, 40, 63], [2, 6, 8, 9.5], [3, 6, 9.5])))
 def test_the_reference_scores_1_on_all_of_those(case):
-    try:
-        reference_ends_on_its_limits(*case)
-    except solvers.InfeasibleError:
-        assert case[:2] == (5, 9.5)
+    # In the first, a constant power is as good as the reference. In the second, the queues do not settle.
+    assert reference_ends_on_its_limits(*case) == (case not in [(15, 2, 6), (63, 9.5, 6)])
 
 
 def test_a_reference_that_is_off_its_limits_gives_no_strict_score():
