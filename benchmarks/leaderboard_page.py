@@ -133,7 +133,7 @@ def store(folders: Sequence[Path], target: Path | None = None, suite: str = "all
     with tempfile.TemporaryDirectory() as scratch:
         joined = join_studies(folders, Path(scratch, "joined"))
         Ranking(suite, joined.folder.path)  # it refuses other tasks under the suites' names
-        for entry in entries_of(joined, protocol.suites[suite], True, protocol):
+        for entry in entries_of(joined, protocol.suites[suite], protocol.seeds, True, protocol):
             faults = protocol.departures(entry.runs) + ["it states no track"] * (entry.track == NO_TRACK)
             if faults:
                 raise ValueError(f"{entry.policy} cannot be stored: {'; '.join(faults)}.")

@@ -31,6 +31,7 @@ from solvers.optimum.per_slot.optimum import lagrangian_policy
 from solvers.optimum.sampled import BracketedOptimum, SampledOptimum
 from solvers.optimum.solution import Solution
 from solvers.optimum.suitability import suitable_methods
+from solvers.optimum.tabular.team import best_team_policy
 from solvers.optimum.tabular.value_iteration import lagrangian_values, value_iteration
 from solvers.policies.base import Policy
 from solvers.policies.table import TablePolicy
@@ -54,6 +55,7 @@ __all__ = [
     "adp_policy",
     "best_constant_policy",
     "best_response_policy",
+    "best_team_policy",
     "closed_loop_policy",
     "constant_policy",
     "drift_plus_penalty_policy",

@@ -14,6 +14,7 @@ from solvers.optimum.per_slot.optimum import SlotPolicy, lagrangian_policy
 from solvers.optimum.per_slot.score_reference import SlotScoreReference
 from solvers.optimum.solution import Solution
 from solvers.optimum.suitability import EXACT_SUMS, FULL_BUFFERS, KNOWN_MODEL, LISTED_STATES, STATEMENTS, Need
+from solvers.optimum.tabular.team import best_team_policy
 from solvers.optimum.tabular.value_iteration import value_iteration
 from solvers.policies.base import Policy
 
@@ -57,7 +58,7 @@ def _slot_optimum(task: Task) -> Policy:
 _MOST_PARAMETERS_SHOWN = 6
 _LARGE = Need(lambda task, _: "its exact optimum is known" if LISTED_STATES.is_met_by(task) else None)
 _NO_EXACT_OPTIMUM = Need(lambda task, _: "its exact optimum is known" if EXACT_SUMS.is_met_by(task) else None)
-_ONLY_IF_ASKED = Need(lambda task, _: "it repeats another reference")
+_ONLY_IF_ASKED = Need(lambda task, _: "it is shown only on request")
 TWIN = "optimum"
 _LIMITS = Need(lambda task, _: None if task.scenario.constrained else "without limits it is the open loop")
 
@@ -70,6 +71,11 @@ REFERENCES: Mapping[str, Baseline] = {
         baselines.fractional_power_policy,
     ),
     "best-response": Baseline("Each user maximises its own term of the objective.", baselines.best_response_policy),
+    "best-team": Baseline(
+        "The best known policy in which each cell sees only its own links.",
+        best_team_policy,
+        shown_with=(_ONLY_IF_ASKED,),
+    ),
     "best-constant": Baseline(
         "The best constant powers. They score 0.", baselines.best_constant_policy, given_multipliers=True
     ),

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,7 +16,7 @@ from solvers.study.report import Report
 
 RANKED = "Ranked"
 GIVEN = "Given the multipliers"
-PARTIAL = "On only some of the tasks"
+PARTIAL = "On only some of the tasks or seeds"
 _UNCOUNTED_TRAINING = "it is a policy of your own, so any training behind it was not counted"
 
 
@@ -31,6 +31,7 @@ class Entry:
     stored: bool
     """Whether its rows came with the package."""
     covers_suite: bool
+    """Whether it has every run that its ranking asks for."""
     is_users_policy: bool = False
     """Whether it is a user's own policy, which was given with the references and may have been trained."""
     protocol: Protocol = V1
@@ -139,18 +140,24 @@ class Entry:
             yield note if len(tasks) == len(self.runs) > 1 else f"On {' and '.join(tasks)}: {note}"
 
 
-def entries_of(report: Report, tasks: Sequence[str], stored: bool, protocol: Protocol = V1) -> list[Entry]:
-    """The methods that have finished any run on these tasks of a suite."""
+def entries_of(
+    report: Report, tasks: Sequence[str], seeds: Sequence[int], stored: bool, protocol: Protocol = V1
+) -> list[Entry]:
+    """The methods that have finished any run on these tasks of a suite, with only their runs at these seeds."""
     runs: dict[str, dict[str, list[Run]]] = defaultdict(lambda: defaultdict(list))
     for task in tasks:
         for name in (name for name in report.summaries if protocol.column_of(name) == task):
-            for summary in report.summaries[name]:
-                runs[summary.policy][task] += summary.runs
+            for run in (run for summary in report.summaries[name] for run in summary.runs):
+                if protocol.seed_of(run) in (None, *seeds) and protocol.counts(run):
+                    runs[run.policy][task].append(run)
+    if stored:  # to be cut to a part of the seeds is no departure of theirs
+        protocol = replace(protocol, seeds=tuple(seeds))
     entries = []
     for policy, by_task in runs.items():
         first_run = next(iter(by_task.values()))[0]
         is_users_policy = first_run.seed is None and report.is_own(policy)
-        covers_suite = len(by_task) == len(tasks)
+        runs_per_task = 1 if protocol.seed_of(first_run) is None else len(seeds)
+        covers_suite = sum(map(len, by_task.values())) == runs_per_task * len(tasks)
         entries.append(
             Entry(policy, dict(by_task), report.track(first_run), stored, covers_suite, is_users_policy, protocol)
         )

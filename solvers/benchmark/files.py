@@ -139,6 +139,8 @@ def _ranking_row(ranking: Ranking, entry: Entry) -> dict[str, object]:
         "worst_miss": entry.worst_miss,
         "start_multipliers": " ".join(map(str, entry.start_multipliers or ())),
         "pretrained": entry.pretrained,
+        "part": ranking.part,
+        "has_every_run": entry.covers_suite,
     }
 
 

@@ -12,7 +12,7 @@ from solvers.benchmark.protocol import Protocol
 from solvers.live.playing import SLOTS
 from solvers.reports.records import Run
 from solvers.scoring.metrics import METRICS
-from solvers.study.plan import network_number
+from solvers.study.plan import Key, network_number
 from solvers.study.settings import Methods, Study, checked_seeds
 
 
@@ -46,7 +46,7 @@ class LiveProtocol(Protocol):
         return policy in (TWIN, "best-constant")
 
     @override
-    def seed_of(self, run: Run) -> int:
+    def seed_of(self, run: Run | Key) -> int:
         return network_number(run.task)
 
 

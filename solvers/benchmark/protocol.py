@@ -7,11 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from massive_mimo_env import TASKS, Task
+from massive_mimo_env.inputs import checks
 from solvers.baselines.references import OPTIMA
 from solvers.optimum.solution import RATE_TOLERANCE
 from solvers.reports.records import Point, Run
 from solvers.scoring.metrics import METRICS, Metric
 from solvers.scoring.result import misses_of
+from solvers.study.plan import Key
 from solvers.study.settings import Methods, Study
 
 
@@ -48,6 +50,17 @@ class Protocol:
         """The study that runs some methods on a suite. `steps` is `None` for the protocol's own budget."""
         return Study(self.suites[suite], agents, seeds, steps, references, max_steps=steps or self.budget)
 
+    def tasks_named(self, suite: str, names: str | Sequence[str] | None) -> tuple[str, ...]:
+        """Some tasks of a suite, in the suite's order. A name is an id or a column's heading, and `None` means all."""
+        tasks = self.suites[suite]
+        if names is None:
+            return tasks
+        headings = list(map(short_name, tasks))
+        listed = [names] if isinstance(names, str) else list(names)
+        if not listed or not set(listed) <= {*tasks, *headings}:
+            raise ValueError(f"tasks={checks.show(names)} is not valid: the suite {suite} has {', '.join(headings)}.")
+        return tuple(task for task in tasks if task in listed or short_name(task) in listed)
+
     def column_of(self, name: str) -> str:
         """The task of a suite under which the runs on one of a study's tasks stand."""
         return name
@@ -60,9 +73,13 @@ class Protocol:
         """Whether one of our references defines the scale, and so does not compete."""
         return policy in OPTIMA
 
-    def seed_of(self, run: Run) -> int | None:
+    def seed_of(self, run: Run | Key) -> int | None:
         """Which of `seeds` a run stands for, or `None` if it stands for all."""
         return run.seed
+
+    def counts(self, run: Run) -> bool:
+        """Whether a run enters a ranking. Without a floor, no number can stand for a run that has no metric."""
+        return run.result.value(self.metric.name) is not None or bool(np.isfinite(self.lowest_counted))
 
     def value(self, run: Run) -> float:
         """A run's metric. A run that has none counts as 0."""

@@ -1,7 +1,7 @@
 """`Ranking`: the methods of a study beside the stored ones, by their protocol's aggregate score."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -17,8 +17,9 @@ from solvers.benchmark.suites import suite_and_protocol
 from solvers.reports.statistics import Estimate, estimate_text
 from solvers.reports.table import Table, markdown, plain_markdown
 from solvers.scoring.result import miss_text
-from solvers.study.plan import tasks_in
+from solvers.study.plan import planned, tasks_in
 from solvers.study.report import Report
+from solvers.study.settings import checked_seeds
 
 GIVEN_NOTE = "† is given the multipliers."
 
@@ -38,30 +39,47 @@ class Ranking:
         suite: A key of the protocol's `suites`.
         path: The folder of a study of that suite. Without it, there are only the stored rows.
         protocol: The rules. By default, those of ours that have such a suite.
+        tasks: A part of the suite's tasks, by id or by column. By default those that the study has, or else all.
+        seeds: How many seeds, or a list. By default those of the study, or else the protocol's. Seeds outside the
+            protocol are left out, unless there are no others. Every row is cut to these tasks and seeds.
 
     Attributes:
-        tasks: The suite's ids.
+        tasks: The ids of the columns.
+        seeds: The seeds of the rows.
         entries: A row for each method: the ranked ones first, and the best first.
 
     Raises:
         ValueError: A task of the study has an id's name, but is another task.
     """
 
-    def __init__(self, suite: str, path: PathLike | None = None, protocol: Protocol | None = None) -> None:
+    def __init__(
+        self,
+        suite: str,
+        path: PathLike | None = None,
+        protocol: Protocol | None = None,
+        tasks: str | Sequence[str] | None = None,
+        seeds: int | Sequence[int] | None = None,
+    ) -> None:
         self.suite, self.protocol = suite_and_protocol(suite, protocol)
-        self.tasks = self.protocol.suites[self.suite]
         self.report = None if path is None else Report(path)
+        self._planned = planned(self.report.folder.settings()) if self.report else []
+        columns = {self.protocol.column_of(key.task) for key in self._planned}
+        of_study = [task for task in self.protocol.suites[self.suite] if task in columns]
+        self.tasks = self.protocol.tasks_named(self.suite, of_study or None if tasks is None else tasks)
+        asked = set(map(self.protocol.seed_of, self._planned) if seeds is None else checked_seeds(seeds))
+        chosen = sorted(seed for seed in asked if seed is not None) or self.protocol.seeds
+        self.seeds = tuple([seed for seed in chosen if seed in self.protocol.seeds] or chosen)
         run_here = []
         if self.report:
             in_suite = [name for name in self.report.summaries if self.protocol.column_of(name) in self.tasks]
             for name, task in tasks_in(self.report.folder.settings(), in_suite).items():
                 if task != self.protocol.task_named(name):
                     raise ValueError(f"{path} has another task under the name {name}: run it with run_benchmark.")
-            run_here = entries_of(self.report, self.tasks, False, self.protocol)
+            run_here = entries_of(self.report, self.tasks, self.seeds, False, self.protocol)
         names = {entry.policy for entry in run_here}
         stored = [
             replace(entry, policy=f"{entry.policy} (stored)") if entry.policy in names else entry
-            for entry in entries_of(Report(self.protocol.stored_rows), self.tasks, True, self.protocol)
+            for entry in entries_of(Report(self.protocol.stored_rows), self.tasks, self.seeds, True, self.protocol)
         ]
         self.entries = sorted([*run_here, *stored], key=self._order)
 
@@ -72,8 +90,18 @@ class Ranking:
 
     @property
     def title(self) -> str:
-        """A heading that names the suite and the protocol's version."""
-        return f"Suite {self.suite}, protocol {self.protocol.version}"
+        """A heading that names the suite, the protocol's version, and any `part`."""
+        return f"Suite {self.suite}, protocol {self.protocol.version}" + f", {self.part}" * bool(self.part)
+
+    @property
+    def part(self) -> str:
+        """To which tasks and seeds the rows are cut, in words. It is empty for the whole suite."""
+        words = []
+        if self.tasks != self.protocol.suites[self.suite]:
+            words.append(f"on {', '.join(map(short_name, self.tasks))}")
+        if self.seeds != self.protocol.seeds:
+            words.append(f"with {'seeds' if self.seeds[1:] else 'seed'} {', '.join(map(str, self.seeds))}")
+        return " ".join(["only", *words]) if words else ""
 
     @property
     def run_here(self) -> list[Entry]:
@@ -169,7 +197,19 @@ class Ranking:
         for run in self.report.runs if self.report else ():
             if run.skipped:
                 policies_by_note[f"On {short_name(run.task)}: Skipped. {run.skipped}"][run.policy] = None
-        return notes + [f"{', '.join(policies)}. {note}" for note, policies in policies_by_note.items()]
+        notes += [f"{', '.join(policies)}. {note}" for note, policies in policies_by_note.items()]
+        return [*self._failures(), *notes]
+
+    def _failures(self) -> list[str]:
+        """A sentence for each method that lacks some of the runs which the study plans."""
+        runs = self.report.runs if self.report else []
+        ended = {(run.task, run.policy, run.seed) for run in runs if run.skipped or self.protocol.counts(run)}
+        lacking: dict[str, list[str]] = defaultdict(list)
+        for key in self._planned:
+            column, seed = self.protocol.column_of(key.task), self.protocol.seed_of(key)
+            if key not in ended and column in self.tasks and seed in (None, *self.seeds):
+                lacking[key.policy].append(short_name(column) + f" (seed {seed})" * (seed is not None))
+        return [f"{policy} failed, or has no score, on {', '.join(names)}." for policy, names in lacking.items()]
 
     def verdicts(self) -> list[str]:
         """A sentence for each method of the study."""
@@ -180,7 +220,7 @@ class Ranking:
             standing = f"place {place} of {1 + len(self._rivals_of(entry))}" if place else f"no place ({apart})"
             if place and self.protocol.places_by_track:
                 standing += f" in the track '{entry.track}'"
-            outside = ", outside the protocol" * bool(entry.departures)
+            outside = f", {self.part}" * bool(self.part) + ", outside the protocol" * bool(entry.departures)
             sentences.append(f"{entry.policy}: {estimate_text(entry.aggregate, '.3f')}, {standing}{outside}.")
         return sentences
 

@@ -1,6 +1,7 @@
 """`run_benchmark`: a study under the protocol, and its ranking."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from massive_mimo_env.inputs.files import PathLike
@@ -8,7 +9,7 @@ from solvers.benchmark.files import files_of, write_files
 from solvers.benchmark.protocol import Protocol
 from solvers.benchmark.ranking import Ranking
 from solvers.benchmark.suites import suite_and_protocol
-from solvers.study import RunsFailedError, run_study
+from solvers.study import RunsFailedError, Study, run_study
 from solvers.study.folder import REPORT_FILES, Folder
 from solvers.study.plan import settings_of
 from solvers.study.settings import Methods
@@ -20,6 +21,7 @@ def run_benchmark(
     suite: str = "small",
     *,
     references: Methods = (),
+    tasks: str | Sequence[str] | None = None,
     seeds: int | Sequence[int] | None = None,
     steps: int | None = None,
     scheduler: str | None = None,
@@ -34,7 +36,8 @@ def run_benchmark(
         out: The folder for the study, and for the ranking's tables and pictures.
         suite: A key of `SUITES`, or "live".
         references: Policies that need no training, as for `Study`.
-        seeds: Others than the protocol's put the agents outside it.
+        tasks: A part of the suite's tasks or families. The stored rows are cut to that part.
+        seeds: Others than the protocol's put the agents outside it. The stored rows are cut to these too.
         steps: Another budget than the protocol's, which does the same.
         scheduler: As for `run_study`.
         workers: As for `run_study`.
@@ -53,27 +56,28 @@ def run_benchmark(
         steps = None
     folder = Path(out)
     Folder(folder).require_room_for(files_of(protocol))
-    if not agents and not references:
-        return _write_stored_ranking(suite, protocol, folder)
-    study = protocol.study(suite, agents, references, protocol.seeds if seeds is None else seeds, steps)
+    tasks = protocol.tasks_named(suite, tasks)
+    seeds = protocol.seeds if seeds is None else seeds
+    part = replace(protocol, suites={suite: tasks})
+
+    def written_ranking() -> Ranking:
+        ranking = Ranking(suite, folder, protocol, tasks, seeds)
+        write_files(ranking, folder)
+        return ranking
+
     try:
-        run_study(study, folder, scheduler=scheduler, workers=workers, resume=resume)
+        if agents or references:
+            study = part.study(suite, agents, references, seeds, steps)
+            run_study(study, folder, scheduler=scheduler, workers=workers, resume=resume)
+        elif not Folder(folder).started:
+            _start_without_methods(part.study(suite, [], "random", seeds, None), Folder(folder))
     except RunsFailedError:
-        write_files(Ranking(suite, folder, protocol), folder)
+        written_ranking()
         raise
-    ranking = Ranking(suite, folder, protocol)
-    write_files(ranking, folder)
-    return ranking
+    return written_ranking()
 
 
-def _write_stored_ranking(suite: str, protocol: Protocol, path: Path) -> Ranking:
-    """A new folder becomes a study without methods, so that a later command can add some."""
-    folder = Folder(path)
-    if not folder.started:
-        tasks_alone = settings_of(protocol.study(suite, [], "random", protocol.seeds, None))
-        tasks_alone["references"] = []
-        folder.require_room_for(("runs", *REPORT_FILES))
-        folder.write_settings(tasks_alone)
-    ranking = Ranking(suite, path, protocol)
-    write_files(ranking, path)
-    return ranking
+def _start_without_methods(study: Study, folder: Folder) -> None:
+    """A new folder becomes a study of the tasks alone, so that a later command can add methods."""
+    folder.require_room_for(("runs", *REPORT_FILES))
+    folder.write_settings(settings_of(study) | {"references": []})

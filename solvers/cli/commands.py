@@ -329,6 +329,9 @@ def benchmark(
         typer.Option(metavar="DIR", help="The folder for the runs, tables and pictures. With a method, benchmark."),
     ] = None,
     references: options.References = None,
+    tasks: Annotated[
+        list[str] | None, typer.Option(metavar="A,B", help="Only these tasks or families, such as Default,Queue.")
+    ] = None,
     seeds: Annotated[
         int | None,
         typer.Option(metavar="N", help="Runs per agent and task. Any other number than 5 is outside the protocol."),
@@ -345,7 +348,7 @@ def benchmark(
     chosen_agents = options.split_names(agents, RECIPES) or []
     chosen_references = options.split_names(references, REFERENCES) or []
     if not chosen_agents and not chosen_references and out is None:
-        output.print_ranking(Ranking(suite))
+        output.print_ranking(Ranking(suite, tasks=options.split_list(tasks), seeds=seeds))
         say("To rank your own method: massive-mimo benchmark --agents FILE.py:NAME")
         return
     out = out or Path("benchmark")
@@ -355,6 +358,7 @@ def benchmark(
             out,
             suite,
             references=chosen_references,
+            tasks=options.split_list(tasks),
             seeds=seeds,
             steps=steps,
             scheduler=scheduler,

@@ -25,11 +25,13 @@ from solvers.errors import NoteWarning
 from solvers.optimum.dispatch import exact_method_for, scorer_for, why_not_exact
 from solvers.optimum.sampling import SCORING, TUNING, sample_slots, some_observations, stream
 from solvers.optimum.score_reference import Scorer
+from solvers.optimum.tabular.team import TeamPolicy
 from solvers.policies.adapters import OneAtATime, OwnPolicyAdapter, PolicyType
 from solvers.policies.base import Policy
 from solvers.policies.conversion import PolicyLike
 from solvers.policies.seeding import seeded_globals
 from solvers.policies.table_size import summed_states
+from solvers.policies.teams import Team
 from solvers.scoring import sampled
 from solvers.scoring.advice import TrainingRecord, advice_with_training
 from solvers.scoring.estimates import exact_evaluation, sampled_evaluation
@@ -37,6 +39,7 @@ from solvers.scoring.level_shifts import TRIED_SLOTS, PlayedSlots
 from solvers.scoring.player import Player
 from solvers.scoring.probing import Findings, probe
 from solvers.scoring.result import Evaluation
+from solvers.scoring.team_score import with_team_score
 
 _MOST_STATES_ONE_AT_A_TIME = 2**18
 _ONE_AT_A_TIME_NOTE = "The policy was asked about one observation at a time, since its answers in a batch were others."
@@ -109,10 +112,13 @@ def evaluate_with(
         if findings.known_call and not findings.known_call.is_answered_alike(player.actor):
             findings = Findings(PolicyType.STATEFUL)  # a slow memory has shown only now
             result = _measured(player, findings, scorer, samples, seed)
-    advice = result.advice
-    if scorer.reference is not None and not player.needs_users_env:
-        advice = advice_with_training(result, scorer.reference, TrainingRecord.of(player.adapter, player.task))
-    return dataclasses.replace(result, notes=(*result.notes, *_notes_on(player, findings)), advice=advice)
+    result = dataclasses.replace(result, notes=(*result.notes, *_notes_on(player, findings)))
+    if isinstance(player.adapter, Team) or isinstance(policy, TeamPolicy):
+        return with_team_score(result, player.task)
+    if scorer.reference is None or player.needs_users_env:
+        return result
+    training = TrainingRecord.of(player.adapter, player.task)
+    return dataclasses.replace(result, advice=advice_with_training(result, scorer.reference, training))
 
 
 @contextmanager

@@ -212,6 +212,10 @@ class Evaluation(ObjectiveFields, InUsersUnits):
     """What to change for a higher strict score. The optimum gets none."""
     discounted_return: float | None = None
     """The paper's criterion, as `Solution` has it: `objective_value` / (1−λ). With queues it is `None`."""
+    team_score: float | None = None
+    """For a per-cell policy: the strict score with the best known team as 1. If `None` for one, `notes` says why."""
+    is_per_cell: bool = False
+    """Whether each cell chose its levels from its own links alone, as in `per_cell_policy`."""
 
     def misses(self) -> list[Miss]:
         """One for each entry of `info["costs"]`. A minimum rate of zero has the share −1."""
@@ -307,6 +311,8 @@ def _rows(result: Evaluation, all_users: bool) -> list[Row]:
     rows: list[Row] = [("Score", "none", "-", "")]
     if result.score is not None:
         rows = [("Score", f"{result.score:z.4f}{plus_minus(result.score_interval)}", "1", "")]
+    if result.team_score is not None:
+        rows.insert(0, ("Team score", f"{result.team_score:z.4f}", "-", ""))
     if result.strict_score is not None:
         strict = f"{result.strict_score:z.4f}{plus_minus(result.strict_score_interval)}"
         rows.append(("Strict score", strict, "1" if result.reference_rates is None else "-", ""))
@@ -314,7 +320,8 @@ def _rows(result: Evaluation, all_users: bool) -> list[Row]:
     if miss := result.worst_miss:
         rows.append((f"User {miss.user} misses its {miss.limit} by", miss.percentage, "-", ""))
     if result.gap is not None:
-        names = ("Gap: choice of levels", "Gap: missed limits", "Gap: paid for, but spare")
+        choices = "Gap: unseen links, and levels" if result.is_per_cell else "Gap: choice of levels"
+        names = (choices, "Gap: missed limits", "Gap: paid for, but spare")
         rows += [(name, f"{part:z.4f}", "0", "") for name, part in zip(names, result.gap, strict=True)]
     if result.score_ceiling is not None and result.score_ceiling > 1:
         rows.append(("Highest possible score", f"{result.score_ceiling:.4f}", "-", ""))

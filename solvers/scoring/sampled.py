@@ -187,12 +187,12 @@ def sample_long_runs(
     the runs are made longer. A policy that cannot start afresh has one run, which just goes on.
     """
     statistics = RolloutStatistics(player.task, scorer)
-    slots = samples or _first_slots(statistics)
+    slots = samples or 2 * _first_slots(statistics)  # a memory makes slots depend on each other, so more are needed
     runs = int(np.clip(slots // _FEWEST_RUN_SLOTS, _FEWEST_RUNS, _RUNS)) if player.can_start_afresh else 1
     for _ in range(1 if samples else _MOST_TRIES):
         statistics = RolloutStatistics(player.task, statistics.scorer)
         _add_long_runs(statistics, player, runs, slots, rng)
-        if statistics.settled and _slots_wanted(statistics.estimate(), statistics.scorer) < _GROWTH * statistics.slots:
+        if statistics.settled:
             break
         slots *= _GROWTH
     return statistics

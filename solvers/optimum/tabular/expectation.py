@@ -5,6 +5,7 @@ import numpy as np
 from massive_mimo_env.inputs.arrays import Floats, Ints, digits, strides
 from massive_mimo_env.simulation.metrics import Metrics
 from solvers.optimum.tabular.factored import FactoredModel
+from solvers.optimum.tabular.team import TeamPolicy
 from solvers.policies.base import ConstantPolicy, Policy
 from solvers.policies.table import TablePolicy
 from solvers.progress import track
@@ -20,6 +21,8 @@ def exact_metrics(model: FactoredModel, policy: Policy, greedy: bool) -> Metrics
         return table_metrics(model, policy, greedy)
     if isinstance(policy, ConstantPolicy):
         return model.constant_metrics.weighted_sum(policy.joint_probabilities(greedy))
+    if isinstance(policy, TeamPolicy) and scenario.initial_state is None:
+        return policy.metrics(model, greedy)
     total = Metrics.without_queues(0.0, np.zeros(scenario.users), 0.0, 0.0)
     action_strides = strides(scenario.power_levels, scenario.users)
     example = None if greedy else policy.probabilities(np.zeros((1, scenario.links), dtype=np.int64))

@@ -87,7 +87,7 @@ def test_a_crash_keeps_the_finished_runs_and_the_same_call_does_only_the_rest(tm
         run_benchmark([f"{tmp_path}/mine.py:fragile"], tmp_path / "out", seeds=2, **settings)
     (kept,) = (tmp_path / "out").glob("runs/*/*/run.json")
     written = kept.stat().st_mtime_ns
-    run_benchmark([f"{tmp_path}/mine.py:fragile"], tmp_path / "out", seeds=[0], **settings)
+    run_benchmark([f"{tmp_path}/mine.py:fragile"], tmp_path / "out", seeds=[0], resume=True, **settings)
     assert kept.stat().st_mtime_ns == written
     alone = solvers.play_live(live_task("Default", 0), lambda seen: np.full((1, 2), 10), slots=200)
     assert json.loads(kept.read_text())["curve"][0]["further"]["live_score"] == alone.live_score
@@ -99,12 +99,14 @@ def test_a_crash_keeps_the_finished_runs_and_the_same_call_does_only_the_rest(tm
 def test_the_command_ranks_a_users_method_and_writes_the_papers_files(cli, tmp_path):
     (tmp_path / "mine.py").write_text(METHODS)
     agents = f"mine.py:steady,{ROOT}/examples/my_live_learner.py:learn"
-    code, out, _ = cli("benchmark", "--suite", "live", "--agents", agents, "--seeds", 1, "--steps", 300)
+    code, out, _ = cli("benchmark", "--suite", "live", "--agents", agents, "--seeds", 1, "--steps", 1000)
     assert code == 0 and "steady ‡ (pretrained)" in out
     rows = {row["policy"]: row for row in read_csv(tmp_path / "benchmark" / "ranking.csv")}
     assert rows["learn"]["protocol"] == "live-v1" and "budget was not 10,000" in rows["learn"]["outside_protocol"]
     alone = solvers.play_live(
-        live_task("Queue", 0), lambda seen: np.full((1, 2), live_task("Queue", 0).scenario.power_levels // 2), slots=300
+        live_task("Queue", 0),
+        lambda seen: np.full((1, 2), live_task("Queue", 0).scenario.power_levels // 2),
+        slots=1000,
     )
     assert float(rows["steady"]["Queue"]) == alone.live_score
     curve = [
@@ -115,3 +117,42 @@ def test_the_command_ranks_a_users_method_and_writes_the_papers_files(cli, tmp_p
     assert [float(row["regret"]) for row in curve] == pytest.approx(alone.regret, rel=1e-3)
     assert (tmp_path / "benchmark" / "regret.pdf").read_bytes().startswith(b"%PDF")
     assert "Live score" in (tmp_path / "benchmark" / "ranking.tex").read_text()
+
+
+def test_a_part_of_the_suite_cuts_every_stored_row_to_the_same_networks(cli):
+    ranking = Ranking("live", tasks=["Queue", "Default"], seeds=2)
+    assert ranking.title.endswith("only on Default, Queue with seeds 0, 1") and len(ranking.entries) > 5
+    stored = read_runs(ranking.protocol.stored_rows)
+    networks = {"Default-0", "Default-1", "Queue-0", "Queue-1"}
+    for entry in ranking.entries:
+        runs = [run for run in stored if run.policy == entry.policy and run.task in networks and not run.skipped]
+        assert {run.task for run in entry.all_runs} == {run.task for run in runs} and not entry.departures
+        assert entry.mean_score == pytest.approx(np.mean([run.result.value("live_score") for run in runs]))
+    assert "only on Queue with seed 0" in cli("benchmark", "--suite=live", "--tasks=Queue", "--seeds=1")[1]
+    code, _, errors = cli("benchmark", "--suite=live", "--tasks=Qeue")
+    assert code == 1 and ", ".join(ranking.protocol.suites["live"]) in errors
+
+
+@pytest.mark.slow
+def test_a_failed_run_is_named_in_every_table_and_its_method_gets_no_place(tmp_path):
+    def without_queues(make_env, seed, steps):
+        assert make_env().observation_space.shape == (4,)
+        return lambda seen: 0 * seen[:, :2] + 13
+
+    with pytest.raises(RunsFailedError):
+        run_benchmark([without_queues], tmp_path, "live", tasks=["Default", "Queue"], seeds=1)
+    ranking = Ranking("live", tmp_path)
+    assert (ranking.tasks, ranking.seeds, ranking.place(ranking.run_here[0])) == (("Default", "Queue"), (0,), None)
+    for text in (ranking.markdown(), (tmp_path / "ranking.tex").read_text()):
+        assert "failed, or has no score, on Queue (seed 0)" in text and "only on Default, Queue with seed 0" in text
+    ranking = run_benchmark([without_queues], tmp_path, "live", tasks="Default", seeds=1, resume=True)
+    assert ranking.place(ranking.run_here[0]) and "failed" not in ranking.markdown()
+    assert {run.task for entry in ranking.entries for run in entry.all_runs} == {"Default-0"}
+
+
+@pytest.mark.slow
+def test_a_run_without_a_live_score_does_not_count_as_zero(tmp_path):
+    ranking = run_benchmark([], tmp_path, "live", references=["random"], tasks=["Default", "Queue"], seeds=1, steps=200)
+    (entry,) = ranking.run_here
+    assert entry.on_task("Default") < -1 and entry.on_task("Queue") is None and ranking.place(entry) is None
+    assert "random failed, or has no score, on Queue (seed 0)" in ranking.markdown()

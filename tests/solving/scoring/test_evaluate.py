@@ -63,7 +63,7 @@ def test_a_function_with_its_own_randomness_is_sampled_and_its_intervals_cover(n
         solvers.evaluate(scenario, lambda bins: rng.integers(20, size=(len(bins), 2)), samples=400, seed=seed)
         for seed in range(200)
     ]
-    assert "Sampled from 400 slots" in str(results[0])
+    assert "as it stands, in one long run" in str(results[0])
     covered = [low <= truth.energy_efficiency <= high for low, high in (each.confidence_interval for each in results)]
     assert 0.9 <= np.mean(covered) <= 0.99
     assert np.mean([each.score for each in results]) == pytest.approx(truth.score, rel=0.02)

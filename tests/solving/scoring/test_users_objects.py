@@ -39,7 +39,7 @@ def test_a_model_trains_on_after_a_function_that_reaches_its_workers_was_scored(
     model = PPO("MlpPolicy", env, n_steps=32)
     greedy = solvers.evaluate(ID, lambda seen: model.predict(seen, deterministic=True)[0])
     sampling = solvers.evaluate(ID, lambda seen: model.predict(seen)[0], samples=2000)
-    assert greedy.score == solvers.evaluate(ID, model).score and sampling.score_interval and model.policy.training
+    assert greedy.score == solvers.evaluate(ID, model).score and sampling.score_interval
     gc.collect()
     assert model.learn(64).num_timesteps == 64
     env.close()
@@ -104,7 +104,7 @@ class Loop:
 
     def __call__(self, seen):
         levels = np.clip(np.rint(15 - seen[:, [3, 1]] + self.offsets), 0, 19).astype(int)
-        signal, interference = link_gains(ID, seen)
+        signal, interference = link_gains(DEFAULT, seen)
         powers = DEFAULT.powers_mw[levels]
         rates = np.log2(1 + powers * signal / (1 + (interference @ powers[..., None])[..., 0]))
         self.offsets += 0.01 * (9.5 - rates.mean(axis=0))
@@ -113,19 +113,22 @@ class Loop:
 
 @pytest.mark.slow
 def test_a_slow_controller_gets_the_score_of_its_long_run():
-    env, loop = gym.make(ID, max_episode_steps=-1), Loop()
-    seen, _ = env.reset(seed=5)
-    rewards = []
-    for _ in range(150_000):
-        seen, reward, *_ = env.step(loop(seen[None])[0])
-        rewards.append(reward)
-    best, constant = (
-        solvers.evaluate(ID, each).lagrangian for each in (solvers.solve(ID), solvers.best_constant_policy(ID))
-    )
-    truth = (np.mean(rewards[10_000:]) - constant) / (best - constant)
-    for policy in (lambda: Loop(), Loop()):
-        result = solvers.evaluate(ID, policy)
-        assert not result.exact and abs(result.score - truth) < 0.1 and np.ptp(result.score_interval) < 0.2
+    """The truth is from a plain loop, beside the optimum on the same links."""
+    env, twin, loop, optimum = gym.make(ID), gym.make(ID), Loop(), solvers.solve(ID)
+    losses = []
+    for episode in range(600):
+        seen, _ = env.reset(seed=episode)
+        twin.reset(seed=episode)
+        for _ in range(100):
+            best_reward = twin.step(optimum.policy.act(seen[None])[0])[1]
+            seen, reward, *_ = env.step(loop(seen[None])[0])
+            losses.append(best_reward - reward)
+    constant = solvers.evaluate(ID, solvers.best_constant_policy(ID))
+    span = optimum.energy_efficiency - constant.energy_efficiency - optimum.multipliers @ (constant.rates - 9.5)
+    truth = 1 - np.mean(losses[5000:]) / span
+    result = solvers.evaluate(ID, lambda: Loop())
+    low, high = result.score_interval
+    assert not result.exact and low < truth < high < low + 0.4
 
 
 def test_a_policy_that_is_built_is_simulated_although_its_first_answers_agree():

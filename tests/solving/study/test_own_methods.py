@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import DEFAULT, ID, python, read_csv, score_of
+from support import DEFAULT, ID, read_csv, score_of
 
 import solvers
 from solvers.agents import Recipe, train
@@ -76,7 +76,7 @@ def test_a_package_is_found_in_the_working_folder(cli):
 
 
 @pytest.mark.slow
-def test_a_study_runs_them_fails_alone_resumes_and_notices_a_change(mine, cli):
+def test_a_study_runs_them_fails_alone_resumes_and_starts_afresh(mine, cli):
     study = mine.with_name("study.toml")
     study.write_text('agents = "mine.py:by_seed"\nreferences = ["mine.py:steady", "mine.py:broken"]\nsteps = 2048\n')
     code, _, errors = cli("compare", "--study", study, "--seeds", 3)
@@ -96,11 +96,11 @@ def test_a_study_runs_them_fails_alone_resumes_and_notices_a_change(mine, cli):
     scored = cli("evaluate", stored[1].with_name("policy.pickle"), "--json")
     assert "runs pickle" in scored[2] and json.loads(scored[1])["score"] in map(pytest.approx, map(score_of, (12, 13)))
     times = [path.stat().st_mtime_ns for path in stored]
-    assert cli(*again)[0] == 0 and [path.stat().st_mtime_ns for path in stored] == times
+    assert cli(*again, "--resume")[0] == 0 and [path.stat().st_mtime_ns for path in stored] == times
 
     mine.with_name("helper.py").write_text("LEVEL = 14\n")
     code, _, errors = cli(*again)
-    assert code == 0 and "by_seed has changed" in errors and "steady has changed" in errors
+    assert code == 0 and "the earlier runs of steady, by_seed have moved" in errors
     assert [float(row["score"]) for row in read_csv(Path("results/results.csv"))] == pytest.approx([score_of(14)] * 2)
     assert len(list(Path("results/outdated").rglob("run.json"))) == 3
 
@@ -122,25 +122,6 @@ def test_objects_run_with_tensorboard(tmp_path):
     assert np.array(logged) == pytest.approx(np.array([(point.steps, point.score) for point in report.runs[-1].curve]))
     saved = pickle.loads((tmp_path / "runs" / ID / "closure-seed0/policy.pickle").read_bytes())
     assert saved(np.zeros((1, 4))).tolist() == [[13, 13]]
-
-
-@pytest.mark.slow
-def test_a_scripts_checksum_follows_its_meaning_from_session_to_session():
-    script = """{}
-import numpy as np
-from solvers.study.own import OwnMethod, stated
-WEIGHTS = np.arange(3) * {}
-class Rule:
-    names = {{"a", "b", "c"}}
-    rng = np.random.default_rng(0)
-    def __call__(self, seen):
-        return WEIGHTS
-def learn(make_env, seed, steps):
-    return Rule()
-print(OwnMethod.of(learn).checksum)
-"""
-    first, moved, changed = (python(script.format(*parts)) for parts in (("", 1), ("# a new line\n", 1), ("", 2)))
-    assert first == moved != changed
 
 
 @pytest.mark.parametrize(

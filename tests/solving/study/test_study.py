@@ -195,7 +195,7 @@ def test_an_interrupted_study_resumes(tmp_path, blow):
         os.kill(worker, signal.SIGKILL)
     errors = process.communicate(timeout=120)[1]
     assert process.returncode == (130 if blow == "interrupt" else 1)
-    assert "the same command" in errors and "Traceback" not in errors
+    assert "--resume" in errors and "Traceback" not in errors
     assert len(read_runs(tmp_path / "results")) == 1
     subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
     assert [row["seed"] for row in read_csv(tmp_path / "results" / "results.csv")] == ["0", "1"]

@@ -82,7 +82,7 @@ def test_adding_a_value_trains_only_the_new_runs(cli):
         min_rate = {}"""
     assert cli("compare", "--study", study_file(Path(), text.format([3], [9])))[0] == 0
     first = {path: path.stat().st_mtime_ns for path in Path("results").rglob("run.json")}
-    code, _, errors = cli("compare", "--study", study_file(Path(), text.format([3, 19], [9, 8])))
+    code, _, errors = cli("compare", "--study", study_file(Path(), text.format([3, 19], [9, 8])), "--resume")
     assert code == 0, errors
     assert len(first) == 3 and all(path.stat().st_mtime_ns == time for path, time in first.items())
     rows = {(row["task"], row["policy"]): row for row in read_csv(Path("results/results.csv"))}
