@@ -50,6 +50,7 @@ coverage: .venv/.dev
 figures: .venv/.rl
 	$(BIN)/python benchmarks/paper_figures.py --out docs/figures
 	$(BIN)/python benchmarks/task_figures.py --out docs/figures
+	$(BIN)/python benchmarks/animation.py
 
 leaderboard: .venv/.rl
 	set -e; for study in benchmarks/leaderboard/*.toml; do \

@@ -160,6 +160,7 @@ def evaluate(
         Path | None, typer.Option(metavar="FILE.pkl", help="The saved VecNormalize that a model was trained behind.")
     ] = None,
     all_users: options.AllUsers = False,
+    full: Annotated[bool, typer.Option("--full", help="Print every row, such as the EE and the power.")] = False,
 ) -> None:
     """Score a policy against the optimum: on the task given, else its own. Rules default to MassiveMIMO-v0."""
     named = policy in REFERENCES and not Path(policy).is_file()
@@ -193,7 +194,7 @@ def evaluate(
         say(to_json(result.to_dict(), indent=2))
     else:
         columns = ("Exact" if result.exact else "Sampled", "Policy", result.scores_one.title(), "Limit")
-        output.print_table(f"{label if own else policy} on {name}", columns, result.rows(all_users))
+        output.print_table(f"{label if own else policy} on {name}", columns, result.rows(all_users, full))
         if result.rows(all_users) != result.rows():
             say("--all-users gives each user's rows.")
     advice = [f"Advice: {sentence}" for sentence in result.advice]

@@ -82,7 +82,7 @@ def misses_of(rates: ArrayLike, min_rates: Floats, delays: ArrayLike | None, max
 class Evaluation(ObjectiveFields, InUsersUnits):
     """What `evaluate` returns: a policy's means per slot, beside the optimum's.
 
-    `print` shows it as a table. It is `exact`, or else a Monte Carlo estimate with 95% intervals.
+    `print` shows the main rows, and `table` all. It is `exact`, or else a Monte Carlo estimate with 95% intervals.
 
     Most users need only `score`, `strict_score`, `verdict`, `gap` and `advice`. The other fields follow one pattern:
     the policy's mean, the 95% interval of that mean if it was sampled, and the same mean for the policy that scores 1.
@@ -272,25 +272,28 @@ class Evaluation(ObjectiveFields, InUsersUnits):
         }
         return {key: value.tolist() if isinstance(value, np.ndarray) else value for key, value in fields.items()}
 
-    def rows(self, all_users: bool = True) -> list[Row]:
+    def rows(self, all_users: bool = True, full: bool = True) -> list[Row]:
         """The table's rows as text: the name with its unit, the policy's value, the optimum's, and the limit.
 
         Args:
             all_users: Give each user's rows. Otherwise more than six users get a mean and a worst case.
+            full: Give every row. Otherwise there are the scores, the verdict, the gap, and what has a limit.
         """
-        return _rows(self, all_users)
+        return _main_rows(self) + (_further_rows(self, all_users) if full else _limited_rows(self, all_users))
 
-    def table(self, all_users: bool = False) -> str:
-        """The table, the notes and the advice, as `print` shows them.
+    def table(self, all_users: bool = False, full: bool = True) -> str:
+        """The table, the notes and the advice.
 
         Args:
             all_users: As for `rows`.
+            full: As for `rows`. `print` shows the table that is not full.
         """
-        rows = [("Exact" if self.exact else "Sampled", "policy", self.scores_one, "limit"), *self.rows(all_users)]
+        rows = [("Exact" if self.exact else "Sampled", "policy", self.scores_one, "limit"), *self.rows(all_users, full)]
         lines = [f"{name:38}{own:>22}{best:>12}{least:>10}".rstrip() for name, own, best, least in rows]
         return "\n".join([*lines, *self.notes, *(f"Advice: {sentence}" for sentence in self.advice)])
 
-    __str__ = table
+    def __str__(self) -> str:
+        return self.table(full=False)
 
 
 class _ScoringOne:
@@ -304,10 +307,8 @@ class _ScoringOne:
         return getattr(self._result, f"{self._prefix}_{name}" if name in COMPARED_FIELDS else name)
 
 
-def _rows(result: Evaluation, all_users: bool) -> list[Row]:
-    prefix = "optimal" if result.reference_rates is None else "reference"
-    # An exact optimum has been checked against the limits. A sampled one has not.
-    checked = not result.optimum_is_sampled and _optimum_meets_limits(result)
+def _main_rows(result: Evaluation) -> list[Row]:
+    checked = _optimum_meets_limits(result)
     rows: list[Row] = [("Score", "none", "-", "")]
     if result.score is not None:
         rows = [("Score", f"{result.score:z.4f}{plus_minus(result.score_interval)}", "1", "")]
@@ -325,7 +326,23 @@ def _rows(result: Evaluation, all_users: bool) -> list[Row]:
         rows += [(name, f"{part:z.4f}", "0", "") for name, part in zip(names, result.gap, strict=True)]
     if result.score_ceiling is not None and result.score_ceiling > 1:
         rows.append(("Highest possible score", f"{result.score_ceiling:.4f}", "-", ""))
+    return rows
 
+
+def _limited_rows(result: Evaluation, all_users: bool) -> list[Row]:
+    """Each user's rate, and its delay if that has a limit."""
+    return [row for each in _per_user(result) if each.limits is not None for row in each.rows(all_users)]
+
+
+def _prefix_of(result: Evaluation) -> str:
+    """How the fields of the policy that scores 1 begin."""
+    return "optimal" if result.reference_rates is None else "reference"
+
+
+def _further_rows(result: Evaluation, all_users: bool) -> list[Row]:
+    prefix = _prefix_of(result)
+    checked = _optimum_meets_limits(result)
+    rows: list[Row] = []
     objective = OBJECTIVES[result.objective]
     if objective is not ENERGY_EFFICIENCY:
         own = number_text(result.objective_value, result.objective_interval)
@@ -351,7 +368,7 @@ def _rows(result: Evaluation, all_users: bool) -> list[Row]:
                 (metric.heading(units), number_text(value, interval, factor), number_text(best, None, factor), "")
             )
 
-    for quantity in _per_user(result, prefix):
+    for quantity in _per_user(result):
         rows += quantity.rows(all_users)
     has_queues = result.delays_slots is not None
     if not result.exact and not has_queues:  # a queue is often empty, and then sends nothing
@@ -368,7 +385,8 @@ def _rows(result: Evaluation, all_users: bool) -> list[Row]:
     return rows
 
 
-def _per_user(result: Evaluation, prefix: str) -> list[PerUser]:
+def _per_user(result: Evaluation) -> list[PerUser]:
+    prefix = _prefix_of(result)
     rates = PerUser(
         name="Rate of user {}",
         plain_name="rate",
@@ -407,6 +425,8 @@ def _per_user(result: Evaluation, prefix: str) -> list[PerUser]:
 
 
 def _optimum_meets_limits(result: Evaluation) -> bool:
+    if result.optimum_is_sampled:  # only an exact one can be checked against the limits
+        return False
     if result.optimal_rates is None or not np.all(result.optimal_rates >= result.min_rates * (1 - RATE_TOLERANCE)):
         return False
     if result.max_delays_slots is None or result.optimal_delays_slots is None:
