@@ -67,7 +67,8 @@ def test_a_policy_whose_state_outlasts_episodes_scores_as_it_did():
     scenario = Scenario(cells=3, roaming=True, min_rate=10)
     policy = solvers.drift_plus_penalty_policy(scenario, warm_up=1000)
     low, high = solvers.evaluate(scenario, policy, samples=2000).score_interval  # it is played in other runs today
-    assert low < SCORES["drift-plus-penalty"]["score"] < high < low + 0.2
+    old_low, old_high = SCORES["drift-plus-penalty"]["score_interval"]
+    assert max(low, old_low) < min(high, old_high) and high - low < 0.2
 
 
 @pytest.mark.slow

@@ -268,7 +268,7 @@ class Run:
         """The inverse of `dataclasses.asdict`.
 
         Args:
-            fields: Those of a row of any release.
+            fields: The fields of a row that any release has stored.
 
         Raises:
             ValueError: One is not valid.

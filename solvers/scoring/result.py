@@ -277,9 +277,11 @@ class Evaluation(ObjectiveFields, InUsersUnits):
 
         Args:
             all_users: Give each user's rows. Otherwise more than six users get a mean and a worst case.
-            full: Give every row. Otherwise there are the scores, the verdict, the gap, and what has a limit.
+            full: Give every row. Otherwise a result that has a score gives only its scores, its verdict, its gap, and
+                what has a limit.
         """
-        return _main_rows(self) + (_further_rows(self, all_users) if full else _limited_rows(self, all_users))
+        further_rows = _further_rows if full or self.score is None else _limited_rows
+        return _main_rows(self) + further_rows(self, all_users)
 
     def table(self, all_users: bool = False, full: bool = True) -> str:
         """The table, the notes and the advice.

@@ -66,7 +66,7 @@ def test_units_convert_results_and_change_nothing_else():
         assert result.megabits_per_joule == pytest.approx(result.rates_mbps.sum() / joules_per_second)
         assert json.loads(json.dumps(result.to_dict()))["megabits_per_joule"] == result.megabits_per_joule
     assert plain.megabits_per_joule is solvers.solve(SMALL_QUEUES).megabits_per_joule is None
-    table = str(results[1])
+    table = results[1].table()
     assert all(unit in table for unit in ("(Mbit/J)", "(Mbit/s)", "(ms)")) and "(slots)" not in table
 
 

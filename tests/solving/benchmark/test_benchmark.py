@@ -116,7 +116,7 @@ def test_the_worst_miss_and_the_mean_show_what_the_aggregate_score_hides(stored)
     leader = Ranking("all").entries[0]
     zeros = [replace(run, curve=[replace(run.result, strict_score=0)]) for run in leader.runs[QUEUE_ID]]
     failing = replace(leader, runs={**leader.runs, QUEUE_ID: zeros})
-    assert failing.aggregate.value == leader.strict_score.value and failing.mean_score < leader.mean_score - 0.15
+    assert failing.aggregate.value == leader.aggregate.value and failing.mean_score < leader.mean_score - 0.15
 
 
 def test_a_start_of_the_multipliers_is_shown():

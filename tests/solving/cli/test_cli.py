@@ -59,10 +59,11 @@ def test_a_result_starts_with_its_score_sums_up_many_users_and_is_drawn(cli):
     arguments = ["evaluate", "wmmse", "--env", "MassiveMIMO-Interference-v0", "--set", "cells=7", "--samples", 100]
     out = cli(*arguments, "--plot", "p.png")[1]
     assert (
-        re.search(r"─\nScore .*\nStrict score .*\nVerdict .*\n(Gap: .*\n){3}Sum rate \(bit/s/Hz\)", out)
+        re.search(r"─\nScore .*\nStrict score .*\nVerdict .*\n(Gap: .*\n){3}Mean rate of 7", out)
         and "Rate of user" not in out
     )
     assert "Mean rate of 7 users" in out and Path("p.png").stat().st_size > 20_000
+    assert "Sum rate" not in out and "Sum rate (bit/s/Hz)" in cli(*arguments, "--full")[1]
     assert cli(*arguments, "--all-users")[1].count("Rate of user") == 7
 
 

@@ -22,7 +22,7 @@ def test_a_metric_that_is_added_in_one_place_reaches_the_result_the_csv_files_an
     monkeypatch.setitem(METRICS, spread.name, spread)
     result = solvers.evaluate(ID, solvers.full_power_policy(ID))
     expected = abs(result.rates[0] - result.rates[1])
-    assert result.to_dict()["rate_spread"] == expected and "Rate spread (bit/s/Hz)" in str(result)
+    assert result.to_dict()["rate_spread"] == expected and "Rate spread (bit/s/Hz)" in result.table()
     run_study(Study(ID, agents=[], references=["full-power"]), tmp_path)
     for name in ("results.csv", "summary.csv"):
         assert float(read_csv(tmp_path / name)[0]["rate_spread"]) == pytest.approx(expected)

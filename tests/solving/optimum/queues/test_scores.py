@@ -132,7 +132,7 @@ def test_the_commands_show_delays_and_losses(cli):
     assert code == 0 and "Share lost" in table and "1.45" in table
     result = json.loads(cli("evaluate", "best.npz", "--json")[1])
     assert result["delays_slots"] == pytest.approx([1.45, 1.45]) and result["worst_excess_delay"] == 0
-    assert "Worst excess delay" in cli("evaluate", "max-weight", "--scenario", "small.toml")[1]
+    assert "Worst excess delay" in cli("evaluate", "max-weight", "--scenario", "small.toml", "--full")[1]
 
 
 @pytest.mark.slow
