@@ -15,6 +15,7 @@ import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from typing_extensions import override
@@ -101,7 +102,8 @@ class TeamPolicy(Policy):
 
 def _contracted(factors: Sequence[_Factor], labels: Sequence[int]) -> Floats:
     """The product of some factors, summed over every axis but those with these labels."""
-    return np.einsum(*itertools.chain(*factors), labels, optimize=True)
+    operands: list[Any] = list(itertools.chain(*factors))
+    return np.einsum(*operands, labels, optimize=True)
 
 
 class _TeamModel:
@@ -217,7 +219,7 @@ def best_team(scenario: Scenario) -> BestTeam | None:
             mixture = master.solve(np.zeros(scenario.users), _HIGHEST_PRICE * scale / units, scale)
             multipliers = mixture.multipliers
             played = np.flatnonzero(mixture.shares > 0)
-            value_to_pass = mixture.objective + multipliers @ mixture.constraints + _LEAST_GAIN * scale
+            value_to_pass = mixture.objective + float(multipliers @ mixture.constraints) + _LEAST_GAIN * scale
             constants = rng.integers(team_model.cell_actions, size=(_RANDOM_STARTS, scenario.cells, 1))
             starts = [*(teams[index] for index in played), *np.broadcast_to(constants, (_RANDOM_STARTS, *shape))]
             bar.update(detail=f"{len(teams)} teams")
