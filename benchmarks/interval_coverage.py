@@ -119,7 +119,8 @@ def delay_case(scenario: Scenario, result: Callable[[int], solvers.Evaluation]) 
 
 
 def drift_plus_penalty(seed: int) -> Trial:
-    return score(solvers.evaluate(THREE_ROAMING, solvers.drift_plus_penalty_policy(THREE_ROAMING), seed=seed))
+    policy = solvers.drift_plus_penalty_policy(THREE_ROAMING, warm_up=1000)
+    return score(solvers.evaluate(THREE_ROAMING, policy, samples=2000, seed=seed))
 
 
 class Dithering:

@@ -69,7 +69,7 @@ def intervals(ranking: Ranking) -> Figure:
             )
     axes.set_yticks(range(len(entries)), [_label(ranking, entry) for entry in entries])
     axes.set(xlabel=f"{_metric(ranking)}: interquartile mean and 95% interval", ylim=(len(entries) - 0.5, -0.5))
-    axes.set_title(ranking.title)
+    axes.set_title(ranking.title, wrap=True)
     axes.grid(alpha=0.25)
     return figure
 
@@ -85,7 +85,7 @@ def profiles(ranking: Ranking, found: Sequence[tuple[Entry, statistics.Profile]]
             shade = {"color": style["color"], "alpha": 0.12, "linewidth": 0}
             axes.fill_between(series.THRESHOLDS, profile.low, profile.high, step="post", **shade)
     axes.set(xlabel=f"{_metric(ranking)} τ", ylabel="share of runs above τ", xlim=(0, 1), ylim=(-0.02, 1.02))
-    axes.set_title(ranking.title)
+    axes.set_title(ranking.title, wrap=True)
     axes.grid(alpha=0.25)
     axes.legend(loc="center left", bbox_to_anchor=(1.02, 0.5), frameon=False)
     return figure
@@ -95,8 +95,10 @@ def curves(ranking: Ranking, found: Sequence[series.Curve]) -> Figure:
     """A panel of learning curves for each task."""
     rows = -(-len(ranking.tasks) // _TASKS_PER_ROW)
     figure = new_figure(11, 0.9 + 3 * rows)
-    grid = figure.subplots(rows, _TASKS_PER_ROW, sharey=True, squeeze=False)
+    grid = figure.subplots(rows, min(_TASKS_PER_ROW, len(ranking.tasks)), sharey=True, squeeze=False)
     panels = dict(zip(ranking.tasks, grid.flat, strict=False))
+    for unused in grid.flat[len(panels) :]:
+        unused.remove()
     lines = {}
     for curve in found:
         axes = panels[curve.task]
@@ -109,7 +111,7 @@ def curves(ranking: Ranking, found: Sequence[series.Curve]) -> Figure:
         _steps_axis(axes)
     for axes in grid[:, 0]:
         axes.set_ylabel(f"{_metric(ranking)}, or 0 if it is less")
-    figure.suptitle(f"{ranking.title}: interquartile mean and range over seeds")
+    figure.suptitle(f"{ranking.title}: interquartile mean and range over seeds", wrap=True)
     figure.legend(list(lines.values()), list(lines), loc="outside lower center", ncols=4, frameon=False)
     return figure
 
@@ -157,6 +159,6 @@ def regret(ranking: Ranking, found: Sequence[series.LiveCurves]) -> Figure:
             axes.set_xlabel("slots" if axes in grid[-1] else "")
     for axes, family in zip(grid[0], ranking.tasks, strict=True):
         axes.set_title(family)
-    figure.suptitle(f"{ranking.title}: means over each family's networks. The scales are linear up to 100.")
+    figure.suptitle(f"{ranking.title}: means over each family's networks. The scales are linear up to 100.", wrap=True)
     figure.legend(list(lines.values()), list(lines), loc="outside lower center", ncols=4, frameon=False)
     return figure
