@@ -75,7 +75,7 @@ def test_each_tuned_learner_learns(task, agent, changes, least):
 def test_the_readmes_agent_scores_what_it_says_at_its_real_budget(capsys):
     pytest.importorskip("stable_baselines3")
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
-    code, least = re.search(r"```python\n(.*?)```\s+It scores above ([\d.]+) ", readme, re.S).groups()
+    least, code = re.search(r"This scores above ([\d.]+) .*?```python\n(.*?)```", readme, re.S).groups()
     exec(code.replace('PPO("MlpPolicy", envs,', 'PPO("MlpPolicy", envs, seed=0,'), {})
     assert float(re.search(r"^Score +(\S+)", capsys.readouterr().out, re.M)[1]) > float(least) == 0.9
 

@@ -100,7 +100,7 @@ def test_a_sweep_has_a_row_for_each_value_that_can_be_met(tmp_path):
     assert [row["min_rate"] for row in rows] == ["8", "8", "6", "6"] and (tmp_path / "savings.png").exists()
     assert float(rows[2]["best_power_mw"]) == pytest.approx(least_power_mw(SMALL, min_rate=6))
     parts = write_answer(Task(SMALL.replace(min_rate=40)), None, None, tmp_path)
-    assert "cannot be met" in parts[0].text and "policy.npz, savings.csv, savings.png" in parts[-1].text
+    assert "cannot be met" in parts[0].title and "policy.npz, savings.csv, savings.png" in parts[-1].title
 
 
 @pytest.mark.parametrize(

@@ -154,7 +154,7 @@ def test_a_study_and_the_command_show_intervals(cli, tmp_path):
         tmp_path / "out" / "results.csv"
     ).read_text()
     code, output, _ = cli("solve", "--sampled", "--samples", 300, "--json")
-    assert code == 0 and json.loads(output) == solvers.estimate_optimum(ID, 300).to_dict()
+    assert code == 0 and json.loads(output) == {"task": ID} | solvers.estimate_optimum(ID, 300).to_dict()
     assert "300 of 300" in cli("solve", "--sampled", "--samples", 300)[1]
     assert "--sampled" in cli("solve", "--env", ROAMING_ID)[2]
 
