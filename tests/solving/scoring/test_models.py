@@ -112,7 +112,9 @@ def test_a_team_of_models_samples_when_asked_to():
     for deterministic in (True, False):
         result = solvers.evaluate(team, solvers.per_cell_policy(team, model), deterministic=deterministic)
         played = solvers.evaluate(
-            ID, lambda bins, way=deterministic: model.predict(bins.reshape(-1, 2), deterministic=way)[0].reshape(-1, 2)
+            ID,
+            lambda bins, way=deterministic: model.predict(bins.reshape(-1, 2), deterministic=way)[0].reshape(-1, 2),
+            samples=2000,
         )
         assert result.exact
         assert result.score == played.score if deterministic else holds(played, result.score)

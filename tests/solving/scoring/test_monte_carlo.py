@@ -143,6 +143,7 @@ class Late:
         return greedy(past[0]), past[1:]
 
 
+@pytest.mark.slow
 def test_a_function_that_hides_a_memory_is_found_out():
     seen = []
 
