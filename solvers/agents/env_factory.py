@@ -209,8 +209,10 @@ class EnvFactory:
         Args:
             model: What the training has returned.
         """
-        known = (each for each in (multipliers_of(model), self.multipliers) if each is not None)
-        return next(known, np.zeros(len(self.task.scenario.cost_offsets)))
+        multipliers = multipliers_of(model)
+        if multipliers is None:
+            multipliers = self.multipliers
+        return np.zeros(len(self.task.scenario.cost_offsets)) if multipliers is None else multipliers
 
     def record(self, steps: int, policy: PolicyLike, multipliers: ArrayLike | None = None) -> None:
         """Offer a point for the learning curve. Up to about 20 are scored, and nothing is returned to learn from.

@@ -63,12 +63,8 @@ class Ranking:
         self.suite, self.protocol = suite_and_protocol(suite, protocol)
         self.report = None if path is None else Report(path)
         self._planned = planned(self.report.folder.settings()) if self.report else []
-        columns = {self.protocol.column_of(key.task) for key in self._planned}
-        of_study = [task for task in self.protocol.suites[self.suite] if task in columns]
-        self.tasks = self.protocol.tasks_named(self.suite, of_study or None if tasks is None else tasks)
-        asked = set(map(self.protocol.seed_of, self._planned) if seeds is None else checked_seeds(seeds))
-        chosen = sorted(seed for seed in asked if seed is not None) or self.protocol.seeds
-        self.seeds = tuple([seed for seed in chosen if seed in self.protocol.seeds] or chosen)
+        self.tasks = self.protocol.tasks_named(self.suite, self._tasks_of_study() if tasks is None else tasks)
+        self.seeds = self._ranked_seeds(seeds)
         run_here = []
         if self.report:
             in_suite = [name for name in self.report.summaries if self.protocol.column_of(name) in self.tasks]
@@ -83,6 +79,18 @@ class Ranking:
         ]
         self.entries = sorted([*run_here, *stored], key=self._order)
 
+    def _tasks_of_study(self) -> list[str] | None:
+        """The suite's tasks on which the study plans any run, or `None` if there are none."""
+        columns = {self.protocol.column_of(key.task) for key in self._planned}
+        return [task for task in self.protocol.suites[self.suite] if task in columns] or None
+
+    def _ranked_seeds(self, seeds: int | Sequence[int] | None) -> tuple[int, ...]:
+        """The seeds of the rows, by the rule that the class's docstring gives."""
+        asked = map(self.protocol.seed_of, self._planned) if seeds is None else checked_seeds(seeds)
+        numbers = sorted({seed for seed in asked if seed is not None})
+        in_protocol = [seed for seed in numbers if seed in self.protocol.seeds]
+        return tuple(in_protocol or numbers or self.protocol.seeds)
+
     def _order(self, entry: Entry) -> tuple[float, ...]:
         """Among methods that all count as 0, the nearest to 0 comes first."""
         unclipped = np.mean([entry.on_task(task) or 0.0 for task in entry.runs])
@@ -91,7 +99,8 @@ class Ranking:
     @property
     def title(self) -> str:
         """A heading that names the suite, the protocol's version, and any `part`."""
-        return f"Suite {self.suite}, protocol {self.protocol.version}" + f", {self.part}" * bool(self.part)
+        whole = f"Suite {self.suite}, protocol {self.protocol.version}"
+        return f"{whole}, {self.part}" if self.part else whole
 
     @property
     def part(self) -> str:
@@ -220,7 +229,9 @@ class Ranking:
             standing = f"place {place} of {1 + len(self._rivals_of(entry))}" if place else f"no place ({apart})"
             if place and self.protocol.places_by_track:
                 standing += f" in the track '{entry.track}'"
-            outside = f", {self.part}" * bool(self.part) + ", outside the protocol" * bool(entry.departures)
+            if self.part:
+                standing += f", {self.part}"
+            outside = ", outside the protocol" * bool(entry.departures)
             sentences.append(f"{entry.policy}: {estimate_text(entry.aggregate, '.3f')}, {standing}{outside}.")
         return sentences
 

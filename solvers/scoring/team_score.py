@@ -22,13 +22,13 @@ _NEEDS_EVERY_LINK = "A score of 1 needs every link, and a cell sees only its own
 
 def with_team_score(result: Evaluation, task: Task) -> Evaluation:
     """The result of a per-cell policy. It gets advice only on a missed limit, since no team can close the whole gap."""
+    result = dataclasses.replace(result, is_per_cell=True)
     if result.score is None:
-        return dataclasses.replace(result, is_per_cell=True)
+        return result
     team_score, sentence = _team_score(result, task)
     return dataclasses.replace(
         result,
         team_score=team_score,
-        is_per_cell=True,
         notes=(*result.notes, f"{_NEEDS_EVERY_LINK} {sentence}"),
         advice=result.advice if result.verdict == MISSED else (),
     )
@@ -51,7 +51,8 @@ def _team_score(result: Evaluation, task: Task) -> tuple[float | None, str]:
     if misses_without_price(scenario, team.multipliers, costs):
         return None, f"No team score: {NO_PRICE}."
     penalty = 2 * miss_prices(scenario, team.multipliers) @ np.maximum(costs, 0)
-    return float(result.objective_value - penalty - team.constant_value) / span, (
+    team_score = float(result.objective_value - penalty - team.constant_value) / span
+    return team_score, (
         f"The team score is against the best known team, whose {task.objective.short_name} is {team.objective:.5g}. "
         f"Seeing every link would raise that to {result.optimal_objective_value:.5g}."
     )

@@ -127,10 +127,12 @@ class Folder:
         """
         if not self.started:
             return set()
-        named = set(map(method_of, (*study.agents, *study.references)))
-        stored = {name for name in self.settings().get("own", {}) if method_of(name) in named}
+        labels = {*study.agents, *study.references}
+        methods = set(map(method_of, labels))
+        stored = {label for label in self.settings().get("own", {}) if method_of(label) in methods}
         if resume:  # an old method of the user's still gives way to one of ours that has its name
-            return stored & {*study.agents, *study.references} - set(study.own)
+            ours = labels - set(study.own)
+            return stored & ours
         return stored | set(study.own)
 
     def lock(self) -> None:
@@ -138,21 +140,13 @@ class Folder:
         if self._lock is not None:
             return
         self.path.mkdir(parents=True, exist_ok=True)
-        lock: filelock.BaseFileLock = filelock.FileLock(self.path / ".lock", blocking=False)
         try:
-            try:
-                lock.acquire()
-            except filelock.Timeout:
-                raise
-            except (OSError, NotImplementedError):  # some network file systems have no locks
-                lock = filelock.SoftFileLock(self.path / ".running", blocking=False)
-                lock.acquire()
-        except filelock.Timeout:
+            self._lock = _acquired_lock(self.path)
+        except filelock.Timeout as error:
             raise ValueError(
                 f"Another study is running in {self.path}: wait for it to end, or choose another --out. If none is "
-                f"running, delete {lock.lock_file}."
+                f"running, delete {error.lock_file}."
             ) from None
-        self._lock = lock
 
     def unlock(self) -> None:
         """Let other studies in."""
@@ -310,6 +304,19 @@ def normaliser_of_saved_model(path: Path) -> Path | None:
     """The file of the normaliser that a study has stored with a model, if it has."""
     normaliser = path.with_name(NORMALISER_FILE)
     return normaliser if normaliser.is_file() and task_of_saved_policy(path) else None
+
+
+def _acquired_lock(folder: Path) -> filelock.BaseFileLock:
+    """A folder's lock. Raises `filelock.Timeout` if another command holds it."""
+    lock: filelock.BaseFileLock = filelock.FileLock(folder / ".lock", blocking=False)
+    try:
+        lock.acquire()
+    except filelock.Timeout:  # it is an `OSError` too
+        raise
+    except (OSError, NotImplementedError):  # some network file systems have no locks
+        lock = filelock.SoftFileLock(folder / ".running", blocking=False)
+        lock.acquire()
+    return lock
 
 
 def _inside(parent: Path, name: str) -> Path:

@@ -204,12 +204,11 @@ def _train_and_score(job: Job, on_point: Callable[[Point], None]) -> Finished | 
     curve = _Curve(job, on_point)
     make_env = curve.make_env
     seed_process(job.seed)
-    model = (agent.learn if is_recipe else agent)(make_env, job.seed, job.steps)
+    learn = agent.learn if is_recipe else agent
+    model = learn(make_env, job.seed, job.steps)
     if model is None:
         raise ValueError(f"{job.agent} returned None: end it with `return policy`.")
-    run = _row_of_training(job, agent, make_env)
-    if is_recipe:
-        run = dataclasses.replace(run, multipliers=make_env.final_multipliers(model).tolist())
+    run = _row_of_training(job, agent, make_env, model)
     try:
         policy = make_env.in_trained_spaces(model)
         run = _finished(run, job.task, policy, job.scorer, make_env.steps or job.steps, began)
@@ -238,7 +237,7 @@ def skipped_as_unfit(key: Key, reason: str) -> Run:
     return Run(*key, skipped=f"It does not fit: {reason}.")
 
 
-def _row_of_training(job: Job, agent: object, make_env: EnvFactory) -> Run:
+def _row_of_training(job: Job, agent: object, make_env: EnvFactory, model: PolicyLike) -> Run:
     """A row without results. It says what its agent was told and what the agent did with its envs."""
     run = Run(
         *job.key,
@@ -249,8 +248,12 @@ def _row_of_training(job: Job, agent: object, make_env: EnvFactory) -> Run:
         budget=job.budget,
     )
     if isinstance(agent, Recipe):
-        settings = agent.to_dict() | {"steps": job.steps}
-        return dataclasses.replace(run, settings=settings, assumptions=agent.assumptions(job.task))
+        return dataclasses.replace(
+            run,
+            settings=agent.to_dict() | {"steps": job.steps},
+            assumptions=agent.assumptions(job.task),
+            multipliers=make_env.final_multipliers(model).tolist(),
+        )
     run = dataclasses.replace(
         run,
         settings={"steps": job.steps},
