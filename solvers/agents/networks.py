@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from gymnasium.spaces import MultiDiscrete
+from gymnasium.spaces import Box, MultiDiscrete
 from stable_baselines3.common.policies import ActorCriticPolicy
 from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from stable_baselines3.common.type_aliases import Schedule
@@ -45,7 +45,7 @@ class _Bell(nn.Module):
 
 
 class OrderedPolicy(ActorCriticPolicy):
-    """An actor-critic for `MultiDiscrete` spaces, with `OrderedFeatures` and a bell over each user's levels.
+    """An actor-critic with a bell over each user's levels, and `OrderedFeatures` where the links are in bins.
 
     What it learns at one level or queue length carries over to the neighbours. Pass it in place of "MlpPolicy".
 
@@ -59,19 +59,16 @@ class OrderedPolicy(ActorCriticPolicy):
 
     def __init__(
         self,
-        observation_space: MultiDiscrete,
+        observation_space: MultiDiscrete | Box,
         action_space: MultiDiscrete,
         lr_schedule: Schedule,
         *arguments: Any,
         **keywords: Any,
     ) -> None:
-        super().__init__(
-            observation_space,
-            action_space,
-            lr_schedule,
-            *arguments,
-            **{"features_extractor_class": OrderedFeatures, "activation_fn": nn.ReLU, **keywords},
-        )
+        defaults: dict[str, Any] = {"activation_fn": nn.ReLU}
+        if isinstance(observation_space, MultiDiscrete):
+            defaults["features_extractor_class"] = OrderedFeatures
+        super().__init__(observation_space, action_space, lr_schedule, *arguments, **defaults | keywords)
 
     def _build(self, lr_schedule: Schedule) -> None:
         super()._build(lr_schedule)
