@@ -319,7 +319,7 @@ REGISTERED: dict[str, _Registration] = {
     "MassiveMIMO-Roaming19-v0": _Registration(
         "76 users, at new random positions in every episode.",
         Task(Scenario(**_ROAMING, cells=19, min_rate=_by_ring(7.54, 6.45, 7.15, 9.43))),
-        _by_ring(0.1, 0.05, 0.07, 0.15),
+        _by_ring(0.1, 0.05, 0.07, 0.15),  # high ones in neighbouring cells would make slots slow to prove
     ),
     "MassiveMIMO-Urban-v0": _Registration(
         "28 users at new random positions, with 3GPP's losses and pilot contamination.",
