@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slow test-clients test-largest test-oldest lint check-wheel docs task-pages speed coverage figures leaderboard protocol-rows live-rows notebooks
+.PHONY: demo test test-slow test-clients test-largest test-oldest lint check-wheel docs task-pages speed coverage figures leaderboard protocol-rows live-search live-rows notebooks
 
 demo: .venv/.rl
 	$(BIN)/massive-mimo compare
@@ -67,6 +67,10 @@ protocol-rows: .venv/.rl
 	$(BIN)/massive-mimo benchmark --suite large --out results/large --references default \
 		--agents graph-lagrangian,ppo-lagrangian,ppo-shared-lagrangian
 	$(BIN)/python benchmarks/leaderboard_page.py --store results/small results/large
+
+live-search: .venv/.rl
+	mkdir -p results
+	OMP_NUM_THREADS=1 $(BIN)/python benchmarks/live_search.py --out results/live_search.jsonl
 
 live-rows: .venv/.rl
 	$(BIN)/massive-mimo benchmark --suite live --out results/live --references optimum,best-constant,drift-plus-penalty \

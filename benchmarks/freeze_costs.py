@@ -38,7 +38,7 @@ def main() -> None:
     parser.add_argument("--slots", type=int, default=SLOTS)
     arguments = parser.parse_args()
     costs = class_costs(task_of(arguments.env_id), arguments.slots)
-    print(f"Sampled({np.round(costs.value, 5).tolist()}, {np.round(costs.half_width, 5).tolist()})")
+    print(f"({np.round(costs.value, 5).tolist()}, {np.round(costs.half_width, 5).tolist()})")
 
 
 if __name__ == "__main__":

@@ -25,6 +25,7 @@ from solvers.optimum.dispatch import required_score_reference
 from solvers.optimum.large_queues.bound import Relaxation
 from solvers.optimum.large_queues.bracket import reference_fit
 from solvers.optimum.large_queues.fitting import Fit
+from solvers.optimum.per_slot.symmetry import class_means, classes_of
 from solvers.optimum.score_reference import Scorer
 from solvers.reports.statistics import Estimate
 from solvers.scoring.evaluation import evaluate_with
@@ -195,27 +196,31 @@ def strict_case_of_table(task: Task, policy_of: Callable[[Task], solvers.Policy]
     return Case(trial, lambda: strict(solvers.evaluate(task, policy_of(task))).value)
 
 
-def strict_case_of_network(task: Task, policy_of: Callable[[Task], solvers.Policy], steps: int) -> Case:
-    """The truth is the definition, with the plain means of so many steps in each of 1,000 envs."""
+def strict_case_of_roaming(task: Task, seeds: int) -> Case:
+    """Fractional programming. The truth is the definition, with the plain means of two million slots.
+
+    The policy treats interchangeable users alike, so their costs are pooled. Otherwise noise would lower the truth.
+    """
+
+    def trial(seed: int) -> Trial:
+        return strict(solvers.evaluate(task, solvers.fractional_programming_policy(task), seed=seed))
 
     def truth() -> float:
         reference = required_score_reference(task)
-        warm_up = 200 if task.traffic.has_queues else 0
-        envs = gym.make_vec(
-            DEFAULT_ID, 1000, scenario=task.scenario, channel=task.channel, multipliers=0, max_episode_steps=None
-        )
-        policy = policy_of(task)
-        observations, _ = envs.reset(seed=10**6)
-        costs = []
-        for _ in range(warm_up + steps):
-            observations, *_, info = envs.step(policy.act(observations))
-            costs.append(info["costs"].mean(axis=0))
-            if task.scenario.roaming:
-                observations, _ = envs.reset()
-        penalty = reference.multipliers @ np.abs(np.mean(costs[warm_up:], axis=0))  # no other limit is missed
+        envs = gym.make_vec(DEFAULT_ID, 1000, scenario=task.scenario, channel=task.channel, multipliers=0)
+        policy = solvers.fractional_programming_policy(task)
+        steps = (envs.step(policy.act(envs.reset(seed=10**6 + step)[0])) for step in range(2000))
+        costs = np.mean([info["costs"].mean(axis=0) for *_, info in steps], axis=0)
+        classes = classes_of(task.scenario, reference.multipliers)
+        penalty = reference.multipliers @ np.abs(class_means(classes, costs)[classes])  # no other limit is missed
         return score(solvers.evaluate(task, policy)).value - float(penalty) / reference.span
 
-    return Case(lambda seed: strict(solvers.evaluate(task, policy_of(task), seed=seed)), truth)
+    return Case(trial, truth, seeds)
+
+
+def strict_on_traffic(seed: int, slots: int | None = None) -> Trial:
+    """The reference policy. Plain means of 28 delays are too noisy for a truth, so that is from a far larger sample."""
+    return strict(solvers.evaluate(TRAFFIC_ID, solvers.adp_policy(TRAFFIC_ID), samples=slots, seed=seed))
 
 
 def made_up_scores(rng: np.random.Generator, runs: int, factor: float = 1.0) -> statistics.Scores:
@@ -408,10 +413,10 @@ CASES = {
     "strict, default task": strict_case_of_table(TASKS[DEFAULT_ID], near_optimum),
     "strict, default task, constant": strict_case_of_table(TASKS[DEFAULT_ID], solvers.best_constant_policy),
     "strict, small queues": strict_case_of_table(SMALL_QUEUES, lambda task: solvers.solve(task).policy),
-    "strict, roaming": strict_case_of_network(
-        Task(THREE_ROAMING.replace(min_rate=10.8), "block"), solvers.fractional_programming_policy, 2000
-    ),
-    "strict, 28 queues": strict_case_of_network(TASKS[TRAFFIC_ID], solvers.adp_policy, 1500)._replace(seeds=100),
+    "strict, three roaming users": strict_case_of_roaming(Task(THREE_ROAMING.replace(min_rate=10.8), "block"), 40),
+    "strict, Roaming": strict_case_of_roaming(TASKS["MassiveMIMO-Roaming-v0"], 30),
+    "strict, Urban": strict_case_of_roaming(TASKS["MassiveMIMO-Urban-v0"], 30),
+    "strict, 28 queues": Case(strict_on_traffic, lambda: strict_on_traffic(10**6, 1_500_000).value, 40),
 }
 
 

@@ -1,4 +1,4 @@
-"""The one search that tunes each baseline of the live suite, on each family. Prints the winners.
+"""The one search that tunes each baseline of the live suite, on each family. Prints the winners for `LIVE_SETTINGS`.
 
     python benchmarks/live_search.py
 
@@ -12,12 +12,10 @@ import argparse
 import json
 import math
 import multiprocessing
-from collections.abc import Callable, Mapping
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -26,9 +24,9 @@ from stable_baselines3.common import distributions
 from torch import Tensor
 
 import solvers
-from massive_mimo_env import Task
 from solvers.agents.deep import skip_distribution_checks
-from solvers.agents.recipes import RECIPES, recipe_for
+from solvers.agents.live_settings import Setting
+from solvers.agents.recipes import RECIPES, live_recipe
 from solvers.benchmark import live_task
 from solvers.benchmark.networks import FAMILIES
 from solvers.live import drift
@@ -43,8 +41,8 @@ SPREAD_SETTINGS = 11
 NEAR_ROUNDS = (6, 6)
 FINALISTS = 3
 NEAR_DEVIATION = 0.15  # as a share of a range, on a log scale
-
-Setting = dict[str, float]
+RECHECKS = {("drift-plus-penalty", "Traffic"): (102, 103, 104)}
+"""Where the winner did worse in the suite than the start, further networks decide between the two."""
 
 
 class Knob(NamedTuple):
@@ -63,83 +61,46 @@ class Knob(NamedTuple):
         return math.log(max(value, self.low) / self.low) / math.log(self.high / self.low)
 
 
-class Baseline(NamedTuple):
-    """What is varied, and how a setting becomes a method for a task."""
-
-    knobs: Mapping[str, Knob]
-    method: Callable[[Task, Setting], Method]
-
-
-def _ppo_pid(task: Task, setting: Setting) -> Method:
-    """The network is the ordered one if `ordered` is 1 or more. Queues in bins always get it."""
-    recipe = recipe_for("ppo-pid", task)
-    rollout = round(setting["rollout"])
-    gains = {name: setting[name] for name in ("integral_gain", "proportional_gain", "derivative_gain")}
-    dual: dict[str, object] = dict(gains)
-    if task.traffic.has_queues and task.binned:  # a gain for the rates, and one for the delays
-        dual = {name: [gain, gain / 2] for name, gain in gains.items()}
-    elif setting["ordered"] >= 1:
-        recipe = replace(recipe, learner="ordered")
-    if task.traffic.has_queues:
-        recipe = recipe.with_settings(gae_lambda=setting["gae_lambda"])
-    recipe = recipe.with_settings(
-        n_steps=rollout,
-        batch_size=rollout,
-        n_epochs=round(setting["epochs"]),
-        learning_rate=setting["learning_rate"],
-        ent_coef=setting["entropy"],
-        normalize_advantage=True,
+def setting_of(name: str, values: Setting) -> Setting:
+    """The setting at some values of the knobs. PPO's counts are whole, and its network is ordered from 1 up."""
+    if name != "ppo-pid":
+        return values
+    return (
+        values | {name: round(values[name]) for name in ("n_steps", "n_epochs")} | {"ordered": values["ordered"] >= 1}
     )
-    return replace(recipe, num_envs=1, final_entropy=setting["entropy"] / 5, dual=dual | {"min_samples": rollout})
 
 
-def _with_settings(agent: str, task: Task, setting: Setting) -> Method:
-    return RECIPES[agent].on_one_env().with_settings(**setting)
-
-
-BASELINES = {
-    "graph-lagrangian": Baseline(
-        {
-            "learning_rate": Knob(3e-3, 7e-4, 1e-2),
-            "learning_share": Knob(0.25, 0.08, 0.7),
-            "first_noise": Knob(0.08, 0.03, 0.3),
-            "last_noise": Knob(0.03, 0.01, 0.08),
-            "multiplier_spread": Knob(0.25, 0.05, 0.6),
-            "dual_step": Knob(0.02, 0.001, 0.08),
-        },
-        partial(_with_settings, "graph-lagrangian"),
-    ),
-    "ppo-pid": Baseline(
-        {
-            "learning_rate": Knob(3e-3, 1e-4, 1e-2),
-            "rollout": Knob(64, 16, 256),
-            "epochs": Knob(4, 2, 10),
-            "entropy": Knob(0.01, 3e-4, 0.05),
-            "gae_lambda": Knob(0.5, 0.05, 0.95),
-            "integral_gain": Knob(0.01, 1e-3, 0.1),
-            "proportional_gain": Knob(0.05, 0.005, 0.5),
-            "derivative_gain": Knob(0.02, 0.001, 0.1),
-            "ordered": Knob(0.7, 0.7, 3),
-        },
-        _ppo_pid,
-    ),
-    "drift-plus-penalty": Baseline(
-        {
-            "weight": Knob(60, 5, 1000),
-            "queue_weight": Knob(10, 1, 300),
-            "rate_weight": Knob(3000, 30, 1e5),
-            "delay_weight": Knob(3000, 30, 1e5),
-        },
-        lambda task, setting: partial(drift.learn, **setting),
-    ),
-    "feedback-loop": Baseline(
-        {
-            "gain": Knob(0, 1e-5, 0.03),
-            "first_gain": Knob(0.5, 0.02, 3),
-            "proportional_gain": Knob(0.02, 0.002, 0.5),
-        },
-        partial(_with_settings, "feedback-loop"),
-    ),
+KNOBS = {
+    "graph-lagrangian": {
+        "learning_rate": Knob(3e-3, 7e-4, 1e-2),
+        "learning_share": Knob(0.25, 0.08, 0.7),
+        "first_noise": Knob(0.08, 0.03, 0.3),
+        "last_noise": Knob(0.03, 0.01, 0.08),
+        "multiplier_spread": Knob(0.25, 0.05, 0.6),
+        "dual_step": Knob(0.02, 0.001, 0.08),
+    },
+    "ppo-pid": {
+        "learning_rate": Knob(3e-3, 1e-4, 1e-2),
+        "n_steps": Knob(64, 16, 256),
+        "n_epochs": Knob(4, 2, 10),
+        "ent_coef": Knob(0.01, 3e-4, 0.05),
+        "gae_lambda": Knob(0.5, 0.05, 0.95),
+        "integral_gain": Knob(0.01, 1e-3, 0.1),
+        "proportional_gain": Knob(0.05, 0.005, 0.5),
+        "derivative_gain": Knob(0.02, 0.001, 0.1),
+        "ordered": Knob(0.7, 0.7, 3),
+    },
+    "drift-plus-penalty": {
+        "weight": Knob(60, 5, 1000),
+        "queue_weight": Knob(10, 1, 300),
+        "rate_weight": Knob(3000, 30, 1e5),
+        "delay_weight": Knob(3000, 30, 1e5),
+    },
+    "feedback-loop": {
+        "gain": Knob(0, 1e-5, 0.03),
+        "first_gain": Knob(0.5, 0.02, 3),
+        "proportional_gain": Knob(0.02, 0.002, 0.5),
+    },
 }
 
 
@@ -173,12 +134,14 @@ def _prepare_worker() -> None:
 
 def live_score(runs: Path, name: str, family: str, number: int, setting: Setting) -> float:
     """The score of one run, from the file or else played. A run without a score comes last."""
-    key = {"baseline": name, "family": family, "network": number, "setting": setting}
+    key: dict[str, Any] = {"baseline": name, "family": family, "network": number, "setting": setting}
     stored = (json.loads(line) for line in runs.read_text(encoding="utf-8").splitlines())
     run = next((run for run in stored if key.items() <= run.items()), None)
     if run is None:
         task = live_task(family, number)
-        score = solvers.play_live(task, BASELINES[name].method(task, setting), seed=number).live_score
+        chosen: dict[str, Any] = setting_of(name, setting)
+        method: Method = live_recipe(name, task, chosen) if name in RECIPES else partial(drift.learn, **chosen)
+        score = solvers.play_live(task, method, seed=number).live_score
         run = key | {"live_score": score and round(score, 4)}
         with runs.open("a", encoding="utf-8") as file:
             file.write(json.dumps(run) + "\n")
@@ -187,7 +150,7 @@ def live_score(runs: Path, name: str, family: str, number: int, setting: Setting
 
 def search(runs: Path, name: str, family: str) -> tuple[Setting, float]:
     """The winning setting of a baseline on a family, and its mean live score on the two networks."""
-    knobs = BASELINES[name].knobs
+    knobs = KNOBS[name]
     score_on = partial(live_score, runs, name, family)
     rng = np.random.default_rng(0)
 
@@ -205,7 +168,9 @@ def search(runs: Path, name: str, family: str) -> tuple[Setting, float]:
         settings += map(setting_at, rng.normal(centre, NEAR_DEVIATION, (count, len(knobs))))
     finalists = sorted(settings, key=partial(score_on, SEARCH_NETWORK), reverse=True)[:FINALISTS]
     winner = max(finalists, key=mean_score)
-    return winner, mean_score(winner)
+    if further := RECHECKS.get((name, family)):
+        winner = max([winner, settings[0]], key=lambda setting: sum(score_on(number, setting) for number in further))
+    return setting_of(name, winner), mean_score(winner)
 
 
 def main() -> None:
@@ -213,7 +178,7 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=RUNS, help="the file of runs")
     runs = parser.parse_args().out
     runs.touch()
-    cases = [(name, family) for name in BASELINES for family in FAMILIES]
+    cases = [(name, family) for name in KNOBS for family in FAMILIES]
     with ProcessPoolExecutor(local_cores(), multiprocessing.get_context("spawn"), _prepare_worker) as pool:
         results = [pool.submit(search, runs, *case) for case in cases]
         winners = [result.result() for result in results]

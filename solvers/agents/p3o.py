@@ -33,6 +33,7 @@ from solvers.agents.afterstates import (
 from solvers.agents.env_factory import EnvFactory
 from solvers.agents.networks import OrderedPolicy
 from solvers.agents.recipes import Recipe
+from solvers.policies.models import record_task
 
 
 class Limits(NamedTuple):
@@ -158,6 +159,7 @@ def learn(make_env: EnvFactory, seed: int, steps: int, recipe: Recipe) -> P3O:
     else:
         model = P3O(env=env, **deep.model_keywords(make_env, seed, recipe))
         callbacks = [_CostCritic(penalties, margins)]
+    record_task(model, make_env.task)  # a checkpoint that is saved during training holds it too
     deep.fit(model, recipe, steps, make_env.record, callbacks)
     make_env.env_seconds = env.seconds
     return model

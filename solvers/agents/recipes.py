@@ -2,7 +2,7 @@
 
 They were tuned on `MassiveMIMO-v0`, `-Queue-v0`, `-Roaming-v0`, `-Traffic-v0` and `-Interference-v0`, with seeds from
 100 up. `graph-lagrangian` was tuned on the benchmark's six tasks, and the three baselines for constraints on the small
-suite. The recipes for live runs were tuned on the live suite's networks from 100 up.
+suite. `live_settings` has the settings for live runs.
 
 Without queues, all but `ppo-default` use gamma = 0: no action changes the next state, so later rewards
 add only noise.
@@ -22,6 +22,7 @@ from massive_mimo_env.targets import Target, as_task
 from solvers.agents.algorithms import ALGORITHMS, setup_of
 from solvers.agents.env_factory import EnvFactory
 from solvers.agents.learners import GRAPH_SETTINGS, LEARNERS
+from solvers.agents.live_settings import LIVE_SETTINGS, PID_GAINS, Setting, live_setting
 from solvers.errors import MissingExtraError, TooLargeError, require_extra
 from solvers.optimum.suitability import ON_OR_OFF
 from solvers.policies.base import Policy
@@ -329,27 +330,7 @@ _QUEUE_PID = replace(
     _QUEUE_CONSTRAINED,
     dual={"integral_gain": [0.01, 0.005], "proportional_gain": [0.15, 0.25], "derivative_gain": [0.02, 0.02]},
 )
-# A live run has one env and 10,000 slots, so it needs small rollouts, and updates of the multipliers after each.
-_LIVE_PPO = {"n_steps": 64, "batch_size": 64, "n_epochs": 4, "learning_rate": 3e-3, "ent_coef": 0.01}
-_LIVE_PID = replace(
-    _PID.with_settings(**_LIVE_PPO, normalize_advantage=True),
-    num_envs=1,
-    dual={"integral_gain": 0.01, "proportional_gain": 0.05, "derivative_gain": 0.02, "min_samples": 64},
-)
-_LIVE_QUEUE_PID = replace(
-    _QUEUE_PID.with_settings(**_LIVE_PPO, normalize_advantage=True),
-    num_envs=1,
-    dual={
-        "integral_gain": [0.01, 0.005],
-        "proportional_gain": [0.05, 0.025],
-        "derivative_gain": [0.02, 0.01],
-        "min_samples": 64,
-    },
-)
 _GRAPH = Recipe("Graph-Lagrangian", num_envs=128, settings=GRAPH_SETTINGS, dual={})
-_LIVE_GRAPH = replace(_GRAPH, num_envs=1).with_settings(
-    dual_step=0.02, learning_share=0.25, first_noise=0.08, learning_rate=3e-3
-)
 _P3O = replace(_CONSTRAINED, learner="p3o", dual={"penalty": 0.45}).with_settings(n_steps=8)
 _QUEUE_P3O = replace(_QUEUE_CONSTRAINED, learner="p3o", dual={"penalty": [0.5, 0.06]})
 _AUGMENTED = replace(
@@ -413,7 +394,6 @@ AGENTS = {
     "graph-lagrangian": Agent(
         "A model-free graph network that follows its critic's gradient. For all sizes.",
         _GRAPH,
-        {"live": _LIVE_GRAPH},
     ),
     "replay-lagrangian": Agent(
         "A model-free learner that keeps every slot, and searches on its critic. For live runs.",
@@ -423,16 +403,7 @@ AGENTS = {
         "Each user's level follows its own cost. For live runs; it needs no torch.",
         Recipe("Feedback-loop", 10_000),
     ),
-    "ppo-pid": Agent(
-        "PPO with a PID controller for each multiplier.",
-        _PID,
-        {
-            "binned queues": _QUEUE_PID,
-            "live": _LIVE_PID,
-            "live, binned queues": _LIVE_QUEUE_PID,
-            "live, queues": _LIVE_PID.with_settings(gamma=0.9),
-        },
-    ),
+    "ppo-pid": Agent("PPO with a PID controller for each multiplier.", _PID, {"binned queues": _QUEUE_PID}),
     "p3o": Agent("PPO on an exact penalty.", _P3O, {"binned queues": _QUEUE_P3O}),
     "ppo-state-augmented": Agent(
         "PPO that sees the multipliers, which dual ascent then sets.", _AUGMENTED, {"binned queues": _QUEUE_AUGMENTED}
@@ -455,17 +426,34 @@ def recipe_for(agent: str, scenario: Target | None, live: bool = False) -> Recip
     if scenario is None:
         return recipe
     task = as_task(scenario)
+    if live and agent in LIVE_SETTINGS:
+        return live_recipe(agent, task, live_setting(agent, task))
     variants = AGENTS[agent].variants if agent in AGENTS else {}
-    kinds = _kinds_of(task)
-    if live:
-        kinds = [*(f"live, {kind}" for kind in kinds), "live", *kinds]
-    variant = next((variants[kind] for kind in kinds if kind in variants), None)
+    variant = next((variants[kind] for kind in _kinds_of(task) if kind in variants), None)
     if variant is None:  # the ordered networks need bins, so with other queues the usual ones look ahead
         looks_ahead = task.traffic.has_queues and not task.binned and "gamma" in recipe.settings
         return recipe.with_settings(gamma=0.9) if looks_ahead else recipe
     if variant.learner == "per-user" and task.scenario.roaming:
         return replace(variant, episode_steps=_STEPS_PER_DROP)
     return variant
+
+
+def live_recipe(agent: str, task: Task, setting: Setting) -> Recipe:
+    """An agent's recipe for a live run, with a setting of the kind that `LIVE_SETTINGS` holds for it."""
+    recipe = recipe_for(agent, task).on_one_env()
+    if agent != "ppo-pid":
+        return recipe.with_settings(**setting)
+    # One env and 10,000 slots need small rollouts, and an update of the multipliers after each.
+    keywords = dict(setting)
+    rollout = keywords["n_steps"]
+    dual: dict[str, Any] = {name: keywords.pop(name) for name in PID_GAINS}
+    is_ordered = keywords.pop("ordered")
+    if recipe.dual_rule == "queues":  # a gain for the rates, and one for the delays. The network is ordered already.
+        dual = {name: [gain, gain / 2] for name, gain in dual.items()}
+    elif is_ordered:
+        recipe = replace(recipe, learner="ordered")
+    recipe = recipe.with_settings(**keywords, batch_size=rollout, normalize_advantage=True)
+    return replace(recipe, final_entropy=keywords["ent_coef"] / 5, dual=dual | {"min_samples": rollout})
 
 
 def suitable_agents(task: Task) -> list[str]:

@@ -34,7 +34,7 @@ from solvers.agents.env_factory import EnvFactory
 from solvers.agents.networks import OrderedPolicy
 from solvers.agents.recipes import Recipe
 from solvers.agents.vec_env import SB3VecEnv
-from solvers.policies.models import DUAL_ATTRIBUTE
+from solvers.policies.models import DUAL_ATTRIBUTE, record_task
 
 
 @dataclass(frozen=True)
@@ -130,6 +130,7 @@ def learn(make_env: EnvFactory, seed: int, steps: int, recipe: Recipe) -> PPO:
     network = OrderedPolicy if has_queues else None
     env = deep.training_env(make_env, recipe, endless=True)
     plain = PPO(env=env, **deep.model_keywords(make_env, seed, recipe, network))
+    record_task(plain, make_env.task)  # a checkpoint that is saved during training holds it too
     augmented_env = _AugmentedEnv(env, highest, seed, recipe.episode_steps)
     features = {"features_extractor_class": _AugmentedFeatures, "features_extractor_kwargs": {"plain": plain.policy}}
     augmented = PPO(env=augmented_env, **deep.model_keywords(make_env, seed, recipe, network, **features))

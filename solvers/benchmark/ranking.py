@@ -14,6 +14,7 @@ from solvers.benchmark import statistics
 from solvers.benchmark.entry import GIVEN, PARTIAL, RANKED, Entry, entries_of
 from solvers.benchmark.protocol import Protocol, short_name
 from solvers.benchmark.suites import suite_and_protocol
+from solvers.reports.records import mixed_scoring_notes
 from solvers.reports.statistics import Estimate, estimate_text
 from solvers.reports.table import Table, markdown, plain_markdown
 from solvers.scoring.result import miss_text
@@ -207,7 +208,8 @@ class Ranking:
             if run.skipped:
                 policies_by_note[f"On {short_name(run.task)}: Skipped. {run.skipped}"][run.policy] = None
         notes += [f"{', '.join(policies)}. {note}" for note, policies in policies_by_note.items()]
-        return [*self._failures(), *notes]
+        runs = [replace(run, policy=entry.policy) for entry in self.entries for run in entry.all_runs]
+        return [*self._failures(), *notes, *mixed_scoring_notes(runs)]
 
     def _failures(self) -> list[str]:
         """A sentence for each method that lacks some of the runs which the study plans."""

@@ -10,6 +10,7 @@ from typing_extensions import override
 from massive_mimo_env import Task
 from massive_mimo_env.inputs.arrays import Floats, Ints, Observations
 from solvers.agents.env_factory import EnvFactory
+from solvers.agents.live_settings import live_setting
 from solvers.optimum.large_queues.policy import AscentPolicy, typical_power_mw
 from solvers.optimum.large_queues.values import UserValues, user_values
 from solvers.optimum.per_slot.solver import SlotSolver, slot_solver
@@ -19,39 +20,32 @@ ASSUMES = "It is told the rate formula and the limits. Its virtual queues start 
 _BOXES = 10  # of each slot's search, which needs no proof here
 
 
-def learn(
-    make_env: EnvFactory,
-    seed: int,
-    steps: int,
-    weight: float = 60.0,
-    queue_weight: float = 10.0,
-    rate_weight: float = 3000.0,
-    delay_weight: float = 3000.0,
-) -> Policy:
+def learn(make_env: EnvFactory, seed: int, steps: int, **changes: float) -> Policy:
     """Play so many slots. A weight is V for one kind of queue, after the costs and the objective are scaled to 1.
 
     Args:
         make_env: As for any training function.
         seed: For the env.
         steps: The slots to play.
-        weight: For the virtual queues of a task without real ones.
-        queue_weight: For the real queues.
-        rate_weight: With real queues, for the virtual queues of the minimum rates.
-        delay_weight: For the virtual queues of the delay limits.
+        **changes: Other weights than those of `LIVE_SETTINGS`. `weight` is for the virtual queues of a task without
+            real ones. `queue_weight` is for real queues, and beside those `rate_weight` and `delay_weight` are for the
+            virtual queues of the minimum rates and of the delay limits.
     """
     task = make_env.task
+    setting = live_setting("drift-plus-penalty", task) | changes
     scenario = task.scenario
     typical_level = scenario.powers_mw.searchsorted(typical_power_mw(scenario))
     per_rate = task.model.weights[:, typical_level] + task.model.usual_power_cost / max(scenario.min_rates.sum(), 1e-9)
     per_packet = per_rate * scenario.packet_sizes
     if task.traffic.has_queues:
-        gains = np.concatenate([per_rate / scenario.packet_sizes / rate_weight, per_packet / delay_weight])
+        of_rates = per_rate / scenario.packet_sizes / setting["rate_weight"]
+        gains = np.concatenate([of_rates, per_packet / setting["delay_weight"]])
     else:
-        gains = per_rate / weight
+        gains = per_rate / setting["weight"]
     env = make_env(max_episode_steps=None)
     observation, _ = env.reset(seed=seed)
     virtual_queues = np.zeros(len(scenario.cost_offsets))
-    policy = _SlotRule(task, per_packet / queue_weight)
+    policy = _SlotRule(task, per_packet / setting["queue_weight"])
     for _ in range(steps):
         observation, _, _, _, info = env.step(policy.act(observation[None])[0])
         virtual_queues = np.maximum(virtual_queues + info["costs"], 0)

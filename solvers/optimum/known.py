@@ -8,6 +8,12 @@ from typing import Any
 from massive_mimo_env import Scenario, Task, scoring_multipliers
 
 STORED_FOLDER = Path(__file__).parent / "live_networks"
+OPTIMAL_COSTS = {
+    "MassiveMIMO-Roaming-v0": ([0.00842, -0.00109], [0.00205, 0.00082]),
+    "MassiveMIMO-Urban-v0": ([-0.00281], [0.00067]),
+}
+"""The mean costs of each slot's best action at an id's multipliers, and half their 95% intervals. There is a value for
+each class of interchangeable users. They are not quite zero, since the minimum rates were sampled and rounded."""
 _made_with: dict[Task, tuple[float, ...]] = {}
 
 

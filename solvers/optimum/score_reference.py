@@ -63,6 +63,9 @@ class Regrets(NamedTuple):
     """The most that better levels could add to the reward of those slots together."""
     best: Metrics | None = None
     """A row per slot: the metrics of the best levels. Only where no action changes the next state."""
+    queue_luck: Floats | None = None
+    """Shape (slots, queues): the square of each queue that is expected in the next slot, less its present square. The
+    long-run mean is zero under any policy, so the mean of a sample shows its luck."""
 
 
 @dataclass(frozen=True, eq=False)

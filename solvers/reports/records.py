@@ -286,3 +286,19 @@ class Run:
         if run.verdict not in (None, *VERDICTS):
             raise ValueError(f"verdict={checks.show(run.verdict)} is not valid")
         return run
+
+
+def mixed_scoring_notes(runs: Sequence[Run]) -> list[str]:
+    """A note for each task on which sampled strict scores of the releases 1.x stand beside newer ones."""
+    notes = []
+    sampled = [run for run in runs if run.strict_score_interval]
+    for task in dict.fromkeys(run.task for run in sampled):
+        of_task = [run for run in sampled if run.task == task]
+        older = [run for run in of_task if run.versions.get("massive-mimo-env", "1.").startswith("1.")]
+        if 0 < len(older) < len(of_task):
+            notes.append(
+                f"On {task}, the strict scores of {', '.join(dict.fromkeys(run.policy for run in older))} are from "
+                "before release 2.0.0, and the others are not. The older ones can have wider intervals, and an error "
+                "in common within those: run them again for a close comparison."
+            )
+    return notes

@@ -21,7 +21,7 @@ from massive_mimo_env.simulation.metrics import Metrics
 from solvers.optimum.sampling import Sampled
 from solvers.optimum.score_reference import ScoreReference, miss_prices, misses_without_price, penalty_slopes
 from solvers.scoring.result import Gap
-from solvers.scoring.sums import PolicyMeans
+from solvers.scoring.sums import PolicyMeans, SlotSums
 
 _BIAS_LEFT = 0.28  # the most by which a corrected |c_i| is off on average, in standard errors, under normal noise
 _FEWEST_FOR_REGRESSION = 19  # degrees of freedom
@@ -107,16 +107,19 @@ def _controlled_costs(reference: ScoreReference, estimate: PolicyMeans) -> _Cost
         control_error = np.where(paired, known.half_width, 0)
     elif scenario.queues and estimate.errors and estimate.errors.degrees_of_freedom >= _FEWEST_FOR_REGRESSION:
         users = np.arange(len(values)) % scenario.users
-        luck = (_packets_handled(scenario, means.metrics) - scenario.arrival_rates)[users]
-        luck_by_unit = _packets_handled(scenario, by_unit.metrics)[:, users]
-        spread = (luck_by_unit**2).sum(axis=0)
-        slopes = np.divide((changes * luck_by_unit).sum(axis=0), spread, out=np.zeros_like(values), where=spread > 0)
-        values = values - slopes * luck
+        luck = _luck(scenario, means)[users] - np.outer(scenario.arrival_rates[users], [1, 0])
+        luck_by_unit = _luck(scenario, by_unit)[:, users]
+        # For each cost, the least-squares slopes on the two measures of its own queue's luck.
+        slopes = np.einsum("clu,uc->cl", np.linalg.pinv(luck_by_unit.swapaxes(0, 1)), changes)
+        values = values - (slopes * luck).sum(axis=-1)
         freedom = estimate.errors.degrees_of_freedom
-        changes = (changes - slopes * luck_by_unit) * math.sqrt(freedom / (freedom - 2))  # the slope is sampled too
+        slope_counts = luck_by_unit.any(axis=0).sum(axis=-1)
+        widening = np.sqrt(freedom / (freedom - 2 * slope_counts))  # the slopes are sampled too
+        changes = (changes - (slopes * luck_by_unit).sum(axis=-1)) * widening
     return _Costs(values, changes, control_error)
 
 
-def _packets_handled(scenario: Scenario, metrics: Metrics) -> Floats:
-    """Sent or dropped. In the long run, that is what arrives."""
-    return metrics.rates / scenario.packet_sizes + metrics.dropped
+def _luck(scenario: Scenario, sums: SlotSums) -> Floats:
+    """Shape (..., queues, 2): the packets sent or dropped, whose mean is that of the arrivals; and `queue_luck`."""
+    handled = sums.metrics.rates / scenario.packet_sizes + sums.metrics.dropped
+    return np.stack([handled, sums.queue_luck], axis=-1)

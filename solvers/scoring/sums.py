@@ -25,6 +25,8 @@ class SlotSums(NamedTuple):
     metrics: Metrics
     regret: Floats
     squared_queues: Floats
+    queue_luck: Floats
+    """See `Regrets.queue_luck`. Zeros where that is not given."""
     optimum: Metrics
     """The optimum's metrics on the same slots, where `Regrets` gives them. Otherwise the policy's own."""
 
@@ -32,24 +34,26 @@ class SlotSums(NamedTuple):
     def of(cls, metrics: Metrics, regrets: Regrets) -> "SlotSums":
         """A row for each slot of a batch."""
         optimum = metrics if regrets.best is None else regrets.best
-        return cls(np.ones(len(regrets.values)), metrics, regrets.values, metrics.queues**2, optimum)
+        luck = np.zeros_like(metrics.queues) if regrets.queue_luck is None else regrets.queue_luck
+        return cls(np.ones(len(regrets.values)), metrics, regrets.values, metrics.queues**2, luck, optimum)
 
     def to_array(self) -> Floats:
         """The fields side by side, so that many sums can be added at once."""
-        parts = [self.weight[..., None], self.regret[..., None], self.squared_queues, self.metrics.to_array()]
-        return np.concatenate([*parts, self.optimum.to_array()], axis=-1)
+        parts = [self.weight[..., None], self.regret[..., None], self.squared_queues, self.queue_luck]
+        return np.concatenate([*parts, self.metrics.to_array(), self.optimum.to_array()], axis=-1)
 
     @classmethod
     def from_array(cls, array: Floats, scenario: Scenario) -> "SlotSums":
         """The inverse of `to_array`."""
-        weight, regret, squared_queues, metrics = np.split(array, [1, 2, 2 + scenario.queues], axis=-1)
+        starts = np.cumsum([1, 1, scenario.queues, scenario.queues])
+        weight, regret, squared_queues, queue_luck, metrics = np.split(array, starts, axis=-1)
         own, optimum = (Metrics.from_array(half, scenario.users) for half in np.split(metrics, 2, axis=-1))
-        return cls(weight[..., 0], own, regret[..., 0], squared_queues, optimum)
+        return cls(weight[..., 0], own, regret[..., 0], squared_queues, queue_luck, optimum)
 
     def without_rows(self) -> "SlotSums":
         """An empty batch, with the columns of these means."""
         empty = Metrics.stack([self.metrics])[:0]
-        return SlotSums(np.zeros(0), empty, np.zeros(0), empty.queues, empty)
+        return SlotSums(np.zeros(0), empty, np.zeros(0), empty.queues, empty.queues, empty)
 
 
 class Errors(NamedTuple):

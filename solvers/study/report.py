@@ -8,7 +8,7 @@ from solvers.agents.recipes import AGENTS
 from solvers.baselines.references import OPTIMA, REFERENCES
 from solvers.reports import latex
 from solvers.reports.csv_files import CsvFiles
-from solvers.reports.records import Run
+from solvers.reports.records import Run, mixed_scoring_notes
 from solvers.reports.statistics import Summary
 from solvers.reports.table import Table, markdown, markdown_table
 from solvers.reports.task_tables import PAPER_LEGEND, TaskTables, ranked
@@ -142,6 +142,7 @@ class Report:
             used = sorted({run.versions[library] for run in runs if library in run.versions})
             if len(used) > 1:
                 notes.append(f"The runs used different versions of {library}: {', '.join(used)}.")
+        notes += mixed_scoring_notes(runs)
         if task == next(iter(self.summaries)) and (strays := self.folder.strays()):
             places = ", ".join(place.relative_to(self.folder.path).as_posix() for place in strays)
             notes.append(

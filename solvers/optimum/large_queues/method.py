@@ -9,7 +9,7 @@ from importlib import resources
 import numpy as np
 from typing_extensions import override
 
-from massive_mimo_env import Task
+from massive_mimo_env import Scenario, Task
 from massive_mimo_env.inputs.arrays import Floats, Ints, Observations
 from massive_mimo_env.simulation.gain_model import GainModel
 from massive_mimo_env.simulation.outcomes import full_buffer_metrics
@@ -19,9 +19,9 @@ from solvers.errors import TooLargeError
 from solvers.optimum import cache
 from solvers.optimum.known import known_multipliers, stored_name, stored_networks
 from solvers.optimum.large_queues.bracket import Bracket, default_bound_slots, find_bracket, reference_fit
-from solvers.optimum.large_queues.chains import jackknife
+from solvers.optimum.large_queues.chains import backlog_values, jackknife
 from solvers.optimum.large_queues.policy import AscentPolicy
-from solvers.optimum.large_queues.values import packet_prices, slot_values
+from solvers.optimum.large_queues.values import UserValues, packet_prices, slot_values, user_values
 from solvers.optimum.method import Method, why_too_many_to_score
 from solvers.optimum.sampled import BracketedOptimum
 from solvers.optimum.sampling import TUNING, RateHistogram, stream
@@ -138,14 +138,24 @@ class TrafficScoreReference(ScoreReference):
         scenario = self.task.scenario
         queues = queues_of(scenario, observations).astype(np.int64)
         rates = full_buffer_metrics(self.task.channel_type.compute_outcomes(self.task.model, gains, levels)).rates
-        values = slot_values(self.policy().values, queues, levels, rates / scenario.packet_sizes)
+        capacities = rates / scenario.packet_sizes
+        values = slot_values(self.policy().values, queues, levels, capacities)
         values -= packet_prices(scenario, self.multipliers).waiting * queues
         values -= self.bracket.fit.queue_values[np.arange(scenario.users), queues]
-        return Regrets(self.value - (values.sum(axis=1) - self.multipliers @ scenario.cost_offsets))
+        regrets = self.value - (values.sum(axis=1) - self.multipliers @ scenario.cost_offsets)
+        next_squares = slot_values(_next_square_values(scenario), queues, levels, capacities)
+        return Regrets(regrets, queue_luck=next_squares - queues**2)
 
     @override
     def policy(self) -> AscentPolicy:
         return self.bracket.fit.policy(self.task)
+
+
+def _next_square_values(scenario: Scenario) -> UserValues:
+    """Values whose F is the expected square of the next queue."""
+    squares = np.tile(np.arange(scenario.buffer_packets + 1.0) ** 2, (scenario.users, 1))
+    values = user_values(scenario, np.zeros(scenario.users), backlog_values(scenario, squares))
+    return values._replace(per_packet=np.zeros_like(values.per_packet))
 
 
 def _computed_bracket(task: Task) -> Bracket:

@@ -14,11 +14,13 @@ from massive_mimo_env import Task
 from massive_mimo_env.inputs.arrays import Floats, Ints, Observations
 from massive_mimo_env.simulation.metrics import Metrics
 from massive_mimo_env.simulation.outcomes import full_buffer_metrics
+from massive_mimo_env.tasks import id_of
 from solvers.optimum import cache
-from solvers.optimum.known import known_multipliers
+from solvers.optimum.known import OPTIMAL_COSTS, known_multipliers
 from solvers.optimum.per_slot import optimum
 from solvers.optimum.per_slot.constant import best_constant
 from solvers.optimum.per_slot.solver import SolvedSlots, slot_solver
+from solvers.optimum.per_slot.symmetry import classes_of
 from solvers.optimum.sampling import RunningMean, Sampled
 from solvers.optimum.score_reference import Regrets, ScoreReference
 from solvers.policies.base import Policy
@@ -61,7 +63,10 @@ class SlotScoreReference(ScoreReference):
     @property
     @override
     def paired_costs(self) -> Sampled[Floats]:
-        """A limit with a price binds. The mean of any other is not known."""
+        """Unless they are stored, a limit with a price is taken to bind, and the mean of any other is not known."""
+        if stored := OPTIMAL_COSTS.get(id_of(self.task) or ""):
+            classes = classes_of(self.task.scenario, self.multipliers)
+            return Sampled(*np.array(stored)[:, classes])
         return Sampled(np.zeros_like(self.multipliers), np.where(self.multipliers > 0, self.rate_errors, np.inf))
 
     @override

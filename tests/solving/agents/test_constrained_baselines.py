@@ -1,5 +1,7 @@
 """`ppo-pid`, `p3o` and `ppo-state-augmented`."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from support import ID, QUEUE_ID, TRAFFIC_ID
@@ -13,6 +15,7 @@ from solvers.errors import TooLargeError
 
 torch = pytest.importorskip("torch")
 pytest.importorskip("stable_baselines3")
+
 from solvers.agents.p3o import Limits, penalised_loss  # noqa: E402
 from solvers.agents.state_augmented import fix_inputs  # noqa: E402
 
@@ -68,3 +71,21 @@ def test_they_learn_to_respect_the_rates(agent):
     """Without the limits, the best policy misses a rate by more than 1 bit/s/Hz, and scores below −1."""
     result = solvers.evaluate(ID, train(ID, agent, seed=100, steps=400_000).model)
     assert result.score > 0.5 and result.worst_shortfall < 0.15
+
+
+@pytest.mark.parametrize("agent", ["p3o", "ppo-state-augmented"])
+def test_a_checkpoint_from_the_start_of_training_holds_its_task(agent, cli):
+    def save_the_first(done, model):
+        if not done:
+            model.save("first.zip")
+
+    train(ID, replace(recipe_for(agent, ID), num_envs=2).with_settings(batch_size=16), steps=32, watch=save_the_first)
+    assert cli("evaluate", "first.zip")[0] == 0
+
+
+@pytest.mark.parametrize("env_id", [ID, TRAFFIC_ID])
+def test_the_ordered_policy_takes_bins_and_continuous_gains(env_id):
+    recipe = Recipe("PPO", 8, 2, {"n_steps": 4, "batch_size": 8}, learner="ordered")
+    model = train(env_id, recipe).model
+    logits = model.policy.action_net(torch.randn(1, 64)).view(-1, 20)
+    assert (logits.diff(n=2) < 0).all()  # a bell

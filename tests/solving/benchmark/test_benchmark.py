@@ -1,6 +1,7 @@
 """`massive-mimo benchmark`: the stored rows, a user's method beside them, and what is outside the protocol."""
 
 import copy
+import json
 import multiprocessing
 import pickle
 import shutil
@@ -254,3 +255,20 @@ def test_steps_in_other_processes_count_too(method, tmp_path):
         envs.step(np.zeros((2, 2), int))
     envs.close(terminate=True)
     assert make_env.steps == 21
+
+
+def test_old_strict_scores_beside_new_ones_get_a_note(tmp_path):
+    roaming = "MassiveMIMO-Roaming-v0"
+    shutil.copytree(protocol.V1.stored_rows, tmp_path / "rows")
+    rows = [json.loads(line) for line in Path("rows/runs.jsonl").read_text().splitlines()]
+
+    def notes_if_old(policies):
+        for row in rows:
+            row["versions"]["massive-mimo-env"] = "1.4.0" if row["policy"] in policies else "2.0.0"
+        Path("rows/runs.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
+        return " ".join(Report("rows").notes(roaming))
+
+    assert "before release" not in notes_if_old([]) + notes_if_old([row["policy"] for row in rows])
+    assert f"On {roaming}, the strict scores of wmmse are from before release 2.0.0" in notes_if_old(["wmmse"])
+    beside_stored = Ranking("large", "rows").notes()
+    assert any(roaming in note and "wmmse" in note and "before release" in note for note in beside_stored)

@@ -1,5 +1,6 @@
 """The live suite: its networks, its stored rows, and a user's method beside them."""
 
+import itertools
 import json
 
 import numpy as np
@@ -8,6 +9,8 @@ from scipy.stats import trim_mean
 from support import ROOT, read_csv
 
 import solvers
+from solvers.agents.live_settings import LIVE_SETTINGS, live_setting
+from solvers.agents.recipes import RECIPES, recipe_for
 from solvers.benchmark import Ranking, live_task, run_benchmark
 from solvers.benchmark.live import LIVE, LiveProtocol
 from solvers.benchmark.networks import FAMILIES, drawn_task
@@ -71,6 +74,23 @@ def test_the_stored_ranking_has_every_method_inside_the_protocol():
         assert (ranking.place(entry) is not None) == (name in learners)
     assert entries["optimum"].mean_score == 1
     assert ranking.place(entries["replay-lagrangian"]) == ranking.place(entries["drift-plus-penalty"]) == 1  # by track
+
+
+def test_each_baseline_had_the_same_search_and_its_rows_have_the_winners(monkeypatch):
+    pytest.importorskip("stable_baselines3")
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    import live_search
+
+    monkeypatch.delattr(live_search, "live_task")  # every run must be stored already
+    searched = [json.loads(line) for line in live_search.RUNS.read_text().splitlines()]
+    assert min(run["network"] for run in searched) == 100
+    assert LIVE_SETTINGS.keys() == {"feedback-loop", "ppo-pid", "graph-lagrangian", "drift-plus-penalty"}
+    for name, family in itertools.product(LIVE_SETTINGS, FAMILIES):
+        assert sum((run["baseline"], run["family"], run["network"]) == (name, family, 100) for run in searched) == 24
+        assert live_search.search(live_search.RUNS, name, family)[0] == live_setting(name, live_task(family, 0))
+    for run in (run for run in read_runs(LIVE.stored_rows) if run.policy in RECIPES):
+        recipe = recipe_for(run.policy, LIVE.task_named(run.task), live=True)
+        assert run.settings == recipe.within(10_000).to_dict()
 
 
 def test_a_stored_row_repeats():

@@ -3,12 +3,16 @@
 import gymnasium as gym
 import numpy as np
 import pytest
+from scipy.stats import poisson
 
 import solvers
 from massive_mimo_env import TASKS, Scenario
+from massive_mimo_env.simulation.outcomes import full_buffer_metrics
 from solvers.optimum.dispatch import required_score_reference
+from solvers.optimum.known import OPTIMAL_COSTS
+from solvers.optimum.sampling import sample_links
 from solvers.optimum.score_reference import miss_prices
-from tests.support import DEFAULT, ID, QUEUE_ID
+from tests.support import DEFAULT, ID, QUEUE_ID, TRAFFIC_ID
 
 ROAMING = Scenario(cells=3, roaming=True, min_rate=10.8)
 QUEUES = TASKS[QUEUE_ID].scenario.replace(
@@ -97,3 +101,46 @@ def test_in_a_large_network_the_optimum_gets_1_and_a_constant_its_plain_value():
         costs.append(envs.step(np.tile(reference.constant_levels, (50_000, 1)))[-1]["costs"].mean(axis=0))
     plain = -reference.multipliers @ np.abs(np.mean(costs, axis=0)) / reference.span
     assert low <= plain <= high
+
+
+def test_a_queues_luck_is_its_expected_square_by_a_plain_loop():
+    task = TASKS[TRAFFIC_ID]
+    scenario = task.scenario
+    rng = np.random.default_rng(0)
+    links, levels = sample_links(task, 3, rng), rng.integers(20, size=(3, 28))
+    queues = rng.integers(16, size=(3, 28))
+    luck = required_score_reference(task).regrets(np.hstack([links, queues], dtype=links.dtype), links, levels)
+    capacities = full_buffer_metrics(task.model.outcomes(links, levels)).rates / scenario.packet_sizes
+    for queue, capacity, found in zip(queues.ravel(), capacities.ravel(), luck.queue_luck.ravel(), strict=True):
+        expected = 0
+        for carried, chance in ((int(capacity), 1 - capacity % 1), (int(capacity) + 1, capacity % 1)):
+            next_queues = np.minimum(max(queue - carried, 0) + np.arange(40), 15)
+            expected += chance * poisson.pmf(np.arange(40), 1) @ next_queues**2
+        assert found == pytest.approx(expected - queue**2, abs=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "make_policy", "widest"),
+    [
+        ("Roaming", solvers.fractional_programming_policy, 0.006),
+        ("Urban", solvers.fractional_programming_policy, 0.006),
+        ("Traffic", solvers.adp_policy, 0.012),
+    ],
+)
+def test_the_large_suite_tells_good_methods_apart(name, make_policy, widest):
+    env_id = f"MassiveMIMO-{name}-v0"
+    result = solvers.evaluate(env_id, make_policy(env_id))
+    assert np.ptp(result.strict_score_interval) / 2 <= widest
+    assert result.samples == required_score_reference(env_id).slots
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("env_id", OPTIMAL_COSTS)
+def test_the_stored_costs_of_an_optimum_are_those_of_the_env(env_id):
+    reference = required_score_reference(env_id)
+    envs = gym.make_vec(env_id, 1000)
+    costs = np.vstack([envs.step(reference.policy().act(envs.reset(seed=seed)[0]))[-1]["costs"] for seed in range(8)])
+    for cell in range(7):
+        of_cell = (costs - reference.paired_costs.value)[:, 4 * cell : 4 * cell + 4].mean(axis=1)
+        assert abs(of_cell.mean()) < 3.5 * of_cell.std() / np.sqrt(len(of_cell))
