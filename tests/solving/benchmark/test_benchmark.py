@@ -257,7 +257,8 @@ def test_steps_in_other_processes_count_too(method, tmp_path):
     assert make_env.steps == 21
 
 
-def test_old_strict_scores_beside_new_ones_get_a_note():
+def test_old_strict_scores_beside_new_ones_get_a_note(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     roaming = "MassiveMIMO-Roaming-v0"
     shutil.copytree(protocol.V1.stored_rows, "rows")
     rows = [json.loads(line) for line in Path("rows/runs.jsonl").read_text().splitlines()]
