@@ -196,7 +196,7 @@ def strict_case_of_table(task: Task, policy_of: Callable[[Task], solvers.Policy]
     return Case(trial, lambda: strict(solvers.evaluate(task, policy_of(task))).value)
 
 
-def strict_case_of_roaming(task: Task, seeds: int) -> Case:
+def strict_case_of_roaming(task: Task) -> Case:
     """Fractional programming. The truth is the definition, with the plain means of two million slots.
 
     The policy treats interchangeable users alike, so their costs are pooled. Otherwise noise would lower the truth.
@@ -209,13 +209,17 @@ def strict_case_of_roaming(task: Task, seeds: int) -> Case:
         reference = required_score_reference(task)
         envs = gym.make_vec(DEFAULT_ID, 1000, scenario=task.scenario, channel=task.channel, multipliers=0)
         policy = solvers.fractional_programming_policy(task)
-        steps = (envs.step(policy.act(envs.reset(seed=10**6 + step)[0])) for step in range(2000))
-        costs = np.mean([info["costs"].mean(axis=0) for *_, info in steps], axis=0)
+        costs_by_step = []
+        for step in range(2000):
+            observations, _ = envs.reset(seed=10**6 + step)
+            *_, info = envs.step(policy.act(observations))
+            costs_by_step.append(info["costs"].mean(axis=0))
+        costs = np.mean(costs_by_step, axis=0)
         classes = classes_of(task.scenario, reference.multipliers)
         penalty = reference.multipliers @ np.abs(class_means(classes, costs)[classes])  # no other limit is missed
         return score(solvers.evaluate(task, policy)).value - float(penalty) / reference.span
 
-    return Case(trial, truth, seeds)
+    return Case(trial, truth)
 
 
 def strict_on_traffic(seed: int, slots: int | None = None) -> Trial:
@@ -413,10 +417,10 @@ CASES = {
     "strict, default task": strict_case_of_table(TASKS[DEFAULT_ID], near_optimum),
     "strict, default task, constant": strict_case_of_table(TASKS[DEFAULT_ID], solvers.best_constant_policy),
     "strict, small queues": strict_case_of_table(SMALL_QUEUES, lambda task: solvers.solve(task).policy),
-    "strict, three roaming users": strict_case_of_roaming(Task(THREE_ROAMING.replace(min_rate=10.8), "block"), 40),
-    "strict, Roaming": strict_case_of_roaming(TASKS["MassiveMIMO-Roaming-v0"], 30),
-    "strict, Urban": strict_case_of_roaming(TASKS["MassiveMIMO-Urban-v0"], 30),
-    "strict, 28 queues": Case(strict_on_traffic, lambda: strict_on_traffic(10**6, 1_500_000).value, 40),
+    "strict, three roaming users": strict_case_of_roaming(Task(THREE_ROAMING.replace(min_rate=10.8), "block")),
+    "strict, Roaming": strict_case_of_roaming(TASKS["MassiveMIMO-Roaming-v0"])._replace(seeds=30),
+    "strict, Urban": strict_case_of_roaming(TASKS["MassiveMIMO-Urban-v0"])._replace(seeds=30),
+    "strict, 28 queues": Case(strict_on_traffic, lambda: strict_on_traffic(10**6, 1_500_000).value, 100),
 }
 
 

@@ -65,9 +65,8 @@ def setting_of(name: str, values: Setting) -> Setting:
     """The setting at some values of the knobs. PPO's counts are whole, and its network is ordered from 1 up."""
     if name != "ppo-pid":
         return values
-    return (
-        values | {name: round(values[name]) for name in ("n_steps", "n_epochs")} | {"ordered": values["ordered"] >= 1}
-    )
+    counts = {key: round(values[key]) for key in ("n_steps", "n_epochs")}
+    return values | counts | {"ordered": values["ordered"] >= 1}
 
 
 KNOBS = {

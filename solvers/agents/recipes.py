@@ -430,7 +430,7 @@ def recipe_for(agent: str, scenario: Target | None, live: bool = False) -> Recip
         return live_recipe(agent, task, live_setting(agent, task))
     variants = AGENTS[agent].variants if agent in AGENTS else {}
     variant = next((variants[kind] for kind in _kinds_of(task) if kind in variants), None)
-    if variant is None:  # the ordered networks need bins, so with other queues the usual ones look ahead
+    if variant is None:  # the recipes for queues need bins, so with other queues the usual ones look ahead
         looks_ahead = task.traffic.has_queues and not task.binned and "gamma" in recipe.settings
         return recipe.with_settings(gamma=0.9) if looks_ahead else recipe
     if variant.learner == "per-user" and task.scenario.roaming:

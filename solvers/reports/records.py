@@ -296,8 +296,9 @@ def mixed_scoring_notes(runs: Sequence[Run]) -> list[str]:
         of_task = [run for run in sampled if run.task == task]
         older = [run for run in of_task if run.versions.get("massive-mimo-env", "1.").startswith("1.")]
         if 0 < len(older) < len(of_task):
+            policies = ", ".join(dict.fromkeys(run.policy for run in older))
             notes.append(
-                f"On {task}, the strict scores of {', '.join(dict.fromkeys(run.policy for run in older))} are from "
+                f"On {task}, the strict scores of {policies} are from "
                 "before release 2.0.0, and the others are not. The older ones can have wider intervals, and an error "
                 "in common within those: run them again for a close comparison."
             )

@@ -107,7 +107,8 @@ def _controlled_costs(reference: ScoreReference, estimate: PolicyMeans) -> _Cost
         control_error = np.where(paired, known.half_width, 0)
     elif scenario.queues and estimate.errors and estimate.errors.degrees_of_freedom >= _FEWEST_FOR_REGRESSION:
         users = np.arange(len(values)) % scenario.users
-        luck = _luck(scenario, means)[users] - np.outer(scenario.arrival_rates[users], [1, 0])
+        long_run_means = np.column_stack([scenario.arrival_rates, np.zeros(scenario.users)])
+        luck = (_luck(scenario, means) - long_run_means)[users]
         luck_by_unit = _luck(scenario, by_unit)[:, users]
         # For each cost, the least-squares slopes on the two measures of its own queue's luck.
         slopes = np.einsum("clu,uc->cl", np.linalg.pinv(luck_by_unit.swapaxes(0, 1)), changes)

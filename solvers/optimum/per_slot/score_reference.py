@@ -66,7 +66,8 @@ class SlotScoreReference(ScoreReference):
         """Unless they are stored, a limit with a price is taken to bind, and the mean of any other is not known."""
         if stored := OPTIMAL_COSTS.get(id_of(self.task) or ""):
             classes = classes_of(self.task.scenario, self.multipliers)
-            return Sampled(*np.array(stored)[:, classes])
+            costs, half_widths = np.array(stored)
+            return Sampled(costs[classes], half_widths[classes])
         return Sampled(np.zeros_like(self.multipliers), np.where(self.multipliers > 0, self.rate_errors, np.inf))
 
     @override
