@@ -196,8 +196,8 @@ def strict_case_of_table(task: Task, policy_of: Callable[[Task], solvers.Policy]
     return Case(trial, lambda: strict(solvers.evaluate(task, policy_of(task))).value)
 
 
-def strict_case_of_roaming(task: Task) -> Case:
-    """Fractional programming. The truth is the definition, with the plain means of two million slots.
+def strict_case_of_roaming(task: Task, truth_slots: int = 2_000_000) -> Case:
+    """Fractional programming. The truth is the definition, with the plain means of `truth_slots` slots.
 
     The policy treats interchangeable users alike, so their costs are pooled. Otherwise noise would lower the truth.
     """
@@ -210,7 +210,7 @@ def strict_case_of_roaming(task: Task) -> Case:
         envs = gym.make_vec(DEFAULT_ID, 1000, scenario=task.scenario, channel=task.channel, multipliers=0)
         policy = solvers.fractional_programming_policy(task)
         costs_by_step = []
-        for step in range(2000):
+        for step in range(truth_slots // envs.num_envs):
             observations, _ = envs.reset(seed=10**6 + step)
             *_, info = envs.step(policy.act(observations))
             costs_by_step.append(info["costs"].mean(axis=0))
@@ -419,7 +419,8 @@ CASES = {
     "strict, small queues": strict_case_of_table(SMALL_QUEUES, lambda task: solvers.solve(task).policy),
     "strict, three roaming users": strict_case_of_roaming(Task(THREE_ROAMING.replace(min_rate=10.8), "block")),
     "strict, Roaming": strict_case_of_roaming(TASKS["MassiveMIMO-Roaming-v0"])._replace(seeds=30),
-    "strict, Urban": strict_case_of_roaming(TASKS["MassiveMIMO-Urban-v0"])._replace(seeds=30),
+    # From two million slots, this truth's own error of ±0.0023 would be nearly as wide as the intervals.
+    "strict, Urban": strict_case_of_roaming(TASKS["MassiveMIMO-Urban-v0"], 8_000_000)._replace(seeds=30),
     "strict, 28 queues": Case(strict_on_traffic, lambda: strict_on_traffic(10**6, 1_500_000).value, 100),
 }
 
