@@ -13,7 +13,7 @@ from massive_mimo_env.tasks import TASKS, Task, scoring_multipliers
 from massive_mimo_env.vector import MassiveMIMOVectorEnv
 from massive_mimo_env.wrappers import BoxAction, BoxObservation, FlatAction, FlatObservation, ScalarCost
 
-__version__ = "2.0.0.dev0"
+__version__ = "2.0.0"
 __all__ = [
     "TASKS",
     "BoxAction",
