@@ -40,7 +40,9 @@ class PerUserPPO(PPO):
         policy = self.policy
         self._update_learning_rate(policy.optimizer)
         clip_range = cast(Callable[[float], float], self.clip_range)(self._current_progress_remaining)
-        observations = torch.as_tensor(self.rollout_buffer.observations).flatten(0, 1)
+        # Older versions of Stable-Baselines3 keep link states as floats, which cannot index their gains.
+        buffered = self.rollout_buffer.observations.astype(self.observation_space.dtype, copy=False)
+        observations = torch.as_tensor(buffered).flatten(0, 1)
         levels = self.rollout_buffer.actions.reshape(len(observations), -1).astype(np.int64)
 
         with torch.no_grad():
