@@ -80,8 +80,18 @@ def test_a_short_seeded_run_of_each_agent_gives_what_it_gave(name, tmp_path):
     (steps,) = {run.settings["steps"] for run in stored.values()}
     study = Study(tasks_in(settings, settings["tasks"]), list(stored), steps=steps, references=[])
     assert conflict(settings, settings_of(study)) is None
-    for run in run_study(study, tmp_path).runs:
-        old = stored.pop(run.policy)
+    runs = run_study(study, tmp_path).runs
+    assert sorted(run.policy for run in runs) == sorted(stored)
+    for run in runs:
+        old = stored[run.policy]
         assert (run.steps, run.given_multipliers, run.settings) == (old.steps, old.given_multipliers, old.settings)
+
+    if any(torch_release(run) != torch_release(stored[run.policy]) for run in runs):
+        pytest.skip("another release of PyTorch gives other numbers from the same seed")
+    for run in runs:
+        old = stored[run.policy]
         assert [*run.rates, *run.multipliers] == pytest.approx([*old.rates, *old.multipliers], rel=1e-4), run.policy
-    assert not stored
+
+
+def torch_release(run):
+    return run.versions["torch"].partition("+")[0]
