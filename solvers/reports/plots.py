@@ -20,7 +20,7 @@ Tasks = Mapping[str, Sequence[Summary]]
 
 _LINEAR_BELOW = {"worst_shortfall": 0.01, "worst_excess_delay": 0.01, "worst_loss": 0.001}
 _AGENT_MARKERS = "osD^vpXP>"
-_REFERENCE_MARKERS = "*+xd1hP<>2D*v^s*os34"
+_REFERENCE_MARKERS = "*+xd1phP<>2D*v^s*oX*43"  # in the order of REFERENCES: a star for each that scores 1
 _OWN_COLOURS = ("#882255", "#332288", "#999933", "#44AA99", "#AA4499")  # from Paul Tol's muted palette
 _OWN_MARKERS = "Do^svp"
 _LEVELS = {

@@ -284,3 +284,10 @@ def test_a_report_says_what_a_score_of_one_needs(name, late):
     score, sum_rate = plots.learning_curves(report.summaries).axes  # without limits there is no shortfall to draw
     assert ("present gains" in score.get_ylabel()) == late == ("The optimum scores 1" not in report.legend)
     assert sum_rate.get_ylabel() == "sum rate (bit/s/Hz)"
+
+
+@pytest.mark.parametrize("folder", ["benchmarks/leaderboard/default-task", "solvers/benchmark/rows"])
+def test_no_two_policies_of_a_task_look_alike(folder):
+    for task, summaries in Report(ROOT / folder).summaries.items():
+        lines, labels = plots.efficiency_against_shortfall({task: summaries}).axes[0].get_legend_handles_labels()
+        assert len({(line.get_color(), line.get_marker()) for line in lines}) == len(labels) > 5, task
