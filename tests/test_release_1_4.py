@@ -73,8 +73,12 @@ def test_so_does_a_policy_for_such_a_scenario():
 
 
 @pytest.mark.slow
+@pytest.mark.processes
 @pytest.mark.parametrize("name", ["study", "queues", "on-off"])
-def test_a_short_seeded_run_of_each_agent_gives_what_it_gave(name, tmp_path):
+def test_a_short_seeded_run_of_each_agent_gives_what_it_gave(name, tmp_path, monkeypatch):
+    # With AVX-512, PyTorch rounds otherwise than in the stored runs, and training makes much of that.
+    monkeypatch.setenv("ATEN_CPU_CAPABILITY", "avx2")
+    monkeypatch.setenv("MKL_ENABLE_INSTRUCTIONS", "AVX2")
     settings = Folder(RELEASE / name).settings()
     stored = {run.policy: run for run in read_runs(RELEASE / name) if run.policy in RECIPES and not run.skipped}
     (steps,) = {run.settings["steps"] for run in stored.values()}
