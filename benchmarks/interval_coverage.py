@@ -420,7 +420,7 @@ CASES = {
     "strict, three roaming users": strict_case_of_roaming(Task(THREE_ROAMING.replace(min_rate=10.8), "block")),
     "strict, Roaming": strict_case_of_roaming(TASKS["MassiveMIMO-Roaming-v0"])._replace(seeds=30),
     # From two million slots, this truth's own error of ±0.0023 would be nearly as wide as the intervals.
-    "strict, Urban": strict_case_of_roaming(TASKS["MassiveMIMO-Urban-v0"], 8_000_000)._replace(seeds=30),
+    "strict, Urban": strict_case_of_roaming(TASKS["MassiveMIMO-Urban-v0"], truth_slots=8_000_000)._replace(seeds=30),
     "strict, 28 queues": Case(strict_on_traffic, lambda: strict_on_traffic(10**6, 1_500_000).value, 100),
 }
 

@@ -20,7 +20,30 @@ Tasks = Mapping[str, Sequence[Summary]]
 
 _LINEAR_BELOW = {"worst_shortfall": 0.01, "worst_excess_delay": 0.01, "worst_loss": 0.001}
 _AGENT_MARKERS = "osD^vpXP>"
-_REFERENCE_MARKERS = "*+xd1phP<>2D*v^s*oX*43"  # in the order of REFERENCES: a star for each that scores 1
+_REFERENCE_MARKERS = {
+    "exact": "*",
+    "value-iteration": "+",
+    "ergodic": "x",
+    "fractional-power": "d",
+    "best-response": "1",
+    "best-team": "p",
+    "best-constant": "h",
+    "best-feasible-constant": "P",
+    "full-power": "<",
+    "random": ">",
+    "myopic": "2",
+    "max-weight": "D",
+    "slot-optimum": "*",
+    "wmmse": "v",
+    "fractional-programming": "^",
+    "drift-plus-penalty": "s",
+    "adp": "*",
+    "selfish-adp": "o",
+    "per-cell-adp": "X",
+    "optimum": "*",
+    "open-loop": "4",
+    "closed-loop": "3",
+}  # a star for each that scores 1
 _OWN_COLOURS = ("#882255", "#332288", "#999933", "#44AA99", "#AA4499")  # from Paul Tol's muted palette
 _OWN_MARKERS = "Do^svp"
 _LEVELS = {
@@ -46,11 +69,11 @@ def _style(summary: Summary, summaries: Sequence[Summary]) -> tuple[str, str]:
         own = sorted(each.policy for each in summaries if each.policy not in _our_names(each))
         index = own.index(summary.policy)
         return _OWN_COLOURS[index % len(_OWN_COLOURS)], _OWN_MARKERS[index % len(_OWN_MARKERS)]
-    index = names.index(summary.policy)
     if summary.trained:
+        index = names.index(summary.policy)
         colour = index + 2 * (index // len(COLOURS))  # a second round skips the two that most studies use
         return COLOURS[colour % len(COLOURS)], _AGENT_MARKERS[index % len(_AGENT_MARKERS)]
-    return "black", _REFERENCE_MARKERS[index % len(_REFERENCE_MARKERS)]
+    return "black", _REFERENCE_MARKERS.get(summary.policy, ".")
 
 
 def _axis_label(field: str, summaries: Sequence[Summary]) -> str:
